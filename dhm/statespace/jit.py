@@ -1,0 +1,66 @@
+"""The one numba decorator, and the names of the array types that kernels take."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Everything in fastmath except the promises that NaN and infinity never occur: NaN marks a missing value.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def _digest() -> str:
+    """A key over every kernel's source. numba watches only a function's own file, not those of its helpers."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s or b"@inlined" in s)).hexdigest()[:10]
+
+
+_DIGEST = _digest()
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, as `@kernel`. The result is cached on disk wherever something is writable."""
+    function.__qualname__ += "_" + _DIGEST
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A step of a kernel's inner loop. It may not allocate, so no references are counted when it is called."""
+    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+def owned(values: Any, dtype: Any = np.float64) -> NDArray[Any]:
+    """A contiguous, writable array. A read-only or strided one would compile a second copy of a kernel."""
+    array = np.ascontiguousarray(values, dtype=dtype)
+    return array if array.flags.writeable else array.copy()
+
+
+class _Announcer(event.Listener):
+    """Explains the pause, once, when a kernel is not in the cache."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            print("dhm: compiling its numerical kernels. They are cached for later runs.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

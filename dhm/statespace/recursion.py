@@ -1,0 +1,87 @@
+"""One state vector filtered through time, by the fast path where that is safe and the careful one where not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dhm.statespace.evidence import Evidence
+from dhm.statespace.jit import Array
+from dhm.statespace.kalman import Evolution, Observations, filter_covariance
+from dhm.statespace.lazy import lazy
+from dhm.statespace.roots import Trace, draw_backwards, filter_roots, root_of, smooth_roots
+
+_NO_TRACE = Trace.empty(0, 0)
+
+
+class State(NamedTuple):
+    """All that the past says about the future."""
+
+    m: Array
+    C: Array
+    S: Array | None  # the root of C, kept while C alone would lose digits
+    held: Array  # the discounted part of W
+    fresh: bool  # whether the last period had data, so that `held` is due to be recomputed
+    evidence: Evidence
+
+    @classmethod
+    def initial(cls, m0: Array, C0: Array) -> "State":
+        """The state one period before the first row."""
+        return cls(m0, C0, None, np.zeros_like(C0), True, Evidence())
+
+    def root(self) -> Array:
+        """A fresh copy of the root of C."""
+        return root_of(self.C) if self.S is None else self.S.copy()
+
+
+def advance(state: State, evolution: Evolution, rows: Observations) -> State:
+    """The state after these periods."""
+    m, C, S, held, fresh, evidence = state
+    m, C, held = m.copy(), C.copy(), held.copy()
+    t, T, stretch = 0, rows.starts.size - 1, m.size + 1
+    while t < T:
+        # A root still in hand means that the last rows were delicate, and C may not hold what they taught.
+        if S is None or _settled(C, S):
+            reached, fresh, n, logdet, squares = filter_covariance(evolution, rows, t, m, C, held, fresh)
+            evidence = evidence.plus((n, logdet, squares))
+            if reached > t:
+                t, S = reached, None
+        if t < T:
+            S = root_of(C) if S is None else S.copy()
+            end = min(T, t + stretch)
+            fresh, n, logdet, squares = filter_roots(evolution, rows, t, end, m, S, held, fresh, _NO_TRACE)
+            t, C, stretch, evidence = end, S @ S.T, 2 * stretch, evidence.plus((n, logdet, squares))
+    return State(m, C, S, held, fresh, evidence)
+
+
+def _settled(C: Array, S: Array) -> bool:
+    """Whether no state is so nearly fixed by the others that C would round the difference away."""
+    left = np.diagonal(np.linalg.qr(S.T, mode="r")) ** 2
+    return bool(np.all(left >= 1e-7 * np.diagonal(C)))
+
+
+class Smoother:
+    """The moments of every period, and joint draws, from one careful pass."""
+
+    def __init__(self, state: State, evolution: Evolution, rows: Observations) -> None:
+        self.start, self.periods = state, rows.starts.size - 1
+        self.trace = Trace.empty(self.periods, state.m.size)
+        m, S, held = state.m.copy(), state.root(), state.held.copy()
+        filter_roots(evolution, rows, 0, self.periods, m, S, held, state.fresh, self.trace)
+
+    @lazy
+    def _smoothed(self) -> tuple[Array, Array]:
+        mean, root = np.empty_like(self.trace.m), np.empty_like(self.trace.S)
+        smooth_roots(self.trace, 0, self.periods, mean, root)
+        return mean, root
+
+    def moments(self, kind: str) -> tuple[Array, Array]:
+        """Means (T, p) and covariance roots (T, p, p): "prior", "filtered" or "smoothed"."""
+        if kind == "smoothed":
+            return self._smoothed
+        return (self.trace.a, self.trace.Sa) if kind == "prior" else (self.trace.m, self.trace.S)
+
+    def departures(self, n: int, rng: np.random.Generator) -> Array:
+        """Joint draws of the state less its smoothed mean, (T, p, n)."""
+        paths = np.empty((*self.trace.m.shape, n))
+        draw_backwards(self.trace, 0, self.periods, rng, paths)
+        return paths

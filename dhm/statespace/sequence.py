@@ -1,0 +1,34 @@
+"""A history that grows in constant time and is shared, unchanged, by everything derived from it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+Entry = TypeVar("Entry")
+
+
+class Log(Generic[Entry]):
+    """An immutable linked list, read oldest first."""
+
+    __slots__ = ("_last",)
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self._last: tuple[Entry, Any] | None = None
+        for entry in entries:
+            self._last = (entry, self._last)
+
+    def then(self, entry: Entry) -> "Log[Entry]":
+        """This history with one more entry."""
+        longer: Log[Entry] = Log()
+        longer._last = (entry, self._last)
+        return longer
+
+    def __iter__(self) -> Iterator[Entry]:
+        entries, link = [], self._last
+        while link is not None:
+            entry, link = link
+            entries.append(entry)
+        return reversed(entries)
+
+    def __reduce__(self) -> tuple[type, tuple[list[Entry]]]:
+        # Flat, since copying link by link would exhaust the stack on a long history.
+        return Log, (list(self),)
