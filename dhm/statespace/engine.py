@@ -1,0 +1,50 @@
+"""What inference and results ask of a linear Gaussian model, and the choice of who answers."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dhm.statespace.evidence import Evidence
+from dhm.statespace.jit import Array
+from dhm.statespace.system import System
+from dhm.statespace.table import Table
+
+
+class Estimates(NamedTuple):
+    """Normal moments, before any unknown scale."""
+
+    mean: Array
+    variance: Array
+    sums: Array | None = None  # (periods, 3): each period's evidence, unless the moments are smoothed
+
+
+class Engine(Protocol):
+    """A system with a way to filter it. A `state` is the engine's own summary of the periods before a table."""
+
+    system: System
+
+    def start(self) -> Any:
+        """The state before the first period."""
+
+    def advance(self, state: Any, table: Table) -> Any:
+        """The state after the table's periods. Its `evidence` includes theirs."""
+
+    def evidence(self, table: Table) -> Evidence:
+        """The evidence of a table that begins at the start."""
+
+    def answer(self, state: Any, table: Table, kind: str) -> Estimates:
+        """The "prior", "filtered" or "smoothed" moments of each target of the table's questions."""
+
+    def draw(self, state: Any, table: Table, n: int, rng: np.random.Generator) -> Array:
+        """(targets, 1 + n): each target's smoothed mean, then joint departures from it."""
+
+    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
+        """The moments of some of a block's states, (periods, copies, states)."""
+
+
+def engine_for(system: System) -> Engine:
+    """The engine that suits a system's structure."""
+    from dhm.statespace.grouped import Grouped
+    from dhm.statespace.single import Single
+
+    return Single(system) if system.layout.single else Grouped(system)

@@ -1,0 +1,188 @@
+"""The engine for models with groups. Its cost is linear in the groups and in the periods."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dhm.statespace.backward import Backward, Sheet
+from dhm.statespace.belief import Belief
+from dhm.statespace.engine import Estimates
+from dhm.statespace.evidence import Evidence, Scale
+from dhm.statespace.group_filter import Local
+from dhm.statespace.group_smoother import Slopes, own_departures, own_variances
+from dhm.statespace.jit import Array, Index
+from dhm.statespace.machine import in_parallel, require_memory
+from dhm.statespace.path import Root
+from dhm.statespace.roots import Trace
+from dhm.statespace.step import Step, shards
+from dhm.statespace.system import Gradient, Questions, Rows, System
+from dhm.statespace.table import Table, Window
+
+Steps = list[tuple[Step, Array | None]]
+
+
+class Grouped:
+    """See `Engine`."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._local = Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
+
+    def start(self) -> Belief:
+        return Belief.empty(self.system.blocks)
+
+    def advance(self, state: Belief, table: Table) -> Belief:
+        for step, _ in self._forward(state, table, table.windows, True):
+            state = step.after
+        return replace(state, evidence=state.evidence.plus(table.spare_evidence(self.system.V)))
+
+    def evidence(self, table: Table) -> Evidence:
+        for step, _ in self._forward(self.start(), table, table.windows, False):
+            evidence = step.evidence
+        return evidence.plus(table.spare_evidence(self.system.V))
+
+    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+        """The evidence and its slopes, as the posterior mean of the slopes of the states' own log density."""
+        blocks, V, steps = self.system.blocks, self.system.V, self._kept_steps(self.start(), table)
+        evidence = steps[-1][0].evidence.plus(table.spare_evidence(V))
+        posterior = evidence.revise(scale)
+        precision = 1.0 if posterior is None else 1 / posterior.estimate
+        W, C0 = ([np.zeros_like(block.W) for block in blocks] for _ in range(2))
+        slopes = Slopes(W[0], C0[0], np.zeros_like(V))
+
+        def excess(columns: Array, copies: int) -> Array:
+            e = columns.reshape(copies, len(columns) // copies, columns.shape[1])
+            squares = (e @ e.swapaxes(1, 2)).sum(axis=0) + (precision - 1) * e[:, :, 0].T @ e[:, :, 0]
+            return squares - copies * np.eye(len(squares))
+
+        for step, columns in Backward(self._local, V, weight=np.sqrt(precision), slopes=slopes).over(steps):
+            for b, (path, at) in enumerate(zip(step.prior.paths, step.prior.innovations_at, strict=True), 1):
+                W[b] += path.slope(excess(columns[at], table.copies[b]))
+        for b, block in enumerate(blocks[1:], 1):
+            root = Root(block.C0)
+            own, columns = np.split(columns, [table.copies[b] * root.rank])
+            inverse = root.solve(np.eye(len(block.C0)))
+            C0[b] += inverse.T @ excess(own, table.copies[b]) @ inverse
+        spare = slice(table.spare_count.size)
+        slopes.V[spare] += (precision * table.spare_squares / V[spare] - table.spare_count) / V[spare]
+        return evidence, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2)
+
+    def answer(self, state: Belief, table: Table, kind: str) -> Estimates:
+        assert table.asked is not None
+        summed = table.asked.targets < table.asked.target.size
+        sheet = Sheet(np.zeros((table.asked.targets, 2)), summed, not summed)
+        sums = np.zeros((table.end - table.begin, 3))
+        for steps, window in self._views(state, table, kind, sums):
+            for _ in Backward(self._local, self.system.V, sheet).over(steps):
+                pass
+            self._add_own_variances(steps[0][0].before, window, sheet)
+        return Estimates(sheet.answers[:, 0], sheet.answers[:, 1], sums)
+
+    def draw(self, state: Belief, table: Table, n: int, rng: np.random.Generator) -> Array:
+        assert table.asked is not None
+        sheet = Sheet(np.zeros((table.asked.targets, 1 + n)), table.asked.targets < table.asked.target.size, False)
+        steps, window = self._kept_steps(state, table), table.whole
+        for _ in Backward(self._local, self.system.V, sheet, rng).over(steps):
+            pass
+        P = steps[0][0].before.P
+
+        def add(piece: tuple[Index, np.random.Generator]) -> None:
+            trace = Trace.empty(window.periods, P.shape[1])
+            own_departures(self._local, window, piece[0], self.system.V, P, trace, piece[1], sheet.answers)
+
+        pieces = [window.order] if sheet.summed else shards(window, 20 * n * P.shape[1])
+        if P.size:
+            list(in_parallel(add, zip(pieces, rng.spawn(len(pieces)), strict=True)))
+        return sheet.answers
+
+    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
+        shape = (table.end - table.begin, table.copies[block], at.stop - at.start)
+        if block == 0:
+            mean, variance, sums = self.answer(self.start(), _asking_states(table, shape, at), kind)
+            return Estimates(mean.reshape(shape), variance.reshape(shape), sums)
+        mean, variance, sums = np.empty(shape), np.empty(shape), np.zeros((shape[0], 3))
+        for steps, _ in self._views(self.start(), table, kind, sums):
+            for step, columns in Backward(self._local, self.system.V).over(steps, groups_too=False):
+                periods = slice(step.window.begin, step.window.begin + step.window.periods)
+                mean[periods], variance[periods] = _shared_states(step, block - 1, at, columns)
+        return Estimates(mean, variance, sums)
+
+    def _forward(
+        self, belief: Belief, table: Table, windows: list[Window], onward: bool
+    ) -> Iterator[tuple[Step, Array | None]]:
+        """Each window's step, with the rotation that shortened its z. The last hands on only if `onward`."""
+        paths: dict = {}
+        for position, window in enumerate(windows):
+            goes_on, rotation = onward or position + 1 < len(windows), None
+            if goes_on or position or table.rows.y.size:
+                belief, rotation = belief.compacted()
+            step = Step(
+                self.system, self._local, belief.grown(self.system.blocks, table.copies), window, paths, goes_on
+            )
+            yield step, rotation
+            if goes_on:
+                belief = step.after
+
+    def _kept_steps(self, belief: Belief, table: Table) -> Steps:
+        """All the steps, for a pass back over them."""
+        steps: Steps = []
+        for step, rotation in self._forward(belief, table, table.windows, False):
+            size = len(table.windows) * (2.0 * step.before.L.nbytes + 24.0 * step.prior.size**2)
+            require_memory(size, f"Smoothing {table.end - table.begin:,} periods", "Fit a shorter history.")
+            steps.append((step, rotation))
+        return steps
+
+    def _views(self, belief: Belief, table: Table, kind: str, sums: Array) -> Iterator[tuple[Steps, Window]]:
+        """Stretches to smooth, each with its rows. Filtering smooths one period at a time, and fills in `sums`."""
+        if kind == "smoothed":
+            yield self._kept_steps(belief, table), table.whole
+            return
+        for t, (step, _) in enumerate(self._forward(belief, table, table.steps, True)):
+            sums[t] = np.subtract(step.evidence, step.before.evidence)
+            if kind == "prior":
+                step = Step(self.system, self._local, step.before, _questions_only(step.window), {}, False)
+            yield [(step, None)], step.window
+
+    def _add_own_variances(self, belief: Belief, window: Window, sheet: Sheet) -> None:
+        p, total = belief.P.shape[1], np.zeros(len(sheet.answers))
+
+        def add(groups: Index) -> None:
+            own_variances(self._local, window, groups, self.system.V, belief.P, Trace.empty(window.periods, p), total)
+
+        if p:
+            list(in_parallel(add, [window.order] if sheet.summed else shards(window, 400 + 20 * p**3)))
+            sheet.answers[:, 1] += total
+
+
+def _questions_only(window: Window) -> Window:
+    asked = window.target >= 0
+    starts = np.concatenate([[0], np.cumsum(asked)])[window.starts]
+    rows = {name: getattr(window, name)[asked] for name in ("t", "y", "x", "noise", "target", "slot")}
+    return window._replace(starts=starts, **rows)
+
+
+def _asking_states(table: Table, shape: tuple[int, int, int], at: slice) -> Table:
+    """The table with a question for each period, group and local state."""
+    t, group, state = np.indices(shape, np.int32).reshape(3, -1)
+    copy = np.zeros((t.size, len(table.copies)), np.int32)
+    copy[:, 0] = group
+    rows = Rows(t, np.full(t.size, np.nan), copy, np.zeros((t.size, table.layout.channels[-1])), -1 - at.start - state)
+    return table.asking(Questions(rows, np.arange(t.size, dtype=np.int32), t.size), table.copies, table.end)
+
+
+def _shared_states(step: Step, b: int, at: slice, columns: Array) -> tuple[Array, Array]:
+    """The means and variances of some of shared block b's states in each period of a window."""
+    path, before = step.prior.paths[b], step.before.shared[b]
+    on_innovations, left = path.states()
+    innovations = columns[step.prior.innovations_at[b]].reshape(len(before), path.root.rank, columns.shape[1])
+    mean, variance = np.empty((2, path.periods, len(before), at.stop - at.start))
+    for copy, x in enumerate(before):
+        start = x[:, 1:] @ columns[: step.before.rank]
+        start[:, 0] += x[:, 0]
+        states = path.powers[1:, at] @ start + on_innovations[:, at] @ innovations[copy]
+        for block, jumper, t, own, S in step.prior.jumps:
+            if (block, jumper) == (b, copy):
+                states[t:] += path.powers[: path.periods - t, at] @ S @ columns[own]
+        mean[:, copy], variance[:, copy] = states[:, :, 0], (states[:, :, 1:] ** 2).sum(axis=2) + left[:, at]
+    return mean, variance

@@ -1,0 +1,253 @@
+"""Rows arranged for the engines: sorted, collapsed and cut into windows. None of it depends on hyperparameters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dhm.statespace.evidence import Evidence
+from dhm.statespace.jit import Array, Index, kernel, owned
+from dhm.statespace.lazy import lazy
+from dhm.statespace.machine import memory_limit, require_memory
+from dhm.statespace.system import Layout, Questions, Rows
+
+
+class Window(NamedTuple):
+    """The rows of some consecutive periods, sorted by group and then by time."""
+
+    begin: int
+    periods: int
+    starts: Index  # (groups + 1,): where each group's rows start
+    t: Index  # (n,), counted from `begin`
+    y: Array
+    x: Array
+    noise: Index
+    target: Index  # (n,): -1 unless the row is a question
+    constant: int  # how many of the shared channels never change
+    slot: Index  # (n, shared channels): the place of each in its group's list of signals, or -1
+    signal_starts: Index  # (groups + 1,): where each group's list starts
+    signals: Index  # each listed signal's first column in the vector of all signals; constant ones first
+    constants: Index  # (groups,): how many constant signals each group lists
+    order: Index  # the groups, with those that list the same signals side by side
+
+
+@kernel
+def _counting_sort(order: Index, key: Index, size: int) -> Index:
+    """`order`, stably sorted by a key in range(size)."""
+    starts, result = np.zeros(size + 1, np.int64), np.empty_like(order)
+    for i in range(key.size):
+        starts[key[i] + 1] += 1
+    for k in range(size):
+        starts[k + 1] += starts[k]
+    for i in order:
+        result[starts[key[i]]] = i
+        starts[key[i]] += 1
+    return result
+
+
+def sort_by(*keys: Index) -> Index:
+    """The stable order of rows by small integer keys, the first being the most significant. Linear in the rows."""
+    order = np.arange(keys[0].size)
+    for key in reversed(keys if order.size > 1 else ()):
+        least, most = int(key.min()), int(key.max())
+        if most > least:
+            order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
+    return order
+
+
+@kernel
+def _list_signals(
+    starts: Index, copy: Index, noise: Index, channel: Index, constant: int, size: int
+) -> tuple[Index, Index, Index, Index]:
+    """Each group's distinct signals. A channel is (its block, its first column, columns per copy)."""
+    groups, k = starts.size - 1, channel.shape[0]
+    slot, place = np.empty((noise.size, k), np.int32), np.full(size, -1)
+    signal_starts, constants = np.zeros(groups + 1, np.int64), np.zeros(groups, np.int64)
+    signals, count = np.empty(noise.size * k, np.int32), 0
+    for g in range(groups):
+        for part in range(2):
+            for i in range(starts[g], starts[g + 1]):
+                for c in range(constant * part, k if part else constant):
+                    column = channel[c, 1] + channel[c, 2] * copy[i, channel[c, 0]]
+                    if noise[i] >= 0 and place[column] < signal_starts[g]:
+                        place[column], signals[count] = count, column
+                        count += 1
+                    slot[i, c] = place[column] - signal_starts[g] if noise[i] >= 0 else -1
+            if part == 0:
+                constants[g] = count - signal_starts[g]
+        signal_starts[g + 1] = count
+    return slot, signal_starts, signals[:count].copy(), constants
+
+
+@kernel
+def _collapse(cells: Index, x: Array, y: Array, noise: Index, count: Array, squares: Array) -> Index:
+    """Rotate each cell's rows, in place, until no more than one for each channel is left. Returns those.
+
+    The rest then load on nothing. They are tallied in `count` and `squares`, by class of noise.
+    """
+    k, kept, total = x.shape[1], np.empty(y.size, np.int64), 0
+    R = np.empty((k, k + 1))
+    for cell in range(cells.size - 1):
+        first, last = cells[cell], cells[cell + 1]
+        if last - first > k:
+            R[:] = 0.0
+            for i in range(first, last):
+                for j in range(k):
+                    if x[i, j] != 0.0:
+                        length = math.sqrt(R[j, j] ** 2 + x[i, j] ** 2)
+                        cos, sin = R[j, j] / length, x[i, j] / length
+                        for c in range(j, k):
+                            R[j, c], x[i, c] = cos * R[j, c] + sin * x[i, c], cos * x[i, c] - sin * R[j, c]
+                        R[j, k], y[i] = cos * R[j, k] + sin * y[i], cos * y[i] - sin * R[j, k]
+                squares[noise[i]] += y[i] ** 2
+            count[noise[first]] += last - first - k
+            last = first + k
+            for j in range(k):
+                y[first + j] = R[j, k]
+                for c in range(k):
+                    x[first + j, c] = R[j, c]
+        for i in range(first, last):
+            kept[total] = i
+            total += 1
+    return kept[:total]
+
+
+class Table:
+    """Observed rows, and perhaps questions, in the periods from `begin` up to `end`."""
+
+    def __init__(
+        self, layout: Layout, rows: Rows, copies: tuple[int, ...], begin: int, end: int, asked: Questions | None = None
+    ) -> None:
+        self.layout, self.rows, self.copies, self.begin, self.end, self.asked = layout, rows, copies, begin, end, asked
+        self.spare_count = self.spare_squares = np.zeros(0)
+
+    def collapsed(self) -> "Table":
+        """The same information, with replicates reduced to their sufficient statistics."""
+        rows = self.rows
+        keys = (*rows.copy.T, rows.noise, rows.t)
+        if rows.y.size <= 2 * rows.x.shape[1]:
+            return self
+        order = sort_by(*keys)
+        changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        cells = np.concatenate([[0], np.flatnonzero(changes) + 1, [order.size]])
+        if np.diff(cells).max() <= rows.x.shape[1]:
+            return self
+        rows, (count, squares) = rows.take(order), np.zeros((2, rows.noise.max() + 1))
+        kept = _collapse(cells, rows.x, rows.y, rows.noise, count, squares)
+        table = Table(self.layout, rows.take(kept), self.copies, self.begin, self.end, self.asked)
+        table.spare_count, table.spare_squares = count, squares
+        return table
+
+    def asking(self, asked: Questions | None, copies: tuple[int, ...], end: int) -> "Table":
+        """These rows with questions, which may bring more copies and later periods."""
+        table = Table(self.layout, self.rows, copies, self.begin, max(self.end, end), asked)
+        table.spare_count, table.spare_squares = self.spare_count, self.spare_squares
+        return table
+
+    def spare_evidence(self, V: Array) -> Evidence:
+        """What the rows removed by collapsing say. They bear on the noise alone."""
+        if not self.spare_count.size:
+            return Evidence()
+        V = V[: self.spare_count.size]
+        if not V.all():
+            return Evidence(0.0, math.inf, 0.0)
+        return Evidence(self.spare_count.sum(), self.spare_count @ np.log(V), np.sum(self.spare_squares / V))
+
+    @lazy
+    def merged(self) -> tuple[Rows, Index]:
+        """Observations and questions together, and the target of each."""
+        target = np.full(self.rows.y.size, -1, np.int32)
+        if self.asked is None:
+            return self.rows, target
+        return self.rows.join(self.asked.rows), np.concatenate([target, self.asked.target])
+
+    @lazy
+    def in_time_order(self) -> tuple[Index, Array, Array, Index]:
+        """For a single state vector: where each period starts, and each row's y, loading and class of noise."""
+        rows = self.rows.take(sort_by(self.rows.t)) if self.rows.y.size > 1 else self.rows
+        starts = rows.t.searchsorted(np.arange(self.begin, self.end + 1))
+        return starts, rows.y, rows.x @ self.layout.F[0], rows.noise
+
+    @lazy
+    def whole(self) -> Window:
+        """All periods as one window."""
+        return self._window(*self.merged, self.begin, self.end)
+
+    @lazy
+    def windows(self) -> list[Window]:
+        """The windows that cost least."""
+        return self._cut(window_length(self.layout, self.copies, self.merged[1].size, self.end - self.begin))
+
+    @lazy
+    def steps(self) -> list[Window]:
+        """A window for each period."""
+        return self._cut(1)
+
+    def _cut(self, length: int) -> list[Window]:
+        if length >= self.end - self.begin:
+            return [self.whole]
+        rows, target = self.merged
+        order = sort_by((rows.t - self.begin) // length)
+        edges = [*range(self.begin, self.end, length), self.end]
+        parts = np.split(order, np.cumsum(np.bincount((rows.t - self.begin) // length, minlength=len(edges) - 1)))
+        return [
+            self._window(rows.take(at), target[at], a, b) for at, a, b in zip(parts, edges, edges[1:], strict=False)
+        ]
+
+    def _window(self, rows: Rows, target: Index, begin: int, end: int) -> Window:
+        layout, groups, periods = self.layout, self.copies[0], end - begin
+        order = sort_by(rows.copy[:, 0], rows.t, target)
+        rows = rows.take(order)
+        starts = np.zeros(groups + 1, np.int64)
+        np.cumsum(np.bincount(rows.copy[:, 0], minlength=groups), out=starts[1:])
+        columns = layout.signal_columns(self.copies, periods)
+        channel = [
+            (b, columns[b - 1] + c * span, len(layout.F[b]) * span)
+            for b in range(1, len(layout.F))
+            for span in [1 if b <= layout.constant else periods]
+            for c in range(len(layout.F[b]))
+        ]
+        constant = layout.channels[1 + layout.constant] - layout.channels[1]
+        channels = np.array(channel, np.int64).reshape(-1, 3)
+        listing = _list_signals(starts, rows.copy, rows.noise, channels, constant, columns[-1])
+        by_signals = np.arange(groups)
+        if order.size and max(self.copies[1:], default=1) > 1:
+            by_signals = sort_by(*rows.copy[np.minimum(starts[:-1], order.size - 1), 1:].T)
+        own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target[order])
+        return Window(int(begin), int(periods), starts, *own, constant, *listing, by_signals)
+
+
+def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
+    """Rough arithmetic, in matrix-multiply flops, and peak bytes of one pass in windows of this length.
+
+    Longer windows cost more for each row, and shorter ones pay more often to compress what they hand on.
+    """
+    p, windows = layout.F[0].shape[1], math.ceil(periods / length)
+    local, shared = copies[0] * p, sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
+    signals = layout.signal_columns(copies, length)[-1]
+    moving = signals - layout.signal_columns(copies, 0)[-1]
+    channels = layout.channels[-1] - layout.channels[1 + layout.constant]
+    rank = shared + (0 if layout.forgets or windows == 1 else min(local, 60 + 60 * moving // length))
+    size = float(moving + shared + rank)
+    each_row = 2000 + 3 * (1 if layout.forgets else length) * channels * (4 * p + channels)
+    each_window = 1e7 + size**3 / 3 + 4 * signals * size * (length + rank)
+    handing_on = 6 * (local + shared) * size**2 + 10 * size**3
+    memory = 8 * (6 * max(size, signals) ** 2 + 4 * local * (size + p))
+    return rows * each_row + windows * each_window + (windows - 1) * handing_on, memory
+
+
+def window_length(layout: Layout, copies: tuple[int, ...], rows: int, periods: int) -> int:
+    """The cheapest length that fits in memory."""
+    counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
+    lengths = {1} if layout.discounted or periods == 1 else {math.ceil(periods / count) for count in counts}
+    costs = {length: window_cost(layout, copies, rows, periods, length) for length in lengths}
+    limit = memory_limit()
+    best = min(costs, key=lambda length: (max(costs[length][1], limit / 2), costs[length][0]))
+    if costs[best][1] > limit:
+        shared = sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
+        require_memory(
+            costs[best][1],
+            f"{copies[0]:,} groups of {layout.F[0].shape[1]} states, tied together by {shared:,} other states,",
+            "Only the largest grouping is cheap: give the terms of the others fewer groups or fewer harmonics.",
+        )
+    return best
