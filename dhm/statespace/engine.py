@@ -38,6 +38,9 @@ class Engine(Protocol):
     def draw(self, state: Any, table: Table, n: int, rng: np.random.Generator) -> Array:
         """(targets, 1 + n): each target's smoothed mean, then joint departures from it."""
 
+    def last(self, state: Any, block: int, at: slice) -> Estimates:
+        """The moments of some of a block's states in the last period taken in, (copies, states)."""
+
     def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
         """The moments of some of a block's states, (periods, copies, states)."""
 

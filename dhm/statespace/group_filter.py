@@ -38,7 +38,7 @@ class Local(NamedTuple):
         W = np.array([block.W + sum(block.jumps[i].variance for i in cause) for cause in entries])
         table = np.array([(*key, entries[causes[key]]) for key in sorted(causes)], np.int64).reshape(-1, 3)
         starts = table[:, 0].searchsorted(np.arange(table[-1, 0] + 2 if causes else 1))
-        moving = np.flatnonzero((block.G != np.eye(len(block.G))).any(axis=1))
+        moving = np.flatnonzero((np.eye(len(block.G)) != block.G).any(axis=1))
         forward = Evolution.of(block.G[None], W)
         backward = Evolution.of(block.G.T[None], W) if moving.size else forward
         return cls(F, forward, backward, moving, forgets, starts, table[:, 1:].copy())

@@ -96,6 +96,12 @@ class Grouped:
             list(in_parallel(add, zip(pieces, rng.spawn(len(pieces)), strict=True)))
         return sheet.answers
 
+    def last(self, state: Belief, block: int, at: slice) -> Estimates:
+        if block == 0:
+            return Estimates(state.m[:, at], (state.P.diagonal(0, 1, 2) + (state.L**2).sum(axis=2))[:, at])
+        x = state.shared[block - 1][:, at]
+        return Estimates(x[:, :, 0], (x[:, :, 1:] ** 2).sum(axis=2))
+
     def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
         shape = (table.end - table.begin, table.copies[block], at.stop - at.start)
         if block == 0:

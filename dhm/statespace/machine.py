@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -61,7 +62,13 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
         return
     pool = ThreadPoolExecutor(count, initializer=lambda: setattr(_worker, "busy", True))
     try:
-        yield from pool.map(function, items)
+        # Only a few tasks run ahead of the reader, so that large results do not pile up.
+        running = deque(pool.submit(function, item) for item in items[: count + 1])
+        for item in items[count + 1 :]:
+            yield running.popleft().result()
+            running.append(pool.submit(function, item))
+        while running:
+            yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

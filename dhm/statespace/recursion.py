@@ -69,19 +69,22 @@ class Smoother:
         filter_roots(evolution, rows, 0, self.periods, m, S, held, state.fresh, self.trace)
 
     @lazy
-    def _smoothed(self) -> tuple[Array, Array]:
+    def _smoothed(self) -> tuple[Array, Array, Array]:
         mean, root = np.empty_like(self.trace.m), np.empty_like(self.trace.S)
-        smooth_roots(self.trace, 0, self.periods, mean, root)
-        return mean, root
+        return mean, root, smooth_roots(self.trace, 0, self.periods, mean, root)
+
+    @property
+    def start_mean(self) -> Array:
+        """The smoothed mean of the state before the first period."""
+        return self.start.m + self.start.root() @ self._smoothed[2]
 
     def moments(self, kind: str) -> tuple[Array, Array]:
         """Means (T, p) and covariance roots (T, p, p): "prior", "filtered" or "smoothed"."""
         if kind == "smoothed":
-            return self._smoothed
+            return self._smoothed[:2]
         return (self.trace.a, self.trace.Sa) if kind == "prior" else (self.trace.m, self.trace.S)
 
-    def departures(self, n: int, rng: np.random.Generator) -> Array:
-        """Joint draws of the state less its smoothed mean, (T, p, n)."""
+    def departures(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Joint draws of the state less its smoothed mean: (T, p, n), and (p, n) before the first period."""
         paths = np.empty((*self.trace.m.shape, n))
-        draw_backwards(self.trace, 0, self.periods, rng, paths)
-        return paths
+        return paths, self.start.root() @ draw_backwards(self.trace, 0, self.periods, rng, paths)

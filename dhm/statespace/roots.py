@@ -214,8 +214,8 @@ def filter_roots(
 
 
 @kernel
-def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -> None:
-    """Fill the smoothed means (T, p) and the roots of the smoothed covariances (T, p, p)."""
+def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -> Array:
+    """Fill the smoothed means (T, p) and covariance roots (T, p, p). Returns the mean of x before `begin`."""
     p = mean.shape[1]
     x, last, U, M, u = np.zeros(p), np.empty(p), np.zeros((p, p)), np.empty((p, 2 * p)), np.empty(2 * p)
     for i in range(p):
@@ -236,6 +236,7 @@ def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -
             x[i] = last[i]
             for j in range(p):
                 U[i, j] = M[i, j]
+    return x
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,23 +67,31 @@ class Pass:
             law = (df, (scale.squares + known[:, 2]) / df)
         return Moments(self.parts(level, kind != "prior"), *self.smoother.moments(kind), law)
 
-    def sample(self, n: int, level: int | None, rng: np.random.Generator) -> tuple[Any, Array]:
-        """Joint draws of a level, and of the scale. Generators in one state give matching draws of every level."""
-        parts = self.parts(level, True)
+    def sample(
+        self, n: int, wanted: Iterable[int | None], rng: np.random.Generator, factor: Array | None = None
+    ) -> tuple[list[Any], Array, Array]:
+        """Joint draws of some levels, of the state before the first period, and of the scale unless it is given."""
         size = 32.0 * n * sum(len(levels.y) * (levels.noises + self.p) for levels in self.levels)
         require_memory(size, f"{n:,} draws", "Ask for fewer at a time.")
-        scale = self.start.evidence.plus(tuple(self.sums.sum(axis=0))).revise(self.scale)
-        factor = np.ones(n) if scale is None else scale.draw(rng, n)
-        sd = np.sqrt(factor)
-        top = self.smoother.moments("smoothed")[0][:, :, None] + sd * self.smoother.departures(n, rng)
-        if level is None or level == self.depth:
-            return np.ascontiguousarray(np.moveaxis(top, 2, 0)), factor
-        stacks, begin = [], 0
-        for levels, part in zip(self.levels, parts, strict=True):
-            noise = sd * part.draw(rng.standard_normal((len(levels.y), levels.noises, n)))
-            states, begin = top[begin : begin + len(levels.y)], begin + len(levels.y)
-            stacks.append(np.moveaxis(part.offset[:, :, None] + part.loading @ states + noise, 2, 0))
-        return over_time(stacks, axis=1), factor
+        if factor is None:
+            scale = self.start.evidence.plus(tuple(self.sums.sum(axis=0))).revise(self.scale)
+            factor = np.ones(n) if scale is None else scale.draw(rng, n)
+        sd, (departures, start) = np.sqrt(factor), self.smoother.departures(n, rng)
+        top = self.smoother.moments("smoothed")[0][:, :, None] + sd * departures
+        normals = [rng.standard_normal((len(levels.y), levels.noises, n)) for levels in self.levels]
+        found = []
+        for level in wanted:
+            if level is None or level == self.depth:
+                found.append(np.ascontiguousarray(np.moveaxis(top, 2, 0)))
+                continue
+            stacks, begin = [], 0
+            for part, noise in zip(self.parts(level, True), normals, strict=True):
+                states, begin = top[begin : begin + len(noise)], begin + len(noise)
+                stacks.append(
+                    np.moveaxis(part.offset[:, :, None] + part.loading @ states + sd * part.draw(noise), 2, 0)
+                )
+            found.append(over_time(stacks, axis=1))
+        return found, (self.smoother.start_mean[:, None] + sd * start).T, factor
 
 
 class Run:
@@ -117,7 +126,7 @@ class Run:
         Returns an (n, T, r) array, or a list of T arrays (n, r) if r varies. Calls with the same `n` and `seed` give
         the levels of one joint draw.
         """
-        return self._pass.sample(whole_number(n, "n"), level, np.random.default_rng(seed))[0]
+        return self._pass.sample(whole_number(n, "n"), [level], np.random.default_rng(seed))[0][0]
 
     def forecast(
         self, h: int, level: int = 0, *, designs: Any = None, variances: Any = None, G: Any = None, W: Any = None

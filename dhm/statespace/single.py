@@ -39,8 +39,11 @@ class Single:
 
     def draw(self, state: State, table: Table, n: int, rng: np.random.Generator) -> Array:
         smoother, (t, Z) = self._smoother(state, table), self._targets(table)
-        paths = np.concatenate([smoother.moments("smoothed")[0][:, :, None], smoother.departures(n, rng)], axis=2)
+        paths = np.concatenate([smoother.moments("smoothed")[0][:, :, None], smoother.departures(n, rng)[0]], axis=2)
         return np.asarray(sum(Z[:, j, None] * paths[t, j] for j in range(Z.shape[1])))
+
+    def last(self, state: State, block: int, at: slice) -> Estimates:
+        return Estimates(state.m[None, at], state.C.diagonal()[None, at])
 
     def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
         smoother = self._smoother(self.start(), table)

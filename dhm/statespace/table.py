@@ -179,6 +179,24 @@ class Table:
         return self._cut(window_length(self.layout, self.copies, self.merged[1].size, self.end - self.begin))
 
     @lazy
+    def cost(self) -> float:
+        """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
+        rows, periods, p = self.rows.y.size, self.end - self.begin, self.layout.F[0].shape[1]
+        if self.layout.single:
+            return 2e6 + (rows + 2 * periods) * (300 + 25 * p * p)
+        return window_cost(self.layout, self.copies, rows, periods, self.windows[0].periods)[0]
+
+    @lazy
+    def state_bytes(self) -> float:
+        """The rough size of the filter's state after these rows."""
+        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        if self.layout.single:
+            return 32.0 * sizes[0] ** 2
+        return (
+            16.0 * sum(sizes) * (sum(sizes[1:]) + self.layout.signal_columns(self.copies, self.windows[0].periods)[-1])
+        )
+
+    @lazy
     def steps(self) -> list[Window]:
         """A window for each period."""
         return self._cut(1)
