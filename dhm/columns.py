@@ -1,0 +1,113 @@
+"""Derived columns, which may stand wherever a term asks for a column."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.statespace.jit import Array, Index
+
+
+class Context(NamedTuple):
+    """What a derived column may know of each row."""
+
+    period: Index  # 0 at the first row of the first fit
+    size: Any  # the row's series' typical size, if a column asks for it
+
+
+class Derived:
+    """A column, or several, computed from a row's period and series."""
+
+    needs_size = False
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        raise NotImplementedError
+
+    def values(self, context: Context) -> list[Array]:
+        """Each column."""
+        raise NotImplementedError
+
+
+Column = str | Derived
+
+
+def waves(period: Any, harmonics: Any) -> list[tuple[str, float, bool]]:
+    """The name, frequency and kind (sine or not) of each Fourier wave. The sine at half the period is always zero."""
+    if not isinstance(period, int | float | np.number) or not 2 <= float(period) < math.inf:
+        raise ModelError(f"period is {period!r}. Give the number of periods in a cycle, 2 or more.")
+    most = int(float(period) // 2)
+    count = most if harmonics is None else harmonics
+    if not isinstance(count, int | np.integer) or not 1 <= count <= most:
+        raise ModelError(f"harmonics is {harmonics!r}, but a period of {period:g} has from 1 to {most}.")
+    return [
+        (f"{'sin' if sine else 'cos'}{j}", 2 * math.pi * j / float(period), sine)
+        for j in range(1, count + 1)
+        for sine in ((False,) if 2 * j == period else (False, True))
+    ]
+
+
+@dataclass(frozen=True, repr=False)
+class Fourier(Derived):
+    period: float
+    harmonics: int | None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{name}({self.period:g})" for name, _, _ in waves(self.period, self.harmonics)]
+
+    def values(self, context: Context) -> list[Array]:
+        found = waves(self.period, self.harmonics)
+        return [(np.sin if sine else np.cos)(frequency * (context.period + 1)) for _, frequency, sine in found]
+
+    def __repr__(self) -> str:
+        return f"fourier({self.period:g}, {self.harmonics})"
+
+
+@dataclass(frozen=True, repr=False)
+class Size(Derived):
+    power: float
+    needs_size = True
+
+    @property
+    def names(self) -> list[str]:
+        return [repr(self)]
+
+    def values(self, context: Context) -> list[Array]:
+        return [context.size**self.power]
+
+    def __repr__(self) -> str:
+        return "size()" if self.power == 1 else f"size({self.power:g})"
+
+
+def fourier(period: float, harmonics: int | None = None) -> Derived:
+    """Cosine and sine columns of a cycle: cos(2 pi j t / period) and so on, with t = 1 at the first row.
+
+    Parameters
+    ----------
+    period : float
+        The length of the cycle, in periods. It may be fractional.
+    harmonics : int, optional
+        How many pairs. By default, all that the period allows.
+    """
+    waves(period, harmonics)
+    return Fourier(period, harmonics)
+
+
+def size(power: float = 1.0) -> Derived:
+    """Each series' typical size, relative to the others. Use it as `times=` where large series move more.
+
+    It is the mean absolute response, after any transform, over the average of that across series. It is fixed by the
+    batch in which the series first has a value, and is 1 before that.
+
+    Parameters
+    ----------
+    power : float
+        Raise the size to this. Counts vary about as `size(0.5)`.
+    """
+    if not isinstance(power, int | float) or not math.isfinite(power):
+        raise ModelError(f"size's power must be a number, not {power!r}.")
+    return Size(power)

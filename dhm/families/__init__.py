@@ -1,0 +1,5 @@
+"""How observations scatter about the linear predictor."""
+
+from dhm.families.gaussian import Gaussian
+
+__all__ = ["Gaussian"]

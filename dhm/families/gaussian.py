@@ -1,0 +1,42 @@
+"""Normal observations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dhm.errors import ModelError
+from dhm.parameters import check_size
+from dhm.terms.base import describe, read_names
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Gaussian:
+    """Normal noise about the linear predictor.
+
+    Parameters
+    ----------
+    sd, variance : float or prior, optional
+        The size of the noise. By default it is learned or, if the model has a `scale`, is 1.
+    by : str or list of str, optional
+        Give each group its own sd. Their logs are normal about that of `sd`, which is then the typical group's.
+    spread : float or prior, optional
+        With `by`, the sd of those logs. By default it is learned, under HalfNormal(1).
+    """
+
+    sd: Any = None
+    variance: Any = None
+    by: Any = None
+    spread: Any = None
+
+    def __post_init__(self) -> None:
+        if self.sd is not None and self.variance is not None:
+            raise ModelError("Gaussian has both sd and variance. Give one.")
+        for name in ("sd", "variance", "spread"):
+            check_size(getattr(self, name), f"Gaussian's {name}")
+        object.__setattr__(self, "by", read_names(self.by, "Gaussian's by") or None)
+        if self.by is None and self.spread is not None:
+            raise ModelError("Gaussian's spread is the variation of its sd across groups, so it needs by=.")
+        if self.by is not None and 0 in (self.sd, self.variance, self.spread):
+            raise ModelError("Gaussian with by= needs an sd and a spread above zero. For one sd, leave by= out.")
+
+    def __repr__(self) -> str:
+        return describe(self)

@@ -1,0 +1,175 @@
+"""The description of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+from dhm.columns import Column, Derived
+from dhm.errors import ModelError
+from dhm.families import Gaussian
+from dhm.statespace.hierarchy import read_scale
+from dhm.statespace.lazy import lazy
+from dhm.terms.base import Term, read_names
+from dhm.transforms import Transform, read_transform
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dhm.results.fit import Fit
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A dynamic hierarchical model of a long DataFrame. It is immutable, and holds no data.
+
+    Parameters
+    ----------
+    response : str
+        The column to model. NaN is missing.
+    terms : list of terms
+        Their sum is the linear predictor. There is no hidden intercept.
+    time : str
+        A column or index level of integers, dates, Periods, or text that spells them. Periods with no row still pass.
+    series : str or list of str, optional
+        What identifies a series. If given, two rows for one series and period are an error; if not, replicates.
+    freq : str or int, optional
+        The length of a period, where the times do not settle it.
+    family : families.Gaussian
+    scale : priors.InverseGamma, optional
+        An unknown factor on every variance, integrated out exactly. Every sd is then a ratio to its root.
+    transform : {"log", "log1p", "sqrt"} or transforms.BoxCox, optional
+        The model is of the transformed response. Forecasts come back in the data's units.
+    """
+
+    response: Any
+    terms: Sequence[Term]
+    _: KW_ONLY
+    time: str
+    series: Any = None
+    freq: Any = None
+    family: Gaussian = Gaussian()
+    scale: Any = None
+    transform: Any = None
+
+    def __post_init__(self) -> None:
+        responses = read_names(self.response, "response")
+        if len(responses) != 1:
+            raise ModelError(f"response is {self.response!r}. Give one column: several responses are not supported.")
+        terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
+        if not terms or not all(isinstance(term, Term) for term in terms):
+            raise ModelError(f"terms is {self.terms!r}. Give a list such as [dhm.Level(), dhm.Seasonal(12)].")
+        if not isinstance(self.time, str):
+            raise ModelError(f"time is {self.time!r}. Give the name of one column or index level.")
+        if not isinstance(self.family, Gaussian):
+            raise ModelError(f"family is {self.family!r}. Give dhm.families.Gaussian(...).")
+        object.__setattr__(self, "response", responses[0])
+        object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "series", read_names(self.series, "series") or None)
+        read_scale(self.scale)
+        read_transform(self.transform)
+        labels = ["obs", *(term.label for term in terms)]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise ModelError(f"Two parts of the model are named {label!r}. Give a term another, with name=.")
+        if self.response in (self.time, *self._keys, *self._covariates):
+            raise ModelError(f"{self.response!r} is the response, so it cannot also be a time, a label or a covariate.")
+        if self.time in self._keys:
+            raise ModelError(
+                f"{self.time!r} is the time, so it cannot label groups. For a period's own effect use Noise."
+            )
+
+    def fit(
+        self,
+        data: pd.DataFrame,
+        method: str = "auto",
+        seed: Any = None,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+    ) -> Fit:
+        """Learn from a long frame, in any row order.
+
+        Parameters
+        ----------
+        data : DataFrame
+        method : {"auto", "exact", "map", "laplace", "gibbs"}
+            "exact" needs every variance known, up to `scale`. "map" fixes the hyperparameters at their posterior mode.
+            "laplace" and "gibbs" give the full posterior, by importance sampling and by MCMC. "auto" is "exact" where
+            it can be, and otherwise "laplace", falling back to "gibbs" if that fails its check.
+        seed : int, optional
+            Fixes the draws of this fit and of all its updates.
+        progress : bool, optional
+            By default, long work shows a bar in a terminal or a notebook.
+        executor : concurrent.futures.Executor, optional
+            Where to run the samplers' work, instead of this process's threads. The draws are the same.
+        draws : int, optional
+            How many draws to keep, over all chains. By default 1,000.
+        warmup : int, optional
+            Sweeps that each chain spends adapting.
+        chains : int
+        """
+        from dhm.inference.settings import Settings
+        from dhm.results.fit import fit_model
+
+        return fit_model(self, data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
+
+    def simulate(self, rows: pd.DataFrame, seed: Any = None) -> pd.DataFrame:
+        """A copy of `rows` with the response drawn from the model.
+
+        Hyperparameters are drawn from their priors, and are listed in the result's `attrs["parameters"]`. Default
+        priors are those for a response about zero with an sd of 1.
+        """
+        from dhm.inference.simulation import simulate
+
+        return simulate(self, rows, seed)
+
+    @lazy
+    def _transform(self) -> Transform:
+        return read_transform(self.transform)
+
+    @lazy
+    def _keys(self) -> tuple[str, ...]:
+        """The series columns, then all others that label groups."""
+        groups = (self.series, *(term.by for term in self.terms), self.family.by)
+        return tuple(dict.fromkeys(name for names in groups for name in names or ()))
+
+    @lazy
+    def _groupings(self) -> tuple[tuple[str, ...], ...]:
+        """The distinct sets of columns that define groups. The first defines the series."""
+        found = {frozenset(self.series or self._keys): self.series or self._keys}
+        for names in filter(None, (*(term.by for term in self.terms), self.family.by)):
+            found.setdefault(frozenset(names), names)
+        return tuple(found.values())
+
+    def _grouping_of(self, by: tuple[str, ...] | None) -> int | None:
+        return None if by is None else [set(names) for names in self._groupings].index(set(by))
+
+    @lazy
+    def _inputs(self) -> tuple[Column, ...]:
+        columns = (column for term in self.terms for column in (*term.inputs, term.times))
+        return tuple(dict.fromkeys(column for column in columns if column is not None))
+
+    @lazy
+    def _covariates(self) -> tuple[str, ...]:
+        return tuple(column for column in self._inputs if isinstance(column, str))
+
+    @lazy
+    def _needs_size(self) -> bool:
+        return any(column.needs_size for column in self._inputs if isinstance(column, Derived))
+
+    @lazy
+    def _has_intercept(self) -> bool:
+        return any(part.level for term in self.terms if not term.times for part in term.components(lambda _: [""]))
+
+    def __repr__(self) -> str:
+        options = {name: getattr(self, name) for name in ("time", "series", "freq", "family", "scale", "transform")}
+        options["series"] = self.series and (list(self.series) if len(self.series) > 1 else self.series[0])
+        shown = ", ".join(f"{name}={value!r}" for name, value in options.items() if value not in (None, Gaussian()))
+        terms = "".join(f"        {term!r},\n" for term in self.terms)
+        return f"Model(\n    {self.response!r},\n    [\n{terms}    ],\n    {shown},\n)"

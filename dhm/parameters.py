@@ -1,0 +1,168 @@
+"""Hyperparameters, and the maps to them from the unconstrained numbers that optimisers and samplers move."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.priors import InverseWishart, Normal, Prior
+from dhm.statespace.jit import Array
+from dhm.statespace.lazy import lazy
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A quantity that the user fixed. Learned ones extend this with coordinates and a prior."""
+
+    name: str
+    given: Any
+    size = 0  # unconstrained coordinates
+
+    def start(self) -> list[float]:
+        """Coordinates to search from."""
+        return []
+
+    def value(self, x: Array) -> Any:
+        """The quantity at these coordinates."""
+        return self.given
+
+    def log_density(self, x: Array) -> float:
+        """The log prior density of the coordinates."""
+        return 0.0
+
+    def draw(self, rng: np.random.Generator) -> Any:
+        """A value from the prior."""
+        return self.given
+
+    def report(self, value: Any) -> dict[str, float]:
+        """The rows of a summary."""
+        return {self.name: value} if np.ndim(value) == 0 else {}
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(Known):
+    """A number with a prior, which is cut to the interval where the number makes sense."""
+
+    lowest: float = 0.0
+    highest: float = math.inf
+    guess: float | None = None
+    squared: bool = False  # the prior is on the variance, but the value is the sd
+    size = 1
+
+    def __post_init__(self) -> None:
+        prior = self.given
+        if isinstance(prior, Normal) and (np.ndim(prior.mean) or np.ndim(prior.sd) or prior.sd == 0):
+            raise ModelError(f"{self.name} is one number, so its prior needs one mean and a positive sd: {prior!r}.")
+        if isinstance(prior, InverseWishart):
+            raise ModelError(f"{self.name} is one number. InverseWishart is a prior for variance= only.")
+        if self.bounds[0] >= self.bounds[1] or self._mass[1] <= self._mass[0]:
+            raise ModelError(f"{self.name} must be from {self.lowest:g} to {self.highest:g}, where {prior!r} is zero.")
+
+    @lazy
+    def bounds(self) -> tuple[float, float]:
+        return max(self.lowest, self.given.support[0]), min(self.highest, self.given.support[1])
+
+    @lazy
+    def _mass(self) -> tuple[float, float]:
+        (low, high), (least, most) = self.bounds, self.given.support
+        return 0.0 if low == least else self.given.cdf(low), 1.0 if high == most else self.given.cdf(high)
+
+    def quantile(self, q: Any) -> Any:
+        """Of the cut prior, on the scale that it was given on."""
+        return self.given.quantile(self._mass[0] + q * (self._mass[1] - self._mass[0]))
+
+    def start(self) -> list[float]:
+        (low, high), least, most = self.bounds, self.quantile(0.002), self.quantile(0.95)
+        guess = self.quantile(0.5) if self.guess is None else min(max(self.guess ** (1 + self.squared), least), most)
+        if high < math.inf:
+            return [math.log((guess - low) / (high - guess))]
+        return [math.log(min(max(guess - low, 1e-200), 1e200)) / (1 + self.squared)]
+
+    def _quantity(self, x: float) -> tuple[float, float]:
+        """What the prior is on, and the log of its derivative by x."""
+        low, high = self.bounds
+        if high == math.inf:
+            power = 1 + self.squared
+            return low + math.exp(power * x), power * x + math.log(power)
+        share = 1 / (1 + math.exp(-x))
+        return low + (high - low) * share, math.log(high - low) - abs(x) - 2 * math.log1p(math.exp(-abs(x)))
+
+    def value(self, x: Array) -> float:
+        quantity = self._quantity(x[0])[0]
+        return math.sqrt(quantity) if self.squared else quantity
+
+    def log_density(self, x: Array) -> float:
+        quantity, jacobian = self._quantity(x[0])
+        return float(self.given.logpdf(quantity)) + jacobian - math.log(self._mass[1] - self._mass[0])
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return float(self.quantile(rng.random()) ** (0.5 if self.squared else 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Known):
+    """A matrix with an inverse-Wishart prior, as L L'. The coordinates are log L[i, i] and L[i, j] / L[i, i]."""
+
+    labels: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.labels) * (len(self.labels) + 1) // 2
+
+    @lazy
+    def _below(self) -> Any:
+        return np.tril_indices(len(self.labels), -1)
+
+    def start(self) -> list[float]:
+        L = np.linalg.cholesky(np.array(self.given.scale) / self.given.df)
+        return [*np.log(L.diagonal()), *(L / L.diagonal()[:, None])[self._below]]
+
+    def value(self, x: Array) -> Array:
+        p = len(self.labels)
+        L = np.eye(p)
+        L[self._below] = x[p:]
+        L *= np.exp(x[:p, None])
+        return L @ L.T
+
+    def log_density(self, x: Array) -> float:
+        p = len(self.labels)
+        return float(self.given.logpdf(self.value(x)) + p * math.log(2) + (p + 1) * x[:p].sum())
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        from dhm.statespace.chain import draw_inverse_wishart
+
+        return draw_inverse_wishart(*self.given.as_squares(), rng)
+
+    def report(self, value: Array) -> dict[str, float]:
+        term, sd, names = self.name.rpartition(".")[0], np.sqrt(value.diagonal()), self.labels
+        if len(names) == 1:
+            return {f"{term}.sd": sd[0]}
+        pairs = zip(*self._below, strict=True)
+        correlations = {f"{term}.corr[{names[j]},{names[i]}]": value[i, j] / sd[i] / sd[j] for i, j in pairs}
+        return {f"{term}.sd[{name}]": s for name, s in zip(names, sd, strict=True)} | correlations
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is one finite real number."""
+    return (
+        isinstance(value, int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+        and math.isfinite(value)
+    )
+
+
+def check_size(value: Any, what: str) -> None:
+    """Refuse an sd, variance or spread that is neither a number of at least zero nor a prior."""
+    if isinstance(value, Prior):
+        Scalar(what, value)
+    elif value is not None and not (is_number(value) and value >= 0):
+        raise ModelError(f"{what} is {value!r}. Give a number of at least 0, or a prior from dhm.priors.")
+
+
+def size_parameter(name: str, given: Any, guess: float, *, squared: bool = False) -> Known:
+    """An sd, from a number or a prior on it or, if `squared`, on its variance."""
+    if isinstance(given, Prior):
+        return Scalar(name, given, guess=guess, squared=squared)
+    return Known(name, math.sqrt(given) if squared else float(given))

@@ -1,0 +1,9 @@
+"""The terms whose sum is a model's linear predictor."""
+
+from dhm.terms.autoregression import AR
+from dhm.terms.base import Term
+from dhm.terms.regression import Dynamic, Noise, Regression
+from dhm.terms.seasonal import Seasonal
+from dhm.terms.trend import Intercept, Level, Trend
+
+__all__ = ["AR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Seasonal", "Term", "Trend"]

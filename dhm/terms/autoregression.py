@@ -1,0 +1,68 @@
+"""Stationary autoregressions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.parameters import Known, Scalar, is_number
+from dhm.priors import Prior, Uniform
+from dhm.statespace.jit import Array
+from dhm.statespace.run import whole_number
+from dhm.terms.base import Component, Expand, Term
+
+
+@dataclass(frozen=True, repr=False)
+class AR(Term):
+    """A zero-mean autoregression, started from its stationary law. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    order : int
+    coef : float, sequence or prior, optional
+        The coefficients, or a prior to learn them under; by default Uniform(-1, 1). A prior is on each partial
+        autocorrelation, which keeps the process stationary. For order 1, that is the coefficient itself.
+    """
+
+    order: int = 1
+    coef: Any = None
+    stationary = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.order, f"The order of {self.label}")
+        if self.order > 1 and (self.has_matrix or tuple in (type(self.sd), type(self.variance))):
+            raise ModelError(f"{self.label} has one innovation a period, so its size is one number or one prior.")
+        known = [coefficient.given for coefficient in self.coefficients()]
+        if not self._learned and np.abs(np.linalg.eigvals(self.transition(known, self.order))).max() >= 1 - 1e-12:
+            raise ModelError(f"{self.label} is not stationary with coef={self.coef!r}. For a random walk, use Level.")
+
+    @property
+    def _learned(self) -> bool:
+        return self.coef is None or isinstance(self.coef, Prior)
+
+    def components(self, expand: Expand) -> list[Component]:
+        return [Component("ar"), *(Component(f"lag{j}", 0.0, noisy=False) for j in range(1, self.order))]
+
+    def coefficients(self) -> list[Known]:
+        names = ["coef"] if self.order == 1 else [f"coef[{j + 1}]" for j in range(self.order)]
+        if self._learned:
+            return [Scalar(name, self.coef or Uniform(-1, 1), -1.0, 1.0, 0.5 * (name == names[0])) for name in names]
+        values = self.coef if isinstance(self.coef, tuple) else (self.coef,)
+        if len(values) != self.order or not all(map(is_number, values)):
+            raise ModelError(f"The coef of {self.label} is {self.coef!r}. Give {self.order} number(s), or one prior.")
+        return [Known(name, float(value)) for name, value in zip(names, values, strict=True)]
+
+    def report(self, coefficients: list[Any]) -> list[Any]:
+        if not self._learned:
+            return coefficients
+        found: list[float] = []
+        for partial in coefficients:  # the Durbin-Levinson recursion
+            found = [a - partial * b for a, b in zip(found, found[::-1], strict=True)] + [partial]
+        return found
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        G = np.eye(size, k=-1)
+        G[0] = self.report(coefficients)
+        return G

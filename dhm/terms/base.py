@@ -1,0 +1,193 @@
+"""What every term is: dynamics x who has a copy x a covariate.
+
+A term describes itself by its components and its G. Everything about variances, priors and groups is shared.
+"""
+
+from collections.abc import Callable
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dhm.columns import Column, Derived
+from dhm.errors import ModelError
+from dhm.parameters import Known, check_size, is_number
+from dhm.priors import InverseWishart, Normal
+from dhm.statespace.jit import Array
+from dhm.statespace.matrices import read_matrices
+
+# From a column to the names of the numeric features that it becomes.
+Expand = Callable[[Column], list[str]]
+
+
+class Component(NamedTuple):
+    """One state of a term. Its loading is `weight`, times `feature` if it has one."""
+
+    name: str
+    weight: float = 1.0
+    feature: str | None = None
+    noisy: bool = True  # whether innovations reach it directly
+    # Components with one prefix and suffix share a default sd and spread, named like "slope_sd" or "sd[price]".
+    prefix: str = ""
+    suffix: str = ""
+    unit: float = 1.0  # its plausible size, relative to the response's
+    level: bool = False  # whether it can carry the data's mean
+
+
+def read_names(value: Any, what: str) -> tuple[str, ...]:
+    """One column name or several, as a tuple."""
+    names = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ModelError(f"{what} is {value!r}. Give a column's name, or a list of different names.")
+    return names
+
+
+def check_column(value: Any, what: str) -> None:
+    """Refuse anything but a column's name or a derived column."""
+    if not isinstance(value, str | Derived):
+        raise ModelError(f"{what} is {value!r}. Give a column's name, or a derived column such as dhm.size().")
+
+
+def frozen(value: Any) -> Any:
+    """Nested sequences as nested tuples, so that later changes to the user's own cannot reach a model."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+
+
+def describe(item: Any) -> str:
+    """A dataclass as the call that makes it, without the arguments left at their defaults."""
+    shown = []
+    for field in sorted(fields(item), key=lambda field: field.kw_only is True):
+        value = getattr(item, field.name)
+        if field.name == "columns":
+            shown += map(repr, value)
+        elif field.default is MISSING:
+            shown.append(repr(value))
+        elif value != field.default:
+            names = field.name in ("by", "series")
+            shown.append(f"{field.name}={(value[0] if len(value) == 1 else list(value)) if names else value!r}")
+    return f"{type(item).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Term:
+    """The keywords that terms share.
+
+    Parameters
+    ----------
+    sd, variance : float, prior or sequence, optional
+        The size of a period's innovation: a number (known), a prior (learned), or one of those for each component.
+        `variance` also takes a matrix or an `InverseWishart`. By default it is learned, under a weak prior.
+    discount : float, optional
+        Instead, let each period keep this share of the term's information. For shared terms only.
+    initial : priors.Normal, optional
+        A shared term's state one period before the first row. By default it is wide, and scaled to the data.
+    spread : float, prior or sequence, optional
+        With `by`, the sd across groups of the zero-mean starting state. By default it is learned.
+    by : str or list of str, optional
+        Give each group its own copy. By default all rows share one.
+    times : str or derived column, optional
+        Multiply the term by this column.
+    on : str, optional
+        The family's parameter that the term feeds. A Gaussian has only "mean".
+    name : str, optional
+        The term's name in results. By default "level", "level[state]" and so on.
+    """
+
+    sd: Any = None
+    variance: Any = None
+    discount: float | None = None
+    initial: Normal | None = None
+    spread: Any = None
+    by: Any = None
+    times: Column | None = None
+    on: Any = None
+    name: str | None = None
+
+    stationary: ClassVar[bool] = False  # it starts from its stationary law
+    forgets: ClassVar[bool] = False  # G is zero
+
+    @property
+    def constant(self) -> bool:
+        """Whether its states never change."""
+        return False
+
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        """The columns that its loadings use."""
+        return ()
+
+    def components(self, expand: Expand) -> list[Component]:
+        """Its states."""
+        raise NotImplementedError
+
+    def coefficients(self) -> list[Known]:
+        """The hyperparameters of G, named as they follow the term's name in results."""
+        return []
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        """G."""
+        return np.eye(size)
+
+    def report(self, coefficients: list[Any]) -> list[Any]:
+        """The coefficients as a summary shows them."""
+        return coefficients
+
+    @property
+    def label(self) -> str:
+        """Its name in results."""
+        return self.name or type(self).__name__.lower() + (f"[{','.join(self.by)}]" if self.by else "")
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether `variance` covers all components together."""
+        variance = self.variance
+        return isinstance(variance, InverseWishart) or (isinstance(variance, tuple) and np.ndim(variance) == 2)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
+        object.__setattr__(self, "by", read_names(self.by, f"{type(self).__name__}'s by") or None)
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise ModelError(f"A term's name must be text, not {self.name!r}.")
+        if self.times is not None:
+            check_column(self.times, f"The times of {self.label}")
+        if self.on not in (None, "mean", "location"):
+            raise ModelError(f"{self.label} has on={self.on!r}, but a Gaussian's terms can feed only its mean.")
+        self._check_innovation()
+        self._check_start()
+
+    def _check_innovation(self) -> None:
+        given = [name for name in ("sd", "variance", "discount") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ModelError(f"{self.label} has both {given[0]} and {given[1]}. Give one.")
+        if given and self.constant:
+            raise ModelError(
+                f"{self.label} is constant, so it has no {given[0]}. For its variation across groups give spread=; "
+                "to let it drift, use Level or Regression(..., dynamic=True)."
+            )
+        if self.discount is not None:
+            if self.by or self.stationary:
+                reason = "on a term with by= it diverges" if self.by else "the term has a stationary law to keep"
+                raise ModelError(f"{self.label} cannot have a discount: {reason}. Give sd=, or leave it to be learned.")
+            if not is_number(self.discount) or not 0 < self.discount <= 1:
+                raise ModelError(f"The discount of {self.label} is {self.discount!r}. Give a number in (0, 1].")
+        if isinstance(self.variance, tuple) and any(isinstance(row, tuple) for row in self.variance):
+            read_matrices(self.variance, f"The variance of {self.label}", variance=True)
+        for name in ("sd", "spread") if self.has_matrix else ("sd", "variance", "spread"):
+            value = getattr(self, name)
+            for item in value if isinstance(value, tuple) else (value,):
+                check_size(item, f"The {name} of {self.label}")
+
+    def _check_start(self) -> None:
+        if self.stationary and (self.initial is not None or self.spread is not None):
+            raise ModelError(f"{self.label} starts from its stationary law, so it has no initial or spread. Give sd=.")
+        if self.by and self.initial is not None:
+            raise ModelError(f"{self.label} has by=, so its groups start about zero. Give spread=, not initial=.")
+        if not self.by and self.spread is not None:
+            raise ModelError(f"{self.label} is shared, so it has no spread across groups. Give initial=, or by=.")
+        if self.initial is not None and not isinstance(self.initial, Normal):
+            raise ModelError(f"The initial of {self.label} is {self.initial!r}. Give priors.Normal(mean, sd).")
+
+    def __repr__(self) -> str:
+        return describe(self)

@@ -1,0 +1,119 @@
+"""A term with its defaults settled: its hyperparameters, and its matrices for any values of them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.parameters import Covariance, Known, size_parameter
+from dhm.priors import HalfNormal, InverseWishart, Normal
+from dhm.statespace.jit import Array
+from dhm.statespace.system import Block
+from dhm.terms.base import Component, Term
+
+# A default initial sd is this many times the size that would explain all the data.
+WIDE = 10.0
+
+
+class Units(NamedTuple):
+    """For each component, the values that the data make plausible."""
+
+    centre: Array  # its default initial mean
+    start: Array  # the size that would explain all the data
+    change: Array  # likewise for an innovation
+    roughness: float  # the data's change from period to period, as a share of their spread
+
+
+class Dynamics:
+    """One term's share of a system."""
+
+    def __init__(self, term: Term, components: list[Component], units: Units) -> None:
+        self.term, self.components, self.units, p = term, components, units, len(components)
+        self.coefficients = [replace(c, name=f"{term.label}.{c.name}") for c in term.coefficients()]
+        self.parameters: dict[str, Known] = {c.name: c for c in self.coefficients}
+        self._matrix: str | None = None
+        self._sds: list[str | None] = [None] * p
+        self._spreads: list[str | None] = []
+        self.initial: Normal | None = None
+        if term.has_matrix:
+            self._matrix = self._add_matrix()
+        elif not term.constant and term.discount is None:
+            given, squared = (term.sd, False) if term.variance is None else (term.variance, True)
+            self._sds = self._add_sizes("sd", given, units.change, 0.2 * units.roughness, squared)
+        if term.by and not term.stationary:
+            self._spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
+        elif not term.stationary:
+            self.initial = term.initial or Normal(*(v if p > 1 else v[0] for v in (units.centre, WIDE * units.start)))
+        self._m0, sd = (
+            self._each(v, "initial") for v in ((self.initial.mean, self.initial.sd) if self.initial else (0, 0))
+        )
+        self._C0 = np.diag(sd**2)
+        self._inflate = None if term.discount is None else np.full((p, p), 1 / term.discount - 1)
+        fixed = not any(c.size for c in self.coefficients)
+        self._G = term.transition([c.given for c in self.coefficients], p) if fixed else None
+
+    def _each(self, value: Any, what: str) -> Array:
+        if isinstance(value, tuple):
+            self._require_length(len(value), what)
+        return np.full(len(self.components), value, float)
+
+    def _require_length(self, length: int, what: str) -> None:
+        if length != len(self.components):
+            names = ", ".join(c.name for c in self.components)
+            raise ModelError(f"The {what} of {self.term.label} has size {length}, but its components are: {names}.")
+
+    def _add_matrix(self) -> str:
+        given, name = self.term.variance, f"{self.term.label}.variance"
+        if isinstance(given, InverseWishart):
+            self._require_length(len(given.scale), "variance")
+            self.parameters[name] = Covariance(name, given, tuple(c.name for c in self.components))
+        else:
+            self._require_length(len(given), "variance")
+            self.parameters[name] = Known(name, np.array(given, float))
+        return name
+
+    def _add_sizes(self, what: str, given: Any, units: Array, share: float, squared: bool) -> list[str | None]:
+        """Make the parameters behind an sd or a spread. Returns the name of each component's."""
+        if isinstance(given, tuple):
+            self._require_length(len(given), what)
+        names: list[str | None] = []
+        for i, part in enumerate(self.components):
+            own, is_variance = given, squared
+            if isinstance(given, tuple):
+                own, key = given[i], f"{part.prefix}{what}" if part.prefix else f"{what}[{part.name}]"
+            elif part.prefix and what == "sd":
+                own, key, is_variance = getattr(self.term, f"{part.prefix}sd"), f"{part.prefix}sd", False
+            else:
+                key = what if given is not None else f"{part.prefix}{what}{part.suffix}"
+            name = f"{self.term.label}.{key}"
+            names.append(name if part.noisy else None)
+            if part.noisy and name not in self.parameters:
+                own, is_variance = (HalfNormal(units[i]), False) if own is None else (own, is_variance)
+                self.parameters[name] = size_parameter(name, own, share * units[i], squared=is_variance)
+        return names
+
+    def block(self, values: dict[str, Any]) -> Block:
+        """The term's matrices."""
+        p = len(self.components)
+        G = self._G if self._G is not None else self.term.transition([values[c.name] for c in self.coefficients], p)
+        W = values[self._matrix] if self._matrix else _diagonal(self._sds, values)
+        C0 = _diagonal(self._spreads, values) if self._spreads else self._C0
+        if self.term.stationary and not self.term.forgets:
+            C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
+            C0 = (C0 + C0.T) / 2
+        return Block(G, W, self._m0, C0, self._inflate)
+
+    def report(self, values: dict[str, Any]) -> dict[str, dict[str, float]]:
+        """Each parameter's rows of a summary."""
+        names = [c.name for c in self.coefficients]
+        shown = values | dict(zip(names, self.term.report([values[name] for name in names]), strict=True))
+        return {name: parameter.report(shown[name]) for name, parameter in self.parameters.items()}
+
+
+def _diagonal(names: list[str | None], values: dict[str, Any]) -> Array:
+    matrix = np.zeros((len(names), len(names)))
+    for i, name in enumerate(names):
+        if name is not None:
+            matrix[i, i] = values[name] ** 2
+    return matrix

@@ -1,0 +1,128 @@
+"""Terms whose loadings are the user's columns."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from dhm.columns import Column
+from dhm.errors import ModelError
+from dhm.parameters import is_number
+from dhm.statespace.jit import Array
+from dhm.statespace.matrices import read_matrices
+from dhm.terms.base import Component, Expand, Term, check_column
+
+
+@dataclass(frozen=True, repr=False, init=False, kw_only=True)
+class _OnColumns(Term):
+    """A coefficient for each column."""
+
+    columns: tuple[Column, ...] = ()
+    intercept: bool = False
+
+    def __init__(self, *columns: Column, **options: Any) -> None:
+        settings = {field.name: field.default for field in fields(self)} | {"columns": columns}
+        if unknown := options.keys() - settings.keys():
+            raise TypeError(f"{type(self).__name__}() got an unexpected keyword argument {unknown.pop()!r}")
+        for name, value in (settings | options).items():
+            object.__setattr__(self, name, value)
+        self.__post_init__()
+        for column in self.columns:
+            check_column(column, f"A column of {self.label}")
+        if len(set(self.columns)) < len(self.columns):
+            raise ModelError(f"{self.label} names a column twice: {self.columns!r}.")
+        if not self.columns and not self.intercept and not self.forgets:
+            raise ModelError(f'{self.label} has no columns. Name some, as in Regression("price", "promotion").')
+
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        return self.columns
+
+    def components(self, expand: Expand) -> list[Component]:
+        found = [Component("intercept", level=not self.forgets)] if self.intercept or not self.columns else []
+        found += [Component(name, feature=name) for column in self.columns for name in expand(column)]
+        return found if len(found) == 1 else [part._replace(suffix=f"[{part.name}]") for part in found]
+
+
+@dataclass(frozen=True, repr=False, init=False, kw_only=True)
+class Regression(_OnColumns):
+    """Coefficients on columns. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    *columns : str or derived column
+        Text and categorical columns become indicators. The first category in sorted order is the baseline, unless
+        the model has no intercept or level.
+    intercept : bool
+        Add a column of ones.
+    dynamic : bool
+        Let the coefficients follow random walks.
+    """
+
+    dynamic: bool = False
+
+    @property
+    def constant(self) -> bool:
+        return not self.dynamic
+
+
+@dataclass(frozen=True, repr=False, init=False, kw_only=True)
+class Noise(_OnColumns):
+    """Coefficients drawn anew each period: a structural level. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    *columns : str or derived column
+        With none, the term is an intercept: a passing shock to all rows, or to each group.
+    intercept : bool
+        Add a column of ones.
+    """
+
+    stationary = True
+    forgets = True
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        return np.zeros((size, size))
+
+
+@dataclass(frozen=True, repr=False)
+class Dynamic(Term):
+    """States with the user's own evolution. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    loadings : sequence
+        For each state, a number or a numeric column.
+    G : matrix
+    """
+
+    loadings: Any
+    G: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.loadings, tuple) or not self.loadings:
+            raise ModelError(f"The loadings of {self.label} must be a list with a number or a column for each state.")
+        for column in self.inputs:
+            check_column(column, f"A loading of {self.label}")
+        G, size = read_matrices(self.G, f"The G of {self.label}"), len(self.loadings)
+        if G.varies or G.at(0).shape != (size, size):
+            raise ModelError(f"The G of {self.label} has shape {np.shape(self.G)}, but there are {size} loadings.")
+
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        return tuple(loading for loading in self.loadings if not is_number(loading))
+
+    def components(self, expand: Expand) -> list[Component]:
+        found = []
+        for i, loading in enumerate(self.loadings):
+            names: list[Any] = [None] if is_number(loading) else expand(loading)
+            if len(names) != 1:
+                raise ModelError(f"The loading {loading!r} of {self.label} is {len(names)} columns, but must be one.")
+            weight, suffix = loading if is_number(loading) else 1.0, f"[state{i}]" if len(self.loadings) > 1 else ""
+            level = loading == 1 and self.transition([], len(self.loadings))[i, i] == 1
+            found.append(Component(f"state{i}", weight, names[0], suffix=suffix, level=level))
+        return found
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        return np.array(self.G, float).reshape(size, size)

@@ -1,0 +1,43 @@
+"""Cycles of known length."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dhm.columns import waves
+from dhm.statespace.jit import Array
+from dhm.terms.base import Component, Expand, Term
+
+
+@dataclass(frozen=True, repr=False)
+class Seasonal(Term):
+    """A cycle as rotating Fourier pairs, whose shape may drift. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    period : float
+        The length of the cycle, in periods. It may be fractional.
+    harmonics : int, optional
+        How many pairs. By default, all that the period allows; fewer give a smoother shape and a faster fit.
+    """
+
+    period: float
+    harmonics: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        waves(self.period, self.harmonics)
+
+    def components(self, expand: Expand) -> list[Component]:
+        return [Component(name, float(not sine)) for name, _, sine in waves(self.period, self.harmonics)]
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        G = np.zeros((size, size))
+        for i, (_, frequency, sine) in enumerate(waves(self.period, self.harmonics)):
+            G[i, i] = math.cos(frequency)
+            if sine:
+                G[i - 1, i], G[i, i - 1] = math.sin(frequency), -math.sin(frequency)
+        # Exact zeros at quarter turns keep G sparse.
+        return G * (np.abs(G) > 1e-15)

@@ -1,0 +1,69 @@
+"""Constant, drifting and trending levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.parameters import Known, Scalar, check_size, is_number
+from dhm.priors import Prior
+from dhm.statespace.jit import Array
+from dhm.terms.base import Component, Expand, Term
+
+
+@dataclass(frozen=True, repr=False)
+class Intercept(Term):
+    """A constant. With `by`, a random effect whose sd is `spread`. See `Term` for the keywords."""
+
+    @property
+    def constant(self) -> bool:
+        return True
+
+    def components(self, expand: Expand) -> list[Component]:
+        return [Component("intercept", level=True)]
+
+
+@dataclass(frozen=True, repr=False)
+class Level(Term):
+    """A random walk. See `Term` for the keywords."""
+
+    def components(self, expand: Expand) -> list[Component]:
+        return [Component("level", level=True)]
+
+
+@dataclass(frozen=True, repr=False)
+class Trend(Term):
+    """A level and its slope, with G = [[1, damping], [0, damping]]. See `Term` for the other keywords.
+
+    Parameters
+    ----------
+    damping : float or prior
+        The share of the slope that is left a period later, from 0 to 1.
+    slope_sd : float or prior, optional
+        The size of the slope's innovation; `sd` is the level's. By default it is learned.
+    """
+
+    damping: Any = 1.0
+    slope_sd: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_size(self.slope_sd, f"The slope_sd of {self.label}")
+        covered = self.discount is not None or self.has_matrix or tuple in (type(self.sd), type(self.variance))
+        if self.slope_sd is not None and covered:
+            raise ModelError(f"{self.label} has slope_sd, but its other arguments already size the slope. Give one.")
+        self.coefficients()
+
+    def components(self, expand: Expand) -> list[Component]:
+        return [Component("level", level=True), Component("slope", 0.0, prefix="slope_", unit=0.1)]
+
+    def coefficients(self) -> list[Known]:
+        if isinstance(self.damping, Prior):
+            return [Scalar("damping", self.damping, 0.0, 1.0)]
+        if not is_number(self.damping) or not 0 <= self.damping <= 1:
+            raise ModelError(f"The damping of {self.label} is {self.damping!r}. Give a number from 0 to 1, or a prior.")
+        return [Known("damping", float(self.damping))]
+
+    def transition(self, coefficients: list[Any], size: int) -> Array:
+        return np.array([[1.0, coefficients[0]], [0.0, coefficients[0]]])

@@ -1,0 +1,179 @@
+"""Transforms of the response. The model is Gaussian after one, and forecasts come back in the data's units."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dhm.errors import ModelError
+from dhm.statespace.jit import Array
+
+__all__ = ["BoxCox"]
+
+
+@dataclass(frozen=True)
+class Transform:
+    """An increasing map from the data's scale to the model's. This base class is the identity."""
+
+    @property
+    def floor(self) -> float:
+        """Latent values below this all map to the least value that the data can take."""
+        return -math.inf
+
+    @property
+    def growth(self) -> float:
+        """The power at which the inverse grows, which decides what moments a Student-t forecast has."""
+        return 1.0
+
+    @property
+    def requirement(self) -> str:
+        """What `allows` asks of a value, in words."""
+        return "finite"
+
+    def allows(self, y: Array) -> Any:
+        """Whether each value can be transformed."""
+        return np.isfinite(y)
+
+    def forward(self, y: Array) -> Array:
+        """From the data's scale to the model's."""
+        return y
+
+    def inverse(self, x: Array) -> Array:
+        """From the model's scale to the data's."""
+        return x
+
+    def slope(self, x: Array) -> Array:
+        """The derivative of the inverse, above the floor."""
+        return np.ones_like(x)
+
+    def normal_moments(self, mean: Array, sd: Array) -> tuple[Array, Array] | None:
+        """The mean and variance of the inverse of a normal variable, if they have a closed form."""
+        return mean, sd**2
+
+
+IDENTITY = Transform()
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    """log(y + shift)."""
+
+    shift: float = 0.0
+
+    @property
+    def growth(self) -> float:
+        return math.inf
+
+    @property
+    def requirement(self) -> str:
+        return "above -1" if self.shift else 'positive (for data with zeros, use "sqrt" or "log1p")'
+
+    def allows(self, y: Array) -> Any:
+        return y > -self.shift
+
+    def forward(self, y: Array) -> Array:
+        return np.log(y + self.shift)
+
+    def inverse(self, x: Array) -> Array:
+        return np.exp(np.minimum(x, 300.0)) - self.shift
+
+    def slope(self, x: Array) -> Array:
+        return np.exp(np.clip(x, -300.0, 300.0))
+
+    def normal_moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
+        centre = np.exp(np.minimum(mean + sd**2 / 2, 150.0))
+        return centre - self.shift, centre**2 * np.expm1(np.minimum(sd**2, 300.0))
+
+
+@dataclass(frozen=True)
+class Sqrt(Transform):
+    """The square root. Latent values below zero become a point mass at zero."""
+
+    @property
+    def floor(self) -> float:
+        return 0.0
+
+    @property
+    def growth(self) -> float:
+        return 2.0
+
+    @property
+    def requirement(self) -> str:
+        return "zero or more"
+
+    def allows(self, y: Array) -> Any:
+        return y >= 0
+
+    def forward(self, y: Array) -> Array:
+        return np.sqrt(y)
+
+    def inverse(self, x: Array) -> Array:
+        return np.maximum(x, 0.0) ** 2
+
+    def slope(self, x: Array) -> Array:
+        return 2 * x
+
+    def normal_moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
+        m2, v, z = mean**2, sd**2, np.clip(mean / np.maximum(sd, 1e-150), -40, 40)
+        above, below, edge = special.ndtr(z), special.ndtr(-z), mean * sd * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        first = (m2 + v) * above + edge
+        # Written as the uncut variance less corrections, which keeps its digits when the mean is large.
+        variance = (4 * m2 * v + 2 * v * v) * above + (m2 + v) ** 2 * above * below
+        variance += edge * (m2 + 5 * v - 2 * (m2 + v) * above - edge)
+        return np.maximum(first, 0.0), np.maximum(variance, 0.0)
+
+
+@dataclass(frozen=True)
+class BoxCox(Transform):
+    """(y^power - 1) / power. Latent values below -1 / power become a point mass at zero.
+
+    Parameters
+    ----------
+    power : float
+        Zero or more. Zero is the logarithm.
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.power, int | float | np.number) or not 0 <= float(self.power) < math.inf:
+            raise ModelError(f"BoxCox's power is {self.power!r}. Use 0 or more: below 0, forecasts can be infinite.")
+
+    @property
+    def floor(self) -> float:
+        return -1 / self.power if self.power else -math.inf
+
+    @property
+    def growth(self) -> float:
+        return 1 / self.power if self.power else math.inf
+
+    @property
+    def requirement(self) -> str:
+        return "zero or more"
+
+    def allows(self, y: Array) -> Any:
+        return y >= 0
+
+    def forward(self, y: Array) -> Array:
+        return special.boxcox(y, self.power)
+
+    def inverse(self, x: Array) -> Array:
+        return np.where(x > self.floor, special.inv_boxcox(np.maximum(x, self.floor), self.power), 0.0)
+
+    def slope(self, x: Array) -> Array:
+        return np.maximum(self.inverse(x), 1e-100) ** (1 - self.power)
+
+    def normal_moments(self, mean: Array, sd: Array) -> None:
+        return None
+
+
+def read_transform(value: Any) -> Transform:
+    """The transform that a model's argument names."""
+    named = {None: IDENTITY, "log": Log(), "log1p": Log(1.0), "sqrt": Sqrt(), BoxCox(0): Log()}
+    if isinstance(value, str | Transform | None) and value in named:
+        return named[value]
+    if isinstance(value, Transform):
+        return value
+    raise ModelError(f'transform is {value!r}. Use "log", "log1p", "sqrt" or dhm.transforms.BoxCox(power).')
