@@ -1,0 +1,151 @@
+"""The map between the user's times and whole numbers of periods."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.frames import Field, shown
+from dhm.data.grids import Fixed, Grid, inferred_grid, named_grid, runs_on_elapsed_time
+from dhm.data.stamps import Times, read_times, write_times
+from dhm.errors import DataError, ModelError
+from dhm.statespace.jit import Index
+
+# A run of empty periods is taken for a mistyped time if it is this long, and this many times all the rest.
+LONGEST_GAP, GAP_RATIO = 10_000, 100
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Period 0 is the first time in the first fit's data."""
+
+    grid: Grid
+    dtype: Any  # of the times: int64, a Period dtype or a datetime dtype
+    style: str | None
+    origin: int = 0
+
+    @classmethod
+    def of(cls, field: Field, freq: Any) -> tuple["Calendar", Index]:
+        """The calendar that a time column follows, and each row's period."""
+        times = read_times(field)
+        distinct = times.distinct
+        grid: Grid
+        if isinstance(distinct, pd.DatetimeIndex):
+            if freq is None and len(distinct) < 2:
+                raise DataError(
+                    f'column {field.name!r} has one time, which does not show a frequency. Pass freq="MS", say.'
+                )
+            clocks = _microseconds(distinct, False), _microseconds(distinct, True)
+            grid = inferred_grid(*clocks) if freq is None else named_grid(freq, *clocks)
+        elif isinstance(distinct, pd.PeriodIndex):
+            grid = Fixed.through(distinct.asi8, _period_step(distinct, freq))
+        elif freq is None or (isinstance(freq, int | np.integer) and freq > 0):
+            grid = Fixed.through(distinct, int(freq or 1))
+        else:
+            raise ModelError(f"freq is {freq!r}, but column {field.name!r} holds integers. Give a whole step, or none.")
+        calendar = cls(grid, distinct.dtype, times.style)
+        counts = calendar._count(times, field)
+        origin = int(counts.min())
+        return replace(calendar, origin=origin), _checked(counts - origin, times, field, ())
+
+    def periods(self, field: Field, span: tuple[int, ...] | None = None) -> Index:
+        """Each row's period. Given the `span` already covered, a time absurdly far from it is refused."""
+        times = read_times(field, self.style)
+        return _checked(self._count(times, field) - self.origin, times, field, span)
+
+    def times(self, periods: Index) -> pd.Index:
+        """The user's own times."""
+        distinct, positions = np.unique(periods, return_inverse=True)
+        return write_times(self._native(distinct), self.style).take(positions)
+
+    def axis(self, periods: Index) -> Any:
+        """Times that a plot can show."""
+        times = self._native(np.asarray(periods))
+        if isinstance(times, pd.PeriodIndex):
+            return times.to_timestamp().to_numpy()
+        return times.tz_localize(None).to_numpy() if isinstance(times, pd.DatetimeIndex) else times
+
+    def name(self, period: int) -> str:
+        """One period, for a message."""
+        return shown(self.times(np.array([period]))[0]).strip("'")
+
+    @property
+    def season(self) -> int:
+        """The usual number of periods in a cycle, or 1 if the calendar suggests none."""
+        if isinstance(self.dtype, pd.PeriodDtype):
+            starts = _microseconds(self._native(np.arange(15)).to_timestamp(), False)
+            return inferred_grid(starts, starts).season
+        return self.grid.season if self.dtype.kind == "M" else 1
+
+    def _native(self, periods: Index) -> Any:
+        values = self.grid.times(periods.astype(np.int64) + self.origin) if periods.size else np.zeros(0, np.int64)
+        if isinstance(self.dtype, pd.PeriodDtype):
+            return pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=self.dtype))
+        if self.dtype.kind != "M":
+            return values
+        stamps, zone = pd.DatetimeIndex(values.view("M8[us]")), getattr(self.dtype, "tz", None)
+        if zone is not None and runs_on_elapsed_time(self.grid):
+            stamps = stamps.tz_localize("UTC").tz_convert(zone)
+        elif zone is not None:
+            stamps = stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward")
+        return stamps.astype(self.dtype)
+
+    def _count(self, times: Times, field: Field) -> Index:
+        """The grid's own count of each distinct time."""
+        values = self._numbers(times.distinct, field) if len(times.distinct) else np.zeros(0, np.int64)
+        counts = self.grid.count(values) if values.size else values
+        if values.size and (off := self.grid.times(counts) != values).any():
+            if self.dtype.kind != "M":
+                raise field.fault(off[times.positions], "which is off the steps that freq sets. Correct one of them.")
+            problem = f"which is off the {self.grid.name} grid that the other rows follow. Round it, or give the model"
+            raise field.fault(off[times.positions], f'{problem} a finer freq, such as freq="D".')
+        return counts
+
+    def _numbers(self, distinct: Any, field: Field) -> Index:
+        """Times of any compatible type, as the numbers that the grid works in."""
+        zone = getattr(self.dtype, "tz", None)
+        if isinstance(distinct, pd.PeriodIndex) and self.dtype.kind == "M":
+            starts = _microseconds(distinct.to_timestamp(), False)
+            on_grid = (self.grid.times(self.grid.count(starts)) == starts).all()
+            distinct = distinct.to_timestamp(how="start" if on_grid else "end").normalize()
+        if isinstance(distinct, pd.DatetimeIndex) and isinstance(self.dtype, pd.PeriodDtype):
+            return distinct.tz_localize(None).to_period(self.dtype.freq).asi8
+        if isinstance(distinct, pd.DatetimeIndex) and self.dtype.kind == "M":
+            if (distinct.tz is None) != (zone is None):
+                problem = f"with no zone, but the fit's times are in {zone}" if zone else "but the fit's have no zone"
+                raise field.fault([True], f"{problem}. Use .dt.tz_localize() to make them agree.")
+            return _microseconds(distinct.tz_convert(zone) if zone else distinct, runs_on_elapsed_time(self.grid))
+        if distinct.dtype != self.dtype:
+            raise field.fault([True], f"but the fit's times are like {self.name(0)}. Give times of the same kind.")
+        return distinct.asi8 if isinstance(distinct, pd.PeriodIndex) else distinct
+
+
+def _microseconds(stamps: pd.DatetimeIndex, elapsed: bool) -> Index:
+    stamps = stamps if elapsed or stamps.tz is None else stamps.tz_localize(None)
+    return stamps.values.astype("M8[us]").view(np.int64)
+
+
+def _period_step(periods: pd.PeriodIndex, freq: Any) -> int:
+    if freq is None:
+        return int(periods.freq.n)
+    starts = _microseconds(pd.period_range(periods[0], periods=25).to_timestamp(), False)
+    counts = named_grid(freq, starts, starts).count(starts)
+    if np.diff(counts).max() > 1 or counts[-1] == counts[0]:
+        raise ModelError(f"freq is {freq!r}, but the times are periods of frequency {periods.freqstr}. Leave it out.")
+    return int(periods.freq.n) * round(24 / (counts[-1] - counts[0]))
+
+
+def _checked(periods: Index, times: Times, field: Field, span: tuple[int, ...] | None) -> Index:
+    """Each row's period, unless one is so far from the rest that it must be a mistake."""
+    ends = np.sort(np.concatenate([periods, np.array(span or (), np.int64)]))
+    if span is not None and ends.size > 1 and ends[-1] - ends[0] > LONGEST_GAP:
+        # Periods already fitted count as filled.
+        gaps = np.diff(ends) * ~((ends[:-1] >= span[0]) & (ends[1:] <= span[1]) if span else np.False_)
+        widest, total = int(gaps.argmax()), int(ends[-1] - ends[0])
+        if gaps[widest] > max(LONGEST_GAP, GAP_RATIO * (total - gaps[widest])) or total > 2**30:
+            later = (periods > ends[widest])[times.positions]
+            strays = later if (ends[widest] >= span[1] if span else later.mean() <= 0.5) else ~later
+            problem = f"which is {gaps[widest]:,} periods from the other times, too many to hold in memory and filter."
+            raise field.fault(strays, f"{problem} Correct it if it is mistyped, or give the model a coarser freq.")
+    return np.clip(periods, -(2**30), 2**30).astype(np.int32)[times.positions]
