@@ -1,0 +1,1 @@
+"""From a likelihood to a weighted set of hyperparameter values, and keeping that set current."""

@@ -1,0 +1,82 @@
+"""What a user may know that the model does not: a value to ignore, or a break."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.design import Design
+from dhm.data.frames import Field, require_frame
+from dhm.data.history import History
+from dhm.errors import DataError, ModelError
+from dhm.inference.posterior import Posterior
+from dhm.inference.space import Break, Space
+from dhm.statespace.jit import Index
+from dhm.statespace.sequence import Log
+from dhm.terms.dynamics import WIDE
+
+
+def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index:
+    """Each row's group, which the fit must have seen."""
+    schema, columns = history.schema, history.schema.model._groupings[grouping]
+    fields = [Field(frame, name) for name in columns]
+    codes = [schema.labels[field.name].read(field)[0] for field in fields]
+    unseen = np.zeros(len(frame), bool)
+    for field, own in zip(fields, codes, strict=True):
+        if (unseen := own >= len(schema.labels[field.name])).any():
+            raise field.fault(unseen, "which the fit has not seen.")
+    groups = schema.groups[grouping].encode(codes, len(frame))[0]
+    if (unseen := groups >= len(schema.groups[grouping])).any():
+        raise fields[-1].fault(unseen, f"which the fit has not seen with that {' and '.join(columns[:-1])}.")
+    return groups
+
+
+def ignoring(history: History, rows: pd.DataFrame) -> History:
+    """The history with these series' values missing at these times."""
+    time, records = Field(require_frame(rows, "rows"), history.schema.model.time), history.records
+    cells = (_known_groups(history, 0, rows).astype(np.int64) << 32) + history.schema.calendar.periods(time)
+    if (absent := ~np.isin(cells, records.cells())).any():
+        raise time.fault(absent, "where the fit has no row to ignore for that series.")
+    return replace(
+        history, batches=Log([records._replace(y=np.where(np.isin(records.cells(), cells), np.nan, records.y))])
+    )
+
+
+def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, Space]:
+    """The history and the space with one more break."""
+    history, space = posterior.history, posterior.space
+    model, dynamics = history.schema.model, space.dynamics[index]
+    term, grouping = dynamics.term, model._grouping_of(dynamics.term.by)
+    if term.forgets:
+        raise ModelError(f"{term.label} is drawn anew each period, so it cannot break. To drop a value, use ignore.")
+    when = Field(pd.DataFrame({model.time: [time]}), model.time)
+    period = int(history.schema.calendar.periods(when, (history.first, history.last))[0])
+    if period < history.first:
+        raise DataError(
+            f"The break at {time} is before the model starts, at {history.schema.calendar.name(history.first)}."
+        )
+    if groups is None:
+        copies = np.arange(history.copies[history.design.places[index].block])
+    elif grouping is None:
+        raise ModelError(f"{term.label} is shared by all series, so it has no groups to choose from.")
+    else:
+        if not isinstance(groups, pd.DataFrame):
+            labels = list(groups) if isinstance(groups, list | set | np.ndarray | pd.Series | pd.Index) else [groups]
+            if len(term.by) > 1 and not all(isinstance(item, tuple) and len(item) == len(term.by) for item in labels):
+                raise ModelError(f"Each group of {term.label} is a tuple of {', '.join(term.by)}, unlike {groups!r}.")
+            groups = pd.DataFrame(labels, columns=list(term.by))
+        copies = np.unique(_known_groups(history, grouping, groups))
+    try:
+        sizes = (
+            WIDE * dynamics.units.change
+            if sd is None
+            else np.broadcast_to(np.array(sd, float), len(dynamics.components))
+        )
+        if not np.all((sizes >= 0) & np.isfinite(sizes)):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ModelError(f"sd is {sd!r}. Give a number of at least 0, or one for each component of the term.") from None
+    breaks = (*space.breaks, Break(index, period, copies, np.diag(sizes**2)))
+    design = Design(history.schema, history.periods, frozenset(each.term for each in breaks))
+    return replace(history, design=design), replace(space, breaks=breaks)

@@ -1,0 +1,69 @@
+"""Draws around the mode, corrected by importance weights.
+
+The proposal starts from the Laplace approximation and is refitted after each round. Every draw is weighted against
+the mixture of all rounds' proposals, so none is wasted.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dhm.inference.proposal import Proposal
+from dhm.inference.sample import Sample
+from dhm.inference.settings import Settings
+from dhm.inference.target import Point, Target
+from dhm.statespace.convergence import GOOD_PARETO_K, effective_size, normalised, of_weighted, pareto_smoothed
+from dhm.statespace.jit import Array
+from dhm.statespace.machine import serial_blas
+from dhm.statespace.progress import Progress
+
+# Below this many effective draws for each one made, Markov chains are the quicker way.
+LEAST_EFFICIENCY = 0.06
+# About a quarter of a second of arithmetic: the longest that Ctrl-C waits for a thread.
+TASK_FLOPS = 5e9
+
+
+@serial_blas()
+def _evaluate(task: tuple[Target, Array]) -> list[Point]:
+    return [task[0].at(x) for x in task[1]]
+
+
+def reliable(sample: Sample, settings: Settings) -> bool:
+    """Whether the weights pass every check."""
+    assert sample.convergence is not None and sample.pareto_k is not None
+    return sample.pareto_k < GOOD_PARETO_K and sample.convergence.reached(settings.ess)
+
+
+def importance_sample(
+    target: Target, proposal: Proposal, settings: Settings, rng: np.random.Generator, rounds: int | None = None
+) -> tuple[Sample, Proposal]:
+    """Draw until the sample is reliable, or clearly will not become so, or for a fixed number of rounds."""
+    proposals, points, size = [], [], round(settings.ess / 2)
+    pieces = min(size, max(4, math.ceil(size * target.table.cost / TASK_FLOPS)))
+    with Progress("Importance draws", 3 * size, settings.progress) as progress:
+        while True:
+            proposals.append(proposal)
+            progress.total = size * max(3, len(proposals))
+            tasks = [(target, part) for part in np.array_split(proposal.draw(rng, size), pieces)]
+            for found in settings.run(_evaluate, tasks, target.table.cost):
+                points += found
+                progress.advance(len(found))
+            sample = _weighted(points, proposals, settings)
+            efficiency = effective_size(sample.weights) / len(points)
+            if efficiency < 0.75:
+                proposal = proposal.refitted(sample.x, sample.weights)
+            hopeless = len(proposals) >= 4 and efficiency < LEAST_EFFICIENCY or len(proposals) >= 2 / LEAST_EFFICIENCY
+            if len(proposals) == rounds or hopeless or reliable(sample, settings):
+                return sample, proposal
+
+
+def _weighted(points: list[Point], proposals: list[Proposal], settings: Settings) -> Sample:
+    x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])
+    ratios = density - logsumexp([proposal.log_density(x) for proposal in proposals], axis=0) + math.log(len(proposals))
+    if not np.isfinite(ratios).any():
+        ratios = np.zeros(ratios.size)
+    smoothed, k = pareto_smoothed(ratios)
+    convergence = of_weighted(x, normalised(smoothed), max(settings.chains, 2))
+    log_evidence = float(logsumexp(ratios)) - math.log(ratios.size)
+    return Sample(x, smoothed, np.array([point.evidence for point in points]), convergence, k, log_evidence)

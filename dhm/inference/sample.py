@@ -1,0 +1,49 @@
+"""Weighted hyperparameter values: what every method returns."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dhm.statespace.convergence import Convergence, normalised
+from dhm.statespace.jit import Array, Index
+from dhm.statespace.lazy import lazy
+
+
+def systematic(weights: Array, count: int, offset: float = 0.5) -> Index:
+    """`count` positions, in order, each as often as its weight says to within one."""
+    mass = np.cumsum(weights)
+    return np.minimum(mass.searchsorted((np.arange(count) + offset) / count * mass[-1]), weights.size - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Points, with the evidence at each from the data that its weight reflects."""
+
+    x: Array  # (n, coordinates)
+    log_weights: Array
+    evidence: Array  # (n, 3)
+    convergence: Convergence | None = None  # for each learned quantity, when the points were drawn
+    pareto_k: float | None = None
+    log_evidence: float = math.nan
+    chained: bool = False  # the points are Markov chains, end to end
+
+    @lazy
+    def weights(self) -> Array:
+        """Normalised."""
+        return normalised(self.log_weights)
+
+    def representatives(self, count: int) -> tuple[Index, Array]:
+        """At most `count` points that stand for all, and their weights."""
+        if np.count_nonzero(self.weights) <= count:
+            return np.flatnonzero(self.weights), self.weights[self.weights > 0]
+        # Sorting by overall size stratifies the choice, and so most of all the width of a forecast.
+        order = np.argsort((self.x / (self.x.std(axis=0) + 1e-100)).sum(axis=1), kind="stable")
+        chosen, copies = np.unique(order[systematic(self.weights[order], count)], return_counts=True)
+        return chosen, copies / count
+
+    def only(self, chosen: Index, weights: Array) -> "Sample":
+        """Some of the points, with new weights."""
+        return replace(
+            self, x=self.x[chosen], log_weights=np.log(weights), evidence=self.evidence[chosen], chained=False
+        )

@@ -1,0 +1,65 @@
+"""How the user asked for a fit to be made."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dhm.errors import ModelError
+from dhm.statespace.convergence import GOOD_ESS
+from dhm.statespace.machine import in_parallel
+from dhm.statespace.run import whole_number
+
+METHODS = ("auto", "exact", "map", "laplace", "gibbs")
+# Below this many flops a task is mostly Python, and threads would only queue for the interpreter.
+WORTH_A_THREAD = 6e7
+
+
+def spread_out(function: Callable[[Any], Any], tasks: Iterable[Any], cost: float) -> Iterator[Any]:
+    """`map`, over threads if each likelihood costs enough to gain by them."""
+    return in_parallel(function, tasks) if cost > WORTH_A_THREAD else map(function, tasks)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `Model.fit`."""
+
+    method: str
+    seed: int
+    progress: bool | None
+    executor: Executor | None
+    draws: int
+    warmup: int | None
+    chains: int
+
+    @classmethod
+    def read(
+        cls, method: Any, seed: Any, progress: Any, executor: Any, draws: Any, warmup: Any, chains: Any
+    ) -> "Settings":
+        """Check them, and turn any kind of seed into one integer."""
+        if method not in METHODS:
+            raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS))}.")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ModelError(f"executor is {executor!r}. Give a concurrent.futures.Executor.")
+        draws = 1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains"))
+        warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
+        try:
+            seed = int(np.random.default_rng(seed).integers(2**63))
+        except (TypeError, ValueError):
+            raise ModelError(f"seed is {seed!r}. Give a whole number of at least 0.") from None
+        return cls(method, seed, progress, executor, draws, warmup, whole_number(chains, "chains"))
+
+    @property
+    def ess(self) -> float:
+        """The effective draws to reach."""
+        return max(GOOD_ESS, 0.4 * self.draws)
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """The random numbers for one purpose. They depend on nothing but it and the seed."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+
+    def run(self, function: Callable[[Any], Any], tasks: Iterable[Any], cost: float) -> Iterator[Any]:
+        """`map` on the user's executor, if there is one."""
+        return spread_out(function, tasks, cost) if self.executor is None else self.executor.map(function, tasks)

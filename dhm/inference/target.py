@@ -1,0 +1,107 @@
+"""The posterior density of the hyperparameters, with every state integrated out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dhm.inference.space import Space
+from dhm.statespace.engine import engine_for
+from dhm.statespace.evidence import Evidence, Scale
+from dhm.statespace.grouped import Grouped
+from dhm.statespace.jit import Array
+from dhm.statespace.lazy import lazy
+from dhm.statespace.system import Gradient, System
+from dhm.statespace.table import Table
+
+# What extreme hyperparameters can raise. Such a point has no density.
+_FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
+_IMPOSSIBLE = Evidence(0.0, math.inf, 0.0)
+
+
+class Point(NamedTuple):
+    """Coordinates, with what is known of the density there."""
+
+    x: Array
+    log_density: float
+    evidence: Evidence
+    gradient: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A space of hyperparameters and the data that bear on it."""
+
+    space: Space
+    table: Table
+    scale: Scale | None
+
+    def at(self, x: Array) -> Point:
+        """The log density."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._point(x, engine_for(self.space.system(self.space.values(x))).evidence(self.table))
+        except _FAILURES:
+            return Point(x, -math.inf, _IMPOSSIBLE)
+
+    def _point(self, x: Array, evidence: Evidence) -> Point:
+        if not math.isfinite(evidence.logdet + evidence.squares) or evidence.squares < -1e-3:
+            return Point(x, -math.inf, _IMPOSSIBLE)
+        density = evidence.loglik(self.scale) + self.space.log_prior(x)
+        return Point(x, density if math.isfinite(density) else -math.inf, evidence)
+
+    @lazy
+    def _by_differences(self) -> set[int]:
+        """The coordinates that the smoother's gradient does not cover: those of G, or all if W depends on the data."""
+        layout, owners = self.table.layout, self.space.owners
+        if layout.single or layout.discounted:
+            return set(range(self.space.size))
+        coefficients = {c.name for dynamics in self.space.dynamics for c in dynamics.coefficients}
+        return {j for j, name in enumerate(owners) if name in coefficients}
+
+    @property
+    def gradient_cost(self) -> float:
+        """About how many likelihoods a gradient costs."""
+        return 4 + 2 * len(self._by_differences)
+
+    def with_gradient(self, x: Array) -> Point:
+        """The log density and its gradient."""
+        try:
+            with np.errstate(all="ignore"):
+                point, gradient = self._differentiate(x)
+        except _FAILURES:
+            return Point(x, -math.inf, _IMPOSSIBLE)
+        finite = math.isfinite(point.log_density) and np.isfinite(gradient).all()
+        return point._replace(gradient=gradient) if finite else Point(x, -math.inf, _IMPOSSIBLE)
+
+    def _differentiate(self, x: Array) -> tuple[Point, Array]:
+        space, gradient, own = self.space, np.zeros(x.size), len(self.space.owners)
+
+        def moved(j: int, step: float) -> Array:
+            return x + step * (np.arange(x.size) == j)
+
+        for j in self._by_differences:
+            gradient[j] = (self.at(moved(j, 1e-4)).log_density - self.at(moved(j, -1e-4)).log_density) / 2e-4
+        if len(self._by_differences) == x.size:
+            return self.at(x), gradient
+        values = space.values(x)
+        system = space.system(values)
+        evidence, slopes = Grouped(system).gradient(self.table, self.scale)
+        # The map to the matrices is cheap, so it is differenced: terms need not supply derivatives.
+        for j in set(range(own)) - self._by_differences:
+            up, down = moved(j, 1e-5), moved(j, -1e-5)
+            change = _change(slopes, space.system(space.values(up)), space.system(space.values(down)))
+            gradient[j] = (change + space.log_prior(up) - space.log_prior(down)) / 2e-5
+        if space.pool is not None:
+            by_typical = gradient[space.places.get("obs.sd", slice(0))].sum()
+            gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], 2 * system.V * slopes.V, by_typical)
+        return self._point(x, evidence), gradient
+
+
+def _change(slopes: Gradient, new: System, old: System) -> float:
+    """The first-order change in the log-likelihood between two systems."""
+    pairs = zip(slopes.W, slopes.C0, new.blocks, old.blocks, strict=True)
+    return float(
+        slopes.V @ (new.V - old.V) + sum(np.vdot(W, a.W - b.W) + np.vdot(C, a.C0 - b.C0) for W, C, a, b in pairs)
+    )
