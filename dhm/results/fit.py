@@ -1,0 +1,285 @@
+"""A model that has seen data."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.frames import Field, require_frame, suggestion
+from dhm.data.future import future_rows
+from dhm.data.history import History
+from dhm.data.schema import Schema
+from dhm.errors import DataError, ModelError
+from dhm.inference import interventions
+from dhm.inference.posterior import Posterior
+from dhm.inference.predictive import Predictive, states
+from dhm.inference.settings import Settings
+from dhm.priors import Prior
+from dhm.results.forecast import Forecast
+from dhm.results.summary import describe, draws_frame, hyperparameters, summary_frame
+from dhm.results.tables import beside, tails
+from dhm.statespace.lazy import lazy
+from dhm.statespace.machine import serial_blas
+from dhm.statespace.run import whole_number
+from dhm.terms import Term
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dhm.model import Model
+    from dhm.results.diagnostics import Diagnostics
+
+_METHODS = {
+    "exact": "exact, with every variance known",
+    "map": "map, with hyperparameters fixed at their posterior mode",
+    "laplace": "laplace, a full posterior by importance sampling",
+    "gibbs": "gibbs, a full posterior by MCMC",
+}
+
+
+@serial_blas()
+def fit_model(model: Model, data: pd.DataFrame, settings: Settings) -> Fit:
+    """See `Model.fit`."""
+    schema, records = Schema.of(model, require_frame(data, "data"))
+    if np.isnan(records.y).all() and any(getattr(term, "initial", 0) is None and not term.by for term in model.terms):
+        raise DataError(f"column {model.response!r} has no values, so default priors cannot be scaled to it.")
+    return Fit(Posterior.of(History.of(schema, records), settings))
+
+
+class Fit:
+    """The result of `Model.fit`. It never changes, and computes only what is asked of it."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._history = posterior, posterior.history
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._history.schema.model
+
+    @property
+    def method(self) -> str:
+        """The method behind the current hyperparameters: "exact", "map", "laplace" or "gibbs"."""
+        return self._posterior.outcome.method
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Every prior in use. Defaults were scaled to the data at `fit`, and updates keep them."""
+        return self._posterior.space.priors | ({} if self.model.scale is None else {"scale": self.model.scale})
+
+    @property
+    def loglik(self) -> float:
+        """The log density of the transformed response at the known or modal hyperparameters, states integrated out."""
+        return self._loglik
+
+    @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood of the response on the data's scale, for comparing models of the same rows.
+
+        It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
+        """
+        posterior, transform, y = self._posterior, self.model._transform, self._history.records.y
+        found = (
+            self.loglik
+            if self.method == "exact"
+            else np.nan
+            if posterior.frozen
+            else posterior.outcome.sample.log_evidence
+        )
+        x = transform.forward(y[~np.isnan(y)])
+        return float(found - np.log(transform.slope(x)).sum()) if np.all(x > transform.floor) else np.nan
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Equally weighted draws of the learned hyperparameters, indexed by (chain, draw)."""
+        return self._draws.copy()
+
+    def summary(self, interval: float = 0.9) -> pd.DataFrame:
+        """Hyperparameters and constant coefficients: `mean, sd, lower, upper`, and `ess, rhat` where sampled."""
+        return summary_frame(self._posterior, interval)
+
+    def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:
+        """A term's states on the model's scale: time, its `by` columns, `component, mean, sd, lower, upper`.
+
+        Parameters
+        ----------
+        term : str
+            Its name, such as "level[state]".
+        kind : {"smoothed", "filtered", "prior"}
+            Given all the data, those up to each period, or those before it.
+        """
+        if kind not in ("smoothed", "filtered", "prior"):
+            raise ModelError(f'kind is {kind!r}. Use "smoothed", "filtered" or "prior".')
+        tails(interval)
+        i, history, schema = self._find(term), self._history, self._history.schema
+        found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
+        names = pd.Index([part.name for part in history.design.components[i]])
+        copies = history.copies[history.design.places[i].block]
+        t, copy, part = np.indices((history.periods, copies, len(names))).reshape(3, -1)
+        keys = {self.model.time: schema.calendar.times(history.first + np.arange(history.periods)).take(t)}
+        if (grouping := self.model._grouping_of(by)) is not None:
+            labels = schema.group_labels(grouping, copy)
+            keys |= {name: labels[name] for name in by}
+        return beside(pd.DataFrame(keys), {"component": names.take(part)} | found)
+
+    def one_step(self, interval: float = 0.9) -> pd.DataFrame:
+        """For each row taken in, in order: the forecast made before its period, and `actual, error, log_score, pit`.
+
+        The hyperparameters are the fit's own, learned from all its rows. For a strict test, use `dhm.backtest`.
+        """
+        records, schema = self._history.records, self._history.schema
+        keys, known = schema.keys(records), ~np.isnan(records.values).any(axis=1)
+        rows = records.take(known)
+        forecast = Forecast(Predictive.of(self._posterior, schema, rows, True, "prior"), rows, keys[known])
+        found = pd.DataFrame(forecast._scores(rows.y, interval, crps=False), np.flatnonzero(known))
+        return beside(keys, dict(found.reindex(keys.index).items()))
+
+    def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
+        """A fresh observation at each row: past or future, of a known group or a new one.
+
+        With `noise=False`, the linear predictor instead. Any response column is ignored.
+        """
+        history = self._history
+        schema, records = history.schema.read(
+            require_frame(rows, "rows"), (history.first, history.last), response=False
+        )
+        if (early := records.period < history.first).any():
+            first = schema.calendar.name(history.first)
+            raise Field(rows, self.model.time).fault(early, f"before the model starts, at {first}. Drop the row.")
+        history.require_room(int(records.period.max(initial=history.last)))
+        return Forecast(Predictive.of(self._posterior, schema, records, noise), records, rows.copy())
+
+    def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
+        """Every series in each of the next h periods.
+
+        `future` supplies covariates, matched on time and on whichever series columns it has; its other rows are
+        ignored. A covariate that it omits is carried forward, if it has been constant within each series.
+        """
+        return self.predict(future_rows(self._history, whole_number(h, "h"), future))
+
+    @serial_blas()
+    def update(self, rows: pd.DataFrame, late: str = "error", *, learn: bool = True) -> Fit:
+        """A new fit that has also seen these rows, without refitting.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            Any number of later periods. New groups are welcome.
+        late : {"error", "add", "replace"}
+            What to do with rows for periods already seen. Taking them in filters the history again.
+        learn : bool
+            A full posterior reweights its draws, and refreshes them by MCMC when the weights have decayed. False
+            freezes them; a later update that learns catches up. A "map" fit always keeps its mode.
+        """
+        if not len(require_frame(rows, "rows")):
+            return self
+        return Fit(self._posterior.updated(*self._history.extended(rows, late), learn))
+
+    def monitor(self, periods: int = 8, odds: float = 100.0) -> pd.DataFrame:
+        """Which series have surprised the model in its last few periods, and how.
+
+        Parameters
+        ----------
+        periods : int
+            How far back to look.
+        odds : float
+            The Bayes factor against the model at which to speak up. Raise it for a large panel.
+
+        Returns
+        -------
+        DataFrame
+            A row for each surprise, strongest first: its time and series, `actual`, `expected`, `z`, `log_odds`, and
+            a `verdict` of "outlier", "shift" or, until a later value tells them apart, "outlier or shift".
+        """
+        from dhm.results.monitor import surprises
+
+        return surprises(self._posterior, periods, odds)
+
+    @serial_blas()
+    def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
+        """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
+        return Fit(self._posterior.updated(interventions.ignoring(self._history, rows), None, learn))
+
+    @serial_blas()
+    def add_break(self, term: str | Term, time: Any, groups: Any = None, sd: Any = None, *, learn: bool = True) -> Fit:
+        """A new fit in which a term may jump at one time, past or future.
+
+        Parameters
+        ----------
+        term : str
+        time
+            The first period after the break.
+        groups : label, list or DataFrame, optional
+            The copies that jump, for a term with `by`. By default, all that are known.
+        sd : float or sequence, optional
+            The size of the jump, for all components or for each. By default it is wide, so the past is forgotten.
+        """
+        history, space = interventions.breaking(self._posterior, self._find(term), time, groups, sd)
+        return Fit(self._posterior.updated(history, None, learn, space))
+
+    def diagnostics(self) -> Diagnostics:
+        """Checks of the sampler, the residuals and the priors, with a verdict in plain words."""
+        from dhm.results.diagnostics import diagnose
+
+        return diagnose(self)
+
+    def plot(self, kind: str = "components") -> Figure:
+        """Plot each term's "components" over time, the draws' "trace", or the "priors" against the posterior."""
+        from dhm.results import plots
+
+        kinds = {"components": plots.components, "trace": plots.traces, "priors": plots.priors}
+        if kind not in kinds:
+            raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(kinds))}")
+        return kinds[kind](self)
+
+    def to_arviz(self) -> Any:
+        """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
+        if not len(self._draws.columns) or len(self._draws) == 1:
+            raise ModelError(f'A fit by "{self.method}" has no draws. Give some variance a prior, and use "auto".')
+        try:
+            import arviz_base
+        except ImportError:
+            raise ImportError("to_arviz needs the package arviz-base. Install it, or dhm's arviz extra.") from None
+        chains = self._posterior.settings.chains
+        even = self._draws[self._draws.index.get_level_values("draw") < len(self._draws) // chains]
+        return arviz_base.from_dict({"posterior": {name: even[name].to_numpy().reshape(chains, -1) for name in even}})
+
+    @lazy
+    @serial_blas()
+    def _loglik(self) -> float:
+        return self._posterior.modal.evidence(self._history).loglik(self._posterior.scale)
+
+    @lazy
+    @serial_blas()
+    def _draws(self) -> pd.DataFrame:
+        return draws_frame(self._posterior)
+
+    def _find(self, term: str | Term) -> int:
+        labels, label = [each.label for each in self.model.terms], term.label if isinstance(term, Term) else term
+        if label not in labels:
+            raise ModelError(f"The model has no term named {label!r}. {suggestion(label, labels)}")
+        return labels.index(label)
+
+    def _overview(self) -> tuple[list[str], pd.DataFrame]:
+        history, name = self._history, self._history.schema.calendar.name
+        count = np.count_nonzero(~np.isnan(history.records.y))
+        lines = [
+            f"Fit of {self.model.response!r}: {len(history.schema.groups[0]):,} series, {count:,} values, "
+            f"{name(history.first)} to {name(history.last)}",
+            f"terms: {' + '.join(term.label for term in self.model.terms)}",
+            f"method: {_METHODS[self.method]}",
+            *([f"warning: {self._posterior.outcome.trouble}"] if self._posterior.outcome.trouble else []),
+        ]
+        return lines, hyperparameters(self._posterior, 0.9)
+
+    def __repr__(self) -> str:
+        lines, table = self._overview()
+        return "\n".join(lines + ([table.to_string(max_rows=30, float_format="{:.4g}".format)] if len(table) else []))
+
+    def _repr_html_(self) -> str:
+        (title, *lines), table = self._overview()
+        text = f"<p><b>{escape(title)}</b><br>{'<br>'.join(map(escape, lines))}</p>"
+        return text + (table.to_html(max_rows=30, float_format="{:.4g}".format) if len(table) else "")

@@ -1,0 +1,258 @@
+"""Forecasts of rows, and of their sums."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dhm.data.frames import Field, has_column
+from dhm.data.future import match_rows
+from dhm.data.labels import Groups, Labels
+from dhm.data.schema import Records
+from dhm.errors import DataError, ModelError
+from dhm.inference.predictive import Predictive
+from dhm.parameters import is_number
+from dhm.results.marginals import Empirical, Marginals, Transformed
+from dhm.results.tables import beside, tails
+from dhm.statespace.jit import Array, Index
+from dhm.statespace.lazy import lazy
+from dhm.statespace.machine import require_memory
+from dhm.statespace.run import whole_number
+from dhm.terms.base import read_names
+from dhm.transforms import IDENTITY
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Sums of transformed series are simulated, with as many draws in this range as make about this many numbers.
+LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
+
+
+class Sums(NamedTuple):
+    """How the rows of a forecast are added up."""
+
+    rows: Forecast
+    target: Index
+    weights: Array
+    keys: pd.DataFrame
+
+
+class Forecast:
+    """The joint distribution of some rows, on the data's scale. Get one from `Fit.forecast` or `Fit.predict`."""
+
+    def __init__(self, predictive: Predictive, records: Records, frame: pd.DataFrame, sums: Sums | None = None) -> None:
+        self._predictive, self._records, self._sums = predictive, records, sums
+        self._frame = frame if sums is None else sums.keys
+        self._schema, self._model = predictive.schema, predictive.schema.model
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def to_frame(self, interval: float = 0.9) -> pd.DataFrame:
+        """Each row's time and labels, then `mean, sd, median, lower, upper`, where the last two bound `interval`."""
+        return beside(self._keys, self._description(interval))
+
+    def quantile(self, q: Any) -> Array:
+        """The q-quantile of each row of `to_frame()`. Several levels give a row of the result for each."""
+        if np.ndim(q):
+            return np.array([self.quantile(level) for level in q])
+        if not is_number(q) or not 0 < q < 1:
+            raise ModelError(f"q is {q!r}. Give a probability between 0 and 1, such as 0.95.")
+        return self._marginals.quantile(float(q))
+
+    def prob_above(self, x: Any) -> Array:
+        """The probability that each row exceeds x: one number, or one for each row."""
+        return self._marginals.above(self._for_each_row(x, "x"))
+
+    def sample(self, n: int, seed: Any = None) -> Array:
+        """An (n, rows) array of draws, joint across series and periods."""
+        require_memory(
+            16.0 * whole_number(n, "n") * len(self), f"{n:,} draws of {len(self):,} rows", "Aggregate first."
+        )
+        rng, draws, done = np.random.default_rng(seed), np.empty((n, len(self))), 0
+        order = rng.permutation(n)
+        for batch in self._batches(n, rng):
+            draws[order[done : done + batch.shape[1]]], done = batch.T, done + batch.shape[1]
+        return draws
+
+    def aggregate(self, by: Any = None, weights: Any = None) -> Forecast:
+        """The forecast of each period's sums, with the rows' joint uncertainty.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Give a sum for each value of these columns. By default, the grand total. Any column of the rows passed to
+            `predict`, or of `future`, will do.
+        weights : str, number, array or mapping, optional
+            Multiply each row first: by a column, one number, one for each row, or a mapping from the series' labels.
+        """
+        time, names = self._model.time, [name for name in read_names(by, "by") if name != self._model.time]
+        codes = [Labels().read(Field(self._frame, name))[0] for name in names]
+        codes.append(Labels().encode(self._periods)[0])
+        target, groups = Groups(len(codes)).encode(codes, len(self))
+        first = np.zeros(len(groups), int)
+        first[target] = np.arange(len(self))
+        keys = {time: self._schema.calendar.times(self._periods[first])}
+        keys |= {name: Field(self._frame, name).values.array.take(first) for name in names}
+        factor, rows = self._weights(weights), self
+        if self._sums is not None:
+            rows, target, factor = (
+                self._sums.rows,
+                target[self._sums.target],
+                factor[self._sums.target] * self._sums.weights,
+            )
+        return Forecast(self._predictive, self._records, self._frame, Sums(rows, target, factor, pd.DataFrame(keys)))
+
+    def score(self, actual: Any, interval: float = 0.9) -> pd.DataFrame:
+        """Compare each row with what happened, on the data's scale.
+
+        Parameters
+        ----------
+        actual : DataFrame or array
+            A frame is matched on time and series. For sums, it may hold either the series or their sums.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `to_frame`, then `actual`, `error` (actual less mean), `crps` (lower is better), `log_score`
+            (the log density: higher is better), `pit`, and `covered` (1 or 0). All are NaN where nothing was observed.
+        """
+        y = self._observed(actual) if isinstance(actual, pd.DataFrame) else self._for_each_row(actual, "actual")
+        if len(self) and np.isnan(y).all():
+            raise DataError(f"actual has no value of {self._model.response!r} for any row forecast. Check its times.")
+        return beside(self._keys, self._scores(y, interval))
+
+    def plot(self, series: Any = None, *, history: int | None = None, actual: Any = None) -> Figure:
+        """A fan chart for each series: the median, with 50%, 80% and 95% intervals.
+
+        Parameters
+        ----------
+        series : list, optional
+            The labels of those to show. By default, the first six.
+        history : int, optional
+            How many past periods to show. By default, four times the horizon, and at least 24.
+        actual : DataFrame or array, optional
+            What happened, as for `score`.
+        """
+        from dhm.results.plots import fan_chart
+
+        y = None if actual is None else self.score(actual)["actual"].to_numpy()
+        return fan_chart(self, series, history, y)
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self.to_frame().to_string(max_rows=10)}" if len(self) <= 5000 else self._title
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        table = self.to_frame().to_html(max_rows=10) if len(self) <= 5000 else ""
+        return f"<p><b>{escape(self._title)}</b></p>{table}"
+
+    @property
+    def _title(self) -> str:
+        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._model.response!r}: {len(self):,} rows"
+        name = self._schema.calendar.name
+        return f"{what}, {name(self._periods.min())} to {name(self._periods.max())}" if len(self) else what
+
+    @lazy
+    def _keys(self) -> pd.DataFrame:
+        if self._sums is not None:
+            return self._sums.keys
+        labels = {name: Field(self._frame, name).values.array for name in self._model._keys}
+        return pd.DataFrame({self._model.time: self._schema.calendar.times(self._records.period)} | labels)
+
+    @lazy
+    def _periods(self) -> Index:
+        if self._sums is None:
+            return self._records.period
+        periods = np.zeros(len(self), np.int32)
+        periods[self._sums.target] = self._records.period
+        return periods
+
+    @property
+    def _simulated(self) -> bool:
+        return self._sums is not None and self._model._transform != IDENTITY
+
+    @lazy
+    def _joint(self) -> Predictive:
+        """What is normal given the hyperparameters: the sums themselves, unless a transform comes between."""
+        sums = self._sums
+        return (
+            self._predictive if sums is None or self._simulated else self._predictive.summed(sums.target, sums.weights)
+        )
+
+    @lazy
+    def _adder(self) -> Any:
+        assert self._sums is not None
+        return sparse.csr_array((self._sums.weights, (self._sums.target, np.arange(self._sums.target.size))))
+
+    def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
+        def finish(batch: Array) -> Array:
+            batch = self._model._transform.inverse(batch)
+            return self._adder @ batch if self._simulated else batch
+
+        return self._joint.draws(n, rng, finish)
+
+    @lazy
+    def _marginals(self) -> Marginals:
+        if self._sums is None or not self._simulated:
+            return Transformed(self._joint.mixture(), self._model._transform)
+        count = int(np.clip(SIMULATED_NUMBERS / self._sums.target.size, LEAST_DRAWS, MOST_DRAWS))
+        require_memory(24.0 * count * len(self), f"Simulating {len(self):,} sums", "Aggregate by fewer columns.")
+        draws = np.hstack(list(self._batches(count, self._predictive.posterior.settings.generator(1))))
+        return Empirical(draws, self._adder @ self._sums.rows._moments[0])
+
+    @lazy
+    def _moments(self) -> tuple[Array, Array]:
+        return self._marginals.moments()
+
+    def _description(self, interval: float) -> dict[str, Array]:
+        (lower, upper), median = map(self._marginals.quantile, tails(interval)), self._marginals.quantile(0.5)
+        return {"mean": self._moments[0], "sd": self._moments[1], "median": median, "lower": lower, "upper": upper}
+
+    def _scores(self, y: Array, interval: float, crps: bool = True) -> dict[str, Array]:
+        found, marginals = self._description(interval), self._marginals
+        found |= {"actual": y, "error": y - found["mean"]} | ({"crps": marginals.crps(y)} if crps else {})
+        covered = ((found["lower"] <= y) & (y <= found["upper"])) + 0 * y
+        return found | {"log_score": marginals.log_density(y), "pit": marginals.pit(y), "covered": covered}
+
+    def _for_each_row(self, values: Any, what: str) -> Array:
+        try:
+            return np.array(np.broadcast_to(np.asarray(values, float), len(self)))
+        except (TypeError, ValueError):
+            raise DataError(f"{what} must be one number, or one for each of the {len(self):,} rows.") from None
+
+    def _weights(self, weights: Any) -> Array:
+        if isinstance(weights, str):
+            values = Field(self._frame, weights).numbers()
+        elif isinstance(weights, Mapping) or (isinstance(weights, pd.Series) and not _positional(weights, len(self))):
+            given = pd.Series(weights)
+            default = self._model._groupings[0] if self._sums is None else list(self._keys.columns[1:])
+            names = list(given.index.names if all(given.index.names) else default)
+            if len(names) != given.index.nlevels or not given.index.is_unique:
+                raise DataError(f"weights must have one entry for each value of {', '.join(names) or 'a column'}.")
+            labels = [Field(self._frame, name).values for name in names]
+            values = given.reindex(pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]).to_numpy(float)
+        else:
+            values = self._for_each_row(1.0 if weights is None else weights, "weights")
+        if not np.isfinite(values).all():
+            raise DataError(f"weights has no number for {self._keys.iloc[np.argmin(np.isfinite(values))].to_dict()}.")
+        return values
+
+    def _observed(self, actual: pd.DataFrame) -> Array:
+        """The response in `actual` for each row."""
+        series, response = self._model._groupings[0], self._model.response
+        if self._sums is not None and all(has_column(actual, name) for name in series):
+            return self._adder @ self._sums.rows._observed(actual)
+        keys = [self._model.time, *series] if self._sums is None else list(self._keys.columns)
+        y = np.append(Field(actual, response).numbers(), np.nan)
+        return y[match_rows(self._schema, self._keys, actual, keys, [response], "actual")]
+
+
+def _positional(weights: pd.Series, rows: int) -> bool:
+    """Whether a Series is a column beside `to_frame()`, and not a mapping from labels."""
+    return isinstance(weights.index, pd.RangeIndex) and weights.index.name is None and len(weights) == rows

@@ -1,0 +1,127 @@
+"""Tables of hyperparameters and constant coefficients."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dhm.inference.mixture import Mixture
+from dhm.inference.posterior import Posterior
+from dhm.inference.predictive import constants
+from dhm.inference.proposal import weighted_quantiles
+from dhm.inference.sample import systematic
+from dhm.results.tables import tails
+from dhm.statespace.convergence import effective_size, of_chains, of_weighted
+from dhm.statespace.jit import Array
+from dhm.statespace.machine import serial_blas
+
+COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+def describe(mixture: Mixture, interval: float) -> dict[str, Array]:
+    """The columns of a summary, for states."""
+    mean, variance = mixture.moments()
+    return dict(zip(COLUMNS, (mean, np.sqrt(variance), *map(mixture.quantile, tails(interval))), strict=True))
+
+
+def learned_values(posterior: Posterior, points: Array) -> pd.DataFrame:
+    """The learned quantities at each point."""
+    names, values = posterior.space.reported(points)
+    if count := values.shape[1] - len(names):
+        history = posterior.history
+        labels = history.schema.group_labels(history.design.noise or 0, np.arange(count)).values()
+        names += [f"obs.sd[{','.join(map(str, group))}]" for group in zip(*labels, strict=True)]
+    return pd.DataFrame(values, columns=names)
+
+
+def _scale_laws(posterior: Posterior) -> tuple[float, Array]:
+    """The shape, and each point's scale, of the inverse gamma that the common scale follows."""
+    assert posterior.scale is not None
+    evidence = posterior.outcome.sample.evidence if posterior.sampled else [posterior.modal.evidence(posterior.history)]
+    n, _, squares = np.transpose(evidence)
+    return (posterior.scale.df + n.max()) / 2, (posterior.scale.squares + squares) / 2
+
+
+def draws_frame(posterior: Posterior) -> pd.DataFrame:
+    """Equally weighted draws. A mode alone is one draw."""
+    sample, settings = posterior.outcome.sample, posterior.settings
+    count, chains = (settings.draws, settings.chains) if posterior.sampled or posterior.scale else (1, 1)
+    lengths, rng = [len(part) for part in np.array_split(np.arange(count), chains)], settings.generator(2)
+    if sample.chained:
+        runs = np.arange(len(sample.x)).reshape(chains, -1)
+        at = np.concatenate([run[np.arange(n) * run.size // n] for run, n in zip(runs, lengths, strict=True)])
+    else:
+        at = rng.permutation(systematic(sample.weights, count, rng.random()))
+    frame = learned_values(posterior, sample.x[at])
+    if posterior.scale is not None:
+        shape, scales = _scale_laws(posterior)
+        frame["scale"] = scales[at] / rng.gamma(shape, size=count)
+    positions = [np.arange(chains).repeat(lengths), np.concatenate([np.arange(n) for n in lengths])]
+    return frame.set_axis(pd.MultiIndex.from_arrays(positions, names=["chain", "draw"]))
+
+
+@serial_blas()
+def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
+    """The learned quantities. Under "map", the mean is the mode and the rest come from the curvature there."""
+    sample, mode = posterior.outcome.sample, posterior.outcome.mode
+    if mode is None:
+        return pd.DataFrame(columns=COLUMNS, dtype=float)
+    points, weights = sample.x[sample.weights > 0], sample.weights[sample.weights > 0]
+    if not posterior.sampled:
+        count, own = int(np.clip(5e6 / points.size, 50, 2000)), len(mode.covariance)
+        steps = np.random.default_rng(0).standard_normal((count, points.size))
+        steps[:, :own] = steps[:, :own] @ np.linalg.cholesky(mode.covariance).T
+        points, weights = points + np.vstack([steps, -steps]), np.full(2 * count, 0.5 / count)
+    values = learned_values(posterior, points)
+    matrix = values.to_numpy()
+    mean = weights @ matrix
+    columns = (mean, np.sqrt(weights @ (matrix - mean) ** 2), *weighted_quantiles(matrix, weights, [*tails(interval)]))
+    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index=values.columns)
+    if not posterior.sampled:
+        return table.assign(mean=learned_values(posterior, sample.x).iloc[0])
+    assert sample.convergence is not None
+    ess, rhat = sample.convergence
+    if posterior.space.pool is not None or len(posterior.space.owners) > len(posterior.space.places):
+        # These quantities are not the sampler's coordinates one for one.
+        chains = posterior.settings.chains
+        ess, rhat = (
+            of_chains(matrix.reshape(chains, -1, len(table)))
+            if sample.chained
+            else of_weighted(matrix, weights, max(chains, 2))
+        )
+    return table.assign(ess=ess if sample.chained else np.minimum(ess, effective_size(weights)), rhat=rhat)
+
+
+def _scale_row(posterior: Posterior, interval: float) -> list[float]:
+    from scipy.optimize import brentq
+
+    weights, (shape, scales) = posterior.outcome.sample.weights, _scale_laws(posterior)
+    mean = weights @ scales / (shape - 1) if shape > 1 else np.inf
+    sd = np.sqrt(weights @ scales**2 / (shape - 1) / (shape - 2) - mean**2) if shape > 2 else np.inf
+
+    def quantile(q: float) -> float:
+        each = np.log(scales / special.gammainccinv(shape, q))
+        return np.exp(
+            brentq(lambda x: weights @ special.gammaincc(shape, scales / np.exp(x)) - q, each.min() - 1, each.max() + 1)
+        )
+
+    return [mean, sd, *map(quantile, tails(interval))]
+
+
+def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
+    """Learned and known hyperparameters, the common scale, then the shared constant coefficients."""
+    tails(interval)
+    space, learned = posterior.space, hyperparameters(posterior, interval)
+    values = space.values(posterior.modal.x)
+    rows = {name: [value, 0.0, value, value] for name, value in space.report(values, learned=False).items()}
+    order = [*space.report(values)]
+    if posterior.scale is not None:
+        rows["scale"] = _scale_row(posterior, interval)
+    for i, dynamics in enumerate(space.dynamics):
+        term = dynamics.term
+        if term.constant and not term.by:
+            found = np.transpose(list(describe(constants(posterior, i), interval).values()))
+            for part, row in zip(dynamics.components, found, strict=True):
+                rows[f"{term.label}.{part.name}" if term.inputs else term.label] = list(row)
+    others = pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS, dtype=float)
+    table = pd.concat([part for part in (learned, others) if len(part)])
+    return table.loc[list(dict.fromkeys([*order, *rows, *learned.index]))]

@@ -1,0 +1,32 @@
+"""The conventions of every frame that dhm returns."""
+
+from typing import Any
+
+import pandas as pd
+
+from dhm.errors import ModelError
+from dhm.parameters import is_number
+
+
+def tails(interval: Any) -> tuple[float, float]:
+    """The quantile levels at the ends of a central interval."""
+    if not is_number(interval) or not 0 < interval < 1:
+        raise ModelError(f"interval is {interval!r}. Give a probability between 0 and 1, such as 0.9.")
+    return (1 - interval) / 2, (1 + interval) / 2
+
+
+def key_names(keys: Any, results: Any) -> dict[str, str]:
+    """Each key column's name in a result: with the suffix "_key" if a result column has taken its own."""
+    names: dict[str, str] = {}
+    for key in keys:
+        name = key
+        while name in results or (name != key and name in keys):
+            name = f"{name}_key"
+        names[key] = name
+    return names
+
+
+def beside(keys: pd.DataFrame, results: dict[str, Any]) -> pd.DataFrame:
+    """Key columns, then result columns, on a fresh index."""
+    named = {name: keys[key].array for key, name in key_names(list(keys.columns), results).items()}
+    return pd.DataFrame(named | results, copy=True)
