@@ -12,6 +12,7 @@ import numpy as np
 
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, evolve_mean, observe, sandwich
+from dhm.statespace.lanes import LANES, padded, plus, read, write, zero
 from dhm.statespace.system import Block
 from dhm.statespace.table import Window
 
@@ -174,24 +175,18 @@ def absorb(gains: Gains, i: int, N: Array) -> float:
 
 @inlined
 def evolve_columns(evolution: Evolution, moving: Index, X: Array, begin: int, end: int, work: Array) -> None:
-    """X = G X on some columns, touching only the rows in `moving`."""
+    """X = G X on some whole lanes, touching only the rows in `moving`."""
     starts, columns, G, _, _, _ = evolution
-    lo, hi = np.uint64(begin), np.uint64(end)
     for j in moving:
-        if starts[j] == starts[j + 1]:
-            for c in range(lo, hi):
-                work[j, c] = 0.0
-        for k in range(starts[j], starts[j + 1]):
-            weight, source = G[0, k], columns[k]
-            if k == starts[j]:
-                for c in range(lo, hi):
-                    work[j, c] = weight * X[source, c]
-            else:
-                for c in range(lo, hi):
-                    work[j, c] += weight * X[source, c]
+        first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        for c in range(begin, end, LANES):
+            total = zero()
+            for k in range(first, last):
+                total = plus(total, G[0, k], read(X, columns[k], c))
+            write(work, j, c, total)
     for j in moving:
-        for c in range(lo, hi):
-            X[j, c] = work[j, c]
+        for c in range(begin, end, LANES):
+            write(X, j, c, read(work, j, c))
 
 
 @inlined
@@ -253,25 +248,23 @@ def _flush(own: Array, where: Index, p: int, width: int, H: Array) -> None:
 
 
 @inlined
-def _project(gains: Gains, w: Array, i: int, X: Array, begin: int, end: int, s: Array, h: Array) -> None:
-    """s = z' X and h = w' X, on some columns."""
-    lo, hi = np.uint64(begin), np.uint64(end)
-    for j in range(X.shape[0]):
-        zj, wj = gains.Z[i, j], w[i, j]
-        if j == 0:
-            for c in range(lo, hi):
-                s[c], h[c] = zj * X[j, c], wj * X[j, c]
-        else:
-            for c in range(lo, hi):
-                s[c] += zj * X[j, c]
-                h[c] += wj * X[j, c]
+def _sweep(gains: Gains, w: Array, i: int, X: Array, begin: int, end: int, h: Array) -> None:
+    """h = w' X, and then X = (I - K z') X, on some whole lanes."""
+    p = X.shape[0]
+    for c in range(begin, end, LANES):
+        seen, weighted = zero(), zero()
+        for j in range(p):
+            values = read(X, j, c)
+            seen, weighted = plus(seen, gains.Z[i, j], values), plus(weighted, w[i, j], values)
+        write(h, 0, c, weighted)
+        for j in range(p):
+            write(X, j, c, plus(read(X, j, c), -gains.K[i, j], seen))
 
 
 @inlined
-def add_multiple(X: Array, j: int, weight: float, s: Array, begin: int, end: int) -> None:
-    """X[j] += weight s, on some columns."""
-    for c in range(np.uint64(begin), np.uint64(end)):
-        X[j, c] += weight * s[c]
+def _add_multiple(H: Array, row: int, weight: float, h: Array, begin: int, end: int) -> None:
+    for c in range(begin, end, LANES):
+        write(H, row, c, plus(read(H, row, c), weight, read(h, 0, c)))
 
 
 @kernel
@@ -285,8 +278,9 @@ def eliminate(
         count, fixed = window.signal_starts[g + 1] - window.signal_starts[g], window.constants[g]
         most = max(most, p + fixed + (count - fixed) * window.periods)
     H, score, sums = np.zeros((u.size, u.size)), np.zeros(u.size), np.zeros(3)
+    most = padded(most)
     H_own, where, at = np.zeros((most, most)), np.empty(most, np.int64), np.empty(shared, np.int64)
-    X, work, s, h = np.empty((p, most)), np.empty((p, most)), np.zeros(most), np.zeros(most)
+    X, work, h = np.empty((p, most)), np.empty((p, most)), np.zeros((1, most))
     w, D = np.empty(gains.Z.shape), np.empty(gains.error.size)
     listed, width = -1, p
     for g in groups:
@@ -300,43 +294,39 @@ def eliminate(
         fixed = p + window.constants[g]
         stride = window.signal_starts[g + 1] - window.signal_starts[g] - window.constants[g]
         for j in range(p):
-            for c in range(width):
-                X[j, c] = 1.0 if c == j else 0.0
-        t, since = -1, 0
+            for c in range(0, width, LANES):
+                write(X, j, c, zero())
+            X[j, j] = 1.0
+        # A group that forgets has only its fixed columns, up to `early`, and the current period's, from `since`.
+        t, early = -1, padded(fixed) if local.forgets else 0
+        since = early
         for row in range(first, last + 1):
             until = window.t[row] if row < last else window.periods - 1
             while t < until and local.moving.size:
                 evolve_columns(local.forward, local.moving, X, since, fixed + (t + 1) * stride, work)
                 t = until if local.forgets else t + 1
                 if local.forgets:
-                    evolve_columns(local.forward, local.moving, X, 0, fixed, work)
-                    since = fixed + t * stride
+                    evolve_columns(local.forward, local.moving, X, 0, early, work)
+                    since = max(early, (fixed + t * stride) // LANES * LANES)
             i = row - first
             if row == last or gains.precision[i] == 0.0:
                 continue
-            live, early = fixed + (until + 1) * stride, min(since, fixed)
-            _project(gains, w, i, X, since, live, s, h)
-            if early:
-                _project(gains, w, i, X, 0, early, s, h)
+            live = fixed + (until + 1) * stride if p else 0
+            _sweep(gains, w, i, X, 0, early, h)
+            _sweep(gains, w, i, X, since, live, h)
             for c in range(shared):
                 at[c] = p + window.slot[row, c] + (until * stride if c >= window.constant else 0)
-            for c in range(shared if p else 0):
-                x = window.x[row, own + c]
-                add_multiple(H_own, at[c], x, h, since, live)
-                if early:
-                    add_multiple(H_own, at[c], x, h, 0, early)
-                s[at[c]] += x
-                for j in range(p if kept.cross.size else 0):
-                    kept.cross[g, j, where[at[c]]] += x * h[j]
             for c in range(shared):
-                x = window.x[row, own + c]
-                score[where[at[c]]] += x * gains.error[i]
+                x, column = window.x[row, own + c], at[c]
+                _add_multiple(H_own, column, x, h, 0, early)
+                _add_multiple(H_own, column, x, h, since, live)
+                score[where[column]] += x * gains.error[i]
+                for j in range(p):
+                    X[j, column] -= x * gains.K[i, j]
+                for j in range(p if kept.cross.size else 0):
+                    kept.cross[g, j, where[column]] += x * h[0, j]
                 for other in range(shared):
-                    H_own[at[c], at[other]] += 0.5 * D[i] * x * window.x[row, own + other]
-            for j in range(p):
-                add_multiple(X, j, -gains.K[i, j], s, since, live)
-                if early:
-                    add_multiple(X, j, -gains.K[i, j], s, 0, early)
+                    H_own[column, at[other]] += 0.5 * D[i] * x * window.x[row, own + other]
         for j in range(p if kept.by_start.size else 0):
             for c in range(p):
                 kept.by_start[g, j, c] = X[j, c]

@@ -13,7 +13,6 @@ from dhm.statespace.group_filter import (
     Gains,
     Local,
     absorb,
-    add_multiple,
     entry_of_W,
     evolve_columns,
     filter_group,
@@ -23,6 +22,7 @@ from dhm.statespace.group_filter import (
 )
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, Observations, sandwich
+from dhm.statespace.lanes import LANES, plus, read, summed, write, zero
 from dhm.statespace.roots import Trace, cholesky, draw_backwards, filter_roots, smooth_roots
 from dhm.statespace.table import Window
 
@@ -30,7 +30,7 @@ from dhm.statespace.table import Window
 class Columns(NamedTuple):
     """What goes into a window's smoothing. An array with too few columns is zero in the rest."""
 
-    u: Array  # (signals, columns)
+    u: Array  # (signals, columns padded to whole lanes)
     start: Array  # (groups, p, columns): the mean before the window
     P: Array  # (groups, p, p)
     r: Array  # (groups, p, columns): the score that later windows give the last state
@@ -47,35 +47,35 @@ class Slopes(NamedTuple):
 
 
 @inlined
-def _combine(weights: Array, i: int, X: Array, sign: float, E: Array) -> None:
-    """E[i] += sign weights[i]' X."""
-    for j in range(X.shape[0]):
-        weight = sign * weights[i, j]
-        if weight != 0.0:
-            for c in range(X.shape[1]):
-                E[i, c] += weight * X[j, c]
+def _exchange(into: Array, back: Array, i: int, factor: float, observed: bool, X: Array, E: Array) -> float:
+    """E[i] = factor E[i] - into[i]' X and then, for an observation, X += back[i] E[i]'. Returns |E[i]|^2."""
+    p, squares = X.shape[0], zero()
+    for c in range(0, X.shape[1], LANES):
+        values = plus(zero(), factor, read(E, i, c))
+        for j in range(p):
+            values = plus(values, -into[i, j], read(X, j, c))
+        write(E, i, c, values)
+        squares = plus(squares, values, values)
+        for j in range(p if observed else 0):
+            write(X, j, c, plus(read(X, j, c), back[i, j], values))
+    return summed(squares)
 
 
 @inlined
-def _spread_back(weights: Array, i: int, E: Array, X: Array) -> None:
-    """X += weights[i] E[i]'."""
-    for j in range(X.shape[0]):
-        weight = weights[i, j]
-        if weight != 0.0:
-            for c in range(X.shape[1]):
-                X[j, c] += weight * E[i, c]
+def _dot(X: Array, j: int, k: int) -> float:
+    total = zero()
+    for c in range(0, X.shape[1], LANES):
+        total = plus(total, read(X, j, c), read(X, k, c))
+    return summed(total)
 
 
 @inlined
 def _tally(r: Array, N: Array, pattern: Array, slope: Array) -> None:
-    """slope += (E[r r'] - N), on the diagonal and wherever the pattern is not zero."""
+    """slope += E[r r'] - N, wherever the pattern is not zero."""
     for j in range(slope.shape[0]):
-        for k in range(slope.shape[0]):
-            if j == k or pattern[j, k] != 0.0:
-                total = -N[j, k]
-                for c in range(r.shape[1]):
-                    total += r[j, c] * r[k, c]
-                slope[j, k] += total
+        for k in range(slope.shape[0] if pattern[j, j] != 0.0 else 0):
+            if pattern[j, k] != 0.0:
+                slope[j, k] += _dot(r, j, k) - N[j, k]
 
 
 @inlined
@@ -88,17 +88,15 @@ def _forward(
         while t < window.t[row] and local.moving.size:
             t = window.t[row] if local.forgets else t + 1
             evolve_columns(local.forward, local.moving, X, 0, width, work)
-        i = row - first
-        for c in range(width):
-            E[i, c] = 0.0
+        i, observed = row - first, window.target[row] < 0
+        for c in range(0, width, LANES):
+            write(E, i, c, zero())
+        E[i, 0] = weight * window.y[row] if observed else 0.0
         for channel in range(window.slot.shape[1] if window.noise[row] >= 0 else 0):
             x, source = window.x[row, own + channel], signal_column(window, g, row, channel)
-            for c in range(width):
-                E[i, c] -= x * u[source, c]
-        _combine(gains.Z, i, X, -1.0, E)
-        if window.target[row] < 0:
-            E[i, 0] += weight * window.y[row]
-            _spread_back(gains.K, i, E, X)
+            for c in range(0, width, LANES):
+                write(E, i, c, plus(read(E, i, c), -x, read(u, source, c)))
+        _exchange(gains.Z, gains.K, i, 1.0, observed, X, E)
 
 
 @kernel
@@ -146,24 +144,21 @@ def smooth_columns(
                     sandwich(starts, places, G, 0, N, N, gains.matrix)
             if row < first:
                 break
-            i, target, squares = row - first, window.target[row], 0.0
-            for c in range(width if target < 0 else 0):
-                E[i, c] *= gains.precision[i]
-            _combine(gains.K, i, X, -1.0, E)
-            for c in range(1, width):
-                squares += E[i, c] ** 2
+            i, target = row - first, window.target[row]
+            squares = _exchange(gains.K, gains.Z, i, gains.precision[i] if target < 0 else 1.0, target < 0, X, E)
             if target < 0:
                 D = absorb(gains, i, N)
-                _spread_back(gains.Z, i, E, X)
                 if slopes.V.size:
-                    slopes.V[window.noise[row]] += E[i, 0] ** 2 + squares - D
+                    slopes.V[window.noise[row]] += squares - D
             elif squash:
-                answers[target, 0], answers[target, 1] = -E[i, 0], squares
+                answers[target, 0], E[i, 0] = -E[i, 0], 0.0
+                answers[target, 1] = _dot(E, i, i)
             else:
-                add_multiple(answers, target, -1.0, E[i], 0, width)
+                for c in range(answers.shape[1]):
+                    answers[target, c] -= E[i, c]
         _tally(X, N, columns.P[g], slopes.C0)
         for j in range(p if columns.earlier.size else 0):
-            for c in range(width):
+            for c in range(columns.earlier.shape[2]):
                 columns.earlier[g, j, c] = X[j, c]
 
 

@@ -15,8 +15,8 @@ Array = NDArray[np.float64]
 Index = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Everything in fastmath except the promises that NaN and infinity never occur: NaN marks a missing value.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+# No more of fastmath than fused multiply-adds: NaN marks a missing value, and reordered sums slow the short loops here.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _digest() -> str:

@@ -66,20 +66,21 @@ def sandwich(starts: Index, columns: Index, G: Array, g: int, C: Array, R: Array
     """R = G C G', exactly symmetric. R may be C."""
     p = C.shape[0]
     for i in range(p):
-        first, last = np.uint64(starts[i]), np.uint64(starts[i + 1])
         for j in range(p):
-            total = 0.0
-            for k in range(first, last):
-                total += G[g, k] * C[np.uint64(columns[k]), j]
-            work[i, j] = total
+            work[i, j] = 0.0
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            weight, source = G[g, k], np.uint64(columns[k])
+            for j in range(p):
+                work[i, j] += weight * C[source, j]
     for i in range(p):
-        first, last = np.uint64(starts[i]), np.uint64(starts[i + 1])
         for j in range(i + 1):
-            total = 0.0
-            for k in range(first, last):
-                total += G[g, k] * work[j, np.uint64(columns[k])]
-            R[i, j] = total
-            R[j, i] = total
+            R[i, j] = 0.0
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            weight, source = G[g, k], np.uint64(columns[k])
+            for j in range(i + 1):
+                R[i, j] += weight * work[j, source]
+        for j in range(i):
+            R[j, i] = R[i, j]
 
 
 @inlined
@@ -106,6 +107,7 @@ def filter_covariance(
     first, y, Z, v = rows
     p = m.size
     a, Rz, R, work = np.empty(p), np.empty(p), np.empty((p, p)), np.empty((p, p))
+    flat_R, flat_C, flat_W = R.reshape(p * p), C.reshape(p * p), W.reshape((W.shape[0], p * p))
     count = logdet = squares = 0.0
     z, k = first[begin] % max(Z.shape[0], 1), first[begin] % max(v.size, 1)
     for t in range(begin, first.size - 1):
@@ -118,20 +120,21 @@ def filter_covariance(
                 if fresh:
                     held[i, j] = inflate[i, j] * R[i, j]
                 R[i, j] += held[i, j]
-        for i in range(p):
-            for j in range(p):
-                R[i, j] += W[w, i, j]
+        for i in range(p * p):
+            flat_R[i] += flat_W[w, i]
         seen = logs = errors = 0.0
         for row in range(first[t], first[t + 1]):
             if not math.isnan(y[row]):
                 error, Q = y[row], v[k]
                 for i in range(p):
-                    total = 0.0
-                    for j in range(p):
-                        total += R[i, j] * Z[z, j]
-                    Rz[i] = total
-                    Q += total * Z[z, i]
-                    error -= a[i] * Z[z, i]
+                    Rz[i] = 0.0
+                for j in range(p):
+                    if Z[z, j] != 0.0:
+                        error -= a[j] * Z[z, j]
+                        for i in range(p):
+                            Rz[i] += R[j, i] * Z[z, j]
+                for i in range(p):
+                    Q += Rz[i] * Z[z, i]
                 if not 0.0 < Q < SAFE_RATIO * v[k]:
                     return t, fresh, count, logdet, squares
                 precision = 1.0 / Q
@@ -143,8 +146,8 @@ def filter_covariance(
             k = k + 1 if k + 1 < v.size else 0
         for i in range(p):
             m[i] = a[i]
-            for j in range(p):
-                C[i, j] = R[i, j]
+        for i in range(p * p):
+            flat_C[i] = flat_R[i]
         fresh = seen > 0
         count, logdet, squares = count + seen, logdet + logs, squares + errors
     return first.size - 1, fresh, count, logdet, squares

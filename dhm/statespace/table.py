@@ -45,10 +45,19 @@ def _counting_sort(order: Index, key: Index, size: int) -> Index:
     return result
 
 
+def _in_order(keys: tuple[Index, ...]) -> bool:
+    rising = keys[-1][1:] >= keys[-1][:-1]
+    for key in keys[-2::-1]:
+        rising = (key[1:] > key[:-1]) | (rising & (key[1:] == key[:-1]))
+    return bool(rising.all())
+
+
 def sort_by(*keys: Index) -> Index:
     """The stable order of rows by small integer keys, the first being the most significant. Linear in the rows."""
     order = np.arange(keys[0].size)
-    for key in reversed(keys if order.size > 1 else ()):
+    if _in_order(keys):
+        return order
+    for key in reversed(keys):
         least, most = int(key.min()), int(key.max())
         if most > least:
             order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
@@ -214,8 +223,9 @@ class Table:
 
     def _window(self, rows: Rows, target: Index, begin: int, end: int) -> Window:
         layout, groups, periods = self.layout, self.copies[0], end - begin
-        order = sort_by(rows.copy[:, 0], rows.t, target)
-        rows = rows.take(order)
+        if not _in_order(keys := (rows.copy[:, 0], rows.t, target)):
+            order = sort_by(*keys)
+            rows, target = rows.take(order), target[order]
         starts = np.zeros(groups + 1, np.int64)
         np.cumsum(np.bincount(rows.copy[:, 0], minlength=groups), out=starts[1:])
         columns = layout.signal_columns(self.copies, periods)
@@ -229,9 +239,9 @@ class Table:
         channels = np.array(channel, np.int64).reshape(-1, 3)
         listing = _list_signals(starts, rows.copy, rows.noise, channels, constant, columns[-1])
         by_signals = np.arange(groups)
-        if order.size and max(self.copies[1:], default=1) > 1:
-            by_signals = sort_by(*rows.copy[np.minimum(starts[:-1], order.size - 1), 1:].T)
-        own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target[order])
+        if target.size and max(self.copies[1:], default=1) > 1:
+            by_signals = sort_by(*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T)
+        own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target)
         return Window(int(begin), int(periods), starts, *own, constant, *listing, by_signals)
 
 
