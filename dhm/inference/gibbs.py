@@ -11,18 +11,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from dhm.inference.laplace import TASK_FLOPS
+from dhm.inference.laplace import TASK_FLOPS, evaluate
 from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
-from dhm.statespace.convergence import of_chains
+from dhm.statespace.convergence import Convergence, normalised, of_chains, of_weighted
 from dhm.statespace.jit import Array
 from dhm.statespace.machine import serial_blas
 from dhm.statespace.progress import Progress
 
 ACCEPTANCE = 0.8
 MOST_LEAPS = 32
+MOST_REJUVENATING_SWEEPS = 20
 # A chain stops, converged or not, at this many sweeps or about this much arithmetic.
 MOST_SWEEPS, MOST_FLOPS = 4000, 1e13
 
@@ -136,14 +137,44 @@ def run_chains(
                 break
             length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
     points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])
-    ratios = np.array([point.log_density for point in points]) - proposal.log_density(x)
+    ratios = _ratios(points, proposal)
     evidence = np.array([point.evidence for point in points])
     return Sample(x, np.zeros(len(x)), evidence, convergence, None, _bridge(ratios, np.array(run.offered)), True)
 
 
+def rejuvenate(
+    target: Target, proposal: Proposal, x: Array, settings: Settings, rng: np.random.Generator
+) -> Sample | None:
+    """Offer every point jumps until hardly any can have stayed put. None if too few jumps are accepted for that."""
+    with Progress("Refreshing the draws", None, settings.progress) as progress:
+        points, staying, count = evaluate(target, x, settings, progress), 1.0, len(x)
+        for sweep in range(MOST_REJUVENATING_SWEEPS):
+            offers = evaluate(target, proposal.draw(rng, count), settings, progress)
+            offered, current = (_ratios(some, proposal) for some in (offers, points))
+            accepted = current - rng.exponential(size=count) < offered
+            points = [offer if taken else point for point, offer, taken in zip(points, offers, accepted, strict=True)]
+            # The first sweep's rate says more about how far the points had decayed than about the proposal.
+            staying *= 1 - min(accepted.mean(), 0.8 if sweep else 0.5)
+            x = np.array([point.x for point in points])
+            if staying < 0.03:
+                rhat = of_weighted(x, np.full(count, 1 / count), max(settings.chains, 2)).rhat
+                convergence = Convergence(np.full(rhat.size, count * (1 - staying)), rhat)
+                log_evidence = _bridge(np.where(accepted, offered, current), offered)
+                return Sample(
+                    x, np.zeros(count), np.array([p.evidence for p in points]), convergence, None, log_evidence
+                )
+            if accepted.mean() < 0.5 and np.isfinite(offered).any():
+                proposal = proposal.refitted(np.array([offer.x for offer in offers]), normalised(offered))
+    return None
+
+
+def _ratios(points: list[Point], proposal: Proposal) -> Array:
+    return np.array([point.log_density for point in points]) - proposal.log_density(np.array([p.x for p in points]))
+
+
 def _bridge(visited: Array, offered: Array) -> float:
     """The log marginal likelihood, by Meng and Wong's bridge between the chains and the jumps offered to them."""
-    estimate, offered = float(np.median(visited)), np.sort(offered)
+    estimate = float(np.median(visited))
     for _ in range(100):
         top, bottom = offered - np.logaddexp(offered, estimate), -np.logaddexp(visited, estimate)
         estimate = float(logsumexp(top) - logsumexp(bottom))

@@ -29,6 +29,15 @@ def _evaluate(task: tuple[Target, Array]) -> list[Point]:
     return [task[0].at(x) for x in task[1]]
 
 
+def evaluate(target: Target, x: Array, settings: Settings, progress: Progress) -> list[Point]:
+    """The density at many points, side by side."""
+    pieces, points = min(len(x), max(4, math.ceil(len(x) * target.table.cost / TASK_FLOPS))), []
+    for found in settings.run(_evaluate, [(target, part) for part in np.array_split(x, pieces)], target.table.cost):
+        points += found
+        progress.advance(len(found))
+    return points
+
+
 def reliable(sample: Sample, settings: Settings) -> bool:
     """Whether the weights pass every check."""
     assert sample.convergence is not None and sample.pareto_k is not None
@@ -40,15 +49,11 @@ def importance_sample(
 ) -> tuple[Sample, Proposal]:
     """Draw until the sample is reliable, or clearly will not become so, or for a fixed number of rounds."""
     proposals, points, size = [], [], round(settings.ess / 2)
-    pieces = min(size, max(4, math.ceil(size * target.table.cost / TASK_FLOPS)))
     with Progress("Importance draws", 3 * size, settings.progress) as progress:
         while True:
             proposals.append(proposal)
             progress.total = size * max(3, len(proposals))
-            tasks = [(target, part) for part in np.array_split(proposal.draw(rng, size), pieces)]
-            for found in settings.run(_evaluate, tasks, target.table.cost):
-                points += found
-                progress.advance(len(found))
+            points += evaluate(target, proposal.draw(rng, size), settings, progress)
             sample = _weighted(points, proposals, settings)
             efficiency = effective_size(sample.weights) / len(points)
             if efficiency < 0.75:

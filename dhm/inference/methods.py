@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.errors import ModelError, warn
-from dhm.inference.gibbs import run_chains
+from dhm.inference.gibbs import rejuvenate, run_chains
 from dhm.inference.laplace import importance_sample, reliable
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample, systematic
 from dhm.inference.settings import Settings
 from dhm.inference.target import Target
-from dhm.statespace.convergence import GOOD_PARETO_K, effective_size
+from dhm.statespace.convergence import effective_size
 from dhm.statespace.jit import Array
 from dhm.statespace.machine import require_memory
 
@@ -53,11 +53,16 @@ def infer(target: Target, settings: Settings) -> Outcome:
 
 
 def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: np.random.Generator) -> Outcome:
-    """Resample decayed weights, and move the survivors by MCMC until they are as good as a new fit's."""
-    survivors = old.x[systematic(old.weights, settings.chains, rng.random())]
+    """Resample decayed weights, and move the survivors apart by MCMC. Where jumps fail to, run full chains."""
+    survivors = old.x[systematic(old.weights, len(old.x), rng.random())]
     new = target.space.size - start.size
     survivors = np.hstack([survivors, rng.standard_normal((len(survivors), new))])
-    outcome = _sampled(find_mode(target, np.pad(start, (0, new)), settings.progress), settings, rng, survivors)
+    mode = find_mode(target, np.pad(start, (0, new)), settings.progress)
+    if mode.point.x.size <= MOST_WEIGHTED_COORDINATES:
+        sample = rejuvenate(target, Proposal.around(mode), survivors, settings, rng)
+        if sample is not None:
+            return Outcome("gibbs", mode, sample)
+    outcome = _sampled(mode, settings, rng, rng.choice(survivors, settings.chains))
     if outcome.trouble:
         warn(outcome.trouble)
     return outcome
@@ -78,7 +83,7 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
         if method == "laplace":
             found = f"Pareto k is {sample.pareto_k:.2f}, and {sample.convergence.worst(names)}"
             return Outcome(method, mode, sample, f'The Laplace approximation is poor: {found}. Use method="gibbs".')
-        efficiency = effective_size(sample.weights) / len(sample.x) * (sample.pareto_k < GOOD_PARETO_K)
+        efficiency = effective_size(sample.weights) / len(sample.x)
     offered = map(target.at, proposal.draw(rng, settings.chains) if starts is None else starts)
     points = [point if np.isfinite(point.log_density) else mode.point for point in offered]
     for leaps in (False, True) if efficiency > JUMPS_SUFFICE else (True,):
@@ -86,5 +91,6 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
         assert sample.convergence is not None
         if sample.convergence.reached(settings.ess):
             return Outcome("gibbs", mode, sample)
+        found = sample.convergence.worst(names)
     advice = "Give it a firmer prior, or ask for more draws and warmup."
-    return Outcome("gibbs", mode, sample, f"The chains did not converge: {sample.convergence.worst(names)}. {advice}")  # type: ignore[union-attr]
+    return Outcome("gibbs", mode, sample, f"The chains did not converge: {found}. {advice}")

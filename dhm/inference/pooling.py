@@ -13,16 +13,19 @@ import numpy as np
 
 from dhm.statespace.jit import Array
 
+# About what one observation says of a log sd: 2 if the states were known, and a little less as they are not.
+INFORMATION = 1.6
+
 
 @dataclass(frozen=True, eq=False)
 class Pool:
     """The map from coordinates, one for each group, to offsets."""
 
-    counts: Array  # each group's observations: about the information on its log sd, with the states unknown
+    counts: Array  # each group's observations
     trades: bool  # whether the typical sd is learned
 
     def _widths(self, spread: float) -> Array:
-        return spread / np.sqrt(1 + self.counts * spread**2)
+        return spread / np.sqrt(1 + INFORMATION * self.counts * spread**2)
 
     def shift(self, x: Array, spread: float) -> float:
         """How far the typical sd's own coordinate is lowered."""

@@ -30,7 +30,7 @@ from dhm.statespace.table import Table
 Result = TypeVar("Result")
 
 # The draws are refreshed when their effective number falls to this share of what it was.
-DECAYED = 0.5
+DECAYED = 0.4
 
 
 class Member:
