@@ -1,5 +1,7 @@
 """Tables of hyperparameters and constant coefficients."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -31,6 +33,14 @@ def learned_values(posterior: Posterior, points: Array) -> pd.DataFrame:
         labels = history.schema.group_labels(history.design.noise or 0, np.arange(count)).values()
         names += [f"obs.sd[{','.join(map(str, group))}]" for group in zip(*labels, strict=True)]
     return pd.DataFrame(values, columns=names)
+
+
+def prior_draws(posterior: Posterior, count: int = 2000) -> pd.DataFrame:
+    """Draws of the learned quantities from their priors, each group's noise apart."""
+    space, rng = replace(posterior.space, pool=None), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        draws = pd.DataFrame([space.report(space.draw(rng), learned=True) for _ in range(count if space.places else 0)])
+    return draws.clip(upper=1e100)
 
 
 def _scale_laws(posterior: Posterior) -> tuple[float, Array]:

@@ -1,0 +1,180 @@
+"""Pictures of forecasts and fits. Each function returns a Matplotlib figure."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.figure import Figure
+
+from dhm.errors import DataError, ModelError
+from dhm.inference.predictive import states
+from dhm.results.summary import describe, prior_draws
+from dhm.statespace.jit import Array, Index
+
+if TYPE_CHECKING:
+    from dhm.results.fit import Fit
+    from dhm.results.forecast import Forecast
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+MOST_PANELS, MOST_LINES, MOST_PARAMETERS = 6, 30, 12
+
+
+def _text(label: Any) -> str:
+    """A label that Matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained", squeeze=False
+    )
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+    for axis in axes.flat[count:]:
+        axis.remove()
+    return figure, list(axes.flat[:count])
+
+
+def _label_time(axis: Any, name: str, times: Any) -> None:
+    axis.set_xlabel(_text(name))
+    if times.dtype.kind == "M":
+        axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+
+
+def _legend(figure: Figure, axis: Any) -> None:
+    handles, labels = axis.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+
+
+def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
+    """The history of one panel: a series' values, or the sums of the periods in which all its series were seen."""
+    records, sums = forecast._predictive.posterior.history.records, forecast._sums
+    members = rows if sums is None else np.flatnonzero(np.isin(sums.target, rows))
+    factors = np.ones(members.size) if sums is None else sums.weights[members]
+    weights = pd.Series(factors).groupby(forecast._records.groups[members, 0]).mean()
+    records = records.take(np.isin(records.groups[:, 0], weights.index) & (records.period >= since))
+    table = pd.Series(records.y).groupby([records.period, records.groups[:, 0]]).mean().unstack()
+    values = (table.reindex(columns=weights.index) * weights).sum(axis=1, skipna=False)
+    return values.reindex(range(values.index.min(), values.index.max() + 1)) if len(values) else values
+
+
+def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Array | None) -> Figure:
+    """See `Forecast.plot`."""
+    model, calendar, keys, periods = forecast._model, forecast._schema.calendar, forecast._keys, forecast._periods
+    if not len(keys):
+        raise DataError("The forecast has no rows to plot.")
+    names = list(model._groupings[0] if forecast._sums is None else keys.columns[1:])
+    groups: dict[Any, Index] = {"total" if forecast._sums else model.response: np.arange(len(keys))}
+    if names:
+        groups = keys.groupby(names if len(names) > 1 else names[0], sort=False, observed=True).indices
+    chosen = list(groups)[:MOST_PANELS] if series is None else series if isinstance(series, list) else [series]
+    if not chosen or any(label not in groups for label in chosen):
+        raise DataError(f"series is {series!r}. Give labels that the forecast has, such as {next(iter(groups))!r}.")
+    figure, axes = _panels(len(chosen), 2, (8.0 if len(chosen) == 1 else 5.5, 3.6 if len(chosen) == 1 else 2.6))
+    levels = (0.95, 0.8, 0.5)
+    median, bands = forecast.quantile(0.5), [forecast.quantile([(1 - p) / 2, (1 + p) / 2]) for p in levels]
+    since = int(periods.min()) - (max(24, 4 * np.unique(periods).size) if history is None else history)
+    for axis, label in zip(axes, chosen, strict=True):
+        rows = groups[label][np.argsort(periods[groups[label]], kind="stable")]
+        past, x = _past(forecast, rows, since), calendar.axis(periods[rows])
+        if len(past):
+            axis.plot(
+                calendar.axis(past.index.to_numpy()), past.to_numpy(), ".-", color="0.25", lw=1, ms=3, label="observed"
+            )
+        for level, (lower, upper), shade in zip(levels, bands, (0.15, 0.25, 0.4), strict=True):
+            style = {"color": COLOURS[0], "alpha": shade, "label": f"{level:.0%} interval"}
+            if np.ptp(periods[rows]):
+                axis.fill_between(x, lower[rows], upper[rows], lw=0, **style)
+            else:
+                axis.vlines(x, lower[rows], upper[rows], lw=8, **style)
+        axis.plot(x, median[rows], ".-", color=COLOURS[0], lw=1.5, ms=3, label="median")
+        if actual is not None:
+            axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
+        axis.set_title(_text(", ".join(map(str, label)) if isinstance(label, tuple) else label), loc="left")
+        axis.set_ylabel(_text(model.response))
+        _label_time(axis, model.time, x)
+    if series is None and len(groups) > len(chosen):
+        figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
+    _legend(figure, axes[0])
+    return figure
+
+
+def components(fit: Fit) -> Figure:
+    """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
+    history, model, panels = fit._history, fit.model, []
+    x = history.schema.calendar.axis(history.first + np.arange(history.periods))
+    for i, term in enumerate(model.terms):
+        parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
+        shown = np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int))
+        at = np.arange(history.periods * copies * len(parts)).reshape(history.periods, copies, -1)[:, shown]
+        if hasattr(term, "period"):
+            # A cycle's own states mean little one by one. Their sum is the seasonal effect.
+            mixture = states(fit._posterior, i, "smoothed")
+            effect = (mixture.weights @ mixture.location)[at] @ np.array([part.weight for part in parts])
+            panels.append((term.label, copies, effect, None))
+            continue
+        found = describe(states(fit._posterior, i, "smoothed").take(at.ravel()), 0.9)
+        mean, lower, upper = (found[name].reshape(at.shape) for name in ("mean", "lower", "upper"))
+        for j, part in enumerate(parts):
+            if part.noisy:
+                title = term.label if part.name in term.label else f"{term.label}: {part.name}"
+                panels.append((title, copies, mean[:, :, j], (lower[:, 0, j], upper[:, 0, j]) if copies == 1 else None))
+    figure, axes = _panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
+    for axis, (title, copies, mean, band) in zip(axes, panels, strict=True):
+        axis.plot(x, mean, color=COLOURS[0], lw=1.3 if copies == 1 else 0.7, alpha=1.0 if copies == 1 else 0.5)
+        if band is not None:
+            axis.fill_between(x, *band, color=COLOURS[0], alpha=0.2, lw=0)
+        note = " (90% interval)" if band else f" ({mean.shape[1]} of {copies:,} groups)" if copies > 1 else ""
+        axis.set_title(_text(title + note), loc="left")
+        axis.set_ylabel(_text(model.response if model.transform is None else f"transformed {model.response}"))
+        _label_time(axis, model.time, x)
+    return figure
+
+
+def _draws(fit: Fit) -> pd.DataFrame:
+    if len(fit._draws) == 1:
+        raise ModelError(f'A fit by "{fit.method}" has no draws to plot. Give some variance a prior, and use "auto".')
+    return fit._draws.iloc[:, :MOST_PARAMETERS]
+
+
+def traces(fit: Fit) -> Figure:
+    """Each chain's draws, in order."""
+    draws = _draws(fit)
+    figure, axes = _panels(len(draws.columns), 2, (5.5, 1.9))
+    for axis, name in zip(axes, draws.columns, strict=True):
+        for i, (chain, values) in enumerate(draws[name].groupby("chain")):
+            axis.plot(values.to_numpy(), lw=0.6, color=COLOURS[i % len(COLOURS)], label=f"chain {chain}")
+        axis.set(xlabel="draw", ylabel=_text(name))
+    _legend(figure, axes[0])
+    return figure
+
+
+def priors(fit: Fit) -> Figure:
+    """Each posterior, with its prior over the same range."""
+    draws, prior = _draws(fit), prior_draws(fit._posterior, 20_000)
+    if fit._posterior.scale is not None:
+        prior = prior.reindex(range(20_000)).assign(scale=fit.model.scale.quantile((np.arange(20_000) + 0.5) / 20_000))
+    names = [name for name in draws.columns if name in prior]
+    figure, axes = _panels(len(names), 3, (3.7, 2.4))
+    for axis, name in zip(axes, names, strict=True):
+        low, high = draws[name].quantile([0.002, 0.998])
+        edges = np.linspace(max(low - (high - low) / 2, min(prior[name].min(), low)), high + (high - low) / 2, 41)
+        for values, style in (
+            (draws[name], {"fill": True, "alpha": 0.6, "label": "posterior"}),
+            (prior[name], {"label": "prior"}),
+        ):
+            density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+            axis.stairs(density, edges, color=COLOURS["fill" not in style], lw=1.5, **style)
+        axis.set(xlabel=_text(name), ylabel="density")
+    _legend(figure, axes[0])
+    return figure
