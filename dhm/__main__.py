@@ -1,0 +1,5 @@
+"""`python -m dhm`."""
+
+from dhm.cli import main
+
+main()
