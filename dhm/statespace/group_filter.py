@@ -22,7 +22,7 @@ class Local(NamedTuple):
     F: Array
     forward: Evolution  # W[0] is the usual one; later entries include jumps
     backward: Evolution  # of G'
-    moving: Index  # the states whose row of G is not the identity's
+    moving: Index  # the states whose row or column of G is not the identity's
     forgets: bool
     jump_starts: Index  # (groups with jumps + 1,)
     jumps: Index  # (jumps, 2): period, entry of W
@@ -38,7 +38,8 @@ class Local(NamedTuple):
         W = np.array([block.W + sum(block.jumps[i].variance for i in cause) for cause in entries])
         table = np.array([(*key, entries[causes[key]]) for key in sorted(causes)], np.int64).reshape(-1, 3)
         starts = table[:, 0].searchsorted(np.arange(table[-1, 0] + 2 if causes else 1))
-        moving = np.flatnonzero((np.eye(len(block.G)) != block.G).any(axis=1))
+        differs = np.eye(len(block.G)) != block.G
+        moving = np.flatnonzero((differs | differs.T).any(axis=1))
         forward = Evolution.of(block.G[None], W)
         backward = Evolution.of(block.G.T[None], W) if moving.size else forward
         return cls(F, forward, backward, moving, forgets, starts, table[:, 1:].copy())
