@@ -122,8 +122,9 @@ class Calendar:
 
 
 def _microseconds(stamps: pd.DatetimeIndex, elapsed: bool) -> Index:
-    stamps = stamps if elapsed or stamps.tz is None else stamps.tz_localize(None)
-    return stamps.values.astype("M8[us]").view(np.int64)
+    if stamps.tz is not None:
+        stamps = stamps.tz_convert(None) if elapsed else stamps.tz_localize(None)
+    return stamps.to_numpy().astype("M8[us]").view(np.int64)
 
 
 def _period_step(periods: pd.PeriodIndex, freq: Any) -> int:
