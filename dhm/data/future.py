@@ -32,7 +32,8 @@ def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
         ]
         if not keys:
             raise DataError(f"future has no column {model.time!r}, so its rows cannot be matched to periods. Add it.")
-        supplied = [name for name in future.columns if name not in keys and name != model.response]
+        offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
+        supplied = [name for name in offered if name not in keys and name != model.response]
         needed = [name for name in supplied if name in (*model._covariates, *model._keys)]
         source = match_rows(schema, rows, future, keys, needed, "future")
         for name in supplied:
