@@ -58,9 +58,7 @@ IDENTITY = Transform()
 
 @dataclass(frozen=True)
 class Log(Transform):
-    """log(y + shift)."""
-
-    shift: float = 0.0
+    """The logarithm."""
 
     @property
     def growth(self) -> float:
@@ -68,23 +66,44 @@ class Log(Transform):
 
     @property
     def requirement(self) -> str:
-        return "above -1" if self.shift else 'positive (for data with zeros, use "sqrt" or "log1p")'
+        return 'positive (for data with zeros, use "sqrt" or "log1p")'
 
     def allows(self, y: Array) -> Any:
-        return y > -self.shift
+        return y > 0
 
     def forward(self, y: Array) -> Array:
-        return np.log(y + self.shift)
+        return np.log(y)
 
     def inverse(self, x: Array) -> Array:
-        return np.exp(np.minimum(x, 300.0)) - self.shift
+        return np.exp(np.minimum(x, 300.0))
 
     def slope(self, x: Array) -> Array:
         return np.exp(np.clip(x, -300.0, 300.0))
 
     def normal_moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         centre = np.exp(np.minimum(mean + sd**2 / 2, 150.0))
-        return centre - self.shift, centre**2 * np.expm1(np.minimum(sd**2, 300.0))
+        return centre, centre**2 * np.expm1(np.minimum(sd**2, 300.0))
+
+
+@dataclass(frozen=True)
+class Log1p(Log):
+    """log(1 + y)."""
+
+    @property
+    def requirement(self) -> str:
+        return "above -1"
+
+    def allows(self, y: Array) -> Any:
+        return y > -1
+
+    def forward(self, y: Array) -> Array:
+        return np.log1p(y)
+
+    def inverse(self, x: Array) -> Array:
+        return np.expm1(np.minimum(x, 300.0))
+
+    def normal_moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
+        return self.inverse(mean + sd**2 / 2), super().normal_moments(mean, sd)[1]
 
 
 @dataclass(frozen=True)
@@ -171,7 +190,7 @@ class BoxCox(Transform):
 
 def read_transform(value: Any) -> Transform:
     """The transform that a model's argument names."""
-    named = {None: IDENTITY, "log": Log(), "log1p": Log(1.0), "sqrt": Sqrt(), BoxCox(0): Log()}
+    named = {None: IDENTITY, "log": Log(), "log1p": Log1p(), "sqrt": Sqrt(), BoxCox(0): Log()}
     if isinstance(value, str | Transform | None) and value in named:
         return named[value]
     if isinstance(value, Transform):
