@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -98,14 +99,10 @@ class Forecast:
         first[target] = np.arange(len(self))
         keys = {time: self._schema.calendar.times(self._periods[first])}
         keys |= {name: Field(self._frame, name).values.array.take(first) for name in names}
-        factor, rows = self._weights(weights), self
-        if self._sums is not None:
-            rows, target, factor = (
-                self._sums.rows,
-                target[self._sums.target],
-                factor[self._sums.target] * self._sums.weights,
-            )
-        return Forecast(self._predictive, self._records, self._frame, Sums(rows, target, factor, pd.DataFrame(keys)))
+        sums = Sums(self, target, self._weights(weights), pd.DataFrame(keys))
+        if (inner := self._sums) is not None:
+            sums = Sums(inner.rows, target[inner.target], sums.weights[inner.target] * inner.weights, sums.keys)
+        return Forecast(self._predictive, self._records, self._frame, sums)
 
     def score(self, actual: Any, interval: float = 0.9) -> pd.DataFrame:
         """Compare each row with what happened, on the data's scale.
@@ -122,6 +119,8 @@ class Forecast:
             (the log density: higher is better), `pit`, and `covered` (1 or 0). All are NaN where nothing was observed.
         """
         y = self._observed(actual) if isinstance(actual, pd.DataFrame) else self._for_each_row(actual, "actual")
+        if np.isinf(y).any():
+            raise DataError(f"actual is infinite at position {np.isinf(y).argmax()}. Use NaN for a missing value.")
         if len(self) and np.isnan(y).all():
             raise DataError(f"actual has no value of {self._model.response!r} for any row forecast. Check its times.")
         return beside(self._keys, self._scores(y, interval))
@@ -147,8 +146,6 @@ class Forecast:
         return f"{self._title}\n{self.to_frame().to_string(max_rows=10)}" if len(self) <= 5000 else self._title
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         table = self.to_frame().to_html(max_rows=10) if len(self) <= 5000 else ""
         return f"<p><b>{escape(self._title)}</b></p>{table}"
 
@@ -188,7 +185,8 @@ class Forecast:
     @lazy
     def _adder(self) -> Any:
         assert self._sums is not None
-        return sparse.csr_array((self._sums.weights, (self._sums.target, np.arange(self._sums.target.size))))
+        _, target, weights, _ = self._sums
+        return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
 
     def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
         def finish(batch: Array) -> Array:
@@ -201,7 +199,7 @@ class Forecast:
     def _marginals(self) -> Marginals:
         if self._sums is None or not self._simulated:
             return Transformed(self._joint.mixture(), self._model._transform)
-        count = int(np.clip(SIMULATED_NUMBERS / self._sums.target.size, LEAST_DRAWS, MOST_DRAWS))
+        count = int(np.clip(SIMULATED_NUMBERS / max(self._sums.target.size, 1), LEAST_DRAWS, MOST_DRAWS))
         require_memory(24.0 * count * len(self), f"Simulating {len(self):,} sums", "Aggregate by fewer columns.")
         draws = np.hstack(list(self._batches(count, self._predictive.posterior.settings.generator(1))))
         return Empirical(draws, self._adder @ self._sums.rows._moments[0])
@@ -236,7 +234,8 @@ class Forecast:
             if len(names) != given.index.nlevels or not given.index.is_unique:
                 raise DataError(f"weights must have one entry for each value of {', '.join(names) or 'a column'}.")
             labels = [Field(self._frame, name).values for name in names]
-            values = given.reindex(pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]).to_numpy(float)
+            index = pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]
+            values = Field(given.reindex(index).to_frame("weights"), "weights").numbers()
         else:
             values = self._for_each_row(1.0 if weights is None else weights, "weights")
         if not np.isfinite(values).all():
