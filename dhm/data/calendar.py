@@ -27,7 +27,9 @@ class Calendar:
 
     @classmethod
     def of(cls, field: Field, freq: Any) -> tuple["Calendar", Index]:
-        """The calendar that a time column follows, and each row's period."""
+        """The calendar that a time column follows, and each row's period. `freq` may be a settled calendar."""
+        if isinstance(freq, Calendar):
+            return freq, freq.periods(field)
         times = read_times(field)
         distinct = times.distinct
         grid: Grid

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,16 +42,15 @@ class Backtest(pd.DataFrame):
 
         RMSSE is taken for each series, and then averaged.
         """
-        frame, by = pd.DataFrame(self), list(read_names(by, "by"))
+        frame, by = pd.DataFrame(self), read_names(by, "by")
         names = {prefix + name: prefix + column for name, column in _SCORES.items() for prefix in ("", "naive_")}
-        series = [name for name in frame.columns[4 : frame.columns.get_loc("mean")] if name not in by]
-        groups: Any = by or np.zeros(len(frame), int)
-        table = (
-            frame.groupby(groups, sort=False, observed=True)[list(names.values())].mean().set_axis(list(names), axis=1)
-        )
-        each = frame.assign(all=0).groupby([*(by or ["all"]), *series], sort=False, observed=True, dropna=False)
-        roots = np.sqrt(each[["msse", "naive_msse"]].mean()).groupby(by or ["all"], observed=True).mean()
-        table[["rmsse", "naive_rmsse"]] = roots.reindex(table.index).to_numpy()
+        groups = [Field(frame, name).values for name in by] or [np.zeros(len(frame), int)]
+        # The series' columns lie between the time and the results.
+        series = [frame[name] for name in frame.columns[4 : frame.columns.get_loc("mean")] if name not in by]
+        options = {"sort": False, "observed": True, "dropna": False}
+        table = frame[list(names.values())].groupby(groups, **options).mean().set_axis(list(names), axis=1)
+        each = np.sqrt(frame[["msse", "naive_msse"]].groupby([*groups, *series], **options).mean())
+        table[["rmsse", "naive_rmsse"]] = each.groupby(level=list(range(len(groups))), **options).mean().to_numpy()
         return table
 
 
@@ -104,6 +104,8 @@ def backtest(
         read_names(by, "Each of levels") for by in ([levels] if levels is None or isinstance(levels, str) else levels)
     ]
     tails(interval)
+    # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
+    model = replace(model, freq=schema.calendar)
     past, fit, parts, reached = _cell_means(records), None, [], -1
     with Progress("Backtest origins", len(cuts), options.get("progress")) as progress:
         for cut in cuts:
@@ -135,6 +137,8 @@ def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step:
             )
         return sorted(cuts.tolist())
     field = Field(pd.DataFrame({time: list(origins) if pd.api.types.is_list_like(origins) else [origins]}), time)
+    if not len(field.values):
+        raise ModelError("origins is empty. Give a number of origins, or a list of their times.")
     cuts = schema.calendar.periods(field)
     if (outside := (cuts < 0) | (cuts >= last)).any():
         raise field.fault(outside, "but an origin must be within the data, and before their last period.")
