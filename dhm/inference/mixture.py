@@ -66,6 +66,11 @@ class Mixture:
         terms = special.log_ndtr((x - self.location) / self._positive_scale)
         return special.logsumexp(terms + np.log(self.weights)[:, None], axis=0)
 
+    def extent(self, tail: float) -> tuple[Array, Array]:
+        """An interval that leaves no more than `tail` on either side."""
+        reach = -self.scale * self._standard_quantile(tail)
+        return (self.location - reach).min(axis=0), (self.location + reach).max(axis=0)
+
     def bracket(self, q: float) -> tuple[Array, Array, Array]:
         """The least, the average and the greatest of the members' quantiles."""
         each = self.location + self.scale * self._standard_quantile(q)

@@ -77,10 +77,12 @@ class Transformed:
     def _integrated_moments(self, mixture: Mixture) -> Array:
         transform = self.transform
         exist = True if mixture.df is None else mixture.df > 2 * transform.growth
-        low, high = mixture.bracket(1e-15)[0], mixture.bracket(1 - 1e-15)[2]
+        # A Student-t's moments can owe much to its very far tails.
+        tail, count = (1e-15, 128) if mixture.df is None else (1e-30, 256)
+        low, high = mixture.extent(tail)
         if not np.all(exist):
             low, high = np.where(exist, low, mixture.quantile(CUT)), np.where(exist, high, mixture.quantile(1 - CUT))
-        x, weights = _nodes(mixture, np.maximum(low, transform.floor), high, 128)
+        x, weights = _nodes(mixture, np.maximum(low, transform.floor), high, count)
         weights *= mixture.density(x)
         floored = np.maximum(mixture.cdf(np.full(low.size, transform.floor)) - np.where(exist, 0.0, CUT), 0.0)
         # A point mass at the floor is always at zero.
@@ -113,8 +115,7 @@ class Transformed:
     def _integrated_crps(self, mixture: Mixture, y: Array) -> Array:
         """The integral of F^2 below y and of (1 - F)^2 above, done on the model's scale."""
         transform, tail = self.transform, 1e-10 if mixture.df is None else CUT
-        low = np.maximum(mixture.bracket(tail)[0], transform.floor)
-        high = np.maximum(mixture.bracket(1 - tail)[2], low)
+        low, high = np.maximum(mixture.extent(tail), transform.floor)
         split = np.clip(self._latent(y), low, high)
         total = np.abs(y - transform.inverse(split))
         for start, end, above in ((low, split, False), (split, high, True)):
