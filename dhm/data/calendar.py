@@ -8,7 +8,7 @@ import pandas as pd
 
 from dhm.data.frames import Field, shown
 from dhm.data.grids import Fixed, Grid, inferred_grid, named_grid, runs_on_elapsed_time
-from dhm.data.stamps import Times, read_times, write_times
+from dhm.data.stamps import UNSETTLED, Times, read_times, write_times
 from dhm.errors import DataError, ModelError
 from dhm.statespace.jit import Index
 
@@ -30,7 +30,7 @@ class Calendar:
         """The calendar that a time column follows, and each row's period. `freq` may be a settled calendar."""
         if isinstance(freq, Calendar):
             return freq, freq.periods(field)
-        times = read_times(field)
+        times = read_times(field, UNSETTLED)
         distinct = times.distinct
         grid: Grid
         if isinstance(distinct, pd.DatetimeIndex):
@@ -43,6 +43,8 @@ class Calendar:
         elif isinstance(distinct, pd.PeriodIndex):
             grid = Fixed.through(distinct.asi8, _period_step(distinct, freq))
         elif freq is None or (isinstance(freq, int | np.integer) and freq > 0):
+            if freq is None:
+                _refuse_packed_dates(distinct, field)
             grid = Fixed.through(distinct, int(freq or 1))
         else:
             raise ModelError(f"freq is {freq!r}, but column {field.name!r} holds integers. Give a whole step, or none.")
@@ -91,7 +93,10 @@ class Calendar:
             stamps = stamps.tz_localize("UTC").tz_convert(zone)
         elif zone is not None:
             stamps = stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward")
-        return stamps.astype(self.dtype)
+        try:
+            return stamps.astype(self.dtype)
+        except pd.errors.OutOfBoundsDatetime:  # nanoseconds end in 2262
+            return stamps
 
     def _count(self, times: Times, field: Field) -> Index:
         """The grid's own count of each distinct time."""
@@ -127,6 +132,15 @@ def _microseconds(stamps: pd.DatetimeIndex, elapsed: bool) -> Index:
     if stamps.tz is not None:
         stamps = stamps.tz_convert(None) if elapsed else stamps.tz_localize(None)
     return stamps.to_numpy().astype("M8[us]").view(np.int64)
+
+
+def _refuse_packed_dates(numbers: Index, field: Field) -> None:
+    """Counted as integers, 202112 and 202201 would be 89 periods apart."""
+    for form, months, days in (("%Y%m", numbers, 1), ("%Y%m%d", numbers // 100, numbers % 100)):
+        dated = (months > 190000) & (months < 210000) & (months % 100 >= 1) & (months % 100 <= 12)
+        if np.all(dated & (days >= 1) & (days <= 31)):
+            remedy = f'Convert it with pd.to_datetime(..., format="{form}"), or pass freq=1 if it counts periods.'
+            raise field.fault([True], f"which looks like a date written as a number. {remedy}")
 
 
 def _period_step(periods: pd.PeriodIndex, freq: Any) -> int:

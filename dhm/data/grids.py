@@ -1,13 +1,14 @@
 """Regular grids of timestamps, given or inferred. Times here are microseconds, on the wall clock unless stated."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dhm.errors import ModelError
+from dhm.errors import DataError, ModelError
 from dhm.statespace.jit import Index
 
 DAY = 86_400_000_000
@@ -61,6 +62,7 @@ class Monthly:
     phase: int
     day: int
     clock: int
+    weekdays: bool = False  # a weekend moves to the nearest weekday within the month
 
     @classmethod
     def through(cls, times: Index, step: int) -> "Monthly":
@@ -83,7 +85,10 @@ class Monthly:
 
     def times(self, counts: Index) -> Index:
         months = self.phase + counts * self.step
-        return np.minimum(_first_days(months) + self.day - 1, _first_days(months + 1) - 1) * DAY + self.clock
+        days = np.minimum(_first_days(months) + self.day - 1, _first_days(months + 1) - 1)
+        if self.weekdays:
+            days = np.busday_offset(days.view("M8[D]"), 0, "forward" if self.day == 1 else "backward").view(np.int64)
+        return days * DAY + self.clock
 
 
 @dataclass(frozen=True)
@@ -104,11 +109,11 @@ class Business:
 
 @dataclass(frozen=True)
 class ByOffset:
-    """Any other pandas offset, such as business month ends or a holiday calendar."""
+    """Any other pandas offset, such as half months or a holiday calendar."""
 
     offset: Any
     first: int
-    season = 1
+    season: int = 1
 
     @property
     def name(self) -> str:
@@ -164,15 +169,25 @@ def named_grid(freq: Any, wall: Index, elapsed: Index) -> Grid:
     return ByOffset(offset, int(wall.min()))
 
 
+def _half_months(wall: Index) -> Grid | None:
+    """The 15th with the first or the last day of each month, if all of these sorted times are on it."""
+    if wall.size < 5 or np.diff(wall).min() < 13 * DAY or np.ptp(wall % DAY):
+        return None
+    stamps, offsets = pd.DatetimeIndex(wall.view("M8[us]")), (pd.offsets.SemiMonthBegin(), pd.offsets.SemiMonthEnd())
+    return next((ByOffset(each, int(wall[0]), 24) for each in offsets if all(map(each.is_on_offset, stamps))), None)
+
+
 def inferred_grid(wall: Index, elapsed: Index) -> Grid:
     """The coarsest grid that nearly all of two or more distinct times are on. The caller reports the strays."""
     wall, elapsed = np.unique(wall), np.unique(elapsed)
+    if elapsed.size < 2:
+        raise DataError("The times are less than a microsecond apart. Number the periods instead.")
 
     def misses(grid: Grid) -> int:
         times = elapsed if runs_on_elapsed_time(grid) else wall
         return int(np.count_nonzero(grid.times(grid.count(times)) != times))
 
-    def choose(candidates: list[Grid]) -> Grid | None:
+    def choose(candidates: Sequence[Grid]) -> Grid | None:
         # A few strays beside a well-established rhythm are mistakes, not evidence of a finer grid.
         return next((grid for grid in candidates if misses(grid) <= (wall.size // 5 if wall.size > 5 else 0)), None)
 
@@ -182,11 +197,14 @@ def inferred_grid(wall: Index, elapsed: Index) -> Grid:
 
     days = np.unique(wall // DAY)
     weekly = days.size > 3 and not (np.diff(days) % 7).any()
-    found = None if weekly else choose([Monthly.through(wall, step) for step in steps(np.diff(_months(wall)))])
-    found = found or choose([Fixed.through(wall, step * DAY) for step in steps(np.diff(days))])
+    monthly = [] if weekly else [Monthly.through(wall, step) for step in steps(np.diff(_months(wall)))]
+    rolled = [replace(grid, day=day, weekdays=True) for grid in monthly for day in (1, 31)]
+    monthly = sorted(monthly + rolled, key=lambda grid: (-grid.step, misses(grid)))
+    daily = [Fixed.through(wall, step * DAY) for step in steps(np.diff(days))]
+    found = choose(monthly) or _half_months(wall) or choose(daily)
     if isinstance(found, Fixed) and found.step == DAY and not misses(business := Business(found.phase)):
         weekends, filled = np.ptp((days + 3) // 7), days.size / (np.ptp(business.count(wall)) + 1)
         if (weekends > 1 and filled >= 0.5) or (weekends == 1 and filled == 1 and days.size > 5):
             return business
-    fine: list[Grid] = [Fixed.through(elapsed, step) for step in steps(np.diff(elapsed))]
+    fine = [Fixed.through(elapsed, step) for step in steps(np.diff(elapsed))]
     return found or choose(fine) or fine[-1]

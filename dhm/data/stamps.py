@@ -27,6 +27,9 @@ _FORMATS = (
     *("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%Y %b", "%b-%Y", "%YM%m", "%b %d, %Y", "%B %d, %Y", "ISO8601"),
 )
 _QUARTER = re.compile(r"(\d{4})([ -]?Q)([1-4])")
+_ZONED = re.compile(r"(.*[T ](\d\d:\d\d(?::[\d.]+)?))(Z|[+-]\d\d:?\d\d)")
+# The style to read a first frame with.
+UNSETTLED = "unsettled"
 
 
 class Times(NamedTuple):
@@ -34,7 +37,7 @@ class Times(NamedTuple):
 
     distinct: Any  # an array of integers, a PeriodIndex or a DatetimeIndex
     positions: Index
-    style: str | None  # None for the type itself; "date", "digits", or a text format
+    style: str | None  # None for the type itself; "date", "digits", "local", or a text format
 
 
 def read_times(field: Field, style: str | None = None) -> Times:
@@ -72,6 +75,10 @@ def _read_text(texts: list[str], field: Field, positions: Index, style: str | No
     quarters = [match for text in texts if (match := _QUARTER.fullmatch(text))]
     if len(quarters) == len(texts):
         return pd.PeriodIndex([f"{match[1]}Q{match[3]}" for match in quarters], freq="Q"), f"%Y{quarters[0][2]}%q"
+    if style == "local" or (style == UNSETTLED and _keeps_local_time(texts)):
+        parsed = _try_format([_ZONED.sub(r"\1", text) for text in texts], "ISO8601")
+        if not parsed.hasnans:
+            return parsed, "local"
     best = np.array([not _QUARTER.fullmatch(text) for text in texts])
     for form in (*([style] if style in _FORMATS else []), *_FORMATS):
         parsed = _try_format(texts, form)
@@ -88,9 +95,16 @@ def _read_text(texts: list[str], field: Field, positions: Index, style: str | No
     raise field.fault(best[positions], "which cannot be read as a time. Correct it, or write times like 2024-03-31.")
 
 
+def _keeps_local_time(texts: list[str]) -> bool:
+    """Whether text with UTC offsets is all at one time of day. As instants, a clock change would make it uneven."""
+    found = [match for text in texts if (match := _ZONED.fullmatch(text))]
+    offset = any(match[3].strip("Z+-:0") for match in found)
+    return offset and len(found) == len(texts) > 1 and len({match[2] for match in found}) == 1
+
+
 def _try_format(texts: list[str], form: str) -> pd.DatetimeIndex:
     # Text with UTC offsets is read as instants, since its offset may change with the season.
-    zoned = form == "ISO8601" and all(re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$", text) for text in texts)
+    zoned = form == "ISO8601" and all(map(_ZONED.fullmatch, texts))
     try:
         return pd.to_datetime(texts, format=form, errors="coerce", utc=zoned)
     except ValueError:
@@ -103,6 +117,6 @@ def write_times(times: Any, style: str | None) -> pd.Index:
         return pd.Index(times)
     if style == "date":
         return pd.Index(times.date)
-    if style in ("digits", "ISO8601"):
-        return pd.Index([time.isoformat() if style == "ISO8601" else str(time) for time in times])
+    if style in ("digits", "ISO8601", "local"):
+        return pd.Index([str(time) if style == "digits" else time.isoformat() for time in times])
     return pd.Index(times.strftime(style))
