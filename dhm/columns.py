@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dhm.errors import ModelError
+from dhm.parameters import is_number
 from dhm.statespace.jit import Array, Index
 
 
@@ -37,7 +38,7 @@ Column = str | Derived
 
 def waves(period: Any, harmonics: Any) -> list[tuple[str, float, bool]]:
     """The name, frequency and kind (sine or not) of each Fourier wave. The sine at half the period is always zero."""
-    if not isinstance(period, int | float | np.number) or not 2 <= float(period) < math.inf:
+    if not is_number(period) or period < 2:
         raise ModelError(f"period is {period!r}. Give the number of periods in a cycle, 2 or more.")
     most = int(float(period) // 2)
     count = most if harmonics is None else harmonics
@@ -108,6 +109,6 @@ def size(power: float = 1.0) -> Derived:
     power : float
         Raise the size to this. Counts vary about as `size(0.5)`.
     """
-    if not isinstance(power, int | float) or not math.isfinite(power):
+    if not is_number(power):
         raise ModelError(f"size's power must be a number, not {power!r}.")
     return Size(power)

@@ -133,7 +133,8 @@ class Covariance(Known):
     def draw(self, rng: np.random.Generator) -> Array:
         from dhm.statespace.chain import draw_inverse_wishart
 
-        return draw_inverse_wishart(*self.given.as_squares(), rng)
+        df, squares = self.given.as_squares()
+        return draw_inverse_wishart(df, squares, rng)
 
     def report(self, value: Array) -> dict[str, float]:
         term, sd, names = self.name.rpartition(".")[0], np.sqrt(value.diagonal()), self.labels

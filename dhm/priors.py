@@ -83,8 +83,11 @@ class Normal(Prior):
     _signed = ("mean", "sd")
 
     def _read(self, name: str, value: Any) -> Any:
-        if np.ndim(value) == 1:
-            return tuple(self._read(name, item) for item in value)
+        if isinstance(value, list | tuple) or np.ndim(value) == 1:
+            return tuple(self._read_one(name, item) for item in value)
+        return self._read_one(name, value)
+
+    def _read_one(self, name: str, value: Any) -> float:
         number = super()._read(name, value)
         if name == "sd" and number < 0:
             raise ModelError(f"Normal's sd cannot be negative, but is {value!r}.")

@@ -45,7 +45,7 @@ class Design:
             members: dict[tuple[int | None, bool], list[int]] = {(self.noise, False): []}
         else:
             members = {(local, False): [i for i, g in enumerate(grouping) if g == local]}
-        placed = set(*members.values())
+        placed = {i for terms in members.values() for i in terms}
         for i in sorted(range(len(grouping)), key=lambda i: not still[i]):
             if i not in placed:
                 members.setdefault((grouping[i], still[i]), []).append(i)

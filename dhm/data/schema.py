@@ -150,7 +150,8 @@ class Schema:
 
     def features(self, records: Records) -> dict[str, Array]:
         """Every feature's value in each row."""
-        found, size = {}, None
+        found: dict[str, Array] = {}
+        size = None
         if self.model._needs_size:
             size = np.append(np.nan_to_num(self.sizes, nan=1.0), 1.0)[np.minimum(records.groups[:, 0], self.sizes.size)]
         for column in self.model._inputs:

@@ -6,7 +6,8 @@ import numpy as np
 
 from dhm.data.design import Design
 from dhm.data.schema import Records, Schema
-from dhm.statespace.jit import Array
+from dhm.parameters import is_number
+from dhm.statespace.jit import Array, Index
 from dhm.statespace.table import sort_by
 from dhm.terms.dynamics import Units
 
@@ -35,7 +36,7 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> tuple[l
     """Each term's units, then the response's sd and its roughness. They move with any change of the data's units."""
     model, seen = schema.model, ~np.isnan(records.y)
     # With no response at all, as in a simulation, it is taken to be about 0 with an sd of 1.
-    usable = seen if seen.any() else ~np.isnan(records.values).any(axis=1)
+    usable: Index = seen if seen.any() else np.isnan(records.values).sum(axis=1) == 0
     records = records if usable.all() else records.take(usable)
     y, features = model._transform.forward(records.y if seen.any() else np.zeros(0)), schema.features(records)
     sd = _variation(y) or _rms(y) or 1.0
@@ -51,9 +52,8 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> tuple[l
     reach, ratio = sd if anchor else _rms(y) or 1.0, 1.0
     if model.scale is not None:
         # Every sd is then a ratio to the unknown scale, which is about the noise over its own stated size.
-        given = model.family.sd if model.family.variance is None else model.family.variance
-        stated = float(given) ** (1 if model.family.variance is None else 0.5) if isinstance(given, int | float) else 1
-        ratio = (stated or 1.0) / (sd * min(roughness, 1.0))
+        stated = math.sqrt(model.family.variance) if is_number(model.family.variance) else model.family.sd
+        ratio = (stated if is_number(stated) and stated > 0 else 1.0) / (sd * min(roughness, 1.0))
     units, offset = [], 0.0
     for i, term in enumerate(model.terms):
         size, varied = np.ones((2, len(design.components[i])))

@@ -36,11 +36,8 @@ def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
     y = sd * np.sqrt(system.V[data.noise]) * rng.standard_normal(data.t.size)
     periods = np.split(sort_by(data.t), np.cumsum(np.bincount(data.t))[:-1])
     for b, (block, F, copies) in enumerate(zip(system.blocks, system.layout.F, history.copies, strict=True)):
-        shape, root, channels = (
-            (copies, block.m0.size),
-            sd * root_of(block.W),
-            slice(*system.layout.channels[b : b + 2]),
-        )
+        shape, root = (copies, block.m0.size), sd * root_of(block.W)
+        channels = slice(*system.layout.channels[b : b + 2])
         state = block.m0 + sd * rng.standard_normal(shape) @ root_of(block.C0).T
         for at in periods:
             state = state @ block.G.T + rng.standard_normal(shape) @ root.T

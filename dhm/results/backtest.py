@@ -100,13 +100,13 @@ def backtest(
     cuts, horizon = _origins(schema, records, origins, whole_number(horizon, "horizon"), step), int(horizon)
     periods = (round(term.period) for term in model.terms if hasattr(term, "period"))
     season = next(periods, schema.calendar.season) if season is None else whole_number(season, "season")
-    levels = [
-        read_names(by, "Each of levels") for by in ([levels] if levels is None or isinstance(levels, str) else levels)
-    ]
+    levels = [levels] if levels is None or isinstance(levels, str) else levels
+    levels = [read_names(by, "Each of levels") for by in levels]
     tails(interval)
     # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
     model = replace(model, freq=schema.calendar)
-    past, fit, parts, reached = _cell_means(records), None, [], -1
+    past, fit, reached = _cell_means(records), None, -1
+    parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
     with Progress("Backtest origins", len(cuts), options.get("progress")) as progress:
         for cut in cuts:
             if fit is None or refit:
@@ -179,7 +179,7 @@ def _scored(
         part = forecast if by is None else forecast.aggregate(by)
         target = np.arange(n) if part._sums is None else part._sums.target
         members = sparse.csr_array((np.ones(n), (target, series)), (len(part), len(past)))
-        y, centre = np.bincount(target, rows.y), np.bincount(target, naive)
+        y, centre = (np.bincount(target, values).astype(float) for values in (rows.y, naive))
         # A sum's past changes are those of its series, with missing ones counted as no change.
         own, spread = (changes, series) if by is None else (members @ np.nan_to_num(changes), slice(None))
         count = (~np.isnan(changes) if by is None else members @ (1.0 * ~np.isnan(changes)) > 0).sum(axis=1)

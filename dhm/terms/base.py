@@ -56,7 +56,7 @@ def frozen(value: Any) -> Any:
 
 def describe(item: Any) -> str:
     """A dataclass as the call that makes it, without the arguments left at their defaults."""
-    shown = []
+    shown: list[str] = []
     for field in sorted(fields(item), key=lambda field: field.kw_only is True and field.name != "columns"):
         value = getattr(item, field.name)
         if field.name == "columns":

@@ -45,10 +45,8 @@ class Dynamics:
             self._spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
         elif not term.stationary:
             self.initial = term.initial or Normal(*(v if p > 1 else v[0] for v in (units.centre, WIDE * units.start)))
-        self._m0, sd = (
-            self._each(v, "initial") for v in ((self.initial.mean, self.initial.sd) if self.initial else (0, 0))
-        )
-        self._C0 = np.diag(sd**2)
+        start = self.initial or Normal(0, 0)
+        self._m0, self._C0 = self._each(start.mean, "initial"), np.diag(self._each(start.sd, "initial") ** 2)
         self._inflate = None if term.discount is None else np.full((p, p), 1 / term.discount - 1)
         fixed = not any(c.size for c in self.coefficients)
         self._G = term.transition([c.given for c in self.coefficients], p) if fixed else None

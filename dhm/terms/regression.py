@@ -22,7 +22,7 @@ class _OnColumns(Term):
 
     def __init__(self, *columns: Column, **options: Any) -> None:
         settings = {field.name: field.default for field in fields(self)} | {"columns": columns}
-        if unknown := options.keys() - settings.keys():
+        if unknown := options.keys() - (settings.keys() - {"columns"}):
             raise TypeError(f"{type(self).__name__}() got an unexpected keyword argument {unknown.pop()!r}")
         for name, value in (settings | options).items():
             object.__setattr__(self, name, value)
