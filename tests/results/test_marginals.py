@@ -1,0 +1,116 @@
+"""Moments, quantiles and scores on the data's scale, against quadrature and scoringrules."""
+
+import numpy as np
+import pytest
+import scoringrules
+from scipy import integrate, optimize, stats
+
+from dhm.inference.mixture import Mixture
+from dhm.results.marginals import Empirical, Transformed
+from dhm.transforms import BoxCox, read_transform
+from tests.frames import close
+
+# Each transform's inverse, and the latent value below which it gives zero.
+INVERSES = {
+    None: (lambda x: x, -np.inf),
+    "log": (np.exp, -np.inf),
+    "log1p": (np.expm1, -np.inf),
+    "sqrt": (lambda x: max(x, 0) ** 2, 0.0),
+    BoxCox(0.25): (lambda x: max(1 + x / 4, 0) ** 4, -4.0),
+    BoxCox(1): (lambda x: max(1 + x, 0), -1.0),
+}
+MEMBERS = {"one": ([0.6], [0.5], [1.0]), "three": ([0.2, 1.0, 1.4], [0.3, 0.6, 0.4], [0.2, 0.5, 0.3])}
+
+
+class Latent:
+    def __init__(self, members, df):
+        self.location, self.scale, self.weights = map(np.array, MEMBERS[members])
+        self.df, self.law = df, stats.Normal() if df is None else stats.t(df)
+
+    def marginals(self, name, n=1):
+        location, scale = (np.tile(values[:, None], n) for values in (self.location, self.scale))
+        return Transformed(
+            Mixture(location, scale, self.df and np.full(n, self.df), self.weights), read_transform(name)
+        )
+
+    def cdf(self, x):
+        return self.law.cdf((np.asarray(x)[..., None] - self.location) / self.scale) @ self.weights
+
+    def pdf(self, x):
+        return self.law.pdf((np.asarray(x)[..., None] - self.location) / self.scale) @ (self.weights / self.scale)
+
+    def quantile(self, q):
+        return optimize.brentq(lambda x: self.cdf(x) - q, -1e6, 1e6, xtol=1e-13)
+
+
+def integral(function, *points):
+    return integrate.tanhsinh(function, np.array(points[:-1]), np.array(points[1:]), rtol=1e-10).integral.sum()
+
+
+@pytest.mark.parametrize("df", [None, 30.0, 5.0, 1.5])
+@pytest.mark.parametrize("members", MEMBERS)
+@pytest.mark.parametrize("name", INVERSES, ids=str)
+def test_moments_are_whole_where_they_exist_and_cut_where_they_do_not(name, members, df):
+    if df == 1.5 and name in ("log", "log1p"):
+        assert np.isfinite(Latent(members, df).marginals(name).moments()).all()
+        return
+    latent, (inverse, floor) = Latent(members, df), INVERSES[name]
+    power = {"log": np.inf, "log1p": np.inf, "sqrt": 2, BoxCox(0.25): 4}.get(name, 1)
+    reach = 30 if df is None else np.inf
+    low, high = (-reach, reach) if df is None or df > 2 * power else map(latent.quantile, (1e-6, 1 - 1e-6))
+    points = sorted({low, high, 1.0, max(floor, low)})
+    y = np.vectorize(lambda x: inverse(np.clip(x, -1e30, 1e30)), otypes=[float])
+    mass, first, second = (integral(lambda x, k=k: y(x) ** k * latent.pdf(x), *points) for k in range(3))
+    mean, sd = latent.marginals(name).moments()
+    close([mean[0], sd[0]], [first / mass, np.sqrt(second / mass - (first / mass) ** 2)], 1e-4)
+
+
+@pytest.mark.parametrize("df", [None, 6.0])
+@pytest.mark.parametrize("members", MEMBERS)
+@pytest.mark.parametrize("name", INVERSES, ids=str)
+def test_quantiles_probabilities_and_scores(name, members, df):
+    latent, (inverse, floor) = Latent(members, df), INVERSES[name]
+    marginals, slope = latent.marginals(name), read_transform(name).slope
+    for q in (1e-4, 0.3, 0.95):
+        close(marginals.quantile(q), inverse(latent.quantile(q)), 1e-6)
+    for x in (0.1, 1.0, 5.0):
+        y = np.array([inverse(x)])
+        close(marginals.above(y), 1 - latent.cdf(x))
+        close(marginals.pit(y), latent.cdf(x))
+        close(marginals.log_density(y), np.log(latent.pdf(x) * 2e-5 / (inverse(x + 1e-5) - inverse(x - 1e-5))))
+        low, high = max(floor, latent.quantile(1e-7)), max(latent.quantile(1 - 1e-7), x)
+        below = integral(lambda u: latent.cdf(u) ** 2 * slope(u), low, x)
+        close(marginals.crps(y), below + integral(lambda u: (1 - latent.cdf(u)) ** 2 * slope(u), x, high), 1e-4)
+
+
+@pytest.mark.parametrize("df", [5.0, 12.0, 300.0])
+def test_the_square_of_a_student_t_far_above_the_floor(df):
+    mixture = Mixture(np.array([[1e4]]), np.array([[2.0]]), np.array([df]), np.ones(1))
+    second, fourth = (stats.t(df, scale=2).moment(k) for k in (2, 4))
+    expected = [[1e8 + second], [np.sqrt(4e8 * second + fourth - second**2)]]
+    close(Transformed(mixture, read_transform("sqrt")).moments(), expected, 1e-7)
+
+
+def test_scores_match_scoringrules():
+    y, one, three = np.array([0.01, 0.7, 2.0, 40.0]), Latent("one", None), Latent("three", None)
+    close(one.marginals(None, 4).crps(y), scoringrules.crps_normal(y, 0.6, 0.5), 1e-6)
+    close(one.marginals("log", 4).crps(y), scoringrules.crps_lognormal(y, 0.6, 0.5), 1e-6)
+    close(one.marginals("log", 4).log_density(y), -scoringrules.logs_lognormal(y, 0.6, 0.5))
+    close(Latent("one", 4.0).marginals(None, 4).crps(y), scoringrules.crps_t(y, 4.0, 0.6, 0.5), 1e-6)
+    members = (np.tile(values, (4, 1)) for values in MEMBERS["three"])
+    close(three.marginals(None, 4).crps(y), scoringrules.crps_mixnorm(y, *members), 1e-6)
+    draws = np.random.default_rng(0).gamma(2, size=(4, 200))
+    close(Empirical(draws.copy(), y).crps(y), scoringrules.crps_ensemble(y, draws, estimator="fair", backend="numpy"))
+    close(Empirical(draws.copy(), y).quantile(0.37), np.quantile(draws, 0.37, axis=1))
+
+
+@pytest.mark.parametrize("df", [None, 6.0])
+@pytest.mark.parametrize("name", ["sqrt", BoxCox(1), BoxCox(0.7)], ids=str)
+def test_latent_values_below_the_floor_are_a_point_mass_at_zero(name, df):
+    latent, y = Latent("three", df), np.array([0.0, -1.0, np.nan])
+    marginals, mass = latent.marginals(name, 3), latent.cdf(0.0 if name == "sqrt" else -1 / name.power)
+    close(marginals.above(y), [1 - mass, 1, np.nan])
+    close(marginals.pit(y), [mass / 2, 0, np.nan])
+    close(marginals.log_density(y), [np.log(mass), -np.inf, np.nan])
+    close(marginals.crps(y) - marginals.crps(y)[0], [0, 1, np.nan])
+    close(marginals.quantile(mass / 2), 0)
