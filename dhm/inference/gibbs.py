@@ -66,7 +66,7 @@ def leap(chain: Chain, target: Target, proposal: Proposal, step: float) -> float
             return 0.0
         jacobian, force = proposal.pull_back(u, point.gradient)
         momentum = momentum + step / 2 * force
-    chance = math.exp(min(0.0, point.log_density + jacobian - momentum @ momentum / 2 - before))
+    chance = math.exp(min(0.0, float(point.log_density + jacobian - momentum @ momentum / 2 - before)))
     if chain.rng.random() < chance:
         chain.point = point
     return chance

@@ -36,7 +36,8 @@ class Mode:
 
         def column(j: int) -> Array:
             moved = self.target.with_gradient(x + step * (np.arange(x.size) == j)).gradient
-            return np.eye(own)[j] if moved is None else (self.point.gradient - moved)[:own] / step
+            here = self.point.gradient
+            return np.eye(own)[j] if moved is None or here is None else (here - moved)[:own] / step
 
         curvature = np.array(list(spread_out(column, range(own), self.target.table.cost))).reshape(own, own)
         values, vectors = np.linalg.eigh(curvature + curvature.T)
@@ -76,6 +77,7 @@ def find_mode(target: Target, start: Array, show: bool | None) -> Mode:
             progress.advance()
     if gain < 1e-2:
         return Mode(target, point, None)
+    assert point.gradient is not None
     names = [*target.space.owners, "a group's obs.sd"]
     name = names[min(int(np.argmax(np.abs(direction * point.gradient))), len(names) - 1)]
     return Mode(

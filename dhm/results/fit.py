@@ -131,7 +131,7 @@ class Fit:
         The hyperparameters are the fit's own, learned from all its rows. For a strict test, use `dhm.backtest`.
         """
         records, schema = self._history.records, self._history.schema
-        keys, known = schema.keys(records), ~np.isnan(records.values).any(axis=1)
+        keys, known = schema.keys(records), np.asarray(~np.isnan(records.values).any(axis=1))
         rows = records.take(known)
         forecast = Forecast(Predictive.of(self._posterior, schema, rows, True, "prior"), rows, keys[known])
         found = pd.DataFrame(forecast._scores(rows.y, interval, crps=False), np.flatnonzero(known))

@@ -1,4 +1,4 @@
-"""West and Harrison's monitor: cumulative Bayes factors of each series' one-step errors against a biased alternative."""
+"""West and Harrison's monitor: cumulative Bayes factors of one-step errors against a biased alternative."""
 
 import math
 from collections.abc import Iterator
@@ -88,7 +88,7 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     found: list[tuple[int, float, str]] = []
     for first, end in zip(edges, edges[1:], strict=False):
         for offset, log_odds in sorted(_runs(z[first:end], threshold)) if possible[series[first]] else ():
-            i = first + offset
+            i = int(first) + offset
             # An outlier drags the state after it, so the errors that follow it rebound.
             if (
                 found

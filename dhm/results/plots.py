@@ -111,7 +111,8 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
 
 def components(fit: Fit) -> Figure:
     """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
-    history, model, panels = fit._history, fit.model, []
+    history, model = fit._history, fit.model
+    panels: list[tuple[str, int, Array, tuple[Array, Array] | None]] = []
     x = history.schema.calendar.axis(history.first + np.arange(history.periods))
     for i, term in enumerate(model.terms):
         parts, copies = history.design.components[i], history.copies[history.design.places[i].block]

@@ -1,6 +1,7 @@
 """Tables of hyperparameters and constant coefficients."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -101,7 +102,7 @@ def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
     return table.assign(ess=ess if sample.chained else np.minimum(ess, effective_size(weights)), rhat=rhat)
 
 
-def _scale_row(posterior: Posterior, interval: float) -> list[float]:
+def _scale_row(posterior: Posterior, interval: float) -> list[Any]:
     from scipy.optimize import brentq
 
     weights, (shape, scales) = posterior.outcome.sample.weights, _scale_laws(posterior)

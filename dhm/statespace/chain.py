@@ -72,7 +72,7 @@ def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) 
 
 
 def _monitored(values: dict[str, Any], names: list[str]) -> dict[str, float]:
-    found = {}
+    found: dict[str, float] = {}
     for name in names:
         value = values[name]
         found |= {f"{name}[{i},{i}]": v for i, v in enumerate(np.diag(value))} if np.ndim(value) else {name: value}

@@ -188,7 +188,7 @@ def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace
     S = np.empty((p, p))
     cholesky(P, S)
     evolution = Evolution(starts, columns, G, W, at, inflate)
-    filter_roots(evolution, rows, np.int64(begin), np.int64(end), np.zeros(p), S, inflate, asked, trace)
+    filter_roots(evolution, rows, begin, end, np.zeros(p), S, inflate, asked, trace)
     return begin, end
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Index = NDArray[Any]
+Array = NDArray[Any]  # of doubles
+Index = NDArray[Any]  # of integers, or a mask
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No more of fastmath than fused multiply-adds: NaN marks a missing value, and reordered sums slow the short loops here.
@@ -39,7 +39,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A step of a kernel's inner loop. It may not allocate, so no references are counted when it is called."""
-    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 

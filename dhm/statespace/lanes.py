@@ -5,6 +5,7 @@ row is padded to whole lanes, and sums stay in registers. LLVM splits the eight 
 bounds: an array must be C-contiguous, and as wide as `padded` says.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -30,6 +31,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _LANES = _Lanes()
+# An intrinsic is written with a typing context as its first argument, which its callers do not pass.
+_operation: Callable[[Any], Any] = intrinsic
 
 
 @inlined
@@ -48,13 +51,13 @@ def _repeated(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-@intrinsic
+@_operation
 def zero(typing: Any) -> Any:
     """Eight zeros."""
     return _LANES(), lambda context, builder, signature, arguments: _VECTOR(None)
 
 
-@intrinsic
+@_operation
 def read(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """array[row, column : column + 8]."""
 
@@ -64,7 +67,7 @@ def read(typing: Any, array: Any, row: Any, column: Any) -> Any:
     return _LANES(array, types.intp, types.intp), build
 
 
-@intrinsic
+@_operation
 def write(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     """array[row, column : column + 8] = values."""
 
@@ -75,7 +78,7 @@ def write(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     return types.none(array, types.intp, types.intp, _LANES), build
 
 
-@intrinsic
+@_operation
 def plus(typing: Any, values: Any, factor: Any, others: Any) -> Any:
     """values + factor * others, where the factor is one number or eight."""
 
@@ -87,7 +90,7 @@ def plus(typing: Any, values: Any, factor: Any, others: Any) -> Any:
     return _LANES(_LANES, _LANES if factor == _LANES else types.float64, _LANES), build
 
 
-@intrinsic
+@_operation
 def summed(typing: Any, values: Any) -> Any:
     """The sum of the eight."""
 

@@ -40,7 +40,8 @@ class Moments:
         ends = np.cumsum([len(part.offset) for part in parts])
         self._parts = [(part, slice(end - len(part.offset), end)) for part, end in zip(parts, ends, strict=True)]
         self._mean, self._root = mean, root
-        self.df, self._estimate = (None, np.ones(len(mean))) if law is None else law
+        self.df: Array | None = None if law is None else law[0]
+        self._estimate: Array = np.ones(len(mean)) if law is None else law[1]
 
     @lazy
     def mean(self) -> Any:

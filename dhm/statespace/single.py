@@ -34,13 +34,13 @@ class Single:
     def answer(self, state: State, table: Table, kind: str) -> Estimates:
         smoother = self._smoother(state, table)
         (mean, root), (t, Z) = smoother.moments(kind), self._targets(table)
-        along = sum(Z[:, j, None] * root[t, j] for j in range(Z.shape[1]))
+        along = _combined(Z, root, t)
         return Estimates((Z * mean[t]).sum(axis=1), np.square(along).sum(axis=1), smoother.trace.sums)
 
     def draw(self, state: State, table: Table, n: int, rng: np.random.Generator) -> Array:
         smoother, (t, Z) = self._smoother(state, table), self._targets(table)
         paths = np.concatenate([smoother.moments("smoothed")[0][:, :, None], smoother.departures(n, rng)[0]], axis=2)
-        return np.asarray(sum(Z[:, j, None] * paths[t, j] for j in range(Z.shape[1])))
+        return _combined(Z, paths, t)
 
     def last(self, state: State, block: int, at: slice) -> Estimates:
         return Estimates(state.m[None, at], state.C.diagonal()[None, at])
@@ -76,3 +76,11 @@ class Single:
         t[target] = rows.t - table.begin
         np.add.at(Z, target, rows.x @ self.system.layout.F[0])
         return t, Z
+
+
+def _combined(Z: Array, stack: Array, t: Array) -> Array:
+    """Z[i]' stack[t[i]] for each i, without a copy of a matrix for every row."""
+    total = np.zeros((len(Z), stack.shape[2]))
+    for j in range(Z.shape[1]):
+        total += Z[:, j, None] * stack[t, j]
+    return total

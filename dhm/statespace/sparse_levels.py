@@ -74,7 +74,7 @@ class SparseLevels:
         """The observations as at most p independent rows."""
         u, logdet = self._regression
         count, p = self.weights.size, self.loadings[0].shape[1]
-        R = np.linalg.qr(np.vstack([self._whitened() - self.A @ u, u, np.zeros((p + 1, p + 1))]), mode="r")
+        R: Any = np.linalg.qr(np.vstack([self._whitened() - self.A @ u, u, np.zeros((p + 1, p + 1))]), mode="r")
         rest = Evidence(count - p, logdet - 2 * float(np.log(self.weights).sum()), float(R[p, p] ** 2))
         return Reduction(R[None, :p, p], R[None, :p, :p], np.ones((1, p)), rest)
 

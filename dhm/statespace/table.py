@@ -160,7 +160,7 @@ class Table:
         V = V[: self.spare_count.size]
         if not V.all():
             return Evidence(0.0, math.inf, 0.0)
-        return Evidence(self.spare_count.sum(), self.spare_count @ np.log(V), np.sum(self.spare_squares / V))
+        return Evidence(self.spare_count.sum(), float(self.spare_count @ np.log(V)), np.sum(self.spare_squares / V))
 
     @lazy
     def merged(self) -> tuple[Rows, Index]:
