@@ -1,0 +1,73 @@
+"""The everyday default, for a panel of sales, visits or the like."""
+
+from typing import Any
+
+from dhm.columns import size, waves
+from dhm.model import Model
+from dhm.terms import Intercept, Level, Noise, Regression, Seasonal, Term, Trend
+from dhm.terms.base import read_names
+from dhm.transforms import read_transform
+
+# Movements grow as this power of a series' size. It must stay below 1: the size is the series' own mean, so at 1 the
+# shared level would reproduce every mean exactly, and the series would seem to have no level of their own.
+SIZE_POWER = 0.75
+DAMPING = 0.9
+MOST_HARMONICS = 6
+
+
+def panel(
+    response: str,
+    *,
+    time: str,
+    series: Any,
+    groups: Any = (),
+    period: float | None = None,
+    transform: Any = None,
+    covariates: Any = (),
+) -> Model:
+    """A model for many related series, with no terms to choose. Print it to see them.
+
+    All series share a damped trend, a seasonal shape and a passing shock. Each group and each series adds a drifting
+    level and a seasonal shape of its own, shrunk towards zero; the series' shapes may drift too. Except on a log
+    scale, larger series move more, and are noisier.
+
+    Parameters
+    ----------
+    response, time : str
+    series : str or list of str
+        What identifies a series.
+    groups : str or list, optional
+        Coarser groupings, nested or crossed, each a column or a list of columns. Every group adds to a cost that is
+        cubic in groups x periods, so keep to a few dozen in all.
+    period : float, optional
+        The length of the seasonal cycle, which gets at most six harmonics. By default there is none.
+    transform : {"sqrt", "log", "log1p"} or transforms.BoxCox, optional
+        "sqrt" suits amounts that cannot be negative and may be zero. With none, intervals can reach below zero.
+    covariates : str or list of str, optional
+        Columns whose effects are constant, and shared by all series.
+
+    Notes
+    -----
+    A series' size is fixed by the batch in which it first has a value. Until then it is forecast as one of average
+    size, with intervals that do not span the panel's range of sizes. Refit once a new series has some history.
+    """
+    series, covariates = read_names(series, "series"), read_names(covariates, "covariates")
+    listed = groups if isinstance(groups, list | tuple) else [groups]
+    groupings = [by for by in (read_names(group, "groups") for group in listed) if by and set(by) != set(series)]
+    logged = read_transform(transform) in map(read_transform, ("log", "log1p"))
+    times = None if logged else size(SIZE_POWER)
+
+    terms: list[Term] = [Trend(damping=DAMPING, times=times), Noise(times=times)]
+    terms += [Level(by=by, times=times) for by in (*groupings, series)]
+    if period is not None:
+        harmonics = min((len(waves(period, None)) + 1) // 2, MOST_HARMONICS)
+        terms += [Seasonal(period, harmonics, by=by, sd=0, times=times) for by in (None, *groupings)]
+        terms.append(Seasonal(period, harmonics, by=series, times=times))
+    if covariates:
+        terms.append(Regression(*covariates, times=times))
+    if not logged:
+        # With the family's own noise, the variance is a + b size, as for counts. Untransformed, it needs c size^2 too.
+        terms += [Intercept(), Noise(by=series, times=size(0.5))]
+        if transform is None:
+            terms.append(Noise(by=series, times=size(), name="proportional_noise"))
+    return Model(response, terms, time=time, series=series, transform=transform)
