@@ -1,0 +1,1 @@
+"""Timings and scores beside other libraries. Run each as `python -m benchmarks.NAME`."""
