@@ -102,7 +102,8 @@ def size(power: float = 1.0) -> Derived:
     """Each series' typical size, relative to the others. Use it as `times=` where large series move more.
 
     It is the mean absolute response, after any transform, over the average of that across series. It is fixed by the
-    batch in which the series first has a value, and is 1 before that.
+    batch in which the series first has a value, and is 1 before that. On a shared level use a power below 1: at 1 that
+    level alone reproduces every series' mean, so the series' own levels are learned as too small.
 
     Parameters
     ----------

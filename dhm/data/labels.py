@@ -8,12 +8,14 @@ import pandas as pd
 from dhm.data.frames import Field
 from dhm.statespace.jit import Index
 
+_NONE = pd.Index([], dtype=object)
+
 
 class Labels:
     """The distinct values seen so far. Each batch's new ones are added in sorted order, so row order never matters."""
 
-    def __init__(self, index: pd.Index | None = None) -> None:
-        self.index = pd.Index([], dtype=object) if index is None else index
+    def __init__(self, index: pd.Index = _NONE) -> None:
+        self.index = index
 
     def __len__(self) -> int:
         return len(self.index)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, evolve_mean, observe, sandwich
-from dhm.statespace.lanes import LANES, padded, plus, read, write, zero
+from dhm.statespace.lanes import LANES, assume, padded, plus, read, write, zero
 from dhm.statespace.system import Block
 from dhm.statespace.table import Window
 
@@ -27,6 +27,7 @@ class Local(NamedTuple):
     forgets: bool
     jump_starts: Index  # (groups with jumps + 1,)
     jumps: Index  # (jumps, 2): period, entry of W
+    scalar: tuple[int, ...]  # not empty if there is one state. Its type then selects kernels compiled for that case
 
     @classmethod
     def of(cls, F: Array, block: Block, forgets: bool) -> "Local":
@@ -43,7 +44,9 @@ class Local(NamedTuple):
         moving = np.flatnonzero((differs | differs.T).any(axis=1))
         forward = Evolution.of(block.G[None], W)
         backward = Evolution.of(block.G.T[None], W) if moving.size else forward
-        return cls(F, forward, backward, moving, forgets, starts, table[:, 1:].copy())
+        return cls(
+            F, forward, backward, moving, forgets, starts, table[:, 1:].copy(), (1,) if F.shape == (1, 1) else ()
+        )
 
 
 class Gains(NamedTuple):
@@ -76,6 +79,14 @@ def new_gains(window: Window, p: int) -> Gains:
     for g in range(window.starts.size - 1):
         n = max(n, window.starts[g + 1] - window.starts[g])
     return Gains(np.empty((n, p)), np.empty((n, p)), np.empty(n), np.empty(n), np.empty(p), np.empty((p, p)))
+
+
+@inlined
+def specialise(local: Local, gains: Gains, a: int, b: int, c: int, d: int) -> None:
+    """If groups have one state, tell the compiler that these sizes are 1, so that it drops the loops over them."""
+    if len(local.scalar):
+        assume((local.F.shape[0] == 1) & (local.F.shape[1] == 1) & (gains.Z.shape[1] == 1) & (gains.K.shape[1] == 1))
+        assume((a == 1) & (b == 1) & (c == 1) & (d == 1))
 
 
 @inlined
@@ -275,6 +286,7 @@ def eliminate(
     """The signals' information matrix (as H, to be added to its transpose), their score, and the evidence at u."""
     p, own, shared = local.F.shape[1], local.F.shape[0], window.slot.shape[1]
     gains, most = new_gains(window, p), p
+    specialise(local, gains, kept.m.shape[1], kept.P.shape[1], kept.N.shape[1], kept.r.shape[1])
     for g in groups:
         count, fixed = window.signal_starts[g + 1] - window.signal_starts[g], window.constants[g]
         most = max(most, p + fixed + (count - fixed) * window.periods)

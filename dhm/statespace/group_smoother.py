@@ -19,6 +19,7 @@ from dhm.statespace.group_filter import (
     load,
     new_gains,
     signal_column,
+    specialise,
 )
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, Observations, sandwich
@@ -118,6 +119,7 @@ def smooth_columns(
     p, width = local.F.shape[1], columns.u.shape[1]
     starts, places, G, _, _, _ = local.backward
     gains = new_gains(window, p)
+    specialise(local, gains, p, columns.P.shape[1], columns.N.shape[1], columns.N.shape[2])
     X, work, E = np.empty((p, width)), np.empty((p, width)), np.empty((gains.error.size, width))
     m, P, sums, zeros = np.zeros(p), np.empty((p, p)), np.zeros(3), np.zeros(columns.u.shape[0])
     for g in groups:

@@ -101,3 +101,14 @@ def summed(typing: Any, values: Any) -> Any:
         return terms[0]
 
     return types.float64(_LANES), build
+
+
+@_operation
+def assume(typing: Any, fact: Any) -> Any:
+    """Promise the compiler that something is true."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.assume(arguments[0])
+        return context.get_dummy_value()
+
+    return types.none(types.boolean), build

@@ -11,6 +11,9 @@ from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.system import Layout, Questions, Rows
 
+# The Python around one window, in the flops that a matrix product would do in that time.
+WINDOW_OVERHEAD = 1e7
+
 
 class Window(NamedTuple):
     """The rows of some consecutive periods, sorted by group and then by time."""
@@ -45,22 +48,21 @@ def _counting_sort(order: Index, key: Index, size: int) -> Index:
     return result
 
 
-def _in_order(keys: tuple[Index, ...]) -> bool:
-    rising = keys[-1][1:] >= keys[-1][:-1]
-    for key in keys[-2::-1]:
-        rising = (key[1:] > key[:-1]) | (rising & (key[1:] == key[:-1]))
-    return bool(rising.all())
+def _unsorted(keys: tuple[Index, ...]) -> tuple[Index, ...]:
+    """The leading keys that are still to be sorted by, given the order that the rows are in."""
+    rising, left = np.True_, len(keys)
+    for i in reversed(range(len(keys))):
+        rising = (keys[i][1:] > keys[i][:-1]) | (rising & (keys[i][1:] == keys[i][:-1]))
+        left = i if rising.all() else left
+    return keys[:left]
 
 
 def sort_by(*keys: Index) -> Index:
     """The stable order of rows by small integer keys, the first being the most significant. Linear in the rows."""
     order = np.arange(keys[0].size)
-    if _in_order(keys):
-        return order
-    for key in reversed(keys):
+    for key in reversed(_unsorted(keys)):
         least, most = int(key.min()), int(key.max())
-        if most > least:
-            order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
+        order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
     return order
 
 
@@ -223,7 +225,7 @@ class Table:
 
     def _window(self, rows: Rows, target: Index, begin: int, end: int) -> Window:
         layout, groups, periods = self.layout, self.copies[0], end - begin
-        if not _in_order(keys := (rows.copy[:, 0], rows.t, target)):
+        if keys := _unsorted((rows.copy[:, 0], rows.t, target)):
             order = sort_by(*keys)
             rows, target = rows.take(order), target[order]
         starts = np.zeros(groups + 1, np.int64)
@@ -258,7 +260,7 @@ def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int
     rank = shared + (0 if layout.forgets or windows == 1 else min(local, 60 + 60 * moving // length))
     size = float(moving + shared + rank)
     each_row = 2000 + 3 * (1 if layout.forgets else length) * channels * (4 * p + channels)
-    each_window = 1e7 + size**3 / 3 + 4 * signals * size * (length + rank)
+    each_window = WINDOW_OVERHEAD + size**3 / 3 + 4 * signals * size * (length + rank)
     handing_on = 6 * (local + shared) * size**2 + 10 * size**3
     memory = 8 * (6 * max(size, signals) ** 2 + 4 * local * (size + p))
     return rows * each_row + windows * each_window + (windows - 1) * handing_on, memory
@@ -266,6 +268,8 @@ def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int
 
 def window_length(layout: Layout, copies: tuple[int, ...], rows: int, periods: int) -> int:
     """The cheapest length that fits in memory."""
+    if not layout.discounted and window_cost(layout, copies, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
+        return periods
     counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
     lengths = {1} if layout.discounted or periods == 1 else {math.ceil(periods / count) for count in counts}
     costs = {length: window_cost(layout, copies, rows, periods, length) for length in lengths}

@@ -36,6 +36,8 @@ class Case:
         for b, copies in enumerate(self.copies):
             p, fixed = rng.integers(0 if b == 0 and moving else 1, 4), 1 <= b <= constant
             G = rng.normal(size=(p, p)) * 0.5 * (rng.random((p, p)) < 0.7)
+            if p > 1 and rng.random() < 0.2:
+                G = np.eye(p) + np.eye(p, k=1)  # a state that never moves, but feeds another
             G = 0 * G if b == 0 and forgets else np.eye(p) if fixed or rng.random() < 0.3 else G
             jumps = tuple(
                 Jump(int(rng.integers(PERIODS + 1)), np.unique(rng.integers(copies, size=2)), random_variance(rng, p))
