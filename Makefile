@@ -15,6 +15,16 @@ test: .venv/ready
 calibrate: .venv/ready
 	$(BIN)/pytest -q -n 2 -m calibration
 
+# The peers pin other versions of pandas, so they get an environment of their own.
+bench: .venv-bench/ready
+	for name in single startup panel scaling posterior; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	.venv-bench/bin/python -m benchmarks.accuracy $(if $(REFERENCE),--reference $(REFERENCE),colorado)
+
+.venv-bench/ready: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable ".[bench]"
+	touch $@
+
 .venv/ready: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[test]"

@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pandas as pd
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dhm
@@ -92,21 +93,30 @@ def walks_model(shared=SHARED_SD, group=GROUP_SD, noise=NOISE_SD):
     return dhm.Model("y", terms, time="t", series="group", family=dhm.families.Gaussian(sd=noise))
 
 
-def statsmodels_model(y, F, G, W, C0, V):
+class Peer(MLEModel):
     """The same system in statsmodels, whose initial state is one period later than ours."""
-    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-    model = KalmanSmoother(len(F), len(G))
-    model.bind(np.ascontiguousarray(y))
-    model["design"], model["obs_cov"], model["transition"] = F, V, G
-    model["selection"], model["state_cov"] = np.eye(len(G)), W
-    model.initialize_known(np.zeros(len(G)), G @ C0 @ G.T + W)
-    return model
+    def __init__(self, y, F, G, W, C0, V, univariate=False):
+        super().__init__(y, k_states=len(G))
+        self.system = F, G, W, C0, V, univariate
+        self["design"], self["obs_cov"], self["transition"] = F, V, G
+        self["selection"], self["state_cov"] = np.eye(len(G)), W
+        self.ssm.initialize_known(np.zeros(len(G)), G @ C0 @ G.T + W)
+        self.ssm.filter_univariate = univariate
+
+    def clone(self, endog, exog=None, **_):
+        return Peer(endog, *self.system)
+
+    @property
+    def start_params(self):
+        return np.zeros(0)
+
+
+def statsmodels_model(*system):
+    """The peer's bare filter and smoother, without its results wrapper."""
+    return Peer(*system).ssm
 
 
 def statsmodels_extend(result, y):
-    """Filter new rows from where a result ended: the work of `MLEResults.extend`, without its results wrapper."""
-    model = result.model.extend(np.ascontiguousarray(y))
-    model.filter_method = result.model.filter_method
-    model.initialize_known(result.predicted_state[:, -1], result.predicted_state_cov[:, :, -1])
-    return model.filter()
+    """The peer's own way to take in new rows."""
+    return result.extend(y)

@@ -11,7 +11,7 @@ FIT = """
 import dhm, numpy as np, pandas as pd
 t, group = np.indices((30, {groups})).reshape(2, -1)
 data = pd.DataFrame(dict(t=t, group=group, y=np.random.default_rng(0).normal(size=t.size)))
-dhm.Model("y", {terms}, time="t", series="group").fit(data, method="map").loglik
+dhm.Model("y", {terms}, time="t", series="group").fit(data, method="{method}").loglik
 """
 PEER = """
 import numpy as np
@@ -25,23 +25,25 @@ def process(code, **environment):
     return timed(lambda: subprocess.run(command, env=os.environ | environment, capture_output=True, check=True))
 
 
-def measure(name, code, quick):
+def measure(name, quick, **model):
     with tempfile.TemporaryDirectory() as folder:
         cache = {} if quick else {"NUMBA_CACHE_DIR": folder}
         if not quick:
-            seconds, result = process(code, **cache)
+            seconds, result = process(FIT.format(method="auto", **model), **cache)
             assert b"compiling" in result.stderr
-            yield f"{name}: first ever `map` fit", duration(seconds), "", ""
-        ours, theirs = (min(process(text, **cache)[0] for _ in range(1 if quick else 3)) for text in (code, PEER))
-        yield f"{name}: import and a `map` fit", duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
+            yield f"{name}: first ever fit", duration(seconds), "", ""
+        theirs = min(process(PEER)[0] for _ in range(2))
+        for method in ("map", "auto"):
+            ours = min(process(FIT.format(method=method, **model), **cache)[0] for _ in range(2))
+            yield f"{name}: import and a fit by `{method}`", duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
 
 
 def single(options):
-    yield from measure("one series", FIT.format(groups=1, terms="[dhm.Level()]"), options.quick)
+    yield from measure("one series", options.quick, groups=1, terms="[dhm.Level()]")
 
 
 def panel(options):
-    yield from measure("five series", FIT.format(groups=5, terms='[dhm.Level(), dhm.Level(by="group")]'), options.quick)
+    yield from measure("five series", options.quick, groups=5, terms='[dhm.Level(), dhm.Level(by="group")]')
 
 
 if __name__ == "__main__":
