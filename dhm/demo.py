@@ -37,8 +37,9 @@ def run(chart: Path, stations: int | None = None, method: str = "auto") -> None:
         f"\n{fit}\n\nFitted in {time.perf_counter() - clock:.0f} s. Taking in 1991-92, a month at a time.", flush=True
     )
     clock = time.perf_counter()
-    for _, month in data[year.isin([1991, 1992])].groupby("month"):
-        fit = fit.update(month)
+    for month, rows in data[year.isin([1991, 1992])].groupby("month"):
+        # Every month moves the states. The variances catch up each December, which saves refreshing them in between.
+        fit = fit.update(rows, learn=month.month == 12)
     print(f"24 updates took {time.perf_counter() - clock:.0f} s.\n\nForecasts of 1993, in degrees C:\n")
     forecast, actual = fit.forecast(12), data[year == 1993]
     scores = forecast.score(actual).merge(_seasonal_naive(data[year <= 1992]), on=["site", "month"]).dropna()
