@@ -27,6 +27,7 @@ class Sample:
     pareto_k: float | None = None
     log_evidence: float = math.nan
     chained: bool = False  # the points are Markov chains, end to end
+    heavy_tailed: bool = False  # the importance weights failed the Pareto check
 
     @lazy
     def weights(self) -> Array:
