@@ -55,9 +55,7 @@ def infer(target: Target, settings: Settings) -> Outcome:
 def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: np.random.Generator) -> Outcome:
     """Resample decayed weights, and move the survivors apart by MCMC. Where jumps fail to, run full chains."""
     survivors = old.x[systematic(old.weights, len(old.x), rng.random())]
-    new = target.space.size - start.size
-    survivors = np.hstack([survivors, rng.standard_normal((len(survivors), new))])
-    mode = find_mode(target, np.pad(start, (0, new)), settings.progress)
+    mode = find_mode(target, start, settings.progress)
     if mode.point.x.size <= MOST_WEIGHTED_COORDINATES:
         sample = rejuvenate(target, Proposal.around(mode), survivors, settings, rng)
         if sample is not None:

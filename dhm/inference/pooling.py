@@ -36,6 +36,12 @@ class Pool:
         widths = self._widths(spread)
         return widths * x + (1 - widths / spread) * self.shift(x, spread)
 
+    def coordinates(self, offsets: Array, spread: float) -> Array:
+        """The inverse of `offsets`."""
+        widths = self._widths(spread)
+        shift = spread * np.mean(offsets / widths) / np.mean(spread / widths) if self.trades else 0.0
+        return (offsets - (1 - widths / spread) * shift) / widths
+
     def log_density(self, x: Array, spread: float) -> float:
         """The log prior density of the coordinates."""
         ratios, scaled = self._widths(spread) / spread, self.offsets(x, spread) / spread

@@ -41,14 +41,24 @@ class Member:
         self._engines: dict[int, Engine] = {}
         self._state: Any = None
 
-    def engine(self, classes: int) -> Engine:
+    def values(self, classes: int) -> dict[str, Any]:
         """For this many classes of noise. A group new to the pool draws its own level, or has the typical one."""
+        values = self.space.values(self.x)
+        if OFFSETS in values and (new := classes - values[OFFSETS].size) > 0:
+            normals = np.zeros(new) if self.seed is None else np.random.default_rng(self.seed).standard_normal(new)
+            values[OFFSETS] = np.append(values[OFFSETS], values["obs.spread"] * normals)
+        return values
+
+    def coordinates(self, space: Space) -> Array:
+        """The same values in a space whose pool has seen more rows, and perhaps more groups."""
+        if space.pool is None:
+            return self.x
+        return space.converted(self.space, self.x, self.values(space.pool.counts.size)[OFFSETS])
+
+    def engine(self, classes: int) -> Engine:
+        """For this many classes of noise."""
         if classes not in self._engines:
-            values = self.space.values(self.x)
-            if OFFSETS in values and (new := classes - values[OFFSETS].size) > 0:
-                normals = np.zeros(new) if self.seed is None else np.random.default_rng(self.seed).standard_normal(new)
-                values[OFFSETS] = np.append(values[OFFSETS], values["obs.spread"] * normals)
-            self._engines[classes] = engine_for(self.space.system(values))
+            self._engines[classes] = engine_for(self.space.system(self.values(classes)))
         return self._engines[classes]
 
     def state(self, history: History) -> Any:
@@ -194,5 +204,7 @@ class Posterior:
     def _refreshed(self) -> Posterior:
         space, count = self.space.pooling(self.history), self.refreshes + 1
         target, rng = Target(space, self.history.table, self.scale), self.settings.generator(0, count)
-        outcome = refresh(target, self.outcome.sample, self.modal.x, self.settings, rng)
+        old = self.outcome.sample
+        old = replace(old, x=np.array([self.member(i).coordinates(space) for i in range(len(old.x))]))
+        outcome = refresh(target, old, self.modal.coordinates(space), self.settings, rng)
         return Posterior(self.history, space, self.settings, outcome, self.scale, refreshes=count)

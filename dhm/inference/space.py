@@ -115,6 +115,14 @@ class Space:
         values = {name: p.value(own[self.places[name]] if p.size else own) for name, p in self.parameters.items()}
         return values if self.pool is None else values | {OFFSETS: self.pool.offsets(x[own.size :], spread)}
 
+    def converted(self, old: "Space", x: Array, offsets: Array) -> Array:
+        """The coordinates here of a point from a space with another pool, given every group's offset."""
+        assert self.pool is not None
+        own, spread = old._own_coordinates(x)
+        pooled = self.pool.coordinates(offsets, spread)
+        own[self.places.get("obs.sd", slice(0))] += self.pool.shift(pooled, spread)
+        return np.append(own, pooled)
+
     def log_prior(self, x: Array) -> float:
         """The prior density of the coordinates."""
         own, spread = self._own_coordinates(x)
