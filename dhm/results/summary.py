@@ -90,6 +90,9 @@ def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
         return table.assign(mean=learned_values(posterior, sample.x).iloc[0])
     assert sample.convergence is not None
     ess, rhat = sample.convergence
+    if posterior.carried:
+        # Reweighting takes its share of what the draws were worth, which for chains is less than their number.
+        ess = np.minimum(ess, posterior.carried) * min(effective_size(weights) / posterior.carried, 1.0)
     if posterior.space.pool is not None or len(posterior.space.owners) > len(posterior.space.places):
         # These quantities are not the sampler's coordinates one for one.
         chains = posterior.settings.chains

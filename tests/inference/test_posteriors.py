@@ -82,6 +82,14 @@ def test_reweighting_alone_matches_quadrature():
     quadrature(ONE).check(fit, DECAYED)
 
 
+def test_reweighting_lowers_the_effective_draws_of_chains():
+    fit = ONE.model().fit(ONE.data[:26], "gibbs", seed=1)
+    later = fit.update(ONE.data[26:])
+    weights = later._posterior.outcome.sample.weights
+    assert not later._posterior.refreshes
+    assert (later.summary().ess <= fit.summary().ess / (weights @ weights) / len(weights) * 1.05).all()
+
+
 @pytest.mark.parametrize("late", [[0, 1, 12], range(3, 25)], ids=["few", "most"])
 def test_late_rows_match_quadrature(late):
     data = ONE.data
