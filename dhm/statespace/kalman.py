@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.statespace.jit import Array, Index, inlined, kernel, owned
+from dhm.statespace.lanes import LANES, padded, plus, read, write, zero
 
 # The covariance form is used while a row shrinks its variance by less than this, which costs at most five digits.
 SAFE_RATIO = 1e5
@@ -94,60 +95,104 @@ def observe(a: Array, R: Array, Rz: Array, error: float, precision: float) -> No
             R[j, i] = R[i, j]
 
 
+@inlined
+def _product(evolution: Evolution, g: int, X: Array, onto: Array, w: int, result: Array, p: int, width: int) -> None:
+    """result = G X + onto[w : w + p], on padded rows."""
+    starts, columns, G, _, _, _ = evolution
+    for c in range(0, width, LANES):
+        k = starts[0]
+        for i in range(p):
+            total = read(onto, w + i, c)
+            while k < starts[i + 1]:
+                total = plus(total, G[g, np.uint64(k)], read(X, columns[np.uint64(k)], c))
+                k += 1
+            write(result, i, c, total)
+
+
 @kernel
 def filter_covariance(
-    evolution: Evolution, rows: Observations, begin: int, m: Array, C: Array, held: Array, fresh: bool
+    evolution: Evolution,
+    rows: Observations,
+    begin: int,
+    m: Array,
+    C: Array,
+    held: Array,
+    fresh: bool,
+    few: tuple[int, ...],
 ) -> tuple[int, bool, float, float, float]:
     """Filter from period `begin`, changing m, C and `held` in place, for as long as it is safe.
 
     `held` is the discounted part of W. It is recomputed only while `fresh`, that is, after a period with data.
-    Returns the first period not taken in, `fresh`, and the three sums of the evidence.
+    Returns the first period not taken in, `fresh`, and the three sums of the evidence. If `few` is not empty it has an
+    entry for each state, and the kernel is compiled for that many.
     """
-    starts, columns, G, W, at, inflate = evolution
+    _, _, G, W, at, inflate = evolution
     first, y, Z, v = rows
-    p = m.size
-    a, Rz, R, work = np.empty(p), np.empty(p), np.empty((p, p)), np.empty((p, p))
-    flat_R, flat_C, flat_W = R.reshape(p * p), C.reshape(p * p), W.reshape((W.shape[0], p * p))
+    p = len(few) if len(few) else m.size
+    width = padded(p + 1)
+    # Each covariance carries its mean as one more column. `added` holds W, and beneath it zeros.
+    last, moved, flipped, now = np.zeros((p, width)), np.zeros((p, width)), np.zeros((p, width)), np.zeros((p, width))
+    added, Rz, loaded = np.zeros((2 * p, width)), np.zeros((1, width)), -1
+    for i in range(p):
+        last[i, p] = m[i]
+        for j in range(p):
+            last[i, j] = C[i, j]
     count = logdet = squares = 0.0
-    z, k = first[begin] % max(Z.shape[0], 1), first[begin] % max(v.size, 1)
+    z, k, reached = first[begin] % max(Z.shape[0], 1), first[begin] % max(v.size, 1), begin
     for t in range(begin, first.size - 1):
         g = at[t] if G.shape[0] > 1 else 0
         w = at[t] if W.shape[0] > 1 else 0
-        evolve_mean(starts, columns, G, g, m, a)
-        sandwich(starts, columns, G, g, C, R, work)
+        for i in range(p if w != loaded else 0):
+            for j in range(p):
+                added[i, j] = W[w, i, j]
+        loaded = w
+        _product(evolution, g, last, added, p, moved, p, width)
+        for i in range(p):
+            for j in range(p):
+                flipped[j, i] = moved[i, j]
+        _product(evolution, g, flipped, added, 0 if inflate.size == 0 else p, now, p, width)
         for i in range(inflate.shape[0]):
             for j in range(p):
                 if fresh:
-                    held[i, j] = inflate[i, j] * R[i, j]
-                R[i, j] += held[i, j]
-        for i in range(p * p):
-            flat_R[i] += flat_W[w, i]
-        seen = logs = errors = 0.0
+                    held[i, j] = inflate[i, j] * now[i, j]
+                now[i, j] += held[i, j] + added[i, j]
+        for i in range(p):
+            now[i, p] = moved[i, p]
+            for j in range(i):
+                now[j, i] = now[i, j]
+        seen, logs, errors, safe = 0.0, 0.0, 0.0, True
         for row in range(first[t], first[t + 1]):
             if not math.isnan(y[row]):
-                error, Q = y[row], v[k]
+                for c in range(0, width, LANES):
+                    total = zero()
+                    for j in range(p):
+                        total = plus(total, Z[z, j], read(now, j, c))
+                    write(Rz, 0, c, total)
+                Q, error = v[k], y[row] - Rz[0, p]
                 for i in range(p):
-                    Rz[i] = 0.0
-                for j in range(p):
-                    if Z[z, j] != 0.0:
-                        error -= a[j] * Z[z, j]
-                        for i in range(p):
-                            Rz[i] += R[j, i] * Z[z, j]
-                for i in range(p):
-                    Q += Rz[i] * Z[z, i]
-                if not 0.0 < Q < SAFE_RATIO * v[k]:
-                    return t, fresh, count, logdet, squares
-                precision = 1.0 / Q
-                observe(a, R, Rz, error, precision)
+                    Q += Rz[0, i] * Z[z, i]
+                safe = 0.0 < Q < SAFE_RATIO * v[k]
+                if not safe:
+                    break
+                precision, Rz[0, p] = 1.0 / Q, -error
+                for c in range(0, width, LANES):
+                    change = read(Rz, 0, c)
+                    for i in range(p):
+                        write(now, i, c, plus(read(now, i, c), -precision * Rz[0, i], change))
                 seen += 1.0
                 logs += math.log(Q)
                 errors += error * error * precision
             z = z + 1 if z + 1 < Z.shape[0] else 0
             k = k + 1 if k + 1 < v.size else 0
-        for i in range(p):
-            m[i] = a[i]
-        for i in range(p * p):
-            flat_C[i] = flat_R[i]
-        fresh = seen > 0
+        if not safe:
+            break
+        for c in range(0, width, LANES):
+            for i in range(p):
+                write(last, i, c, read(now, i, c))
+        reached, fresh = t + 1, seen > 0
         count, logdet, squares = count + seen, logdet + logs, squares + errors
-    return first.size - 1, fresh, count, logdet, squares
+    for i in range(p):
+        m[i] = last[i, p]
+        for j in range(i + 1):
+            C[i, j] = C[j, i] = last[i, j]
+    return reached, fresh, count, logdet, squares

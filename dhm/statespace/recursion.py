@@ -10,6 +10,9 @@ from dhm.statespace.kalman import Evolution, Observations, filter_covariance
 from dhm.statespace.lazy import lazy
 from dhm.statespace.roots import Trace, draw_backwards, filter_roots, root_of, smooth_roots
 
+# A long run of a few states is worth a kernel compiled for just that many.
+FEW_STATES, MANY_PERIODS = 16, 1000
+
 _NO_TRACE = Trace.empty(0, 0)
 
 
@@ -38,10 +41,11 @@ def advance(state: State, evolution: Evolution, rows: Observations) -> State:
     m, C, S, held, fresh, evidence = state
     m, C, held = m.copy(), C.copy(), held.copy()
     t, T, stretch = 0, rows.starts.size - 1, m.size + 1
+    few = (0,) * m.size if m.size <= FEW_STATES and T >= MANY_PERIODS else ()
     while t < T:
         # A root still in hand means that the last rows were delicate, and C may not hold what they taught.
         if S is None or _settled(C, S):
-            reached, fresh, n, logdet, squares = filter_covariance(evolution, rows, t, m, C, held, fresh)
+            reached, fresh, n, logdet, squares = filter_covariance(evolution, rows, t, m, C, held, fresh, few)
             evidence = evidence.plus((n, logdet, squares))
             if reached > t:
                 t, S = reached, None
