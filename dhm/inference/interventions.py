@@ -17,6 +17,13 @@ from dhm.statespace.sequence import Log
 from dhm.terms.dynamics import WIDE
 
 
+def _own_names(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.DataFrame:
+    """A table of surprises, without the suffix that it gives a key such as "z" beside its own column of that name."""
+    if "log_odds" not in frame:
+        return frame
+    return frame.assign(**{key: frame[f"{key}_key"] for key in keys if f"{key}_key" in frame})
+
+
 def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index:
     """Each row's group, which the fit must have seen."""
     schema, columns = history.schema, history.schema.model._groupings[grouping]
@@ -34,7 +41,11 @@ def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index
 
 def ignoring(history: History, rows: pd.DataFrame) -> History:
     """The history with these series' values missing at these times."""
-    time, records = Field(require_frame(rows, "rows"), history.schema.model.time), history.records
+    model, records = history.schema.model, history.records
+    if not len(require_frame(rows, "rows")):
+        return history
+    rows = _own_names(rows, (model.time, *model._groupings[0]))
+    time = Field(rows, model.time)
     cells = (_known_groups(history, 0, rows).astype(np.int64) << 32) + history.schema.calendar.periods(time)
     if (absent := ~np.isin(cells, records.cells())).any():
         raise time.fault(absent, "where the fit has no row to ignore for that series.")
@@ -50,6 +61,8 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
     term, grouping = dynamics.term, model._grouping_of(dynamics.term.by)
     if term.forgets:
         raise ModelError(f"{term.label} is drawn anew each period, so it cannot break. To drop a value, use ignore.")
+    if pd.api.types.is_list_like(time):
+        raise ModelError(f"time is {time!r}. Give one time, and call add_break again for each other break.")
     when = Field(pd.DataFrame({model.time: [time]}), model.time)
     period = int(history.schema.calendar.periods(when, (history.first, history.last))[0])
     if period < history.first:
@@ -62,11 +75,15 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
         raise ModelError(f"{term.label} is shared by all series, so it has no groups to choose from.")
     else:
         if not isinstance(groups, pd.DataFrame):
-            labels = list(groups) if isinstance(groups, list | set | np.ndarray | pd.Series | pd.Index) else [groups]
-            if len(term.by) > 1 and not all(isinstance(item, tuple) and len(item) == len(term.by) for item in labels):
-                raise ModelError(f"Each group of {term.label} is a tuple of {', '.join(term.by)}, unlike {groups!r}.")
+            several = pd.api.types.is_list_like(groups) and not (isinstance(groups, tuple) and len(term.by) > 1)
+            labels = list(groups) if several else [groups]
+            if not all((len(item) if isinstance(item, tuple | list) else 1) == len(term.by) for item in labels):
+                shape = f"a tuple of {', '.join(term.by)}" if len(term.by) > 1 else f"one value of {term.by[0]}"
+                raise ModelError(f"Each group of {term.label} is {shape}, unlike {groups!r}.")
             groups = pd.DataFrame(labels, columns=list(term.by))
-        copies = np.unique(_known_groups(history, grouping, groups))
+        if not len(groups):
+            raise ModelError(f"groups is empty. Name some groups of {term.label}, or leave it out to break them all.")
+        copies = np.unique(_known_groups(history, grouping, _own_names(groups, term.by)))
     try:
         sizes = (
             WIDE * dynamics.units.change
