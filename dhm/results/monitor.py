@@ -34,14 +34,19 @@ def _table(history: History, rows: Rows, begin: int, end: int, asked: Rows | Non
     return Table(history.design.layout, within, history.copies, begin, end, questions)
 
 
-def _forecasts(posterior: Posterior, rows: Rows, recent: Rows, begin: int) -> Iterator[tuple[int, Index, Mixture]]:
-    """For each period from `begin`: the forecasts made before it, of its rows and all later ones."""
+def _forecasts(posterior: Posterior, recent: Rows, series: Index, begin: int) -> Iterator[tuple[int, Index, Mixture]]:
+    """For each period from `begin`: the forecasts made before it, of its rows and each series' next few."""
     history, engine = posterior.history, posterior.modal.engine(posterior.history.classes)
-    state = engine.advance(engine.start(), _table(history, rows, 0, begin).collapsed()) if begin else engine.start()
+    state = engine.start()
+    if begin:
+        state = engine.advance(state, _table(history, history.rows.rows, 0, begin).collapsed())
+    # The first period for which each row can be a witness.
+    wanted = np.full(series.size, begin)
+    wanted[WITNESSES:] = np.where(series[WITNESSES:] == series[:-WITNESSES], recent.t[:-WITNESSES], begin)
     for t in range(begin, history.periods):
-        ahead = np.flatnonzero(recent.t >= t)
+        ahead = np.flatnonzero((wanted <= t) & (t <= recent.t))
         if ahead.size:
-            blank = _table(history, recent.take(slice(0)), t, history.periods, recent.take(ahead))
+            blank = _table(history, recent.take(slice(0)), t, int(recent.t[ahead].max()) + 1, recent.take(ahead))
             mean, variance, _ = engine.answer(state, blank, "smoothed")
             variance, scale = variance + engine.system.V[recent.noise[ahead]], state.evidence.revise(posterior.scale)
             sd = np.sqrt(variance * (1.0 if scale is None else scale.estimate))
@@ -75,9 +80,9 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     records = records.take(np.argsort(records.cells(), kind="stable"))
     recent, series = history.observed(records), records.groups[:, 0]
     z, expected, errors = np.zeros(series.size), np.zeros(series.size), {}
-    for t, ahead, forecast in _forecasts(posterior, history.rows.rows, recent, begin):
-        errors[t] = np.full(series.size, np.nan)
-        errors[t][ahead] = error = recent.y[ahead] - forecast.location[0]
+    for t, ahead, forecast in _forecasts(posterior, recent, series, begin):
+        error = recent.y[ahead] - forecast.location[0]
+        errors[t] = ahead, error
         now = recent.t[ahead] == t
         law, at = forecast.take(now), ahead[now]
         expected[at], z[at] = law.location[0], error[now] / law.scale[0]
@@ -99,8 +104,9 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
                 continue
             later = i + 1 + np.flatnonzero(recent.t[i + 1 : end] > recent.t[i])[:WITNESSES]
             if later.size:
-                before = errors[recent.t[i]]
-                verdict = "shift" if np.median(before[later]) / before[i] > 0.5 else "outlier"
+                ahead, error = errors[recent.t[i]]
+                lasting = np.median(error[ahead.searchsorted(later)]) / error[ahead.searchsorted(i)]
+                verdict = "shift" if lasting > 0.5 else "outlier"
             else:
                 verdict = "shift" if log_odds - BIAS * (abs(z[i]) - BIAS / 2) > threshold / 2 else "outlier or shift"
             found.append((i, log_odds, verdict))
