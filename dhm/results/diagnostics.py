@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
@@ -13,7 +14,7 @@ from scipy import special
 
 from dhm.inference.posterior import Posterior
 from dhm.inference.predictive import Predictive
-from dhm.results.summary import hyperparameters, prior_draws
+from dhm.results.summary import hyperparameters, learned_values, prior_draws
 from dhm.statespace.convergence import GOOD_ESS, GOOD_PARETO_K, GOOD_RHAT
 from dhm.statespace.jit import Array, Index
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 # A residual check speaks only when its finding is both large enough to matter and this many standard errors out.
 SURE = 3.0
 LEAST_RESIDUALS = 20
+# The longest cycle to look for where neither the calendar nor the model suggests one.
+LONGEST_CYCLE = 24
 
 
 class Check(NamedTuple):
@@ -93,7 +96,7 @@ def _inference(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
     yield Check("ESS", ess, fewest, refit * bool(ess < (25 if online else GOOD_ESS)))
     if (k := sample.pareto_k) is not None:
         yield Check(
-            "Pareto k", k, f"the tail of the importance weights has shape {k:.2f}", refit * (k >= GOOD_PARETO_K)
+            "Pareto k", k, f"the tail of the importance weights has shape {k:.2f}", refit * bool(k >= GOOD_PARETO_K)
         )
     if posterior.frozen:
         yield Check("learning", np.nan, "the hyperparameters are frozen, and do not reflect the latest rows")
@@ -104,6 +107,37 @@ def _mean_and_error(values: Array, periods: Index) -> tuple[float, float]:
     mean = float(values.mean())
     clustered = np.sqrt(np.sum(np.bincount(periods, values - mean) ** 2)) / values.size
     return mean, max(float(clustered), float(values.std()) / np.sqrt(values.size))
+
+
+def _autocorrelation(z: Array, cells: Index, t: Index, seasons: set[int]) -> Iterator[Check]:
+    """Within series, at lag 1 and at each season. Replicates are averaged first."""
+    cells, first, positions = np.unique(cells, return_index=True, return_inverse=True)
+    means = np.bincount(positions, z) / np.bincount(positions)
+    means = (means - means.mean()) / (means.std() or 1.0)
+    found = {}
+    for lag in sorted({1, *(seasons or range(2, LONGEST_CYCLE + 1))}):
+        later = np.minimum(cells.searchsorted(cells + lag), cells.size - 1)
+        paired = cells[later] == cells + lag
+        if paired.sum() >= LEAST_RESIDUALS:
+            found[lag] = _mean_and_error((means * means[later])[paired], t[first][paired])
+    if not seasons and 1 in found:
+        # A cycle is a peak after a trough, and no mere echo of lag 1. Many lags are searched, so it must be surer.
+        peaks = {
+            lag: r
+            for lag, (r, error) in found.items()
+            if r > max(0.1, (SURE + 1) * error, abs(found[1][0]))
+            and any(found[less][0] < 0 for less in found if less < lag)
+        }
+        # Its multiples are about as high.
+        seasons = set([lag for lag, r in peaks.items() if r > 0.8 * max(peaks.values())][:1])
+    for lag in sorted(found.keys() & {1, *seasons}):
+        r, error = found[lag]
+        if lag == 1:
+            advice = "Add an AR or Trend term, or let the level move more." if r > 0 else "Let the level move less."
+        else:
+            advice = f"Add Seasonal({lag}), or more harmonics." if r > 0 else "Let the seasonal shape move less."
+        finding = f"one-step errors {lag} period{'s' * (lag > 1)} apart have correlation {r:.2f}"
+        yield Check(f"autocorrelation[{lag}]", r, finding, advice * bool(abs(r) > max(0.1, SURE * error)))
 
 
 def _residuals(posterior: Posterior) -> Iterator[Check]:
@@ -126,24 +160,8 @@ def _residuals(posterior: Posterior) -> Iterator[Check]:
     advice = "Let the variances be learned, or transform the response. If series differ in size, use times=dhm.size()."
     yield Check("calibration", coverage, f"90% one-step intervals cover {coverage:.1%}", advice * bool(off))
 
-    cells, positions = np.unique(records.cells(), return_inverse=True)
-    means = np.bincount(positions, z) / np.bincount(positions)
-    means = (means - means.mean()) / (means.std() or 1.0)
     seasons = {round(term.period) for term in model.terms if hasattr(term, "period")} | {history.schema.calendar.season}
-    for lag in sorted({1, *seasons}):
-        later = np.minimum(cells.searchsorted(cells + lag), cells.size - 1)
-        paired = cells[later] == cells + lag
-        if paired.sum() >= LEAST_RESIDUALS:
-            period = np.zeros(cells.size, int)
-            period[positions] = t
-            r, error = _mean_and_error((means * means[later])[paired], period[paired])
-            advice = (
-                "Add an AR or Trend term, or let the level move more."
-                if lag == 1
-                else f"Add Seasonal({lag}), or more harmonics."
-            )
-            finding = f"one-step errors {lag} period{'s' * (lag > 1)} apart have correlation {r:.2f}"
-            yield Check(f"autocorrelation[{lag}]", r, finding, advice * bool(abs(r) > max(0.1, SURE * error)))
+    yield from _autocorrelation(z, records.cells(), t, seasons - {1})
 
     _, chance, skew, kurtosis = jarque_bera(z) if z.std() else (0.0, 1.0, 0.0, 3.0)
     off = chance < 1e-3 and (abs(skew) > 0.5 or abs(kurtosis - 3) > 1.5)
@@ -163,18 +181,26 @@ def _identification(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check
     if vague := list(shared.index[shared > 0.7]):
         finding = f"the data say little about {', '.join(vague)}, so the prior decides"
         yield Check("identification", shared.max(), finding, "Give a prior that you believe, or drop the term.")
+    else:
+        yield Check("identification", shared.max(), "the data narrow every prior")
+    yield from _confounding(posterior)
+
+
+def _confounding(posterior: Posterior) -> Iterator[Check]:
+    """Two variances of which only the sum is known can each be far narrower than a weak prior."""
+    space, sample, mode = posterior.space, posterior.outcome.sample, posterior.outcome.mode
+    names = [name for name in space.places if re.search(r"[._](sd|spread)(\[.*\])?$", name)]
+    if len(names) < 2 or mode is None:
         return
-    yield Check("identification", shared.max(), "the data narrow every prior")
-    # Two variances of which only the sum is known can each be far narrower than a weak prior.
-    sample, owners = posterior.outcome.sample, posterior.space.owners
-    if posterior.sampled and len(prior.columns) > 1:
-        squares = posterior.space.reported(sample.x)[1][:, : len(prior.columns)] ** 2
-        covariance = np.cov(squares.T, aweights=sample.weights)
-        sd = np.sqrt(covariance.diagonal()) + 1e-300
-        correlation = covariance / sd / sd[:, None]
-        i, j = np.unravel_index(np.argmin(correlation), correlation.shape)
-        if correlation[i, j] < -0.95 and owners[i] != owners[j]:
-            finding = f"the data fix only a sum of the squares of {prior.columns[i]} and {prior.columns[j]}"
-            yield Check(
-                "confounding", correlation[i, j], finding, "Forecasts are sound. To read either, drop or fix one."
-            )
+    if posterior.sampled:
+        squares = learned_values(posterior, sample.x).filter(names) ** 2
+        names, covariance = list(squares), np.atleast_2d(np.cov(squares.T, aweights=sample.weights))
+    else:
+        at = [space.places[name].start for name in names]
+        covariance = mode.covariance[np.ix_(at, at)]
+    sd = np.sqrt(covariance.diagonal()) + 1e-300
+    correlation = covariance / sd / sd[:, None]
+    i, j = sorted(np.unravel_index(np.argmin(correlation), correlation.shape))
+    if correlation[i, j] < -0.95:
+        finding = f"the data fix only a sum of the squares of {names[i]} and {names[j]}"
+        yield Check("confounding", correlation[i, j], finding, "Forecasts are sound. To read either, drop or fix one.")
