@@ -14,6 +14,7 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.predictive import states
 from dhm.results.summary import describe, prior_draws
 from dhm.statespace.jit import Array, Index
+from dhm.statespace.run import whole_number
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DARK = "#003F63"
 MOST_PANELS, MOST_LINES, MOST_PARAMETERS = 6, 30, 12
 
 
@@ -51,9 +53,11 @@ def _label_time(axis: Any, name: str, times: Any) -> None:
         axis.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
 
 
-def _legend(figure: Figure, axis: Any) -> None:
-    handles, labels = axis.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+def _legend(figure: Figure) -> None:
+    found = {
+        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(found.values(), found, loc="outside lower center", ncols=min(len(found), 6), frameon=False)
 
 
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
@@ -61,11 +65,16 @@ def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
     records, sums = forecast._predictive.posterior.history.records, forecast._sums
     members = rows if sums is None else np.flatnonzero(np.isin(sums.target, rows))
     factors = np.ones(members.size) if sums is None else sums.weights[members]
-    weights = pd.Series(factors).groupby(forecast._records.groups[members, 0]).mean()
+    each = pd.Series(factors).groupby([forecast._records.period[members], forecast._records.groups[members, 0]])
+    by_period = (each.mean() if sums is None else each.sum()).unstack(fill_value=0.0)
+    weights = by_period.iloc[0]
     records = records.take(np.isin(records.groups[:, 0], weights.index) & (records.period >= since))
+    # A sum whose weights change from period to period has no past to compare with.
+    if not records.y.size or not np.allclose(by_period, weights, atol=0):
+        return pd.Series(dtype=float)
     table = pd.Series(records.y).groupby([records.period, records.groups[:, 0]]).mean().unstack()
     values = (table.reindex(columns=weights.index) * weights).sum(axis=1, skipna=False)
-    return values.reindex(range(values.index.min(), values.index.max() + 1)) if len(values) else values
+    return values.reindex(range(values.index.min(), values.index.max() + 1))
 
 
 def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Array | None) -> Figure:
@@ -77,13 +86,15 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     groups: dict[Any, Index] = {"total" if forecast._sums else model.response: np.arange(len(keys))}
     if names:
         groups = keys.groupby(names if len(names) > 1 else names[0], sort=False, observed=True).indices
-    chosen = list(groups)[:MOST_PANELS] if series is None else series if isinstance(series, list) else [series]
-    if not chosen or any(label not in groups for label in chosen):
+    several = pd.api.types.is_list_like(series) and not (isinstance(series, tuple) and len(names) > 1)
+    chosen = list(groups)[:MOST_PANELS] if series is None else list(series) if several else [series]
+    if not chosen or any(not pd.api.types.is_hashable(label) or label not in groups for label in chosen):
         raise DataError(f"series is {series!r}. Give labels that the forecast has, such as {next(iter(groups))!r}.")
-    figure, axes = _panels(len(chosen), 2, (8.0 if len(chosen) == 1 else 5.5, 3.6 if len(chosen) == 1 else 2.6))
+    shown = max(24, 4 * np.unique(periods).size) if history is None else whole_number(history, "history", 0)
     levels = (0.95, 0.8, 0.5)
     median, bands = forecast.quantile(0.5), [forecast.quantile([(1 - p) / 2, (1 + p) / 2]) for p in levels]
-    since = int(periods.min()) - (max(24, 4 * np.unique(periods).size) if history is None else history)
+    since = min(int(periods.min()), forecast._predictive.posterior.history.last + 1) - shown
+    figure, axes = _panels(len(chosen), 2, (8.0, 3.6) if len(chosen) == 1 else (5.5, 2.6))
     for axis, label in zip(axes, chosen, strict=True):
         rows = groups[label][np.argsort(periods[groups[label]], kind="stable")]
         past, x = _past(forecast, rows, since), calendar.axis(periods[rows])
@@ -97,7 +108,8 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
                 axis.fill_between(x, lower[rows], upper[rows], lw=0, **style)
             else:
                 axis.vlines(x, lower[rows], upper[rows], lw=8, **style)
-        axis.plot(x, median[rows], ".-", color=COLOURS[0], lw=1.5, ms=3, label="median")
+        line, size = (".-", 3) if np.ptp(periods[rows]) else ("o", 5)
+        axis.plot(x, median[rows], line, color=DARK, lw=1.5, ms=size, label="median")
         if actual is not None:
             axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
         axis.set_title(_text(", ".join(map(str, label)) if isinstance(label, tuple) else label), loc="left")
@@ -105,39 +117,44 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         _label_time(axis, model.time, x)
     if series is None and len(groups) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
-    _legend(figure, axes[0])
+    _legend(figure)
     return figure
 
 
 def components(fit: Fit) -> Figure:
     """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
     history, model = fit._history, fit.model
-    panels: list[tuple[str, int, Array, tuple[Array, Array] | None]] = []
+    panels: list[tuple[str, str, int, Array, tuple[Array, Array] | None]] = []
+    response = model.response if model.transform is None else f"transformed {model.response}"
     x = history.schema.calendar.axis(history.first + np.arange(history.periods))
     for i, term in enumerate(model.terms):
         parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
         shown = np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int))
         at = np.arange(history.periods * copies * len(parts)).reshape(history.periods, copies, -1)[:, shown]
+        unit = response if term.times is None else "coefficient"
         if hasattr(term, "period"):
             # A cycle's own states mean little one by one. Their sum is the seasonal effect.
             mixture = states(fit._posterior, i, "smoothed")
             effect = (mixture.weights @ mixture.location)[at] @ np.array([part.weight for part in parts])
-            panels.append((term.label, copies, effect, None))
+            panels.append((term.label, unit, copies, effect, None))
             continue
         found = describe(states(fit._posterior, i, "smoothed").take(at.ravel()), 0.9)
         mean, lower, upper = (found[name].reshape(at.shape) for name in ("mean", "lower", "upper"))
         for j, part in enumerate(parts):
             if part.noisy:
-                title = term.label if part.name in term.label else f"{term.label}: {part.name}"
-                panels.append((title, copies, mean[:, :, j], (lower[:, 0, j], upper[:, 0, j]) if copies == 1 else None))
+                title = term.label if len(parts) == 1 and part.feature is None else f"{term.label}: {part.name}"
+                own = "coefficient" if part.feature else f"{unit} per period" if part.name == "slope" else unit
+                interval = (lower[:, 0, j], upper[:, 0, j]) if copies == 1 else None
+                panels.append((title, own, copies, mean[:, :, j], interval))
     figure, axes = _panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
-    for axis, (title, copies, mean, band) in zip(axes, panels, strict=True):
+    for axis, (title, unit, copies, mean, band) in zip(axes, panels, strict=True):
         axis.plot(x, mean, color=COLOURS[0], lw=1.3 if copies == 1 else 0.7, alpha=1.0 if copies == 1 else 0.5)
         if band is not None:
-            axis.fill_between(x, *band, color=COLOURS[0], alpha=0.2, lw=0)
-        note = " (90% interval)" if band else f" ({mean.shape[1]} of {copies:,} groups)" if copies > 1 else ""
+            axis.fill_between(x, band[0], band[1], color=COLOURS[0], alpha=0.2, lw=0)
+        some = f"{MOST_LINES} of " * (copies > MOST_LINES)
+        note = " (90% interval)" if band else f" ({some}{copies:,} groups)" if copies > 1 else ""
         axis.set_title(_text(title + note), loc="left")
-        axis.set_ylabel(_text(model.response if model.transform is None else f"transformed {model.response}"))
+        axis.set_ylabel(_text(unit))
         _label_time(axis, model.time, x)
     return figure
 
@@ -145,18 +162,28 @@ def components(fit: Fit) -> Figure:
 def _draws(fit: Fit) -> pd.DataFrame:
     if len(fit._draws) == 1:
         raise ModelError(f'A fit by "{fit.method}" has no draws to plot. Give some variance a prior, and use "auto".')
-    return fit._draws.iloc[:, :MOST_PARAMETERS]
+    # Beside a mode, only the common scale is drawn.
+    return fit._draws if fit._posterior.sampled else fit._draws[["scale"]]
+
+
+def _parameter_panels(names: list[str], columns: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Any]]:
+    figure, axes = _panels(min(len(names), MOST_PARAMETERS), columns, size)
+    if len(axes) < len(names):
+        figure.suptitle(f"The first {len(axes)} of {len(names):,} parameters")
+    return figure, dict(zip(names, axes, strict=False))
 
 
 def traces(fit: Fit) -> Figure:
     """Each chain's draws, in order."""
     draws = _draws(fit)
-    figure, axes = _panels(len(draws.columns), 2, (5.5, 1.9))
-    for axis, name in zip(axes, draws.columns, strict=True):
+    figure, axes = _parameter_panels(list(draws.columns), 2, (5.5, 1.9))
+    for name, axis in axes.items():
         for i, (chain, values) in enumerate(draws[name].groupby("chain")):
             axis.plot(values.to_numpy(), lw=0.6, color=COLOURS[i % len(COLOURS)], label=f"chain {chain}")
-        axis.set(xlabel="draw", ylabel=_text(name))
-    _legend(figure, axes[0])
+        axis.set(
+            xlabel="draw" if fit._posterior.outcome.sample.chained else "draw, in random order", ylabel=_text(name)
+        )
+    _legend(figure)
     return figure
 
 
@@ -166,16 +193,16 @@ def priors(fit: Fit) -> Figure:
     if fit._posterior.scale is not None:
         prior = prior.reindex(range(20_000)).assign(scale=fit.model.scale.quantile((np.arange(20_000) + 0.5) / 20_000))
     names = [name for name in draws.columns if name in prior]
-    figure, axes = _panels(len(names), 3, (3.7, 2.4))
-    for axis, name in zip(axes, names, strict=True):
+    figure, axes = _parameter_panels(names, 3, (3.7, 2.4))
+    for name, axis in axes.items():
         low, high = draws[name].quantile([0.002, 0.998])
         edges = np.linspace(max(low - (high - low) / 2, min(prior[name].min(), low)), high + (high - low) / 2, 41)
         for values, style in (
             (draws[name], {"fill": True, "alpha": 0.6, "label": "posterior"}),
-            (prior[name], {"label": "prior"}),
+            (prior[name], {"baseline": None, "label": "prior"}),
         ):
             density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
             axis.stairs(density, edges, color=COLOURS["fill" not in style], lw=1.5, **style)
         axis.set(xlabel=_text(name), ylabel="density")
-    _legend(figure, axes[0])
+    _legend(figure)
     return figure

@@ -1,0 +1,168 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import dhm
+from dhm.priors import HalfNormal, InverseGamma
+from tests.frames import TERMS, close, known_model, panel
+
+matplotlib.use("Agg")
+DATA = panel(np.random.default_rng(0), range(30)).sort_values(["t", "store", "product"])
+ONE = DATA.query("store == 'a' and product == 'p'")
+
+
+@pytest.fixture(autouse=True)
+def drawn_and_closed():
+    yield
+    try:
+        for number in plt.get_fignums():
+            plt.figure(number).canvas.draw()
+    finally:
+        plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return known_model([TERMS["trend"](None), TERMS["seasonal"](None), TERMS["level"]("store")]).fit(DATA)
+
+
+@pytest.fixture(scope="module")
+def sampled():
+    return dhm.Model("y", [dhm.Level(sd=HalfNormal(1.0))], time="t").fit(ONE, seed=1)
+
+
+def lines(axis):
+    return {line.get_label(): line.get_ydata() for line in axis.lines}
+
+
+def titles(figure):
+    return [axis.get_title("left") for axis in figure.axes]
+
+
+def check_band(band, table):
+    points = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1]
+    close(points.min(), table.lower)
+    close(points.max(), table.upper)
+
+
+@pytest.mark.parametrize("h", [1, 4])
+def test_a_fan_chart_holds_the_forecast(fit, h):
+    forecast = fit.forecast(h)
+    (axis,) = forecast.plot(("a", "p"), history=10, actual=np.arange(len(forecast))).axes
+    for band, level in zip(axis.collections, (0.95, 0.8, 0.5), strict=True):
+        check_band(band, table := forecast.to_frame(level).query("store == 'a' and product == 'p'"))
+    close(lines(axis)["median"], table["median"])
+    close(lines(axis)["actual"], table.index)
+    close(lines(axis)["observed"], ONE.y[-10:])
+
+
+def test_a_total_follows_its_own_past(fit):
+    total = fit.forecast(3).aggregate(weights=0.5)
+    (axis,) = total.plot(history=30).axes
+    close(lines(axis)["observed"], DATA.groupby("t").y.sum() / 2)
+    close(lines(axis)["median"], total.to_frame()["median"])
+    figure = fit.forecast(3).aggregate("store").plot(np.array(["c", "a"]), history=30)
+    assert titles(figure) == ["c", "a"]
+    close(lines(figure.axes[0])["observed"], DATA[DATA.store == "c"].groupby("t").y.sum())
+
+
+def test_a_total_with_a_missing_part_is_a_gap(fit):
+    found = lines(fit.ignore(ONE[ONE.t == 20]).forecast(1).aggregate().plot(history=30).axes[0])["observed"]
+    assert list(np.flatnonzero(np.isnan(found))) == [20]
+
+
+def test_a_sum_of_replicates_has_a_past_of_the_same_size():
+    fit = known_model([TERMS["level"](None)], series=None).fit(DATA)
+    (axis,) = fit.predict(DATA[:8].assign(t=30)).aggregate().plot(history=30).axes
+    close(lines(axis)["observed"], DATA.groupby("t").y.sum())
+
+
+def test_the_past_is_left_out_where_there_is_none(fit):
+    forecast = fit.forecast(2)
+    for figure in (
+        forecast.plot(("a", "p"), history=0),
+        fit.predict(ONE[:1].assign(store="new", t=30)).plot(),
+        forecast.aggregate(weights=forecast.to_frame().t).plot(),
+    ):
+        assert "observed" not in lines(figure.axes[0])
+
+
+def test_a_distant_forecast_still_shows_the_past(fit):
+    close(lines(fit.predict(ONE[:1].assign(t=90)).plot(history=5).axes[0])["observed"], ONE.y[-5:])
+
+
+def test_many_series_are_cut_short_with_a_note(fit):
+    figure = fit.forecast(2).plot()
+    assert (len(figure.axes), figure.get_suptitle()) == (6, "The first 6 of 8 series")
+
+
+@pytest.mark.parametrize(
+    "times", [pd.period_range("2000", periods=30, freq="Q"), pd.date_range("2000", periods=30, tz="Europe/Paris")]
+)
+def test_dates_transforms_and_dollar_signs(times):
+    data = ONE.assign(t=times, y=np.exp(ONE.y), store="$5^$")
+    fit = known_model([TERMS["level"](None)], series="store", transform="log").fit(data)
+    close(lines(fit.forecast(2).plot(history=30).axes[0])["observed"], data.y)
+    assert fit.plot().axes[0].get_ylabel() == "transformed y"
+
+
+def test_components_hold_the_smoothed_states(fit):
+    figure = fit.plot()
+    assert titles(figure) == [
+        "trend: level (90% interval)",
+        "trend: slope (90% interval)",
+        "seasonal",
+        "level[store] (4 groups)",
+    ]
+    slope = fit.states("trend").query("component == 'slope'")
+    close(figure.axes[1].lines[0].get_ydata(), slope["mean"])
+    check_band(figure.axes[1].collections[0], slope)
+    level, _, season, stores = ([line.get_ydata() for line in axis.lines] for axis in figure.axes)
+    close(level[0] + season[0] + stores[0], fit.predict(ONE, noise=False).to_frame()["mean"])
+
+
+def test_coefficients_are_named():
+    figure = known_model([TERMS["level"](None), dhm.Regression("s")]).fit(DATA.assign(s=DATA.x)).plot()
+    assert titles(figure) == ["level (90% interval)", "regression: s (90% interval)"]
+    assert figure.axes[1].get_ylabel() == "coefficient"
+
+
+@pytest.mark.parametrize("by", [None, "store"])
+def test_every_kind_of_term_can_be_shown(by):
+    kinds = ["intercept", "fractional", "ar2", "noise", "dynamic"]
+    assert len(known_model([TERMS[kind](by, name=kind) for kind in kinds]).fit(DATA).plot().axes) == 6
+
+
+def test_traces_hold_the_draws(sampled):
+    for axis in sampled.plot("trace").axes:
+        close(np.concatenate([line.get_ydata() for line in axis.lines]), sampled.draws[axis.get_ylabel()])
+
+
+def test_priors_are_densities_on_the_posteriors_range(sampled):
+    posterior, prior = (patch.get_data() for patch in sampled.plot("priors").axes[0].patches)
+    close(posterior.values @ np.diff(posterior.edges), sampled.draws["level.sd"].between(*prior.edges[[0, -1]]).mean())
+    expected = np.diff(stats.halfnorm.cdf(prior.edges))
+    assert (abs(prior.values * np.diff(prior.edges) - expected) < 5 * np.sqrt(expected / 20_000)).all()
+
+
+@pytest.mark.parametrize("kind", ["trace", "priors"])
+def test_beside_a_mode_only_the_scale_has_draws(kind):
+    fit = dhm.Model("y", [dhm.Level()], time="t", scale=InverseGamma(3, 3)).fit(ONE, method="map")
+    (axis,) = fit.plot(kind).axes
+    assert "scale" in (axis.get_xlabel(), axis.get_ylabel())
+
+
+def test_bad_requests_are_explained(fit):
+    for kind, message in (("trace", "no draws"), ("priors", "no draws"), ("component", "components")):
+        with pytest.raises(dhm.ModelError, match=message):
+            fit.plot(kind)
+    for series in ("a", [], [["a", "p"]]):
+        with pytest.raises(dhm.DataError, match="such as"):
+            fit.forecast(1).plot(series)
+    for history in (-1, "all"):
+        with pytest.raises(dhm.ModelError, match="history"):
+            fit.forecast(1).plot(history=history)
+    assert not plt.get_fignums()
