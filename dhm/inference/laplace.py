@@ -4,12 +4,13 @@ The proposal starts from the Laplace approximation and is refitted after each ro
 the mixture of all rounds' proposals, so none is wasted.
 """
 
+import itertools
 import math
 
 import numpy as np
 from scipy.special import logsumexp
 
-from dhm.inference.proposal import Proposal
+from dhm.inference.proposal import Proposal, VarianceProposal
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
@@ -27,6 +28,8 @@ from dhm.statespace.progress import Progress
 
 # Below this many effective draws for each one made, Markov chains are the quicker way.
 LEAST_EFFICIENCY = 0.06
+# Below this, the posterior may be a curved ridge, and a proposal on the variances joins in.
+CURVED = 0.35
 # Where most weights are nearly equal, a few of ten times the mean make Pareto k large though they do no harm. So k is
 # overruled if the raw weights are this efficient, and none has more than this share of the total.
 EVEN_EFFICIENCY, EVEN_SHARE = 0.5, 0.01
@@ -58,25 +61,33 @@ def importance_sample(
     target: Target, proposal: Proposal, settings: Settings, rng: np.random.Generator, rounds: int | None = None
 ) -> tuple[Sample, Proposal]:
     """Draw until the sample is reliable, or clearly will not become so, or for a fixed number of rounds."""
-    proposals, points, size = [], [], round(settings.ess / 2)
+    attempts: dict[Proposal | VarianceProposal, int] = {}
+    points: list[Point] = []
+    size = round(settings.ess / 2)
+    shares: dict[Proposal | VarianceProposal, int] = {proposal: size}
     with Progress("Importance draws", 3 * size, settings.progress) as progress:
-        while True:
-            proposals.append(proposal)
-            progress.total = size * max(3, len(proposals))
-            points += evaluate(target, proposal.draw(rng, size), settings, progress)
-            sample = _weighted(points, proposals, settings)
+        for done in itertools.count(1):
+            progress.total = size * max(3, done)
+            for part, count in shares.items():
+                attempts[part] = attempts.get(part, 0) + count
+            points += evaluate(target, np.vstack([p.draw(rng, n) for p, n in shares.items()]), settings, progress)
+            sample = _weighted(points, attempts, settings)
             efficiency = effective_size(sample.weights) / len(points)
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
-            hopeless = len(proposals) >= 4 and efficiency < LEAST_EFFICIENCY or len(proposals) >= 2 / LEAST_EFFICIENCY
-            if len(proposals) == rounds or hopeless or reliable(sample, settings):
-                return sample, proposal
+            hopeless = done >= 6 and efficiency < LEAST_EFFICIENCY or done >= 2 / LEAST_EFFICIENCY
+            if done == rounds or hopeless or reliable(sample, settings):
+                break
+            shares = {proposal: size}
+            if done > 1 and efficiency < CURVED and effective_size(sample.weights) > 2 * sample.x.shape[1]:
+                shares = {proposal: size // 3, VarianceProposal.fitted(sample.x, sample.weights): size}
+    return sample, proposal
 
 
-def _weighted(points: list[Point], proposals: list[Proposal], settings: Settings) -> Sample:
+def _weighted(points: list[Point], attempts: dict[Proposal | VarianceProposal, int], settings: Settings) -> Sample:
     x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])
     evidence = np.array([point.evidence for point in points])
-    ratios = density - logsumexp([proposal.log_density(x) for proposal in proposals], axis=0) + math.log(len(proposals))
+    ratios = density - logsumexp([p.log_density(x) + math.log(n / len(x)) for p, n in attempts.items()], axis=0)
     if not np.isfinite(ratios).any():
         return Sample(
             x, np.zeros(len(x)), evidence, Convergence(*np.ones((2, x.shape[1]))), math.inf, heavy_tailed=True

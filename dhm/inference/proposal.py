@@ -113,14 +113,52 @@ class Proposal:
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """(count, coordinates)."""
-        return self.place(rng.standard_normal((count, self.centre.size)) * np.sqrt(DF / rng.chisquare(DF, (count, 1))))
+        return self.place(_draw_student(rng, count, self.centre.size))
 
     def log_density(self, x: Array) -> Array:
         """Of `draw`."""
-        z, size = self._unbent(x), self.centre.size
-        u = self._mixed(z, self._inverse_root)
-        constant = math.lgamma((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
-        jacobian = (
-            np.log(self.slope + self.bend * z / np.hypot(z, 1)).sum(axis=-1) + np.log(self._root.diagonal()).sum()
-        )
-        return constant - (DF + size) / 2 * np.log1p((u * u).sum(axis=-1) / DF) - jacobian
+        z = self._unbent(x)
+        jacobian = np.log(self.slope + self.bend * z / np.hypot(z, 1)).sum(axis=-1)
+        return _student_density(self._mixed(z, self._inverse_root)) - jacobian - np.log(self._root.diagonal()).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceProposal:
+    """A multivariate t on exp(2 x).
+
+    Where the data fix only a sum of variances, their logs lie on a thin curve, but they themselves lie on a line.
+    """
+
+    origin: Array
+    mean: Array
+    root: Array
+
+    @classmethod
+    def fitted(cls, x: Array, weights: Array) -> "VarianceProposal":
+        """To weighted draws."""
+        origin = weights @ x
+        variances = np.exp(2 * np.minimum(x - origin, 20.0))
+        mean = weights @ variances
+        covariance = ((variances - mean).T * weights) @ (variances - mean)
+        return cls(origin, mean, np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal() + 1e-12)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Those of `count` attempts that have no negative variance."""
+        variances = self.mean + _draw_student(rng, count, self.mean.size) @ self.root.T
+        return self.origin + np.log(variances[(variances > 0).all(axis=1)]) / 2
+
+    def log_density(self, x: Array) -> Array:
+        """Of one attempt, so it integrates to the chance that an attempt succeeds."""
+        logs = 2 * np.minimum(x - self.origin, 100.0)
+        u = np.linalg.solve(self.root, (np.exp(logs) - self.mean).T).T
+        return _student_density(u) + logs.sum(axis=-1) - np.log(self.root.diagonal() / 2).sum()
+
+
+def _draw_student(rng: np.random.Generator, count: int, size: int) -> Array:
+    return rng.standard_normal((count, size)) * np.sqrt(DF / rng.chisquare(DF, (count, 1)))
+
+
+def _student_density(u: Array) -> Array:
+    size = u.shape[-1]
+    constant = math.lgamma((DF + size) / 2) - math.lgamma(DF / 2) - size / 2 * math.log(DF * math.pi)
+    return constant - (DF + size) / 2 * np.log1p((u * u).sum(axis=-1) / DF)

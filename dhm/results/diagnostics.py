@@ -15,7 +15,7 @@ from scipy import special
 from dhm.inference.posterior import Posterior
 from dhm.inference.predictive import Predictive
 from dhm.results.summary import hyperparameters, learned_values, prior_draws
-from dhm.statespace.convergence import GOOD_ESS, GOOD_PARETO_K, GOOD_RHAT
+from dhm.statespace.convergence import GOOD_ESS, GOOD_RHAT
 from dhm.statespace.jit import Array, Index
 
 if TYPE_CHECKING:
@@ -95,9 +95,7 @@ def _inference(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
     fewest = f"the fewest effective draws are {ess:.0f}, for {table['ess'].idxmin()}"
     yield Check("ESS", ess, fewest, refit * bool(ess < (25 if online else GOOD_ESS)))
     if (k := sample.pareto_k) is not None:
-        yield Check(
-            "Pareto k", k, f"the tail of the importance weights has shape {k:.2f}", refit * bool(k >= GOOD_PARETO_K)
-        )
+        yield Check("Pareto k", k, f"the tail of the importance weights has shape {k:.2f}", refit * sample.heavy_tailed)
     if posterior.frozen:
         yield Check("learning", np.nan, "the hyperparameters are frozen, and do not reflect the latest rows")
 
