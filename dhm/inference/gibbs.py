@@ -92,8 +92,13 @@ class _Run:
 
     def __init__(self, target: Target, chains: list[Chain], settings: Settings, progress: Progress) -> None:
         self.target, self.chains, self.settings, self.progress = target, chains, settings, progress
-        self.sweep_cost = target.table.cost * (1 if chains[0].step is None else 4 * target.gradient_cost)
         self.forget()
+
+    @property
+    def sweep_cost(self) -> float:
+        steps = [chain.step for chain in self.chains if chain.step is not None]
+        leaps = min(MOST_LEAPS, math.ceil(2 / min(steps))) if steps else 0
+        return self.target.table.cost * (1 + leaps * self.target.gradient_cost)
 
     def forget(self) -> None:
         self.visited: list[list[Point]] = [[] for _ in self.chains]
@@ -163,6 +168,8 @@ def rejuvenate(
                 return Sample(
                     x, np.zeros(count), np.array([p.evidence for p in points]), convergence, None, log_evidence
                 )
+            if sweep >= 2 and accepted.mean() < 0.2:
+                break
             if accepted.mean() < 0.5 and np.isfinite(offered).any():
                 proposal = proposal.refitted(np.array([offer.x for offer in offers]), normalised(offered))
     return None

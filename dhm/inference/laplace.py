@@ -26,8 +26,9 @@ from dhm.statespace.jit import Array
 from dhm.statespace.machine import serial_blas
 from dhm.statespace.progress import Progress
 
-# Below this many effective draws for each one made, Markov chains are the quicker way.
-LEAST_EFFICIENCY = 0.06
+# Below this many effective draws for each one made, Hamiltonian moves are the quicker way. It is judged only after
+# some rounds of adapting.
+LEAST_EFFICIENCY, FAIR_TRIAL, MOST_ROUNDS = 0.012, 12, 100
 # Below this, the posterior may be a curved ridge, and a proposal on the variances joins in.
 CURVED = 0.35
 # Where most weights are nearly equal, a few of ten times the mean make Pareto k large though they do no harm. So k is
@@ -75,7 +76,7 @@ def importance_sample(
             efficiency = effective_size(sample.weights) / len(points)
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
-            hopeless = done >= 6 and efficiency < LEAST_EFFICIENCY or done >= 2 / LEAST_EFFICIENCY
+            hopeless = (done >= FAIR_TRIAL and efficiency < LEAST_EFFICIENCY) or done >= MOST_ROUNDS
             if done == rounds or hopeless or reliable(sample, settings):
                 break
             shares = {proposal: size}

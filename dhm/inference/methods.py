@@ -1,5 +1,6 @@
 """The methods of `Model.fit`, and the choice between them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +54,14 @@ def infer(target: Target, settings: Settings) -> Outcome:
 
 
 def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: np.random.Generator) -> Outcome:
-    """Resample decayed weights, and move the survivors apart by MCMC. Where jumps fail to, run full chains."""
+    """Resample decayed weights, and move the survivors apart by MCMC. Where jumps fail to, sample afresh."""
     survivors = old.x[systematic(old.weights, len(old.x), rng.random())]
     mode = find_mode(target, start, settings.progress)
     if mode.point.x.size <= MOST_WEIGHTED_COORDINATES:
         sample = rejuvenate(target, Proposal.around(mode), survivors, settings, rng)
         if sample is not None:
             return Outcome("gibbs", mode, sample)
+    settings = settings if settings.method == "gibbs" else replace(settings, method="auto")
     outcome = _sampled(mode, settings, rng, rng.choice(survivors, settings.chains))
     if outcome.trouble:
         warn(outcome.trouble)
@@ -72,7 +74,7 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
         2e5 * size, f"Sampling {size:,} hyperparameters", 'Use method="map", or give fewer groups their own noise.'
     )
     names = [*target.space.owners, *["a group's obs.sd"] * (size - len(target.space.owners))]
-    method, proposal, efficiency = "gibbs" if starts is not None else settings.method, Proposal.around(mode), 0.0
+    method, proposal, efficiency = settings.method, Proposal.around(mode), 0.0
     if method == "laplace" or size <= MOST_WEIGHTED_COORDINATES:
         sample, proposal = importance_sample(target, proposal, settings, rng, 2 if method == "gibbs" else None)
         if method != "gibbs" and reliable(sample, settings):
