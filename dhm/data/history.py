@@ -53,15 +53,19 @@ class History:
         """Every row, in the order given."""
         return Records.joined(list(self.batches))
 
+    @lazy
+    def seen(self) -> Records:
+        """The rows that have a response."""
+        return self.records.with_response()
+
     def observed(self, records: Records) -> Rows:
         """The engines' rows for those records that have a response."""
-        missing = np.isnan(records.y)
-        return self.design.rows(self.schema, records.take(~missing) if missing.any() else records, self.first)
+        return self.design.rows(self.schema, records.with_response(), self.first)
 
     @lazy
     def rows(self) -> Table:
         """Every observation, one by one."""
-        return Table(self.design.layout, self.observed(self.records), self.copies, 0, self.periods)
+        return Table(self.design.layout, self.observed(self.seen), self.copies, 0, self.periods)
 
     @lazy
     def table(self) -> Table:

@@ -36,6 +36,11 @@ class Records(NamedTuple):
         at = np.flatnonzero(at) if at.dtype == bool else at
         return Records(*(part.take(at, axis=0) for part in self))
 
+    def with_response(self) -> Records:
+        """The rows whose response is not missing."""
+        missing = np.isnan(self.y)
+        return self.take(~missing) if missing.any() else self
+
     @classmethod
     def joined(cls, parts: list[Records]) -> Records:
         """Several batches, end to end."""
@@ -116,7 +121,9 @@ class Schema:
         return values
 
     def _refuse_duplicates(self, frame: pd.DataFrame, records: Records) -> None:
-        order = sort_by(records.groups[:, 0], records.period)
+        # Rows that arrive by period, or by series, then need no sorting.
+        keys = (records.groups[:, 0], records.period)
+        order = sort_by(*(keys[::-1] if np.all(records.period[1:] >= records.period[:-1]) else keys))
         if (same := np.flatnonzero(np.diff(records.cells()[order]) == 0)).size:
             first, second = order[same[0]], order[same[0] + 1]
             raise DataError(

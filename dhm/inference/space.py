@@ -45,7 +45,9 @@ class Space:
     def of(cls, history: History) -> "Space":
         """With default priors scaled to this history."""
         model, design = history.schema.model, history.design
-        units, sd, roughness = plausible_units(history.schema, design, history.records)
+        units, sd, roughness = plausible_units(
+            history.schema, design, history.seen if history.seen.y.size else history.records
+        )
         dynamics = tuple(map(Dynamics, model.terms, design.components, units))
         family, guess = model.family, 0.5 * sd * roughness
         if family.sd is None and family.variance is None and model.scale is None:
