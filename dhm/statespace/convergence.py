@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from dhm.statespace.jit import Array
 
@@ -58,13 +59,28 @@ def of_weighted(draws: Array, weights: Array, batches: int) -> Convergence:
 
 
 def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
-    """Importance weights with their tail smoothed, and the tail's shape k. Above 0.7 they cannot be trusted."""
-    from arviz_stats.base import array_stats
+    """Importance weights with their tail smoothed, and the tail's shape k. Above 0.7 they cannot be trusted.
 
-    finite, smoothed = np.isfinite(log_weights), np.full(log_weights.size, -np.inf)
-    if finite.sum() < 50 or np.ptp(np.sort(log_weights[finite])[-25:]) > 200:
+    This is the method of Vehtari and others. ArviZ has it too, but importing that takes longer than a small fit.
+    """
+    count, order = np.count_nonzero(np.isfinite(log_weights)), np.argsort(log_weights)
+    length = int(min(count / 5, 3 * np.sqrt(count)))
+    logs = log_weights - log_weights.max()
+    tail, cutoff = order[order.size - length :], np.exp(logs[order[-length - 1]])
+    excess = np.exp(logs[tail]) - cutoff
+    if length < 10 or excess[int(length / 4 + 0.5) - 1] < 1e-100:
         return log_weights, np.inf
-    with np.errstate(all="ignore"):
-        # ArviZ takes log-likelihoods to leave out, which are log weights with the sign reversed.
-        smoothed[finite], k = array_stats.psislw(log_weights.max() - log_weights[finite])
-    return (smoothed, float(k)) if np.isfinite(k) else (log_weights, np.inf)
+    k, sigma = _generalised_pareto(excess)
+    survival = 1 - (np.arange(length) + 0.5) / length
+    logs[tail] = np.minimum(np.log(cutoff - sigma * special.boxcox(survival, -k)), 0.0)
+    return logs, k
+
+
+def _generalised_pareto(x: Array) -> tuple[float, float]:
+    """The shape and scale of sorted excesses, by Zhang and Stephens' posterior mean. The shape is shrunk toward 0.5."""
+    n, points = x.size, 30 + int(np.sqrt(x.size))
+    grid = 1 / x[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * x[int(n / 4 + 0.5) - 1])
+    shapes = np.log1p(-grid[:, None] * x).mean(axis=1)
+    theta = normalised(n * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    k = float(np.log1p(-theta * x).mean())
+    return (n * k + 5) / (n + 10), float(-k / theta)
