@@ -125,11 +125,13 @@ def test_updates_are_reproducible_from_the_seed():
     assert not first.draws.equals(other.draws)
 
 
-def test_a_refresh_runs_chains_where_jumps_fail(monkeypatch, chains_run):
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+def test_a_refresh_samples_afresh_by_the_fits_own_method_where_jumps_fail(method, monkeypatch):
     monkeypatch.setattr("dhm.inference.gibbs.MOST_REJUVENATING_SWEEPS", 0)
     monkeypatch.setattr("dhm.inference.posterior.DECAYED", 0.99)
-    fit = ONE.model().fit(ONE.data[:8], seed=1).update(ONE.data[8:])
-    assert chains_run
+    fit = ONE.model().fit(ONE.data[:8], method, seed=1).update(ONE.data[8:])
+    assert fit._posterior.refreshes == 1
+    assert fit.method == {"auto": "laplace", "gibbs": "gibbs"}[method]
     quadrature(ONE).check(fit)
 
 

@@ -96,7 +96,8 @@ def test_confounded_variances_are_named_at_the_mode():
     assert "noise.sd and obs.sd" in failures(CONFOUNDED.fit(series(), method="map")).finding["confounding"]
 
 
-def test_poor_draws_on_a_ridge_are_named_with_their_cause():
+def test_poor_draws_on_a_ridge_are_named_with_their_cause(monkeypatch):
+    monkeypatch.setattr("dhm.inference.laplace.MOST_ROUNDS", 2)  # too few to adapt to the ridge
     with pytest.warns(Warning, match="gibbs"):
         fit = CONFOUNDED.fit(series(), method="laplace", seed=1)
     found = failures(fit)
