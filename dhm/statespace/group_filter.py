@@ -12,7 +12,7 @@ import numpy as np
 
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, evolve_mean, observe, sandwich
-from dhm.statespace.lanes import LANES, assume, padded, plus, read, write, zero
+from dhm.statespace.lanes import LANES, aligned, assume, padded, plus, read, write, zero
 from dhm.statespace.system import Block
 from dhm.statespace.table import Window
 
@@ -292,8 +292,8 @@ def eliminate(
         most = max(most, p + fixed + (count - fixed) * window.periods)
     H, score, sums = np.zeros((u.size, u.size)), np.zeros(u.size), np.zeros(3)
     most = padded(most)
-    H_own, where, at = np.zeros((most, most)), np.empty(most, np.int64), np.empty(shared, np.int64)
-    X, work, h = np.empty((p, most)), np.empty((p, most)), np.zeros((1, most))
+    H_own, where, at = aligned(most, most), np.empty(most, np.int64), np.empty(shared, np.int64)
+    X, work, h = aligned(p, most), aligned(p, most), aligned(1, most)
     w, D = np.empty(gains.Z.shape), np.empty(gains.error.size)
     listed, width = -1, p
     for g in groups:

@@ -23,7 +23,7 @@ from dhm.statespace.group_filter import (
 )
 from dhm.statespace.jit import Array, Index, inlined, kernel
 from dhm.statespace.kalman import Evolution, Observations, sandwich
-from dhm.statespace.lanes import LANES, plus, read, summed, write, zero
+from dhm.statespace.lanes import LANES, aligned, plus, read, summed, write, zero
 from dhm.statespace.roots import Trace, cholesky, draw_backwards, filter_roots, smooth_roots
 from dhm.statespace.table import Window
 
@@ -120,7 +120,7 @@ def smooth_columns(
     starts, places, G, _, _, _ = local.backward
     gains = new_gains(window, p)
     specialise(local, gains, p, columns.P.shape[1], columns.N.shape[1], columns.N.shape[2])
-    X, work, E = np.empty((p, width)), np.empty((p, width)), np.empty((gains.error.size, width))
+    X, work, E = aligned(p, width), aligned(p, width), aligned(gains.error.size, width)
     m, P, sums, zeros = np.zeros(p), np.empty((p, p)), np.zeros(3), np.zeros(columns.u.shape[0])
     for g in groups:
         N, first = columns.N[g], window.starts[g]

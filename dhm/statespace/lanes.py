@@ -8,12 +8,13 @@ bounds: an array must be C-contiguous, and as wide as `padded` says.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from dhm.statespace.jit import inlined
+from dhm.statespace.jit import Array, inlined, kernel
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -39,6 +40,14 @@ _operation: Callable[[Any], Any] = intrinsic
 def padded(width: int) -> int:
     """The least whole number of lanes that holds this many columns, in columns."""
     return (width + LANES - 1) // LANES * LANES
+
+
+@kernel
+def aligned(rows: int, width: int) -> Array:
+    """Zeros whose lanes never straddle two cache lines. `width` is already padded."""
+    room = np.zeros(rows * width + LANES)
+    skip = (LANES - np.int64(room.ctypes.data) // 8 % LANES) % LANES
+    return room[skip : skip + rows * width].reshape((rows, width))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
