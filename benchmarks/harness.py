@@ -44,7 +44,7 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def best(function, repeats=7, budget=3.0):
+def best(function, repeats=300, budget=3.0):
     """The least seconds over repeats, and the result. The first call may compile, so is outside the budget."""
     times = []
     while len(times) < 2 or (len(times) < repeats and sum(times[1:]) < budget):

@@ -37,11 +37,11 @@ def compare(groups, setup):
         fit = model.fit(data)
         return fit.states("level"), fit.states("level[group]")
 
-    (ours, found), (theirs, expected) = best(lambda: model.fit(data).loglik, 30), best(lambda: peer().loglike(), 30)
+    (ours, found), (theirs, expected) = best(lambda: model.fit(data).loglik), best(lambda: peer().loglike())
     np.testing.assert_allclose(found, expected, rtol=1e-8)
     yield versus(f"likelihood, {label}", ours, theirs)
 
-    (ours, found), (theirs, result) = best(smooth, 30), best(lambda: peer().smooth(), 30)
+    (ours, found), (theirs, result) = best(smooth), best(lambda: peer().smooth())
     np.testing.assert_allclose(found[0]["mean"], result.smoothed_state[0], atol=1e-6)
     np.testing.assert_allclose(found[1]["mean"], result.smoothed_state[1:].T.ravel(), atol=1e-6)
     yield versus(f"smoothed states, {label}", ours, theirs)

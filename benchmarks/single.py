@@ -33,7 +33,7 @@ def loglik(options):
     y = series(500 if options.quick else 10_000)
     for states in (2, 13):
         model, peer = core(states), statsmodels_model(y, *system(states), np.eye(1))
-        (ours, found), (theirs, expected) = best(lambda m=model: m.filter(y).loglik, 30), best(peer.loglike, 30)
+        (ours, found), (theirs, expected) = best(lambda m=model: m.filter(y).loglik), best(peer.loglike)
         np.testing.assert_allclose(found, expected, rtol=1e-7)
         yield versus(f"likelihood, {states} states, T = {len(y):,} (statsmodels `loglike`)", ours, theirs)
 
