@@ -49,8 +49,9 @@ def run(chart: Path, stations: int | None = None, method: str = "auto") -> None:
         "seasonal naive": _row(naive_error, naive_error.abs() <= 1.645 * scores["naive_sd"]),
     }
     print(pd.DataFrame(table).T.to_string())
-    # Stations from the lowest to the highest.
-    sites = data[data["site"].isin(scores["site"])].drop_duplicates("site").sort_values("elevation")
+    # Stations with a full year to compare, from the lowest to the highest.
+    complete = scores.groupby("site").filter(lambda rows: len(rows) == 12)
+    sites = data[data["site"].isin(complete["site"])].drop_duplicates("site").sort_values("elevation")
     sites = sites.iloc[np.linspace(0, len(sites) - 1, 4).astype(int)]
     figure = forecast.plot(list(sites["site"]), history=36, actual=actual)
     for axis, name, elevation in zip(figure.axes, sites["name"], sites["elevation"], strict=True):
