@@ -9,7 +9,7 @@ from dhm.data.design import Design
 from dhm.data.schema import Records, Schema
 from dhm.errors import DataError, ModelError
 from dhm.statespace.lazy import lazy
-from dhm.statespace.machine import require_memory
+from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.sequence import Log
 from dhm.statespace.system import Rows
 from dhm.statespace.table import Table
@@ -79,7 +79,7 @@ class History:
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
         size = 16.0 * (last - self.first + 1) * (self.copies[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
-        if size > 1e6:
+        if size > memory_limit():
             name = self.schema.calendar.name
             cause = f"Column {self.schema.model.time!r} runs from {name(self.first)} to {name(last)}, which"
             require_memory(size, cause, "Correct a mistyped time, or use a coarser freq.", DataError)
