@@ -96,13 +96,15 @@ def test_confounded_variances_are_named_at_the_mode():
     assert "noise.sd and obs.sd" in failures(CONFOUNDED.fit(series(), method="map")).finding["confounding"]
 
 
-def test_poor_draws_on_a_ridge_are_named_with_their_cause(monkeypatch):
+def test_poor_draws_are_named_with_a_next_step(monkeypatch):
     monkeypatch.setattr("dhm.inference.laplace.MOST_ROUNDS", 2)  # too few to adapt to the ridge
     with pytest.warns(Warning, match="gibbs"):
         fit = CONFOUNDED.fit(series(), method="laplace", seed=1)
-    found = failures(fit)
-    assert 'method="gibbs"' in found.advice["ESS"]
-    assert "noise.sd and obs.sd" in found.finding["confounding"]
+    assert 'method="gibbs"' in failures(fit).advice["ESS"]
+
+
+def test_confounded_variances_are_named_from_the_draws():
+    assert "noise.sd and obs.sd" in failures(CONFOUNDED.fit(series(), seed=1)).finding["confounding"]
 
 
 def test_short_data_are_not_judged():
