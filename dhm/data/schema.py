@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 LEAST_SIZE = 0.5
 
 
+def cells_of(series: Index, periods: Index) -> Index:
+    """One number for each pair of series and period."""
+    return (series.astype(np.int64) << 32) + periods
+
+
 class Records(NamedTuple):
     """Rows as numbers, in the user's order."""
 
@@ -47,8 +52,8 @@ class Records(NamedTuple):
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def cells(self) -> Index:
-        """One number for each pair of series and period."""
-        return (self.groups[:, 0].astype(np.int64) << 32) + self.period
+        """Each row's cell."""
+        return cells_of(self.groups[:, 0], self.period)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import pandas as pd
 from dhm.data.design import Design
 from dhm.data.frames import Field, require_frame
 from dhm.data.history import History
+from dhm.data.schema import cells_of
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.space import Break, Space
@@ -29,7 +30,6 @@ def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index
     schema, columns = history.schema, history.schema.model._groupings[grouping]
     fields = [Field(frame, name) for name in columns]
     codes = [schema.labels[field.name].read(field)[0] for field in fields]
-    unseen = np.zeros(len(frame), bool)
     for field, own in zip(fields, codes, strict=True):
         if (unseen := own >= len(schema.labels[field.name])).any():
             raise field.fault(unseen, "which the fit has not seen.")
@@ -46,7 +46,7 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
         return history
     rows = _own_names(rows, (model.time, *model._groupings[0]))
     time = Field(rows, model.time)
-    cells = (_known_groups(history, 0, rows).astype(np.int64) << 32) + history.schema.calendar.periods(time)
+    cells = cells_of(_known_groups(history, 0, rows), history.schema.calendar.periods(time))
     if (absent := ~np.isin(cells, records.cells())).any():
         raise time.fault(absent, "where the fit has no row to ignore for that series.")
     return replace(

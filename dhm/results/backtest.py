@@ -147,7 +147,7 @@ def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step:
 
 def _cell_means(records: Records) -> Array:
     """The mean response of each series in each period, or NaN."""
-    seen, shape = records.take(~np.isnan(records.y)), (records.groups[:, 0].max() + 1, records.period.max() + 1)
+    seen, shape = records.with_response(), (records.groups[:, 0].max() + 1, records.period.max() + 1)
     require_memory(48.0 * shape[0] * shape[1], "The seasonal-naive baseline", "Backtest on fewer series or periods.")
     total, count = np.zeros((2, *shape))
     np.add.at(total, (seen.groups[:, 0], seen.period), seen.y)
