@@ -1,0 +1,104 @@
+"""What every family is: a law for one value, whose parameters are fed by terms or are constants."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dhm.priors import Prior
+from dhm.statespace.jit import Array
+from dhm.terms.base import describe
+
+# Each parameter on its link's scale, and each of the family's known columns. They broadcast with each other and with y.
+Values = dict[str, Any]
+
+
+class Link(NamedTuple):
+    """From a parameter's own scale to the whole line, and back."""
+
+    forward: Any
+    inverse: Any
+    lowest: float
+    highest: float
+
+
+IDENTITY = Link(np.positive, np.positive, -np.inf, np.inf)
+LOG = Link(np.log, np.exp, 0.0, np.inf)
+LOGIT = Link(special.logit, special.expit, 0.0, 1.0)
+
+
+class Guess(NamedTuple):
+    """Rough values of one parameter on its link's scale, under which every row is in the support."""
+
+    rows: Array  # what each row alone suggests
+    sd: Array  # about how far off that may be
+    unit: float  # the most that the parameter could plausibly vary between rows. It scales default priors
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Family:
+    """The base of the families. A subclass gives `links`, `log_density`, `cdf`, `quantile` and `guess`.
+
+    Terms feed the first parameter unless they say otherwise. Any other that no term feeds is a constant: the number or
+    prior in the field of its name, or else learned under `prior`.
+    """
+
+    links: ClassVar[dict[str, Link]] = {}
+    discrete: ClassVar[bool] = False
+
+    @property
+    def known(self) -> dict[str, str | float]:
+        """What else the law needs of each row, such as an exposure: a column's name, or one number."""
+        return {}
+
+    def log_density(self, y: Array, values: Values) -> Array:
+        """The log density or probability. It is minus infinity outside the support, and never warns."""
+        raise NotImplementedError
+
+    def relaxed(self, y: Array, values: Values) -> Array:
+        """`log_density`, but finite and steeply falling where the parameters leave y outside the support."""
+        return self.log_density(y, values)
+
+    def score(self, y: Array, values: Values, names: list[str]) -> list[Array]:
+        """The derivatives of `relaxed` by some parameters, on their links' scales."""
+        steps = {name: 1e-6 * (1 + np.abs(values[name])) for name in names}
+        return [
+            (self.relaxed(y, values | {name: values[name] + h}) - self.relaxed(y, values | {name: values[name] - h}))
+            / (2 * h)
+            for name, h in steps.items()
+        ]
+
+    def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
+        """The probability of y or less or, to full precision, of more. y is any real number."""
+        raise NotImplementedError
+
+    def quantile(self, q: Array, values: Values) -> Array:
+        """The least y at which `cdf` reaches q."""
+        raise NotImplementedError
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        """One value for each entry."""
+        return self.quantile(rng.random(np.broadcast_shapes(*map(np.shape, values.values()))), values)
+
+    def moments(self, values: Values) -> tuple[Array, Array] | None:
+        """The mean and variance, infinite where they do not exist; or None, to have them integrated numerically."""
+        return None
+
+    def guess(self, y: Array, known: Values) -> dict[str, Guess]:
+        """Where to start for each parameter, from all the observed rows. It must move with the data's units."""
+        raise NotImplementedError
+
+    def prior(self, name: str, guess: Guess) -> Prior:
+        """The default prior of a parameter that no term feeds, on its own scale."""
+        raise NotImplementedError
+
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+        """Checks of the rows: a key of `known` or None for the response, a mask of bad rows, and the requirement.
+
+        y is NaN where it is missing or is being forecast, and no check may count that as a fault.
+        """
+        return []
+
+    def __repr__(self) -> str:
+        return describe(self)

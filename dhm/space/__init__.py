@@ -1,0 +1,1 @@
+"""Structures: how a term's copies are tied together."""
