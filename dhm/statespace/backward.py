@@ -12,6 +12,7 @@ from dhm.statespace.jit import Array, Index
 from dhm.statespace.lanes import LANES
 from dhm.statespace.machine import in_parallel
 from dhm.statespace.step import Step, shards
+from dhm.statespace.system import Spread
 
 NO_SLOPES = Slopes(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
 
@@ -22,6 +23,7 @@ class Sheet(NamedTuple):
     answers: Array  # (targets, 2): mean and variance; or (targets, 1 + draws)
     summed: bool
     squash: bool
+    spreads: tuple[Spread, ...] = ()  # on constant blocks, and only if `summed`
 
 
 class Backward:
@@ -102,6 +104,8 @@ class Backward:
             self.slopes.V[:] += slopes.V
             self.slopes.C0[:] += 0.0 if earlier else slopes.C0
         if sheet is not None and isinstance(sums, np.ndarray):
+            for spread in sheet.spreads if asked.size > 1 else ():
+                sums += spread.loadings(asked[1:]) @ u[step.prior.signals_at[spread.block - 1], :width]
             sheet.answers[asked[1:]] = sums if self.rng else np.column_stack([sums[:, 0], (sums[:, 1:] ** 2).sum(1)])
         return given.earlier
 

@@ -29,6 +29,13 @@ class Belief:
     held: tuple[Array, ...]  # for each shared block, the discounted part of W
     fresh: bool  # whether the last period had data
     evidence: Evidence
+    # With several responses, each block's means (copies, states, responses). The means above are then zero.
+    means: tuple[Array, ...] = ()
+
+    def column(self, j: int) -> "Belief":
+        """For one response."""
+        shared = (np.dstack([mean[:, :, j], x[:, :, 1:]]) for mean, x in zip(self.means[1:], self.shared, strict=True))
+        return replace(self, m=self.means[0][:, :, j].copy(), shared=tuple(shared), means=(), evidence=Evidence())
 
     @classmethod
     def empty(cls, blocks: tuple[Block, ...]) -> "Belief":
@@ -52,9 +59,14 @@ class Belief:
                 rank = belief.rank + new * S.shape[1]
                 added = np.zeros((new, len(S), 1 + rank))
                 added[:, :, 0] = mean
-                for i in range(new):
-                    added[i, :, 1 + belief.rank + i * S.shape[1] :][:, : S.shape[1]] = S
                 shared = [widened(x, 1 + rank) for x in belief.shared]
+                if block.between is None:
+                    for i in range(new):
+                        added[i, :, 1 + belief.rank + i * S.shape[1] :][:, : S.shape[1]] = S
+                else:
+                    weights, left = block.between.later(len(shared[b]))
+                    added += np.tensordot(weights, shared[b], 1)
+                    added[:, :, 1 + belief.rank :] = (left[:, None, :, None] * S[:, None]).reshape(new, len(S), -1)
                 shared[b] = np.concatenate([shared[b], added])
                 belief = replace(belief, shared=tuple(shared), rank=rank)
         return belief
@@ -74,6 +86,18 @@ class Belief:
         shared = tuple(np.concatenate([x[:, :, :1], times(x[:, :, 1:], kept)], axis=2) for x in self.shared)
         L = (L @ kept).reshape(*self.m.shape, rank)
         return replace(self, L=L, shared=shared, rank=rank, compact_rank=rank), rotation
+
+
+def grown_means(means: tuple[Array, ...], blocks: tuple[Block, ...], copies: tuple[int, ...]) -> tuple[Array, ...]:
+    """Several responses' means, with as many copies as asked. Only a block with one copy starts away from zero."""
+    found = []
+    for mean, block, count in zip(means, blocks, copies, strict=True):
+        if count > len(mean) and block.between is not None:
+            mean = np.concatenate([mean, np.tensordot(block.between.later(len(mean))[0], mean, 1)])
+        elif count > len(mean):
+            mean = np.concatenate([mean, np.full((count - len(mean), *block.m0.shape), block.m0)])
+        found.append(mean)
+    return tuple(found)
 
 
 def times(X: Array, M: Array) -> Array:

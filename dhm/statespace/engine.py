@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dhm.statespace.evidence import Evidence
+from dhm.statespace.evidence import Evidence, Scale
 from dhm.statespace.jit import Array
-from dhm.statespace.system import System
+from dhm.statespace.system import Gradient, System
 from dhm.statespace.table import Table
 
 
@@ -18,8 +18,20 @@ class Estimates(NamedTuple):
     sums: Array | None = None  # (periods, 3): each period's evidence, unless the moments are smoothed
 
 
+class Solver(Protocol):
+    """A table's covariance, factorised."""
+
+    evidence: Evidence
+
+    def solve(self, values: Array) -> Array:
+        """Its inverse times a vector, in the order of the table's rows."""
+
+
 class Engine(Protocol):
-    """A system with a way to filter it. A `state` is the engine's own summary of the periods before a table."""
+    """A system with a way to filter it. A `state` is the engine's own summary of the periods before a table.
+
+    Several responses may share `start`, `advance` and `evidence`. The rest take one, from `System.combined`.
+    """
 
     system: System
 
@@ -45,9 +57,28 @@ class Engine(Protocol):
         """The moments of some of a block's states, (periods, copies, states)."""
 
 
+class Differentiable(Engine, Protocol):
+    """The engines of models with groups."""
+
+    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+        """The evidence of a table that begins at the start, and its slopes."""
+
+
+def solver_for(system: System, table: Table) -> Solver:
+    """By whichever way is cheaper, for a table that begins at the start."""
+    from dhm.statespace.dense import Dense
+    from dhm.statespace.grouped import Grouped
+
+    return (Dense if table.solver_cost == table.dense_cost else Grouped)(system).solver(table)
+
+
 def engine_for(system: System) -> Engine:
     """The engine that suits a system's structure."""
     from dhm.statespace.grouped import Grouped
     from dhm.statespace.single import Single
 
+    if system.layout.dense:
+        from dhm.statespace.dense import Dense
+
+        return Dense(system)
     return Single(system) if system.layout.single else Grouped(system)

@@ -70,6 +70,9 @@ class Elimination(NamedTuple):
     cross: Array  # (groups, p, signals): the information between d and u
     by_start: Array  # (groups, p, p): the derivative of the last mean by d
     by_signal: Array  # (groups, p, signals): and by u
+    Z: Array  # (rows, p), and the next two: every group's `Gains`, for more columns of data
+    K: Array
+    precision: Array
 
 
 @kernel
@@ -299,6 +302,10 @@ def eliminate(
     for g in groups:
         first, last = window.starts[g], window.starts[g + 1]
         filter_group(local, window, g, V, u, kept.m[g], kept.P[g], gains, sums)
+        for i in range(last - first if kept.precision.size else 0):
+            kept.precision[first + i] = gains.precision[i]
+            for j in range(p):
+                kept.Z[first + i, j], kept.K[first + i, j] = gains.Z[i, j], gains.K[i, j]
         _backward(local, window, g, gains, kept.r[g], kept.N[g], w, D)
         if last > first and (listed < 0 or not _same_signals(window, g, listed)):
             _flush(H_own, where, p, width, H)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from dhm.statespace.backward import Backward, Sheet
-from dhm.statespace.belief import Belief
+from dhm.statespace.belief import Belief, grown_means
 from dhm.statespace.engine import Estimates
 from dhm.statespace.evidence import Evidence, Scale
 from dhm.statespace.group_filter import Local
+from dhm.statespace.group_means import GroupSolver, carry
 from dhm.statespace.group_smoother import Slopes, own_departures, own_variances
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.machine import in_parallel, require_memory
@@ -30,20 +32,41 @@ class Grouped:
         self._local = Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
 
     def start(self) -> Belief:
-        return Belief.empty(self.system.blocks)
+        means = (np.zeros((0, *block.m0.shape)) for block in self.system.blocks if block.m0.ndim > 1)
+        return replace(Belief.empty(self.system.blocks), means=tuple(means))
 
     def advance(self, state: Belief, table: Table) -> Belief:
+        if state.means:
+            return self._several(state, table, True)
         for step, _ in self._forward(state, table, table.windows, True):
             state = step.after
         return replace(state, evidence=state.evidence.plus(table.spare_evidence(self.system.V)))
 
     def evidence(self, table: Table) -> Evidence:
+        if self.system.responses > 1:
+            return self._several(self.start(), table, False).evidence
         for step, _ in self._forward(self.start(), table, table.windows, False):
             evidence = step.evidence
         return evidence.plus(table.spare_evidence(self.system.V))
 
+    def _several(self, state: Belief, table: Table, onward: bool) -> Belief:
+        """One covariance recursion, on data that are all zero, with the responses carried through each step."""
+        zeros = Grouped(self.system.combined(np.zeros(self.system.responses)))
+        means, squares = grown_means(state.means, self.system.blocks, table.copies), state.evidence.squares
+        state = replace(state, evidence=state.evidence._replace(squares=0.0))
+        for step, _ in zeros._forward(state, table, table.windows, onward, reusable=True):
+            more, means = carry(step, self._local, table.values(step.window), means)
+            squares = squares + more
+        return replace(step.after if onward else state, means=means, evidence=step.evidence._replace(squares=squares))
+
+    def solver(self, table: Table) -> GroupSolver:
+        step, _ = next(self._forward(self.start(), table, [table.whole], False, reusable=True))
+        return GroupSolver(step, self._local, table.signal_columns)
+
     def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
         """The evidence and its slopes, as the posterior mean of the slopes of the states' own log density."""
+        if self.system.responses > 1:
+            return self._gradient_of_several(table, scale)
         blocks, V, steps = self.system.blocks, self.system.V, self._kept_steps(self.start(), table)
         evidence = steps[-1][0].evidence.plus(table.spare_evidence(V))
         posterior = evidence.revise(scale)
@@ -59,19 +82,38 @@ class Grouped:
         for step, columns in Backward(self._local, V, weight=np.sqrt(precision), slopes=slopes).over(steps):
             for b, (path, at) in enumerate(zip(step.prior.paths, step.prior.innovations_at, strict=True), 1):
                 W[b] += path.slope(excess(columns[at], table.copies[b]))
-        for b, block in enumerate(blocks[1:], 1):
+        between: list = [0.0] * len(blocks)
+        for b, (block, copies) in enumerate(zip(blocks[1:], table.copies[1:], strict=True), 1):
             root = Root(block.C0)
-            own, columns = np.split(columns, [table.copies[b] * root.rank])
+            own, columns = np.split(columns, [copies * root.rank])
             inverse = root.solve(np.eye(len(block.C0)))
-            C0[b] += inverse.T @ excess(own, table.copies[b]) @ inverse
+            if block.between is None:
+                C0[b] += inverse.T @ excess(own, copies) @ inverse
+                continue
+            both = np.kron(linalg.solve_triangular(block.between.root, np.eye(copies), lower=True), inverse)
+            part = Gradient([], [], V, [])
+            part.append(block, None, (both.T @ excess(own, 1) @ both).reshape((copies, len(block.C0)) * 2))
+            C0[b], between[b] = part.C0[0], part.between[0] / 2
         spare = slice(table.spare_count.size)
         slopes.V[spare] += (precision * table.spare_squares / V[spare] - table.spare_count) / V[spare]
-        return evidence, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2)
+        return evidence, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2, between)
+
+    def _gradient_of_several(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+        """The sum over independent combinations of the responses, at the scale's expected precision."""
+        evidence = self.evidence(table)
+        posterior = evidence.revise(scale)
+        assert posterior is not None
+        parts = [
+            Grouped(self.system.combined(weights)).gradient(table.restated(table.rows.y @ weights), None)[1]
+            for weights in np.linalg.inv(np.linalg.cholesky(posterior.estimate))
+        ]
+        W, C0, between = ([sum(each) for each in zip(*(part[i] for part in parts), strict=True)] for i in (0, 1, 3))
+        return evidence, Gradient(W, C0, np.sum([part.V for part in parts], axis=0), between)
 
     def answer(self, state: Belief, table: Table, kind: str) -> Estimates:
         assert table.asked is not None
-        summed = table.asked.targets < table.asked.target.size
-        sheet = Sheet(np.zeros((table.asked.targets, 2)), summed, not summed)
+        summed = _summed(table.asked)
+        sheet = Sheet(np.zeros((table.asked.targets, 2)), summed, not summed, table.asked.spreads)
         sums = np.zeros((table.end - table.begin, 3))
         for steps, window in self._views(state, table, kind, sums):
             for _ in Backward(self._local, self.system.V, sheet).over(steps):
@@ -81,7 +123,7 @@ class Grouped:
 
     def draw(self, state: Belief, table: Table, n: int, rng: np.random.Generator) -> Array:
         assert table.asked is not None
-        sheet = Sheet(np.zeros((table.asked.targets, 1 + n)), table.asked.targets < table.asked.target.size, False)
+        sheet = Sheet(np.zeros((table.asked.targets, 1 + n)), _summed(table.asked), False, table.asked.spreads)
         steps, window = self._kept_steps(state, table), table.whole
         for _ in Backward(self._local, self.system.V, sheet, rng).over(steps):
             pass
@@ -115,16 +157,16 @@ class Grouped:
         return Estimates(mean, variance, sums)
 
     def _forward(
-        self, belief: Belief, table: Table, windows: list[Window], onward: bool
+        self, belief: Belief, table: Table, windows: list[Window], onward: bool, reusable: bool = False
     ) -> Iterator[tuple[Step, Array | None]]:
         """Each window's step, with the rotation that shortened its z. The last hands on only if `onward`."""
         paths: dict = {}
         for position, window in enumerate(windows):
             goes_on, rotation = onward or position + 1 < len(windows), None
-            if goes_on or position or table.rows.y.size:
+            if goes_on or position or table.rows.t.size:
                 belief, rotation = belief.compacted()
             step = Step(
-                self.system, self._local, belief.grown(self.system.blocks, table.copies), window, paths, goes_on
+                self.system, self._local, belief.grown(self.system.blocks, table.copies), window, paths, goes_on, reusable
             )
             yield step, rotation
             if goes_on:
@@ -161,10 +203,14 @@ class Grouped:
             sheet.answers[:, 1] += total
 
 
+def _summed(asked: Questions) -> bool:
+    return asked.targets < asked.target.size or bool(asked.spreads)
+
+
 def _questions_only(window: Window) -> Window:
     asked = window.target >= 0
     starts = np.concatenate([[0], np.cumsum(asked)])[window.starts]
-    rows = {name: getattr(window, name)[asked] for name in ("t", "y", "x", "noise", "target", "slot")}
+    rows = {name: getattr(window, name)[asked] for name in ("t", "y", "x", "noise", "target", "slot", "source")}
     return window._replace(starts=starts, **rows)
 
 

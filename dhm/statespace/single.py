@@ -71,7 +71,7 @@ class Single:
     def _targets(self, table: Table) -> tuple[Array, Array]:
         """Each target's period and loading."""
         assert table.asked is not None
-        rows, target, count = table.asked
+        rows, target, count, _ = table.asked
         t, Z = np.zeros(count, int), np.zeros((count, len(self._block.G)))
         t[target] = rows.t - table.begin
         np.add.at(Z, target, rows.x @ self.system.layout.F[0])

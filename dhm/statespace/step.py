@@ -100,26 +100,31 @@ class SharedPrior:
 
 
 class Step:
-    """The posterior of the vector after one window. With `onward`, the belief that follows it too."""
+    """The posterior of the vector after one window. With `onward`, the belief that follows it too.
+
+    With `reusable`, it keeps the groups' gains, so that more columns of data can pass through it.
+    """
 
     def __init__(
-        self, system: System, local: Local, before: Belief, window: Window, known: dict, onward: bool = True
+        self, system: System, local: Local, before: Belief, window: Window, known: dict, onward: bool = True, reusable: bool = False
     ) -> None:
-        self.before, self.window = before, window
+        self.before, self.window, self.onward = before, window, onward
         self.prior = prior = SharedPrior(system, before, window, known)
         self.observed = bool((window.target < 0).any())
         self.evidence, self.mean = before.evidence, np.zeros(prior.size)
-        self._factor: Array | None = None
-        if self.observed or onward:
-            kept, H, score, sums = self._eliminate(system, local, onward)
+        self.factor: Array | None = None
+        if self.observed or onward or reusable:
+            kept, H, score, sums = self._eliminate(system, local, window.t.size * reusable)
+            if reusable:
+                self.kept = kept
             self.evidence = self.evidence.plus(tuple(sums.tolist()))
             if self.observed and prior.size:
                 self._solve(kept, H, score)
             if onward:
                 self.after = self._hand_on(kept)
 
-    def _eliminate(self, system: System, local: Local, onward: bool) -> tuple[Elimination, Array, Array, Array]:
-        (groups, p), count, window = self.before.m.shape, self.prior.count, self.window
+    def _eliminate(self, system: System, local: Local, rows: int) -> tuple[Elimination, Array, Array, Array]:
+        (groups, p), count, window, onward = self.before.m.shape, self.prior.count, self.window, self.onward
         kept = Elimination(
             self.before.m.copy(),
             self.before.P.copy(),
@@ -128,6 +133,9 @@ class Step:
             np.zeros((groups if self.before.L.size else 0, p, count)),
             np.empty((groups if onward else 0, p, p)),
             np.zeros((groups if onward else 0, p, count)),
+            np.empty((rows, p)),
+            np.empty((rows, p)),
+            np.empty(rows),
         )
         u, width = owned(self.prior.head[:, 0]), window.slot.shape[1] * (1 if local.forgets else window.periods)
         pieces = shards(window, (100 + width) * (1 + p) / (1 + count**2 / max(window.y.size, 1)))
@@ -150,21 +158,21 @@ class Step:
             precision[:rank, :rank] += flat.T @ _each(kept.N, L).reshape(flat.shape)
             pulled[:rank] += kept.r.ravel() @ flat
         precision.flat[:: prior.size + 1] += 1.0
-        self._factor, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
+        self.factor, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
         if failed or not np.isfinite(self.evidence.logdet + self.evidence.squares):
             raise np.linalg.LinAlgError("the shared states' precision is not positive definite")
-        self.mean = lapack.dpotrs(self._factor, pulled, lower=1)[0]
-        logdet = 2 * float(np.log(self._factor.diagonal()).sum())
+        self.mean = lapack.dpotrs(self.factor, pulled, lower=1)[0]
+        logdet = 2 * float(np.log(self.factor.diagonal()).sum())
         self.evidence = self.evidence.plus((0.0, logdet, -float(pulled @ self.mean)))
 
     @lazy
     def root(self) -> Array:
         """An upper triangular root of the vector's posterior covariance."""
-        return np.eye(self.prior.size) if self._factor is None else lapack.dtrtri(self._factor, lower=1)[0].T
+        return np.eye(self.prior.size) if self.factor is None else lapack.dtrtri(self.factor, lower=1)[0].T
 
     def _settle(self, loadings: Array) -> Array:
         """Loadings on the vector, turned into loadings on the next z. The argument is overwritten."""
-        if self._factor is None or not loadings.size:
+        if self.factor is None or not loadings.size:
             return loadings
         flat = loadings.reshape(-1, self.prior.size)
         return blas.dtrmm(1.0, self.root.T, flat.T, lower=1, overwrite_b=1).T.reshape(loadings.shape)

@@ -1,4 +1,4 @@
-"""A model as the engines see it: blocks of states, each with independent copies, and rows that load on them.
+"""A model as the engines see it: blocks of states, each with copies, and rows that load on them.
 
 A row in period t is
 
@@ -7,13 +7,16 @@ A row in period t is
 where each of a block's channels, a row of F, has one coefficient x. Block 0 is the *local* block, the one with the
 most states in all. Its copies are the *groups*. The other blocks are *shared*, and the value of one channel of one of
 their copies is a *signal*. Given the signals, groups are independent.
+
+A shared block's copies may be correlated. If such a block also changes, the layout is *dense*, and no block is special.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dhm.statespace.between import Between
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 
@@ -27,6 +30,18 @@ class Layout:
     forgets: bool  # the local block is drawn anew each period
     discounted: bool  # some W depends on the last period's posterior
     single: bool  # there is one state vector and nothing else
+    dense: bool = False
+    transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
+
+    @lazy
+    def loaded(self) -> tuple[Index, Index, Array]:
+        """The states that any channel loads on: the block and place of each, and the channels' loadings on them."""
+        used = [(b, j) for b, F in enumerate(self.F) for j in np.flatnonzero(F.any(axis=0))]
+        whole = np.zeros((self.channels[-1], len(used)))
+        for i, (b, j) in enumerate(used):
+            whole[self.channels[b] : self.channels[b + 1], i] = self.F[b][:, j]
+        block, state = np.array(used, int).reshape(-1, 2).T
+        return block, state, whole
 
     @lazy
     def channels(self) -> list[int]:
@@ -49,15 +64,24 @@ class Jump(NamedTuple):
     variance: Array
 
 
+class Coupling(Protocol):
+    """A G that acts between a block's copies, in place of the block's own."""
+
+    def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
+        """Its rows, columns and values (periods or 1, nonzeros); and any known input (periods, copies)."""
+
+
 class Block(NamedTuple):
     """The dynamics of each copy of one block."""
 
     G: Array
     W: Array
-    m0: Array
+    m0: Array  # (states,), or (states, responses) where several share the covariances
     C0: Array
     inflate: Array | None = None  # 1 / discount - 1 on each discounted term's square
     jumps: tuple[Jump, ...] = ()
+    between: Between | None = None  # multiplies W and C0. Without it, copies are independent
+    coupling: Coupling | None = None
 
 
 class System(NamedTuple):
@@ -67,20 +91,43 @@ class System(NamedTuple):
     blocks: tuple[Block, ...]
     V: Array  # for each class of noise
 
+    @property
+    def responses(self) -> int:
+        """How many columns of data share its covariances."""
+        return 1 if self.blocks[0].m0.ndim == 1 else self.blocks[0].m0.shape[1]
+
+    def combined(self, weights: Array) -> "System":
+        """The system of one weighted sum of the responses."""
+        return self._replace(blocks=tuple(block._replace(m0=block.m0 @ weights) for block in self.blocks))
+
 
 class Gradient(NamedTuple):
-    """The log-likelihood's derivatives by each block's W and C0, and by V."""
+    """The log-likelihood's derivatives by each block's W and C0, by V, and by the covariances between copies."""
 
     W: list[Array]
     C0: list[Array]
     V: Array
+    between: list[Any]
+
+    def append(self, block: Block, W: Array | None, C0: Array | None) -> None:
+        """Add a block, from the derivatives by all its copies' covariances, each (copies, states, copies, states)."""
+        between: Any = 0.0
+        for slopes, slope, own in ((self.W, W, block.W), (self.C0, C0, block.C0)):
+            if slope is None:
+                slopes.append(np.zeros_like(own))
+            elif block.between is None:
+                slopes.append(np.einsum("aiaj->ij", slope))
+            else:
+                slopes.append(np.einsum("aibj,ab->ij", slope, block.between.matrix))
+                between = between + np.einsum("aibj,ij->ab", slope, own)
+        self.between.append(between)
 
 
 class Rows(NamedTuple):
     """Observations, or questions, in any order."""
 
     t: Index  # (n,) int32
-    y: Array  # (n,), NaN in a question
+    y: Array  # (n,), NaN in a question; or (n, responses)
     copy: Index  # (n, blocks) int32
     x: Array  # (n, channels)
     noise: Index  # (n,) int32. In a question, -1 - j asks for the local block's state j itself
@@ -94,9 +141,22 @@ class Rows(NamedTuple):
         return Rows(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
+class Spread(NamedTuple):
+    """Loadings of targets on places where a block has no copy, which are weighted sums of its copies."""
+
+    block: int
+    x: list[Any]  # for each channel, sparse (targets, places)
+    weights: Array  # (places, copies)
+
+    def loadings(self, targets: Index) -> Array:
+        """(targets, copies x channels)."""
+        return np.stack([x[targets] @ self.weights for x in self.x], axis=2).reshape(targets.size, -1)
+
+
 class Questions(NamedTuple):
     """Rows whose linear predictor is wanted. Those with one `target` are summed, and must share a period."""
 
     rows: Rows
     target: Index  # (n,) int32
     targets: int
+    spreads: tuple[Spread, ...] = ()

@@ -1,12 +1,13 @@
 """Rows arranged for the engines: sorted, collapsed and cut into windows. None of it depends on hyperparameters."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array, Index, kernel, owned
+from dhm.statespace.lanes import LANES
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.system import Layout, Questions, Rows
@@ -32,6 +33,7 @@ class Window(NamedTuple):
     signals: Index  # each listed signal's first column in the vector of all signals; constant ones first
     constants: Index  # (groups,): how many constant signals each group lists
     order: Index  # the groups, with those that list the same signals side by side
+    source: Index  # (n,): each row's place among the table's observations and then its questions
 
 
 @kernel
@@ -131,12 +133,30 @@ class Table:
     ) -> None:
         self.layout, self.rows, self.copies, self.begin, self.end, self.asked = layout, rows, copies, begin, end, asked
         self.spare_count = self.spare_squares = np.zeros(0)
+        self.sites: Any = None  # what the rows stand in for, if they approximate another likelihood
+        self._pattern: Table | None = None  # a table that differs only in y and x, whose sorting is reused
+        self._padded: dict[int, Array] = {}
+
+    def restated(self, y: Array, x: Array | None = None, asked: Questions | None = None) -> "Table":
+        """The same rows and questions, with other numbers in them."""
+        rows = self.rows._replace(y=y, x=self.rows.x if x is None else x)
+        table = Table(self.layout, rows, self.copies, self.begin, self.end, asked or self.asked)
+        table._pattern, table.spare_count, table.spare_squares = self._pattern or self, self.spare_count, self.spare_squares
+        return table
+
+    def values(self, window: Window) -> Array:
+        """A window's rows of several responses, padded to whole lanes."""
+        if window.begin not in self._padded or len(self._padded[window.begin]) != window.source.size:
+            values = np.zeros((window.source.size, -(-self.rows.y.shape[1] // LANES) * LANES))
+            values[:, : self.rows.y.shape[1]] = self.rows.y.take(window.source, axis=0)
+            self._padded[window.begin] = values
+        return self._padded[window.begin]
 
     def collapsed(self) -> "Table":
         """The same information, with replicates reduced to their sufficient statistics."""
         rows = self.rows
         keys = (*rows.copy.T, rows.noise, rows.t)
-        if rows.y.size <= 2 * rows.x.shape[1]:
+        if rows.y.ndim > 1 or rows.y.size <= 2 * rows.x.shape[1]:
             return self
         order = sort_by(*keys)
         changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
@@ -167,40 +187,97 @@ class Table:
     @lazy
     def merged(self) -> tuple[Rows, Index]:
         """Observations and questions together, and the target of each."""
-        target = np.full(self.rows.y.size, -1, np.int32)
+        rows, target = self.rows, np.full(self.rows.t.size, -1, np.int32)
+        if rows.y.ndim > 1:
+            rows = rows._replace(y=np.zeros(target.size))
         if self.asked is None:
-            return self.rows, target
-        return self.rows.join(self.asked.rows), np.concatenate([target, self.asked.target])
+            return rows, target
+        return rows.join(self.asked.rows), np.concatenate([target, self.asked.target])
+
+    @lazy
+    def by_period(self) -> tuple[Index, Index, Rows]:
+        """The observations in time order: their old places, where each period starts, and the rows."""
+        if self._pattern is not None:
+            order, starts, rows = self._pattern.by_period
+            return order, starts, rows._replace(y=self.rows.y.take(order, axis=0), x=self.rows.x.take(order, axis=0))
+        order = sort_by(self.rows.t) if self.rows.t.size > 1 else np.arange(self.rows.t.size)
+        rows = self.rows.take(order) if order.size > 1 else self.rows
+        return order, rows.t.searchsorted(np.arange(self.begin, self.end + 1)), rows
 
     @lazy
     def in_time_order(self) -> tuple[Index, Array, Array, Index]:
         """For a single state vector: where each period starts, and each row's y, loading and class of noise."""
-        rows = self.rows.take(sort_by(self.rows.t)) if self.rows.y.size > 1 else self.rows
-        starts = rows.t.searchsorted(np.arange(self.begin, self.end + 1))
+        _, starts, rows = self.by_period
         return starts, rows.y, rows.x @ self.layout.F[0], rows.noise
 
     @lazy
     def whole(self) -> Window:
         """All periods as one window."""
-        return self._window(*self.merged, self.begin, self.end)
+        if self._pattern is not None:
+            return self._refilled(self._pattern.whole)
+        return self._window(*self.merged, np.arange(self.merged[1].size), self.begin, self.end)
+
+    @lazy
+    def signal_columns(self) -> Index:
+        """(rows of `whole`, shared channels): where each row's signals are in the vector of all."""
+        if self._pattern is not None:
+            return self._pattern.signal_columns
+        window = self.whole
+        first = window.signal_starts[:-1].repeat(np.diff(window.starts))
+        moving = np.arange(window.slot.shape[1]) >= window.constant
+        return owned(window.signals[first[:, None] + window.slot] + window.t[:, None] * moving, np.uint32)
+
+    def _refilled(self, window: Window) -> Window:
+        rows = self.merged[0]
+        return window._replace(y=rows.y.take(window.source), x=rows.x.take(window.source, axis=0))
 
     @lazy
     def windows(self) -> list[Window]:
         """The windows that cost least."""
+        if self._pattern is not None:
+            windows = self._pattern.windows
+            return [self.whole] if len(windows) == 1 else list(map(self._refilled, windows))
         return self._cut(window_length(self.layout, self.copies, self.merged[1].size, self.end - self.begin))
 
     @lazy
     def cost(self) -> float:
         """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
-        rows, periods, p = self.rows.y.size, self.end - self.begin, self.layout.F[0].shape[1]
+        rows, periods, p = self.rows.t.size, self.end - self.begin, self.layout.F[0].shape[1]
+        if self.layout.dense:
+            return self.dense_cost
         if self.layout.single:
             return 2e6 + (rows + 2 * periods) * (300 + 25 * p * p)
         return window_cost(self.layout, self.copies, rows, periods, self.windows[0].periods)[0]
 
     @lazy
+    def _dense_sizes(self) -> tuple[int, int]:
+        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        return sum(sizes) - sum(sizes[b] for b in self.layout.transient), sum(sizes)
+
+    @lazy
+    def dense_cost(self) -> float:
+        """The same for the dense engine, which can take any layout."""
+        if self._pattern is not None:
+            return self._pattern.dense_cost
+        n = np.bincount(self.rows.t - self.begin, minlength=self.end - self.begin).astype(float)
+        (kept, size), width = self._dense_sizes, self.layout.loaded[0].size
+        each = n**3 / 3 + n * kept * (n + kept) + 10 * (width + 4) * n * (n + size) + 60.0 * kept**2
+        return WINDOW_OVERHEAD + 100.0 * size**2 + float(np.sum(1e5 + each))
+
+    @lazy
+    def solver_cost(self) -> float:
+        """The arithmetic of one factorisation of all the rows' covariance."""
+        if self.layout.dense or self.layout.single:
+            return self.dense_cost
+        periods = self.end - self.begin
+        return min(self.dense_cost, window_cost(self.layout, self.copies, self.rows.t.size, periods, periods)[0])
+
+    @lazy
     def state_bytes(self) -> float:
         """The rough size of the filter's state after these rows."""
         sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        if self.layout.dense:
+            return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.copies)
         if self.layout.single:
             return 32.0 * sizes[0] ** 2
         return (
@@ -210,7 +287,7 @@ class Table:
     @lazy
     def steps(self) -> list[Window]:
         """A window for each period."""
-        return self._cut(1)
+        return self._cut(1) if self._pattern is None else list(map(self._refilled, self._pattern.steps))
 
     def _cut(self, length: int) -> list[Window]:
         if length >= self.end - self.begin:
@@ -220,14 +297,14 @@ class Table:
         edges = [*range(self.begin, self.end, length), self.end]
         parts = np.split(order, np.cumsum(np.bincount((rows.t - self.begin) // length, minlength=len(edges) - 1)))
         return [
-            self._window(rows.take(at), target[at], a, b) for at, a, b in zip(parts, edges, edges[1:], strict=False)
+            self._window(rows.take(at), target[at], at, a, b) for at, a, b in zip(parts, edges, edges[1:], strict=False)
         ]
 
-    def _window(self, rows: Rows, target: Index, begin: int, end: int) -> Window:
+    def _window(self, rows: Rows, target: Index, source: Index, begin: int, end: int) -> Window:
         layout, groups, periods = self.layout, self.copies[0], end - begin
         if keys := _unsorted((rows.copy[:, 0], rows.t, target)):
             order = sort_by(*keys)
-            rows, target = rows.take(order), target[order]
+            rows, target, source = rows.take(order), target[order], source[order]
         starts = np.zeros(groups + 1, np.int64)
         np.cumsum(np.bincount(rows.copy[:, 0], minlength=groups), out=starts[1:])
         columns = layout.signal_columns(self.copies, periods)
@@ -244,7 +321,7 @@ class Table:
         if target.size and max(self.copies[1:], default=1) > 1:
             by_signals = sort_by(*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T)
         own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target)
-        return Window(int(begin), int(periods), starts, *own, constant, *listing, by_signals)
+        return Window(int(begin), int(periods), starts, *own, constant, *listing, by_signals, source)
 
 
 def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
