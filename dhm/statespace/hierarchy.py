@@ -32,11 +32,17 @@ def conjugate_form(prior: Any, name: str) -> tuple[float, Any] | None:
     return form
 
 
-def read_scale(prior: Any) -> Scale | None:
-    """The prior of the common factor on all variances."""
+def read_scale(prior: Any, q: int = 1) -> Scale | None:
+    """The prior of the common factor on all variances: a number for one response, and q x q for several."""
     if prior is None:
         return None
     form = conjugate_form(prior, "scale")
+    if q > 1:
+        if form is None or np.shape(form[1]) != (q, q):
+            raise ModelError(
+                f"scale is {prior!r}. With {q} responses it must be priors.InverseWishart(df, S), with S {q} x {q}."
+            )
+        return Scale(*form)
     if form is None or np.size(form[1]) != 1:
         raise ModelError(f"scale is {prior!r}. With one response it must be priors.InverseGamma(shape, scale).")
     return Scale(form[0], float(np.ravel(form[1])[0]))

@@ -7,10 +7,12 @@ Rows are taken one at a time, so nothing is inverted, and G is stored by its non
 
 The last line subtracts nearly equal numbers when Q is far above v, as under a vague prior. The filter then stops, and
 `dhm.statespace.roots` takes over for a while.
+
+With q responses, m and y have q columns, which share R, Q and C. Whether they do is settled when a kernel is compiled.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,9 +49,15 @@ class Observations(NamedTuple):
     """Independent rows y = z' state + N(0, v), in time order. Z and v repeat if they are shorter than y."""
 
     starts: Index  # (periods + 1,): where each period starts in y
-    y: Array  # (rows,), NaN if missing
+    y: Array  # (rows,) or (rows, q); a row is missing if its first entry is NaN
     Z: Array  # (rows or fewer, p)
     v: Array  # (rows or fewer,)
+
+
+@inlined
+def responses(m: Array) -> int:
+    """q, for a mean (p,) or (p, q). For a vector it is a constant, so loops over the responses vanish."""
+    return m.shape[-1] if m.ndim > 1 else 1
 
 
 @inlined
@@ -119,7 +127,7 @@ def filter_covariance(
     held: Array,
     fresh: bool,
     few: tuple[int, ...],
-) -> tuple[int, bool, float, float, float]:
+) -> tuple[int, bool, float, float, Any]:
     """Filter from period `begin`, changing m, C and `held` in place, for as long as it is safe.
 
     `held` is the discounted part of W. It is recomputed only while `fresh`, that is, after a period with data.
@@ -128,13 +136,17 @@ def filter_covariance(
     """
     _, _, G, W, at, inflate = evolution
     first, y, Z, v = rows
-    p = len(few) if len(few) else m.size
-    width = padded(p + 1)
-    # Each covariance carries its mean as one more column. `added` holds W, and beneath it zeros.
+    p, q = len(few) if len(few) else len(m), responses(m)
+    means, values, width = m.reshape((p, q)), y.reshape((len(y), q)), padded(p + q)
+    # Each covariance carries its means as more columns. `added` holds W, and beneath it zeros.
     last, moved, flipped, now = np.zeros((p, width)), np.zeros((p, width)), np.zeros((p, width)), np.zeros((p, width))
+    # The sums of products of several responses' errors, in their columns: so far, and up to the last whole period.
+    running = np.zeros((2 * q, width)) if m.ndim > 1 else last
+    tail = p // LANES * LANES
     added, Rz, loaded = np.zeros((2 * p, width)), np.zeros((1, width)), -1
     for i in range(p):
-        last[i, p] = m[i]
+        for r in range(q):
+            last[i, p + r] = means[i, r]
         for j in range(p):
             last[i, j] = C[i, j]
     count = logdet = squares = 0.0
@@ -150,35 +162,40 @@ def filter_covariance(
         for i in range(p):
             for j in range(p):
                 flipped[j, i] = moved[i, j]
-        _product(evolution, g, flipped, added, 0 if inflate.size == 0 else p, now, p, width)
+        _product(evolution, g, flipped, added, 0 if inflate.size == 0 else p, now, p, padded(p))
         for i in range(inflate.shape[0]):
             for j in range(p):
                 if fresh:
                     held[i, j] = inflate[i, j] * now[i, j]
                 now[i, j] += held[i, j] + added[i, j]
         for i in range(p):
-            now[i, p] = moved[i, p]
+            for r in range(q):
+                now[i, p + r] = moved[i, p + r]
             for j in range(i):
                 now[j, i] = now[i, j]
         seen, logs, errors, safe = 0.0, 0.0, 0.0, True
         for row in range(first[t], first[t + 1]):
-            if not math.isnan(y[row]):
+            if not math.isnan(values[row, 0]):
                 for c in range(0, width, LANES):
                     total = zero()
                     for j in range(p):
                         total = plus(total, Z[z, j], read(now, j, c))
                     write(Rz, 0, c, total)
-                Q, error = v[k], y[row] - Rz[0, p]
+                Q, error = v[k], values[row, 0] - Rz[0, p]
                 for i in range(p):
                     Q += Rz[0, i] * Z[z, i]
                 safe = 0.0 < Q < SAFE_RATIO * v[k]
                 if not safe:
                     break
                 precision, Rz[0, p] = 1.0 / Q, -error
+                for r in range(1, q):
+                    Rz[0, p + r] -= values[row, r]
                 for c in range(0, width, LANES):
                     change = read(Rz, 0, c)
                     for i in range(p):
                         write(now, i, c, plus(read(now, i, c), -precision * Rz[0, i], change))
+                    for r in range(q if m.ndim > 1 and c >= tail else 0):
+                        write(running, r, c, plus(read(running, r, c), precision * Rz[0, p + r], change))
                 seen += 1.0
                 logs += math.log(Q)
                 errors += error * error * precision
@@ -189,10 +206,19 @@ def filter_covariance(
         for c in range(0, width, LANES):
             for i in range(p):
                 write(last, i, c, read(now, i, c))
+            for r in range(q if m.ndim > 1 and c >= tail else 0):
+                write(running, q + r, c, read(running, r, c))
         reached, fresh = t + 1, seen > 0
         count, logdet, squares = count + seen, logdet + logs, squares + errors
     for i in range(p):
-        m[i] = last[i, p]
+        for r in range(q):
+            means[i, r] = last[i, p + r]
         for j in range(i + 1):
             C[i, j] = C[j, i] = last[i, j]
+    if m.ndim > 1:
+        products = np.empty((q, q))
+        for i in range(q):
+            for j in range(i + 1):
+                products[i, j] = products[j, i] = running[q + i, p + j]
+        return reached, fresh, count, logdet, products
     return reached, fresh, count, logdet, squares

@@ -19,7 +19,7 @@ _NO_TRACE = Trace.empty(0, 0)
 class State(NamedTuple):
     """All that the past says about the future."""
 
-    m: Array
+    m: Array  # (p,), or (p, q) for q responses that share C
     C: Array
     S: Array | None  # the root of C, kept while C alone would lose digits
     held: Array  # the discounted part of W
@@ -29,7 +29,8 @@ class State(NamedTuple):
     @classmethod
     def initial(cls, m0: Array, C0: Array) -> "State":
         """The state one period before the first row."""
-        return cls(m0, C0, None, np.zeros_like(C0), True, Evidence())
+        evidence = Evidence() if m0.ndim == 1 else Evidence(squares=np.zeros((m0.shape[1], m0.shape[1])))
+        return cls(m0, C0, None, np.zeros_like(C0), True, evidence)
 
     def root(self) -> Array:
         """A fresh copy of the root of C."""
@@ -37,11 +38,11 @@ class State(NamedTuple):
 
 
 def advance(state: State, evolution: Evolution, rows: Observations) -> State:
-    """The state after these periods."""
+    """The state after these periods. With m (p, q), y is (rows, q) and the evidence's squares are (q, q)."""
     m, C, S, held, fresh, evidence = state
     m, C, held = m.copy(), C.copy(), held.copy()
-    t, T, stretch = 0, rows.starts.size - 1, m.size + 1
-    few = (0,) * m.size if m.size <= FEW_STATES and T >= MANY_PERIODS else ()
+    t, T, stretch = 0, rows.starts.size - 1, len(m) + 1
+    few = (0,) * len(m) if len(m) <= FEW_STATES and T >= MANY_PERIODS else ()
     while t < T:
         # A root still in hand means that the last rows were delicate, and C may not hold what they taught.
         if S is None or _settled(C, S):
@@ -68,7 +69,7 @@ class Smoother:
 
     def __init__(self, state: State, evolution: Evolution, rows: Observations) -> None:
         self.start, self.periods = state, rows.starts.size - 1
-        self.trace = Trace.empty(self.periods, state.m.size)
+        self.trace = Trace.empty(self.periods, *state.m.shape)
         m, S, held = state.m.copy(), state.root(), state.held.copy()
         filter_roots(evolution, rows, 0, self.periods, m, S, held, state.fresh, self.trace)
 
@@ -83,12 +84,15 @@ class Smoother:
         return self.start.m + self.start.root() @ self._smoothed[2]
 
     def moments(self, kind: str) -> tuple[Array, Array]:
-        """Means (T, p) and covariance roots (T, p, p): "prior", "filtered" or "smoothed"."""
+        """Means (T, p) or (T, p, q), and covariance roots (T, p, p): "prior", "filtered" or "smoothed"."""
         if kind == "smoothed":
             return self._smoothed[:2]
         return (self.trace.a, self.trace.Sa) if kind == "prior" else (self.trace.m, self.trace.S)
 
     def departures(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Joint draws of the state less its smoothed mean: (T, p, n), and (p, n) before the first period."""
-        paths = np.empty((*self.trace.m.shape, n))
+        """Joint draws of the state less its smoothed mean: (T, p, n), and (p, n) before the first period.
+
+        They are those of one response of unit scale, so q responses need q times as many.
+        """
+        paths = np.empty((*self.trace.m.shape[:2], n))
         return paths, self.start.root() @ draw_backwards(self.trace, 0, self.periods, rng, paths)

@@ -10,16 +10,16 @@ singular matrices need no special care and every covariance is semidefinite by c
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dhm.statespace.jit import Array, inlined, kernel
-from dhm.statespace.kalman import Evolution, Observations, evolve_mean, sandwich
+from dhm.statespace.kalman import Evolution, Observations, responses, sandwich
 
 
 class Trace(NamedTuple):
-    """What the filter leaves behind for each period."""
+    """What the filter leaves behind for each period. With q responses, a, m and c have a last axis of q."""
 
     a: Array  # (T, p): prior mean
     Sa: Array  # (T, p, p): root of the prior covariance
@@ -28,13 +28,13 @@ class Trace(NamedTuple):
     c: Array  # (T, p)
     A: Array  # (T, p, p)
     B: Array  # (T, p, p)
-    sums: Array  # (T, 3): the period's evidence
+    sums: Array  # (T, 2 + q^2): the period's evidence, flat
 
     @classmethod
-    def empty(cls, T: int, p: int) -> "Trace":
+    def empty(cls, T: int, p: int, *q: int) -> "Trace":
         """Room for T periods. With T = 0 the filter records nothing."""
-        vector, matrix = (T, p), (T, p, p)
-        return cls(*map(np.empty, (vector, matrix, vector, matrix, vector, matrix, matrix, (T, 3))))
+        vector, matrix, sums = (T, p, *q), (T, p, p), (T, 2 + math.prod(q) ** 2)
+        return cls(*map(np.empty, (vector, matrix, vector, matrix, vector, matrix, matrix, sums)))
 
 
 @kernel
@@ -97,24 +97,34 @@ def _triangulate(M: Array, p: int, height: int, width: int, u: Array) -> None:
 
 
 @inlined
-def _observe(M: Array, mean: Array, height: int, Z: Array, z: int, y: float, v: float, f: Array, sums: Array) -> None:
-    """Potter's update of the root in the top of M, and of the link to the last period beneath it."""
+def _observe(
+    M: Array, mean: Array, height: int, Z: Array, z: int, e: Array, q: int, v: float, f: Array, sums: Array
+) -> None:
+    """Potter's update of the root in the top of M, and of the link to the last period beneath it.
+
+    `mean` has a row for each response. `e` comes in as their values and leaves as their errors.
+    """
     p = f.size
-    error, Q, reach, size = y, v, 0.0, abs(y)
+    Q, reach = v, 0.0
     for j in range(p):
         f[j] = 0.0
     for i in range(p):
-        error -= Z[z, i] * mean[i]
-        size += abs(Z[z, i] * mean[i])
         for j in range(p):
             f[j] += Z[z, i] * M[i, j]
             reach += (Z[z, i] * M[i, j]) ** 2
     for j in range(p):
         Q += f[j] * f[j]
-    if v == 0.0 and 1e-22 * reach >= Q:
-        # The row was known in advance. It adds nothing, unless it contradicts the model.
-        if abs(error) > 1e-7 * (size + math.sqrt(reach)):
+    known = v == 0.0 and 1e-22 * reach >= Q
+    for r in range(q):
+        error, size = e[r], abs(e[r])
+        for i in range(p):
+            error -= Z[z, i] * mean[r, i]
+            size += abs(Z[z, i] * mean[r, i])
+        e[r] = error
+        # A row that was known in advance adds nothing, unless it contradicts the model.
+        if known and abs(error) > 1e-7 * (size + math.sqrt(reach)):
             sums[1] = np.inf
+    if known:
         return
     shrink = 1.0 / (Q + math.sqrt(v * Q))
     for i in range(height):
@@ -122,7 +132,8 @@ def _observe(M: Array, mean: Array, height: int, Z: Array, z: int, y: float, v: 
         for j in range(p):
             gain += M[i, j] * f[j]
             before += M[i, j] ** 2
-        mean[i] += gain * error / Q
+        for r in range(q):
+            mean[r, i] += gain * e[r] / Q
         for j in range(p):
             M[i, j] -= shrink * gain * f[j]
             after += M[i, j] ** 2
@@ -131,7 +142,9 @@ def _observe(M: Array, mean: Array, height: int, Z: Array, z: int, y: float, v: 
                 M[i, j] = 0.0
     sums[0] += 1.0
     sums[1] += math.log(Q)
-    sums[2] += error * error / Q
+    for r in range(q):
+        for s in range(q):
+            sums[2 + r * q + s] += e[r] * e[s] / Q
 
 
 @inlined
@@ -155,16 +168,18 @@ def filter_roots(
     held: Array,
     fresh: bool,
     trace: Trace,
-) -> tuple[bool, float, float, float]:
+) -> tuple[bool, float, float, Any]:
     """Filter periods `begin` to `end`, changing m, S and `held` in place. Returns `fresh` and the evidence."""
     starts, columns, G, W, at, inflate = evolution
     first, y, Z, v = rows
-    p = m.size
-    keep = trace.a.shape[0] > 0
+    p, q, T = len(m), responses(m), len(trace.a)
+    means, values = m.reshape((p, q)), y.reshape((len(y), q))
+    prior, posterior, link = trace.a.reshape((T, p, q)), trace.m.reshape((T, p, q)), trace.c.reshape((T, p, q))
+    keep = T > 0
     height = 2 * p if keep else p
-    M, mean, u, f, sums = np.empty((2 * p, 2 * p)), np.empty(2 * p), np.empty(2 * p), np.empty(p), np.empty(3)
+    M, mean, u, f = np.empty((2 * p, 2 * p)), np.empty((q, 2 * p)), np.empty(2 * p), np.empty(p)
+    e, sums, totals = np.empty(q), np.empty(2 + q * q), np.zeros(2 + q * q)
     root, C, work = np.empty((p, p)), np.empty((p, p)), np.empty((p, p))
-    count = logdet = squares = 0.0
     factored, rank = -1, 0
     for t in range(begin, end):
         g = at[t] if G.shape[0] > 1 else 0
@@ -179,9 +194,12 @@ def filter_roots(
                         held[i, j] = inflate[i, j] * C[i, j]
                     C[i, j] = W[w, i, j] + (held[i, j] if inflate.size > 0 else 0.0)
             factored, rank = w, cholesky(C, root)
-        evolve_mean(starts, columns, G, g, m, mean)
         for i in range(p):
-            mean[p + i] = 0.0
+            for r in range(q):
+                total = 0.0
+                for k in range(starts[i], starts[i + 1]):
+                    total += G[g, k] * means[columns[k], r]
+                mean[r, i], mean[r, p + i] = total, 0.0
             for j in range(p):
                 total = 0.0
                 for k in range(starts[i], starts[i + 1]):
@@ -190,42 +208,56 @@ def filter_roots(
                 M[p + i, j], M[p + i, p + j] = 1.0 if i == j else 0.0, 0.0
         _triangulate(M, p, height, p + rank, u)
         for i in range(p if keep else 0):
-            trace.a[t, i] = mean[i]
+            for r in range(q):
+                prior[t, i, r] = mean[r, i]
             for j in range(p):
                 trace.Sa[t, i, j] = M[i, j]
-        sums[0] = sums[1] = sums[2] = 0.0
+        for k in range(2 + q * q):
+            sums[k] = 0.0
         fresh = False
         for row in range(first[t], first[t + 1]):
-            if not math.isnan(y[row]):
-                _observe(M, mean, height, Z, row % Z.shape[0], y[row], v[row % v.size], f, sums)
+            if not math.isnan(values[row, 0]):
+                for r in range(q):
+                    e[r] = values[row, r]
+                _observe(M, mean, height, Z, row % Z.shape[0], e, q, v[row % v.size], f, sums)
                 fresh = True
-        count, logdet, squares = count + sums[0], logdet + sums[1], squares + sums[2]
+        for k in range(2 + q * q):
+            totals[k] += sums[k]
+            if keep:
+                trace.sums[t, k] = sums[k]
         for i in range(p):
-            m[i] = mean[i]
+            for r in range(q):
+                means[i, r] = mean[r, i]
             for j in range(p):
                 S[i, j] = M[i, j]
-        if keep:
-            trace.sums[t, 0], trace.sums[t, 1], trace.sums[t, 2] = sums[0], sums[1], sums[2]
-            for i in range(p):
-                trace.m[t, i], trace.c[t, i] = mean[i], mean[p + i]
-                for j in range(p):
-                    trace.S[t, i, j], trace.A[t, i, j], trace.B[t, i, j] = M[i, j], M[p + i, j], M[p + i, p + j]
-    return fresh, count, logdet, squares
+        for i in range(p if keep else 0):
+            for r in range(q):
+                posterior[t, i, r], link[t, i, r] = mean[r, i], mean[r, p + i]
+            for j in range(p):
+                trace.S[t, i, j], trace.A[t, i, j], trace.B[t, i, j] = M[i, j], M[p + i, j], M[p + i, p + j]
+    if m.ndim > 1:
+        return fresh, totals[0], totals[1], totals[2:].reshape((q, q))
+    return fresh, totals[0], totals[1], totals[2]
 
 
 @kernel
 def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -> Array:
-    """Fill the smoothed means (T, p) and covariance roots (T, p, p). Returns the mean of x before `begin`."""
-    p = mean.shape[1]
-    x, last, U, M, u = np.zeros(p), np.empty(p), np.zeros((p, p)), np.empty((p, 2 * p)), np.empty(2 * p)
+    """Fill the smoothed means, shaped as the trace's, and roots (T, p, p). Returns the mean of x before `begin`."""
+    start = np.zeros(mean.shape[1:])
+    T, p, q = len(trace.m), len(start), responses(start)
+    means, posterior, link = mean.reshape((len(mean), p, q)), trace.m.reshape((T, p, q)), trace.c.reshape((T, p, q))
+    x, last, U, M, u = start.reshape((p, q)), np.empty((p, q)), np.zeros((p, p)), np.empty((p, 2 * p)), np.empty(2 * p)
     for i in range(p):
         U[i, i] = 1.0
     for t in range(end - 1, begin - 1, -1):
         for i in range(p):
-            mean[t, i], last[i] = trace.m[t, i], trace.c[t, i]
+            for r in range(q):
+                here, before = posterior[t, i, r], link[t, i, r]
+                for j in range(p):
+                    here += trace.S[t, i, j] * x[j, r]
+                    before += trace.A[t, i, j] * x[j, r]
+                means[t, i, r], last[i, r] = here, before
             for j in range(p):
-                mean[t, i] += trace.S[t, i, j] * x[j]
-                last[i] += trace.A[t, i, j] * x[j]
                 here = before = 0.0
                 for k in range(j, p):
                     here += trace.S[t, i, k] * U[k, j]
@@ -233,10 +265,11 @@ def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -
                 root[t, i, j], M[i, j], M[i, p + j] = here, before, trace.B[t, i, j]
         _triangulate(M, p, p, 2 * p, u)
         for i in range(p):
-            x[i] = last[i]
+            for r in range(q):
+                x[i, r] = last[i, r]
             for j in range(p):
                 U[i, j] = M[i, j]
-    return x
+    return start
 
 
 @kernel
