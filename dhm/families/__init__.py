@@ -1,5 +1,13 @@
 """How observations scatter about the linear predictor."""
 
+from dhm.families.base import Family
+from dhm.families.binomial import Binomial
+from dhm.families.gamma import Gamma
 from dhm.families.gaussian import Gaussian
+from dhm.families.gev import GEV
+from dhm.families.gpd import GPD
+from dhm.families.negative_binomial import NegativeBinomial
+from dhm.families.poisson import Poisson
+from dhm.families.student import StudentT
 
-__all__ = ["Gaussian"]
+__all__ = ["GEV", "GPD", "Binomial", "Family", "Gamma", "Gaussian", "NegativeBinomial", "Poisson", "StudentT"]

@@ -1,0 +1,118 @@
+"""Counts that vary more than a Poisson's do."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from dhm.families.arguments import check_constant, constant_guess, positive_prior
+from dhm.families.base import LOG, Family, Guess, Link, Values
+from dhm.families.counts import (
+    check_exposure,
+    count_quantile,
+    draw_poisson,
+    exposure_faults,
+    not_counts,
+    rate_guess,
+    whole,
+)
+from dhm.families.numerics import CAP, Crossing, exp, gamma_crossing, log, softplus
+from dhm.priors import LogNormal, Prior
+from dhm.statespace.jit import Array
+
+# Past this log shape the law is a Poisson, and its own formulas would only lose digits.
+POISSON_LIMIT = 27.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NegativeBinomial(Family):
+    """Counts with mean mu = `exposure` * exp(predictor) and variance mu + mu^2 / `shape`.
+
+    Parameters
+    ----------
+    shape : float or prior, optional
+        The smaller it is, the more the counts vary. By default it is learned, under LogNormal(1.5, 2).
+    exposure : str or float, optional
+        A column, or one number, that multiplies the mean. It may be 0 only where the count is 0 or missing.
+    """
+
+    shape: Any = None
+    exposure: str | float | None = None
+
+    links: ClassVar[dict[str, Link]] = {"mean": LOG, "shape": LOG}
+    limits: ClassVar[dict[str, tuple[float, float]]] = {}
+    discrete: ClassVar[bool] = True
+    concave: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_constant(self.shape, "NegativeBinomial's shape")
+        check_exposure(self.exposure, "NegativeBinomial")
+
+    @property
+    def known(self) -> dict[str, str | float]:
+        return {"exposure": 1.0 if self.exposure is None else self.exposure}
+
+    def log_density(self, y: Array, values: Values) -> Array:
+        k, (r, odds) = whole(y), _shape_and_odds(values)
+        if np.any(r > 1e5):  # a difference of log gammas would cancel
+            ways = -special.betaln(r, k + 1) - np.log(k + r)
+        else:
+            ways = special.gammaln(k + r) - special.gammaln(r) - special.gammaln(k + 1)
+        impossible = not_counts(y) | ((y > 0) & (values["exposure"] == 0))
+        return k * odds - softplus(odds) * (k + r) + np.where(impossible, -np.inf, ways)
+
+    def score(self, y: Array, values: Values, names: list[str]) -> list[Array]:
+        r, odds = _shape_and_odds(values)
+        ratio = exp(odds)
+        found = {"mean": (y - r * ratio) / (1 + ratio)}
+        if "shape" in names:
+            rise = special.digamma(y + r) - special.digamma(r)
+            if np.any(r > 1e5):
+                rise = np.where(r > 1e5, np.log1p(y / r) + y / (2 * r * (y + r)), rise)
+            found["shape"] = r * (rise - softplus(odds)) - found["mean"]
+        return [found[name] for name in names]
+
+    def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
+        k, (r, odds) = whole(y), _shape_and_odds(values)
+        if above:
+            return np.where(y < 0, 1.0, special.betainc(k + 1, r, special.expit(odds)))
+        if np.any(r > 1e7):  # the probability of a failure rounds towards 1
+            return np.where(y < 0, 0.0, special.betaincc(k + 1, r, special.expit(odds)))
+        return np.where(y < 0, 0.0, special.betainc(r, k + 1, special.expit(-odds)))
+
+    def crossing(self, y: Array, values: Values) -> Crossing:
+        """Where `cdf` falls as the log mean rises."""
+        log_shape = _log_shape(values)
+        return gamma_crossing(log_shape - log(values["exposure"]), whole(y) + 1, np.exp(log_shape))
+
+    def quantile(self, q: Array, values: Values) -> Array:
+        return count_quantile(self, q, values, *self.moments(values))
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        mean, r = np.broadcast_arrays(exp(values["mean"]) * values["exposure"], np.exp(_log_shape(values)))
+        return draw_poisson(rng.standard_gamma(r) / r * mean, rng)
+
+    def moments(self, values: Values) -> tuple[Array, Array]:
+        mean = exp(values["mean"]) * values["exposure"]
+        variance = mean + mean * mean * np.exp(-_log_shape(values))
+        return mean + np.zeros_like(variance), variance
+
+    def guess(self, y: Array, known: Values) -> dict[str, Guess]:
+        return {"mean": rate_guess(y, known["exposure"], 1 / 3), "shape": constant_guess(y, np.log(3.0), 3.0, 1.0)}
+
+    def prior(self, name: str, guess: Guess) -> Prior:
+        return LogNormal(1.5, 2.0) if name == "shape" else positive_prior(guess)
+
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+        return exposure_faults(y, known["exposure"], "negative binomial")
+
+
+def _log_shape(values: Values) -> Array:
+    return np.minimum(np.maximum(values["shape"], -CAP), POISSON_LIMIT)
+
+
+def _shape_and_odds(values: Values) -> tuple[Array, Array]:
+    """The shape r, and log(mu / r)."""
+    log_shape = _log_shape(values)
+    return np.exp(log_shape), values["mean"] + (log(values["exposure"]) - log_shape)
