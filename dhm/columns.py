@@ -9,6 +9,8 @@ import numpy as np
 from dhm.errors import ModelError
 from dhm.parameters import is_number
 from dhm.statespace.jit import Array, Index
+from dhm.statespace.run import whole_number
+from dhm.transforms import Transform, read_transform
 
 
 class Context(NamedTuple):
@@ -16,12 +18,23 @@ class Context(NamedTuple):
 
     period: Index  # 0 at the first row of the first fit
     size: Any  # the row's series' typical size, if a column asks for it
+    columns: dict[Any, Array]  # its covariates and lags
+    settled: Any  # what `Derived.settle` gave at the first fit
 
 
 class Derived:
     """A column, or several, computed from a row's period and series."""
 
     needs_size = False
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The columns that it is computed from."""
+        return ()
+
+    def settle(self, columns: dict[Any, Array]) -> Any:
+        """Whatever it fixes at the first fit."""
+        return None
 
     @property
     def names(self) -> list[str]:
@@ -82,6 +95,52 @@ class Size(Derived):
 
     def __repr__(self) -> str:
         return "size()" if self.power == 1 else f"size({self.power:g})"
+
+
+@dataclass(frozen=True, repr=False)
+class Lag(Derived):
+    column: str
+    periods: int
+    transform: Any
+
+    @property
+    def through(self) -> Transform:
+        return read_transform(self.transform)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    @property
+    def names(self) -> list[str]:
+        name = self.column if self.transform is None else f"{self.transform}({self.column})"
+        return [f"lag({name},{self.periods})"]
+
+    def values(self, context: Context) -> list[Array]:
+        return [context.columns[self]]
+
+    def __repr__(self) -> str:
+        option = "" if self.transform is None else f", transform={self.transform!r}"
+        return f"lag({self.column!r}, {self.periods}{option})"
+
+
+def lag(column: str, periods: int = 1, *, transform: Any = None) -> Derived:
+    """The same series' value of a response or a covariate, some periods earlier.
+
+    A row whose lag is missing, as a series' first is, stays out of the likelihood, though later rows still use its
+    value. A forecast that needs a response not yet seen simulates it.
+
+    Parameters
+    ----------
+    column : str
+    periods : int
+    transform : {"log", "log1p", "sqrt"}, optional
+        Apply this first, as in `lag("cases", transform="log1p")`. By default a response has the model's transform.
+    """
+    if not isinstance(column, str):
+        raise ModelError(f"lag's column is {column!r}. Give the name of a response or of a numeric column.")
+    read_transform(transform)
+    return Lag(column, whole_number(periods, "lag's periods"), transform)
 
 
 def fourier(period: float, harmonics: int | None = None) -> Derived:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from dhm.columns import Column, Derived
+from dhm.checks import check_model
+from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
-from dhm.families import Gaussian
-from dhm.statespace.hierarchy import read_scale
+from dhm.families import Family, Gaussian
+from dhm.space.base import Structure
 from dhm.statespace.lazy import lazy
+from dhm.terms import Noise
 from dhm.terms.base import Term, read_names
 from dhm.transforms import Transform, read_transform
 
@@ -27,8 +29,8 @@ class Model:
 
     Parameters
     ----------
-    response : str
-        The column to model. NaN is missing.
+    response : str or list of str
+        The column to model, or several that share the terms' covariances. NaN is missing.
     terms : list of terms
         Their sum is the linear predictor. There is no hidden intercept.
     time : str
@@ -37,9 +39,10 @@ class Model:
         What identifies a series. If given, two rows for one series and period are an error; if not, replicates.
     freq : str or int, optional
         The length of a period, where the times do not settle it.
-    family : families.Gaussian
-    scale : priors.InverseGamma, optional
-        An unknown factor on every variance, integrated out exactly. Every sd is then a ratio to its root.
+    family : a family from `dhm.families`
+    scale : priors.InverseGamma or priors.InverseWishart, optional
+        An unknown factor on every variance. Every sd is then a ratio to its root. For several responses it is their
+        covariance, which by default has a weak prior scaled to the data.
     transform : {"log", "log1p", "sqrt"} or transforms.BoxCox, optional
         The model is of the transformed response. Forecasts come back in the data's units.
     """
@@ -50,36 +53,31 @@ class Model:
     time: str
     series: Any = None
     freq: Any = None
-    family: Gaussian = Gaussian()
+    family: Any = Gaussian()
     scale: Any = None
     transform: Any = None
 
     def __post_init__(self) -> None:
         responses = read_names(self.response, "response")
-        if len(responses) != 1:
-            raise ModelError(f"response is {self.response!r}. Give one column: several responses are not supported.")
+        if not responses:
+            raise ModelError(f"response is {self.response!r}. Give a column's name, or a list of them.")
         terms = tuple(self.terms) if isinstance(self.terms, list | tuple) else (self.terms,)
         if not terms or not all(isinstance(term, Term) for term in terms):
             raise ModelError(f"terms is {self.terms!r}. Give a list such as [dhm.Level(), dhm.Seasonal(12)].")
         if not isinstance(self.time, str):
             raise ModelError(f"time is {self.time!r}. Give the name of one column or index level.")
-        if not isinstance(self.family, Gaussian):
-            raise ModelError(f"family is {self.family!r}. Give dhm.families.Gaussian(...).")
-        object.__setattr__(self, "response", responses[0])
+        if not isinstance(self.family, Family):
+            raise ModelError(f"family is {self.family!r}. Give one from dhm.families, such as Poisson().")
+        labels = [term.label for term in terms]
+        terms = tuple(
+            replace(term, name=f"{label}:{','.join(term.on)}") if labels.count(label) > 1 and term.on and not term.name else term
+            for term, label in zip(terms, labels, strict=True)
+        )
+        object.__setattr__(self, "response", responses if len(responses) > 1 else responses[0])
         object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "series", read_names(self.series, "series") or None)
-        read_scale(self.scale)
         read_transform(self.transform)
-        labels = ["obs", *(term.label for term in terms)]
-        for label in labels:
-            if labels.count(label) > 1:
-                raise ModelError(f"Two parts of the model are named {label!r}. Give a term another, with name=.")
-        if self.response in (self.time, *self._keys, *self._covariates):
-            raise ModelError(f"{self.response!r} is the response, so it cannot also be a time, a label or a covariate.")
-        if self.time in self._keys:
-            raise ModelError(
-                f"{self.time!r} is the time, so it cannot label groups. For a period's own effect use Noise."
-            )
+        check_model(self)
 
     def fit(
         self,
@@ -134,21 +132,59 @@ class Model:
         return read_transform(self.transform)
 
     @lazy
+    def _responses(self) -> tuple[str, ...]:
+        return read_names(self.response, "response")
+
+    @lazy
+    def _gaussian(self) -> bool:
+        return isinstance(self.family, Gaussian)
+
+    @lazy
+    def _pooled(self) -> tuple[str, ...] | None:
+        """The columns whose groups each have their own level of noise."""
+        return self.family.by if self._gaussian and isinstance(self.family.by, tuple) else None
+
+    @lazy
+    def _terms(self) -> tuple[Term, ...]:
+        """The user's terms, and then the noise itself if it is correlated between groups."""
+        family = self.family
+        if not (self._gaussian and isinstance(family.by, Structure)):
+            return tuple(self.terms)
+        fixed = family.sd is None and family.variance is None and (self.scale is not None or len(self._responses) > 1)
+        return (*self.terms, Noise(by=family.by, sd=1.0 if fixed else family.sd, variance=family.variance, name="obs"))
+
+    def _feeds(self, term: Term) -> tuple[str, ...]:
+        """The family's parameters that a term feeds. Either usual name will do for the first."""
+        first = next(iter(self.family.links))
+        usual = ("mean", "location") if first in ("mean", "location") else ()
+        return tuple(first if name in usual else name for name in term.on or (first,))
+
+    @lazy
+    def _fed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.family.links if any(name in self._feeds(term) for term in self.terms))
+
+    @lazy
     def _keys(self) -> tuple[str, ...]:
         """The series columns, then all others that label groups."""
-        groups = (self.series, *(term.by for term in self.terms), self.family.by)
+        groups = (self.series, *(term.groups for term in self._terms), self._pooled)
         return tuple(dict.fromkeys(name for names in groups for name in names or ()))
+
+    @lazy
+    def _coordinates(self) -> tuple[str, ...]:
+        spatial = (term.groups for term in self._terms if term.structure and term.structure.numeric)
+        return tuple(dict.fromkeys(name for names in spatial for name in names))
 
     @lazy
     def _groupings(self) -> tuple[tuple[str, ...], ...]:
         """The distinct sets of columns that define groups. The first defines the series."""
         found = {frozenset(self.series or self._keys): self.series or self._keys}
-        for names in filter(None, (*(term.by for term in self.terms), self.family.by)):
+        for names in filter(None, (*(term.groups for term in self._terms), self._pooled)):
             found.setdefault(frozenset(names), names)
         return tuple(found.values())
 
-    def _grouping_of(self, by: tuple[str, ...] | None) -> int | None:
-        return None if by is None else [set(names) for names in self._groupings].index(set(by))
+    def _grouping_of(self, by: tuple[str, ...] | Structure | None) -> int | None:
+        columns = by.columns if isinstance(by, Structure) else by
+        return [set(names) for names in self._groupings].index(set(columns)) if columns else None
 
     @lazy
     def _inputs(self) -> tuple[Column, ...]:
@@ -156,8 +192,15 @@ class Model:
         return tuple(dict.fromkeys(column for column in columns if column is not None))
 
     @lazy
+    def _lags(self) -> tuple[Lag, ...]:
+        return tuple(column for column in self._inputs if isinstance(column, Lag))
+
+    @lazy
     def _covariates(self) -> tuple[str, ...]:
-        return tuple(column for column in self._inputs if isinstance(column, str))
+        """Every column of the frame that is read as a value: by a term, by a derived column or by the family."""
+        own = [column for column in (*self._inputs, *self.family.known.values()) if isinstance(column, str)]
+        sources = (name for column in self._inputs if isinstance(column, Derived) for name in column.sources)
+        return tuple(dict.fromkeys([*own, *(name for name in sources if name not in self._responses)]))
 
     @lazy
     def _needs_size(self) -> bool:
@@ -171,5 +214,6 @@ class Model:
         options = {name: getattr(self, name) for name in ("time", "series", "freq", "family", "scale", "transform")}
         options["series"] = self.series and (list(self.series) if len(self.series) > 1 else self.series[0])
         shown = ", ".join(f"{name}={value!r}" for name, value in options.items() if value not in (None, Gaussian()))
+        response = list(self.response) if len(self._responses) > 1 else self.response
         terms = "".join(f"        {term!r},\n" for term in self.terms)
-        return f"Model(\n    {self.response!r},\n    [\n{terms}    ],\n    {shown},\n)"
+        return f"Model(\n    {response!r},\n    [\n{terms}    ],\n    {shown},\n)"

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dhm.errors import ModelError
 from dhm.priors import InverseWishart, Normal, Prior
+from dhm.statespace.evidence import Scale
 from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
 
@@ -76,13 +78,22 @@ class Scalar(Known):
     def start(self) -> list[float]:
         (low, high), least, most = self.bounds, self.quantile(0.002), self.quantile(0.95)
         guess = self.quantile(0.5) if self.guess is None else min(max(self.guess ** (1 + self.squared), least), most)
+        if low == -math.inf:
+            return [(guess - self._line[0]) / self._line[1]]
         if high < math.inf:
             return [math.log((guess - low) / (high - guess))]
         return [math.log(min(max(guess - low, 1e-200), 1e200)) / (1 + self.squared)]
 
+    @lazy
+    def _line(self) -> tuple[float, float]:
+        """The origin and unit of an unbounded quantity's coordinate."""
+        return float(self.quantile(0.5)), float(self.quantile(0.6) - self.quantile(0.5))
+
     def _quantity(self, x: float) -> tuple[float, float]:
         """What the prior is on, and the log of its derivative by x."""
         low, high = self.bounds
+        if low == -math.inf:
+            return self._line[0] + self._line[1] * x, math.log(self._line[1])
         if high == math.inf:
             power = 1 + self.squared
             return low + math.exp(power * x), power * x + math.log(power)
@@ -106,6 +117,7 @@ class Covariance(Known):
     """A matrix with an inverse-Wishart prior, as L L'. The coordinates are log L[i, i] and L[i, j] / L[i, i]."""
 
     labels: tuple[str, ...] = ()
+    guess: float | None = None  # the multiple of the prior's scale to search from
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -116,7 +128,7 @@ class Covariance(Known):
         return np.tril_indices(len(self.labels), -1)
 
     def start(self) -> list[float]:
-        L = np.linalg.cholesky(np.array(self.given.scale) / self.given.df)
+        L = np.linalg.cholesky(np.array(self.given.scale) * (self.guess or 1 / self.given.df))
         return [*np.log(L.diagonal()), *(L / L.diagonal()[:, None])[self._below]]
 
     def value(self, x: Array) -> Array:
@@ -131,18 +143,49 @@ class Covariance(Known):
         return float(self.given.logpdf(self.value(x)) + p * math.log(2) + (p + 1) * x[:p].sum())
 
     def draw(self, rng: np.random.Generator) -> Array:
-        from dhm.statespace.chain import draw_inverse_wishart
-
-        df, squares = self.given.as_squares()
-        return draw_inverse_wishart(df, squares, rng)
+        return np.asarray(Scale(*self.given.as_squares()).draw(rng, 1)[0])
 
     def report(self, value: Array) -> dict[str, float]:
-        term, sd, names = self.name.rpartition(".")[0], np.sqrt(value.diagonal()), self.labels
+        term, sd, names = self.name.removesuffix(".variance"), np.sqrt(value.diagonal()), self.labels
         if len(names) == 1:
             return {f"{term}.sd": sd[0]}
         pairs = zip(*self._below, strict=True)
         correlations = {f"{term}.corr[{names[j]},{names[i]}]": value[i, j] / sd[i] / sd[j] for i, j in pairs}
         return {f"{term}.sd[{name}]": s for name, s in zip(names, sd, strict=True)} | correlations
+
+
+@dataclass(frozen=True, eq=False)
+class Shape(Covariance):
+    """An inverse-Wishart matrix divided by its mean diagonal, for where something else carries the overall size.
+
+    The coordinates are those of the multiple whose first entry is 1. `units` then stretch its rows and columns.
+    """
+
+    units: Any = 1.0
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return super().size - 1
+
+    def start(self) -> list[float]:
+        x = np.array(super().start())
+        x[: len(self.labels)] -= x[0]
+        return list(x[1:])
+
+    def _normalised(self, matrix: Array) -> Array:
+        return np.asarray(matrix / matrix.diagonal().mean() * np.multiply.outer(self.units, self.units))
+
+    def value(self, x: Array) -> Array:
+        return self._normalised(super().value(np.append(0.0, x[: self.size])))
+
+    def log_density(self, x: Array) -> float:
+        p, (df, squares), x = len(self.labels), self.given.as_squares(), np.append(0.0, x)
+        half, trace = p * df / 2, np.trace(np.linalg.solve(super().value(x), squares))
+        constant = df * np.linalg.slogdet(squares / 2)[1] / 2 - special.multigammaln(df / 2, p) + (p - 1) * math.log(2)
+        return float(constant - df * x[:p].sum() + math.lgamma(half) - half * math.log(trace / 2))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._normalised(super().draw(rng))
 
 
 def is_number(value: Any) -> bool:

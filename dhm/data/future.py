@@ -33,7 +33,7 @@ def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
         if not keys:
             raise DataError(f"future has no column {model.time!r}, so its rows cannot be matched to periods. Add it.")
         offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
-        supplied = [name for name in offered if name not in keys and name != model.response]
+        supplied = [name for name in offered if name not in keys and name not in model._responses]
         needed = [name for name in supplied if name in (*model._covariates, *model._keys)]
         source = match_rows(schema, rows, future, keys, needed, "future")
         for name in supplied:
@@ -42,15 +42,23 @@ def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
                 raise DataError(f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it.")
     for j, name in enumerate(model._covariates):
         if name not in rows:
-            rows[name] = _carried(schema, name, records.values[:, j], series).repeat(h)
+            rows[name] = _carried(history, j, name).repeat(h)
     return rows
 
 
-def _carried(schema: Schema, name: str, values: Array, series: Index) -> Any:
-    """Each series' value of a covariate that has never varied within one."""
-    known, own = ~np.isnan(values), np.full(len(schema.groups[0]), np.nan)
-    own[series[known]] = values[known]
-    if np.isnan(own).any() or (own[series[known]] != values[known]).any():
+def carried_values(history: History, j: int, series: Index) -> Array:
+    """Some series' values of a covariate that has never varied within one. NaN where that does not tell."""
+    records = history.records
+    known, own = ~np.isnan(records.values[:, j]), np.full(max(len(history.schema.groups[0]), series.max(initial=0) + 1), np.nan)
+    values, at = records.values[known, j], records.groups[known, 0]
+    own[at] = values
+    return np.where((own[at] != values).any(), np.nan, own[series])
+
+
+def _carried(history: History, j: int, name: str) -> Any:
+    schema = history.schema
+    own = carried_values(history, j, np.arange(len(schema.groups[0])))
+    if np.isnan(own).any():
         raise DataError(
             f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "
             f"Pass future=, a frame with {schema.model.time!r}, {name!r} and any series columns."

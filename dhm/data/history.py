@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.design import Design
-from dhm.data.schema import Records, Schema
+from dhm.data.lags import find, with_lags
+from dhm.data.records import Records
+from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.sequence import Log
-from dhm.statespace.system import Rows
 from dhm.statespace.table import Table
 
 
@@ -24,14 +25,32 @@ class History:
     batches: Log[Records]
     first: int
     last: int
+    tail: Records | None = None  # the last rows, as far back as any lag reaches
 
     @classmethod
     def of(cls, schema: Schema, records: Records) -> "History":
         """The history of a first fit."""
         last = int(records.period.max())
-        history = cls(schema, Design(schema, last + 1), Log([records]), 0, last)
+        records = with_lags(schema, records)
+        design = Design(schema, last + 1, stacked=_must_stack(schema, records))
+        history = cls(schema, design, Log([records]), 0, last, _tail(schema, records, last))
         history.require_room(last)
         return history
+
+    def revised(self, records: Records) -> "History":
+        """The same span with other rows, whose lags are looked up anew."""
+        records = with_lags(self.schema, records)
+        return replace(self._able(records), batches=Log([records]), tail=_tail(self.schema, records, self.last))
+
+    def sited(self, records: Records) -> "History":
+        """The same rows, with these sites."""
+        return replace(self, batches=Log([records]))
+
+    def _able(self, records: Records) -> "History":
+        """With a design that can take these rows."""
+        if self.design.stacked or not _must_stack(self.schema, records):
+            return self
+        return replace(self, design=Design(self.schema, self.periods, self.design.broken, True))
 
     @property
     def periods(self) -> int:
@@ -55,17 +74,21 @@ class History:
 
     @lazy
     def seen(self) -> Records:
-        """The rows that have a response."""
+        """The rows that enter the likelihood."""
         return self.records.with_response()
 
-    def observed(self, records: Records) -> Rows:
-        """The engines' rows for those records that have a response."""
-        return self.design.rows(self.schema, records.with_response(), self.first)
+    def tabled(self, records: Records, begin: int, end: int) -> Table:
+        """The observations among some records, which are all in the periods from `begin` up to `end`."""
+        seen = records.with_response()
+        table = Table(self.design.layout, self.design.observed(self.schema, seen, self.first), self.copies, begin, end)
+        if not self.schema.model._gaussian:
+            table.notes["values"] = (seen, self.schema.known(seen))
+        return table
 
     @lazy
     def rows(self) -> Table:
         """Every observation, one by one."""
-        return Table(self.design.layout, self.observed(self.seen), self.copies, 0, self.periods)
+        return self.tabled(self.seen, 0, self.periods)
 
     @lazy
     def table(self) -> Table:
@@ -74,7 +97,8 @@ class History:
 
     def reduced(self, table: Table) -> Table:
         """A table collapsed, unless its rows are known to be one for each group and period."""
-        return table if self.schema.model.series and self.design.groupings[0] == 0 else table.collapsed()
+        model = self.schema.model
+        return table if (model.series and self.design.groupings[0] == 0) or not model._gaussian else table.collapsed()
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
@@ -84,19 +108,21 @@ class History:
             cause = f"Column {self.schema.model.time!r} runs from {name(self.first)} to {name(last)}, which"
             require_memory(size, cause, "Correct a mistyped time, or use a coarser freq.", DataError)
 
-    def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Table | None]:
-        """The history with these rows, and their table. There is no table if they change periods already seen."""
+    def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Records | None]:
+        """The history with these rows, and their records; or None for those, if all must be filtered again."""
         if late not in ("error", "add", "replace"):
             raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
         schema, records = self.schema.read(frame, (self.first, self.last))
         earliest, latest = int(records.period.min()), int(records.period.max())
-        longer = History(
-            schema, self.design, self.batches.then(records), min(self.first, earliest), max(self.last, latest)
-        )
+        longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))
         longer.require_room(longer.last)
         if earliest > self.last:
-            table = Table(self.design.layout, longer.observed(records), longer.copies, self.periods, longer.periods)
-            return longer, longer.reduced(table)
+            tail = self.tail
+            if tail is not None:
+                records = with_lags(schema, records, tail)
+                tail = _tail(schema, Records.joined([tail, records]), latest)
+            longer = replace(longer._able(records), batches=self.batches.then(records), tail=tail)
+            return longer, records if longer.design is self.design else None
         if late == "error":
             row, name = int(np.argmax(records.period <= self.last)), schema.calendar.name
             raise DataError(
@@ -104,9 +130,23 @@ class History:
                 f'{name(self.last)} and expects {name(self.last + 1)} or later. Pass late="add" for rows that arrived '
                 'late, or late="replace" for corrections.'
             )
-        old = self.records
-        superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or bool(schema.model.series))
-        if late == "add" and (clash := superseded & ~np.isnan(old.y)).any():
-            where = schema.describe(old, int(clash.argmax()))
-            raise DataError(f'The fit already has a value for {where}. Pass late="replace" to overwrite it.')
-        return replace(longer, batches=Log([Records.joined([old.take(~superseded), records])])), None
+        old, unique = self.records, bool(schema.model.series or schema.model._lags)
+        superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or unique)
+        if late == "add" and superseded.any():
+            # What is added to a row fills its gaps.
+            at, had = find(records.cells(), old.cells()[superseded]), old.take(superseded)
+            if (clash := (~np.isnan(had.columns) & (~np.isnan(records.columns[at]) | (had.y.ndim == 1))).any(axis=1)).any():
+                where = schema.describe(had, int(clash.argmax()))
+                raise DataError(f'The fit already has a value for {where}. Pass late="replace" to overwrite it.')
+            records.y[at] = np.where(np.isnan(had.y), records.y[at], had.y)
+        return longer.revised(Records.joined([old.take(~superseded), records])), None
+
+
+def _must_stack(schema: Schema, records: Records) -> bool:
+    """Whether several responses cannot share one covariance recursion."""
+    return records.y.ndim > 1 and bool(not schema.model._gaussian or np.isnan(records.with_response().y).any())
+
+
+def _tail(schema: Schema, records: Records, last: int) -> Records | None:
+    lags = schema.model._lags
+    return records.take(records.period > last - max(lag.periods for lag in lags)) if lags else None

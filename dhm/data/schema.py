@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from dhm.columns import Column, Context, Derived
 from dhm.data.calendar import Calendar
-from dhm.data.frames import Field, shown
+from dhm.data.frames import Field, has_column, shown
 from dhm.data.labels import Groups, Labels
+from dhm.data.records import Records
+from dhm.data.sites import Sites
 from dhm.errors import DataError
 from dhm.statespace.jit import Array, Index
+from dhm.statespace.lazy import lazy
 from dhm.statespace.table import sort_by
 
 if TYPE_CHECKING:
@@ -21,39 +24,6 @@ if TYPE_CHECKING:
 
 # No series counts as smaller than this share of the smallest that is not all zeros, so one at zero can still move.
 LEAST_SIZE = 0.5
-
-
-def cells_of(series: Index, periods: Index) -> Index:
-    """One number for each pair of series and period."""
-    return (series.astype(np.int64) << 32) + periods
-
-
-class Records(NamedTuple):
-    """Rows as numbers, in the user's order."""
-
-    period: Index  # (n,)
-    y: Array  # (n,), on the data's scale
-    groups: Index  # (n, groupings). The first is the series
-    values: Array  # (n, covariates): a number or a category's code; NaN if missing
-
-    def take(self, at: Index) -> Records:
-        """The rows at some positions, or where a mask holds."""
-        at = np.flatnonzero(at) if at.dtype == bool else at
-        return Records(*(part.take(at, axis=0) for part in self))
-
-    def with_response(self) -> Records:
-        """The rows whose response is not missing."""
-        missing = np.isnan(self.y)
-        return self.take(~missing) if missing.any() else self
-
-    @classmethod
-    def joined(cls, parts: list[Records]) -> Records:
-        """Several batches, end to end."""
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def cells(self) -> Index:
-        """Each row's cell."""
-        return cells_of(self.groups[:, 0], self.period)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +38,7 @@ class Schema:
     sizes: Array  # for each series that has had a value; NaN for the rest
     size_unit: float = 1.0
     least_size: float = 1.0
+    settled: dict[Derived, Any] = field(default_factory=dict)  # what each derived column fixed at the first fit
 
     @classmethod
     def of(cls, model: Model, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
@@ -76,41 +47,80 @@ class Schema:
             raise DataError("The frame has no rows. Give at least one.")
         calendar, periods = Calendar.of(Field(frame, model.time), model.freq)
         fields = [Field(frame, name) for name in model._covariates]
-        for field in fields:
-            if field.values.dtype.kind in "mMc":
-                raise field.fault([True], "which is neither a number nor a label. Turn it into one or the other.")
-        categories = {field.name: Labels().encode(field.values)[1] for field in fields if not field.is_numeric}
+        for column in fields:
+            if column.values.dtype.kind in "mMc":
+                raise column.fault([True], "which is neither a number nor a label. Turn it into one or the other.")
+        labelled = (column for column in fields if column.name in model._inputs and not column.is_numeric)
+        categories = {column.name: Labels().encode(column.values)[1] for column in labelled}
         groups = tuple(Groups(len(columns)) for columns in model._groupings)
         blank = cls(model, calendar, dict.fromkeys(model._keys, Labels()), groups, categories, np.zeros(0))
-        return blank._read(frame, periods, response)
+        schema, records = blank._read(frame, periods, response)
+        columns = schema._columns(records)
+        return replace(schema, settled={c: c.settle(columns) for c in model._inputs if isinstance(c, Derived)}), records
 
     def read(self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True) -> tuple[Schema, Records]:
         """Read a later frame. Without `response`, its rows are questions, and each needs all its covariates."""
         return self._read(frame, self.calendar.periods(Field(frame, self.model.time), span), response)
 
     def _read(self, frame: pd.DataFrame, periods: Index, response: bool) -> tuple[Schema, Records]:
-        model, n, codes, labels = self.model, len(frame), {}, {}
-        y = self.response(frame) if response else np.full(n, np.nan)
-        for name, known in self.labels.items():
-            codes[name], labels[name] = known.read(Field(frame, name))
+        model, n, q = self.model, len(frame), len(self.model._responses)
+        y = self.response(frame) if response else np.full(n if q == 1 else (n, q), np.nan)
+        codes, labels = self._labels(frame, response or not self.labels or not len(self.groups[0]))
         members, groups = np.empty((n, len(self.groups)), np.int32), list(self.groups)
         for j, columns in enumerate(model._groupings):
             members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
-        values = np.empty((n, len(model._covariates)))
+        values = np.full((n, len(model._covariates) + len(model._lags)), np.nan)
+        sites = np.zeros((n, q, 0 if model._gaussian else Sites.width(len(model._fed))))
+        schema, records = replace(self, labels=labels, groups=tuple(groups)), Records(periods, y, members, values, sites)
         for j, name in enumerate(model._covariates):
-            values[:, j] = self._covariate(Field(frame, name), ~np.isnan(y) | (not response))
-        schema, records = replace(self, labels=labels, groups=tuple(groups)), Records(periods, y, members, values)
-        if response and model.series and n > 1:
+            values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
+        if not model._gaussian:
+            schema._refuse_impossible(frame, records)
+        if response and (model.series or model._lags) and n > 1:
             schema._refuse_duplicates(frame, records)
         return schema._sized(records) if response and model._needs_size else schema, records
 
+    def _labels(self, frame: pd.DataFrame, strict: bool) -> tuple[dict[str, Index], dict[str, Labels]]:
+        """Each key's codes, and its labels. A question about a place needs no series' name: it is of a new one."""
+        model, codes, labels = self.model, {}, dict(self.labels)
+        optional = () if strict or not model._coordinates else set(model.series or ()) - set(model._coordinates)
+        unnamed = [name for name in optional if not has_column(frame, name)]
+        for name in (name for name in labels if name not in unnamed):
+            column = Field(frame, name)
+            if name in model._coordinates:
+                if np.isnan(numbers := column.numbers()).any():
+                    raise column.fault(np.isnan(numbers), "but every row needs its coordinates. Fill them in.")
+                codes[name], labels[name] = labels[name].encode(numbers + 0.0)
+            else:
+                codes[name], labels[name] = labels[name].read(column)
+        for name in unnamed:
+            place, places = Groups(len(model._coordinates)).encode([codes[c] for c in model._coordinates], len(frame))
+            codes[name] = place + np.int32(len(labels[name]))
+            labels[name] = Labels(labels[name].index.astype(object).append(pd.Index(["(new)"] * len(places), object)))
+        return codes, labels
+
     def response(self, frame: pd.DataFrame) -> Array:
-        """The response column, checked against the transform."""
-        field, transform = Field(frame, self.model.response), self.model._transform
-        y = field.numbers()
-        if self.model.transform is not None and (bad := ~transform.allows(y) & ~np.isnan(y)).any():
-            raise field.fault(bad, f"but under transform={self.model.transform!r} it must be {transform.requirement}.")
-        return y
+        """The response columns, checked against the transform."""
+        transform, found = self.model._transform, []
+        for column in (Field(frame, name) for name in self.model._responses):
+            found.append(y := column.numbers())
+            if self.model.transform is not None and (bad := ~transform.allows(y) & ~np.isnan(y)).any():
+                raise column.fault(bad, f"but under transform={self.model.transform!r} it must be {transform.requirement}.")
+        return found[0] if len(found) == 1 else np.column_stack(found)
+
+    def known(self, records: Records) -> dict[str, Array]:
+        """What the family needs of each row, such as its exposure."""
+        return {
+            name: records.values[:, self.model._covariates.index(given)] if isinstance(given, str) else np.full(records.size, float(given))
+            for name, given in self.model.family.known.items()
+        }
+
+    def _refuse_impossible(self, frame: pd.DataFrame, records: Records) -> None:
+        family, known = self.model.family, self.known(records)
+        for response, y in zip(self.model._responses, records.columns.T, strict=True):
+            for key, bad, requirement in family.faults(y, known):
+                if np.any(bad):
+                    raise Field(frame, response if key is None else family.known[key]).fault(bad, requirement)
 
     def _covariate(self, field: Field, needed: Any) -> Array:
         if (known := self.categories.get(field.name)) is None:
@@ -133,7 +143,8 @@ class Schema:
             first, second = order[same[0]], order[same[0] + 1]
             raise DataError(
                 f"Rows {frame.index[first]} and {frame.index[second]} are both {self.describe(records, first)}. "
-                "Combine them, add the column that tells them apart to series=, or leave series= out for replicates."
+                "Combine them, add the column that tells them apart to series=, "
+                + ("and then a lag has one value." if self.model._lags else "or leave series= out for replicates.")
             )
 
     def _sized(self, records: Records) -> Schema:
@@ -160,18 +171,21 @@ class Schema:
         baseline = len(levels) > 1 and (self.model._has_intercept or column != next(iter(self.categories)))
         return [f"{column}[{level}]" for level in levels[int(baseline) :]]
 
+    def _columns(self, records: Records) -> dict[Any, Array]:
+        return dict(zip((*self.model._covariates, *self.model._lags), records.values.T, strict=True))
+
     def features(self, records: Records) -> dict[str, Array]:
         """Every feature's value in each row."""
         found: dict[str, Array] = {}
-        size = None
+        size, columns = None, self._columns(records)
         if self.model._needs_size:
             size = np.append(np.nan_to_num(self.sizes, nan=1.0), 1.0)[np.minimum(records.groups[:, 0], self.sizes.size)]
         for column in self.model._inputs:
             names = self.expand(column)
             if isinstance(column, Derived):
-                values = column.values(Context(records.period, size))
+                values = column.values(Context(records.period, size, columns, self.settled.get(column)))
             else:
-                values = [records.values[:, self.model._covariates.index(column)]]
+                values = [columns[column]]
                 if count := len(self.categories.get(column, ())):
                     values = [(values[0] == code) + 0 * values[0] for code in range(count - len(names), count)]
             found.update(zip(names, values, strict=True))
@@ -181,6 +195,22 @@ class Schema:
         """The labels of some groups, column by column."""
         members, columns = self.groups[grouping].members, self.model._groupings[grouping]
         return {name: self.labels[name].index.take(members[codes, j]) for j, name in enumerate(columns)}
+
+    @lazy
+    def _located(self) -> dict[Any, Any]:
+        return {}
+
+    def copies_of(self, structure: Any) -> dict[str, pd.Index]:
+        """The labels of all of a structure's copies."""
+        grouping = self.model._grouping_of(structure) or 0
+        labels = self.group_labels(grouping, np.arange(len(self.groups[grouping])))
+        return {name: labels[name] for name in structure.columns}
+
+    def places(self, structure: Any, kernel: Any) -> Any:
+        """The same, as its kernel reads them."""
+        if kernel not in self._located:
+            self._located[kernel] = kernel.places(self.copies_of(structure))
+        return self._located[kernel]
 
     def keys(self, records: Records) -> pd.DataFrame:
         """Each row's time, series and `by` columns."""

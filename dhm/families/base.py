@@ -45,6 +45,7 @@ class Family:
     """
 
     links: ClassVar[dict[str, Link]] = {}
+    limits: ClassVar[dict[str, tuple[float, float]]] = {}  # where a constant must stay, on its own scale
     discrete: ClassVar[bool] = False
 
     @property
@@ -68,6 +69,13 @@ class Family:
             / (2 * h)
             for name, h in steps.items()
         ]
+
+    def dispersion(self, values: Values) -> Any:
+        """How the variance of a typical row's first parameter depends on the others, up to a factor.
+
+        Normal approximations follow it as the constants move, which makes inference quicker but changes no answer.
+        """
+        return 1.0
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         """The probability of y or less or, to full precision, of more. y is any real number."""

@@ -47,6 +47,9 @@ class Gamma(Family):
             found["shape"] = a * d - found["mean"] + constant
         return [found[name] for name in names]
 
+    def dispersion(self, values: Values) -> Any:
+        return np.exp(-values["shape"])
+
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         a = positive(values["shape"])
         return gamma_tail(a, np.clip(y, 0.0, 1e150) * a / positive(values["mean"]), above)

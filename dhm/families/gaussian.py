@@ -1,23 +1,26 @@
 """Normal observations."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from dhm.errors import ModelError
+from dhm.families.base import IDENTITY, Family, Link
 from dhm.parameters import check_size
-from dhm.terms.base import describe, read_names
+from dhm.space.base import Structure
+from dhm.terms.base import read_names
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Gaussian:
+class Gaussian(Family):
     """Normal noise about the linear predictor.
 
     Parameters
     ----------
     sd, variance : float or prior, optional
         The size of the noise. By default it is learned or, if the model has a `scale`, is 1.
-    by : str or list of str, optional
+    by : str, list of str or structure, optional
         Give each group its own sd. Their logs are normal about that of `sd`, which is then the typical group's.
+        Under a structure, such as `Unstructured`, the noise is correlated between groups instead.
     spread : float or prior, optional
         With `by`, the sd of those logs. By default it is learned, under HalfNormal(1).
     """
@@ -26,17 +29,18 @@ class Gaussian:
     variance: Any = None
     by: Any = None
     spread: Any = None
+    links: ClassVar[dict[str, Link]] = {"mean": IDENTITY}
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.variance is not None:
             raise ModelError("Gaussian has both sd and variance. Give one.")
         for name in ("sd", "variance", "spread"):
             check_size(getattr(self, name), f"Gaussian's {name}")
-        object.__setattr__(self, "by", read_names(self.by, "Gaussian's by") or None)
+        if not isinstance(self.by, Structure):
+            object.__setattr__(self, "by", read_names(self.by, "Gaussian's by") or None)
+        elif self.spread is not None:
+            raise ModelError(f"Gaussian with by={self.by!r} has no spread: the structure gives each group's size.")
         if self.by is None and self.spread is not None:
             raise ModelError("Gaussian's spread is the variation of its sd across groups, so it needs by=.")
         if self.by is not None and 0 in (self.sd, self.variance, self.spread):
             raise ModelError("Gaussian with by= needs an sd and a spread above zero. For one sd, leave by= out.")
-
-    def __repr__(self) -> str:
-        return describe(self)

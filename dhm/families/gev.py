@@ -59,6 +59,9 @@ class GEV(Family):
         found = {"location": by_z / -positive(values["scale"]), "scale": -1 - by_z * z, "shape": by_xi}
         return [found[name] for name in names]
 
+    def dispersion(self, values: Values) -> Any:
+        return np.exp(2 * values["scale"])
+
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         log_cdf = -exp(-tails.reduced(*_standardised(y, values)))
         return -np.expm1(log_cdf) if above else np.exp(log_cdf)

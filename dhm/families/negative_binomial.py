@@ -73,6 +73,9 @@ class NegativeBinomial(Family):
             found["shape"] = r * (rise - softplus(odds)) - found["mean"]
         return [found[name] for name in names]
 
+    def dispersion(self, values: Values) -> Any:
+        return 1 / (exp(values["mean"]) * values["exposure"]) + np.exp(-_log_shape(values))
+
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         k, (r, odds) = whole(y), _shape_and_odds(values)
         if above:

@@ -56,6 +56,9 @@ class StudentT(Family):
             found["df"] = (rise - df * np.log1p(z * z / df) + found["sd"]) / 2
         return [found[name] for name in names]
 
+    def dispersion(self, values: Values) -> Any:
+        return np.exp(2 * values["sd"])
+
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         z = (y - values["mean"]) / positive(values["sd"])
         return special.stdtr(positive(values["df"]), -z if above else z)

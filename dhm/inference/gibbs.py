@@ -143,7 +143,7 @@ def run_chains(
             length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
     points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])
     ratios = _ratios(points, proposal)
-    evidence = np.array([point.evidence for point in points])
+    evidence = target.flat(points)
     return Sample(x, np.zeros(len(x)), evidence, convergence, None, _bridge(ratios, np.array(run.offered)), True)
 
 
@@ -166,7 +166,7 @@ def rejuvenate(
                 convergence = Convergence(np.full(rhat.size, count * (1 - staying)), rhat)
                 log_evidence = _bridge(np.where(accepted, offered, current), offered)
                 return Sample(
-                    x, np.zeros(count), np.array([p.evidence for p in points]), convergence, None, log_evidence
+                    x, np.zeros(count), target.flat(points), convergence, None, log_evidence
                 )
             if sweep >= 2 and accepted.mean() < 0.2:
                 break

@@ -9,12 +9,11 @@ import pandas as pd
 from dhm.data.design import Design
 from dhm.data.frames import Field, require_frame
 from dhm.data.history import History
-from dhm.data.schema import cells_of
+from dhm.data.records import cells_of
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.space import Break, Space
 from dhm.statespace.jit import Index
-from dhm.statespace.sequence import Log
 from dhm.terms.dynamics import WIDE
 
 
@@ -49,9 +48,11 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
     cells = cells_of(_known_groups(history, 0, rows), history.schema.calendar.periods(time))
     if (absent := ~np.isin(cells, records.cells())).any():
         raise time.fault(absent, "where the fit has no row to ignore for that series.")
-    return replace(
-        history, batches=Log([records._replace(y=np.where(np.isin(records.cells(), cells), np.nan, records.y))])
-    )
+    y = records.columns.copy()
+    for j, response in enumerate(model._responses):
+        named = cells[(rows["response"] == response).to_numpy()] if y.shape[1] > 1 and "response" in rows else cells
+        y[np.isin(records.cells(), named), j] = np.nan
+    return history.revised(records._replace(y=y.reshape(records.y.shape)))
 
 
 def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, Space]:
@@ -61,6 +62,8 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
     term, grouping = dynamics.term, model._grouping_of(dynamics.term.by)
     if term.forgets:
         raise ModelError(f"{term.label} is drawn anew each period, so it cannot break. To drop a value, use ignore.")
+    if term.structure:
+        raise ModelError(f"{term.label} is a field, so it cannot break. Break a shared term, or one with a plain by=.")
     if pd.api.types.is_list_like(time):
         raise ModelError(f"time is {time!r}. Give one time, and call add_break again for each other break.")
     when = Field(pd.DataFrame({model.time: [time]}), model.time)
@@ -95,5 +98,5 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
     except (TypeError, ValueError):
         raise ModelError(f"sd is {sd!r}. Give a number of at least 0, or one for each component of the term.") from None
     breaks = (*space.breaks, Break(index, period, copies, np.diag(sizes**2)))
-    design = Design(history.schema, history.periods, frozenset(each.term for each in breaks))
+    design = Design(history.schema, history.periods, frozenset(each.term for each in breaks), history.design.stacked)
     return replace(history, design=design), replace(space, breaks=breaks)

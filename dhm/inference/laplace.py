@@ -72,7 +72,7 @@ def importance_sample(
             for part, count in shares.items():
                 attempts[part] = attempts.get(part, 0) + count
             points += evaluate(target, np.vstack([p.draw(rng, n) for p, n in shares.items()]), settings, progress)
-            sample = _weighted(points, attempts, settings)
+            sample = _weighted(points, target.flat(points), attempts, settings)
             efficiency = effective_size(sample.weights) / len(points)
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
@@ -85,9 +85,8 @@ def importance_sample(
     return sample, proposal
 
 
-def _weighted(points: list[Point], attempts: dict[Proposal | VarianceProposal, int], settings: Settings) -> Sample:
+def _weighted(points: list[Point], evidence: Array, attempts: dict[Proposal | VarianceProposal, int], settings: Settings) -> Sample:
     x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])
-    evidence = np.array([point.evidence for point in points])
     ratios = density - logsumexp([p.log_density(x) + math.log(n / len(x)) for p, n in attempts.items()], axis=0)
     if not np.isfinite(ratios).any():
         return Sample(

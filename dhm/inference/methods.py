@@ -5,15 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dhm.data.history import History
 from dhm.errors import ModelError, warn
 from dhm.inference.gibbs import rejuvenate, run_chains
 from dhm.inference.laplace import importance_sample, reliable
+from dhm.inference.latent import Latent
+from dhm.inference.likelihood import Observations
 from dhm.inference.mode import Mode, find_mode
+from dhm.inference.paths import sample_paths
+from dhm.inference.propagation import approximate, doubt
 from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample, systematic
 from dhm.inference.settings import Settings
+from dhm.inference.space import Space
 from dhm.inference.target import Target
-from dhm.statespace.convergence import effective_size
+from dhm.statespace.convergence import Convergence, effective_size
 from dhm.statespace.jit import Array
 from dhm.statespace.machine import require_memory
 
@@ -21,6 +27,8 @@ from dhm.statespace.machine import require_memory
 MOST_WEIGHTED_COORDINATES = 60
 # With a proposal this good, jumps alone are quicker than Hamiltonian moves.
 JUMPS_SUFFICE = 0.3
+# Unless the family is Gaussian, "auto" samples exactly while a sweep takes less arithmetic than this.
+AFFORDABLE_SWEEP = 3e9
 
 
 class Outcome(NamedTuple):
@@ -37,20 +45,58 @@ def single_point(x: Array) -> Sample:
     return Sample(x[None], np.zeros(1), np.zeros((1, 3)))
 
 
-def infer(target: Target, settings: Settings) -> Outcome:
-    """Apply the method asked for, and warn if its result may be poor."""
-    space = target.space
-    if settings.method == "exact":
-        learned = ", ".join(space.places) or "each group's obs.sd"
-        raise ModelError(f'method="exact" needs every variance known, but these are learned: {learned}. Give numbers.')
-    mode = find_mode(target, space.start(), settings.progress)
-    if settings.method == "map":
-        outcome = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
+def infer(space: Space, history: History, settings: Settings, start: Array | None = None, refreshes: int = 0) -> tuple[History, Outcome]:
+    """Apply the method asked for, and warn if its result may be poor. The history comes back with any sites."""
+    if settings.method == "exact" and (space.size or space.likelihood):
+        raise ModelError(f'method="exact" {_obstacle(space)}')
+    start, rng = space.start() if start is None else start, settings.generator(0, *[refreshes] * bool(refreshes))
+    if space.likelihood is not None:
+        history, outcome = _beyond_gaussian(space, history, start, settings, rng)
+    elif not space.size:
+        outcome = Outcome("exact", None, single_point(start))
     else:
-        outcome = _sampled(mode, settings, settings.generator(0), None)
-    if outcome.trouble:
-        warn(outcome.trouble)
-    return outcome
+        mode = find_mode(Target(space, history.table, space.integrated), start, settings.progress)
+        at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
+        outcome = at_mode if settings.method == "map" else _sampled(mode, settings, rng, None)
+    for trouble in filter(None, [outcome.trouble, *space.doubts(outcome.mode.point.x if outcome.mode else start)]):
+        warn(trouble)
+    return history, outcome
+
+
+def _obstacle(space: Space) -> str:
+    if space.likelihood is not None:
+        return f'needs a Gaussian family, not {type(space.likelihood.family).__name__}. Use "auto" or "gibbs".'
+    if "scale" in space.places:
+        return 'needs each row to have all its responses or none, or their covariance has no closed form. Use "auto".'
+    learned = ", ".join(space.places) or "each group's obs.sd"
+    return f"needs every variance known, but these are learned: {learned}. Give numbers."
+
+
+def _beyond_gaussian(
+    space: Space, history: History, start: Array, settings: Settings, rng: np.random.Generator
+) -> tuple[History, Outcome]:
+    """Find the sites, then use their Gaussian model or correct it exactly."""
+    assert space.likelihood is not None
+    history, mode, trouble = approximate(space, history, start, settings.progress)
+    method, observed = settings.method, Observations(space.likelihood, *history.table.notes["values"])
+    sampler = Latent(space, history.table, observed, None)
+    if method == "auto":
+        method = "gibbs" if sampler.cost < AFFORDABLE_SWEEP or trouble else "laplace"
+    if method == "map" or (method == "laplace" and mode is None):
+        return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)
+    if method == "laplace" and mode is not None:
+        outcome = _sampled(mode, replace(settings, method="auto"), rng, None)
+        return history, outcome._replace(method=method, trouble=trouble or outcome.trouble or doubt(history, mode))
+    sample, convergence = sample_paths(replace(sampler, proposal=mode and Proposal.around(mode)), settings, rng)
+    return history, Outcome("gibbs", mode, sample, unconverged(convergence, space.owners, settings))
+
+
+def unconverged(convergence: Convergence, names: list[str], settings: Settings) -> str | None:
+    """A warning, unless the chains converged. Quantities beyond the named ones are summaries of the states."""
+    if convergence.reached(settings.ess):
+        return None
+    found = convergence.worst([*names, *["a predictor"] * convergence.ess.size])
+    return f"The chains did not converge: {found}. Give it a firmer prior, or ask for more draws and warmup."
 
 
 def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: np.random.Generator) -> Outcome:
@@ -90,7 +136,5 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
         sample = run_chains(target, proposal, points, settings, rng, leaps)
         assert sample.convergence is not None
         if sample.convergence.reached(settings.ess):
-            return Outcome("gibbs", mode, sample)
-        found = sample.convergence.worst(names)
-    advice = "Give it a firmer prior, or ask for more draws and warmup."
-    return Outcome("gibbs", mode, sample, f"The chains did not converge: {found}. {advice}")
+            break
+    return Outcome("gibbs", mode, sample, unconverged(sample.convergence, names, settings))  # type: ignore[arg-type]

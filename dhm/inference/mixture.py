@@ -78,6 +78,8 @@ class Mixture:
 
     def quantile(self, q: float) -> Array:
         """By Newton's method, kept inside a shrinking bracket."""
+        if not self.scale.any() and np.ptp(self.weights) == 0:
+            return np.asarray(np.quantile(self.location, q, axis=0))
         low, x, high = self.bracket(q)
         active, sign, tail = np.flatnonzero(high > low), -1 if q > 0.5 else 1, min(q, 1 - q)
         for _ in range(100):

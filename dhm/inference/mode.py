@@ -1,7 +1,7 @@
 """The posterior mode of the hyperparameters, and the curvature there."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Mode:
     target: Target
     point: Point
     trouble: str | None
+    gained: float = 0.0  # how far the log density rose in the search
+    memory: tuple[Array, list[tuple[Array, Array]]] | None = None  # what it learned of the curvature
 
     @lazy
     def covariance(self) -> Array:
@@ -44,10 +46,11 @@ class Mode:
         return vectors / np.maximum(np.abs(values) / 2, 0.02) @ vectors.T
 
 
-def find_mode(target: Target, start: Array, show: bool | None) -> Mode:
+def find_mode(target: Target, start: Array, show: bool | None, steps: int = MOST_ITERATIONS, before: Mode | None = None) -> Mode:
     """L-BFGS with a diagonal scaling that it learns as it goes.
 
     Curvatures here run from 1 to the number of rows, which the usual scalar scaling takes many steps to discover.
+    A search of a similar target may be taken up from `before`.
     """
     point = target.with_gradient(start)
     if point.gradient is None:
@@ -56,13 +59,16 @@ def find_mode(target: Target, start: Array, show: bool | None) -> Mode:
     tolerance = 1e-9 if target.table.cost < 1e8 else 1e-3
     diagonal = np.maximum(2 * np.abs(point.gradient), 1.0)
     pairs: list[tuple[Array, Array]] = []
+    if before is not None and before.memory is not None:
+        diagonal, pairs = before.memory
+    first = point.log_density
     with Progress("Finding the mode", None, show) as progress:
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(steps):
             assert point.gradient is not None
             direction = _direction(point.gradient, diagonal, pairs)
             gain = float(direction @ point.gradient)
             if gain < tolerance and np.abs(point.gradient / np.sqrt(diagonal)).max() < 10 * math.sqrt(tolerance):
-                return Mode(target, point, None)
+                break
             better = _search(target, point, direction, gain)
             if better is None or better.gradient is None:
                 if gain < 1e-2 or not pairs:
@@ -75,13 +81,14 @@ def find_mode(target: Target, start: Array, show: bool | None) -> Mode:
                 diagonal = _rescaled(diagonal, s, y)
             point = better
             progress.advance()
+    mode = Mode(target, point, None, point.log_density - first, (diagonal, pairs))
     if gain < 1e-2:
-        return Mode(target, point, None)
+        return mode
     assert point.gradient is not None
     names = [*target.space.owners, "a group's obs.sd"]
     name = names[min(int(np.argmax(np.abs(direction * point.gradient))), len(names) - 1)]
-    return Mode(
-        target, point, f"The search for the mode did not converge in {name}. Give it a firmer prior, or a number."
+    return replace(
+        mode, trouble=f"The search for the mode did not converge in {name}. Give it a firmer prior, or a number."
     )
 
 

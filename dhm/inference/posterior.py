@@ -11,86 +11,28 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dhm.data.history import History
-from dhm.errors import ModelError
+from dhm.data.records import Records
+from dhm.errors import warn
+from dhm.inference.member import Member
 from dhm.inference.methods import Outcome, infer, refresh, single_point
-from dhm.inference.mode import NO_NOISE
+from dhm.inference.propagation import UNSETTLED, Propagation
+from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings, spread_out
-from dhm.inference.space import OFFSETS, Space
+from dhm.inference.space import Space
 from dhm.inference.target import Target
 from dhm.statespace.convergence import effective_size
-from dhm.statespace.engine import Engine, engine_for
 from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.hierarchy import read_scale
 from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit
 from dhm.statespace.progress import Progress
-from dhm.statespace.table import Table
 
 Result = TypeVar("Result")
 
 # The draws are refreshed when their effective number falls to this share of what it was.
 DECAYED = 0.4
-
-
-class Member:
-    """One value of the hyperparameters. Its filter state is computed when first needed, and then stepped."""
-
-    def __init__(self, space: Space, x: Array, seed: tuple[int, ...] | None) -> None:
-        self.space, self.x, self.seed = space, x, seed
-        self._engines: dict[int, Engine] = {}
-        self._state: Any = None
-
-    def values(self, classes: int) -> dict[str, Any]:
-        """For this many classes of noise. A group new to the pool draws its own level, or has the typical one."""
-        values = self.space.values(self.x)
-        if OFFSETS in values and (new := classes - values[OFFSETS].size) > 0:
-            normals = np.zeros(new) if self.seed is None else np.random.default_rng(self.seed).standard_normal(new)
-            values[OFFSETS] = np.append(values[OFFSETS], values["obs.spread"] * normals)
-        return values
-
-    def coordinates(self, space: Space) -> Array:
-        """The same values in a space whose pool has seen more rows, and perhaps more groups."""
-        if space.pool is None:
-            return self.x
-        return space.converted(self.space, self.x, self.values(space.pool.counts.size)[OFFSETS])
-
-    def engine(self, classes: int) -> Engine:
-        """For this many classes of noise."""
-        if classes not in self._engines:
-            self._engines[classes] = engine_for(self.space.system(self.values(classes)))
-        return self._engines[classes]
-
-    def state(self, history: History) -> Any:
-        """After all of the fit's history."""
-        if self._state is None:
-            engine = self.engine(history.classes)
-            self._state = _checked(lambda: engine.advance(engine.start(), history.table))
-        return self._state
-
-    def evidence(self, history: History) -> Evidence:
-        """Of all of the fit's history, which is cheaper than the state."""
-        if self._state is not None:
-            return self._state.evidence
-        return _checked(lambda: self.engine(history.classes).evidence(history.table))
-
-    def stepped(self, before: History, after: History, table: Table) -> Member:
-        """The same values, with these new periods taken in."""
-        member, engine = Member(self.space, self.x, self.seed), self.engine(after.classes)
-        member._engines[after.classes] = engine
-        member._state = _checked(lambda: engine.advance(self.state(before), table))
-        return member
-
-
-def _checked(compute: Callable[[], Any]) -> Any:
-    try:
-        result = compute()
-    except np.linalg.LinAlgError:
-        raise ModelError(NO_NOISE) from None
-    evidence = getattr(result, "evidence", result)
-    if not math.isfinite(evidence.logdet + evidence.squares):
-        raise ModelError(NO_NOISE)
-    return result
+# An update fits its new sites given the old. All are revised together when the history has grown by this share.
+GROWN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,23 +43,20 @@ class Posterior:
     space: Space
     settings: Settings
     outcome: Outcome
-    scale: Scale | None
     carried: float | None = None  # the effective size of the draws that updates carry, when they were chosen
     refreshes: int = 0
     frozen: bool = False  # the weights are behind the data
-    _members: dict[int, Member] = field(default_factory=dict)
+    revised: int = 0  # the periods that had passed when all the sites were last revised
+    _members: dict[int, Member] = field(default_factory=dict)  # by point of the sample; -1 is the mode
 
     @classmethod
-    def of(cls, history: History, settings: Settings) -> Posterior:
-        """Fit."""
-        space, scale = Space.of(history), read_scale(history.schema.model.scale)
-        if space.size:
-            outcome = infer(Target(space, history.table, scale), settings)
-        else:
-            outcome = Outcome("exact", None, single_point(np.zeros(0)))
+    def of(cls, history: History, settings: Settings, space: Space | None = None, start: Array | None = None, refreshes: int = 0) -> Posterior:
+        """Fit, with default priors scaled to the history unless a space is given."""
+        space = space or Space.of(history)
+        history, outcome = infer(space, history, settings, start, refreshes)
         # An executor may be shut down, or not copyable, by the time of a later refresh.
-        posterior = cls(history, space, replace(settings, executor=None), outcome, scale)
-        if space.noise[0].given == 0:
+        posterior = cls(history, space, replace(settings, executor=None), outcome, refreshes=refreshes, revised=history.periods)
+        if space.likelihood is None and not (space.noise and space.noise[0].given):
             posterior.modal.evidence(history)
         return posterior
 
@@ -133,11 +72,23 @@ class Posterior:
             self._members[i] = Member(self.space, self.outcome.sample.x[i], seed)
         return self._members[i]
 
-    @lazy
+    @property
     def modal(self) -> Member:
         """The member at the known values or the last mode found."""
+        if not self.sampled:
+            return self.member(0)
         mode = self.outcome.mode
-        return Member(self.space, mode.point.x, None) if self.sampled and mode else self.member(0)
+        return self._members.setdefault(-1, Member(self.space, mode.point.x if mode else np.zeros(0), None))
+
+    @property
+    def scale(self) -> Scale | None:
+        """The prior of the common factor on all variances, if it is integrated out."""
+        return self.space.integrated
+
+    @property
+    def has_paths(self) -> bool:
+        """Whether the states were sampled, so that smoothed results are read off their draws."""
+        return self.outcome.sample.paths is not None
 
     def affordable(self, flops: float, least: int, most: int, bytes_each: float = 0.0) -> int:
         """How many members a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
@@ -145,10 +96,18 @@ class Posterior:
         count = min(max(flops / table.cost, least), most if table.layout.single else most // 2)
         return max(2, int(min(count, memory_limit() / 4 / (bytes_each + table.state_bytes))))
 
-    def over_members(self, count: int, work: Callable[[Member], Result], label: str) -> tuple[Iterator[Result], Array]:
-        """The results of at most `count` members that stand for all, and their weights."""
-        chosen, weights = self.outcome.sample.representatives(count)
-        return self.each([self.member(i) for i in chosen], work, label), weights
+    def standing(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Member], Array]:
+        """As many members as a result of this kind can afford, chosen to stand for all; and their weights."""
+        sample, layout = self.outcome.sample, self.history.design.layout
+        if sample.paths is not None and kind == "smoothed":
+            at, states = sample.paths
+            most = min(max(8e9 / (bytes_each + 1e6), 400), memory_limit() / 4 / (bytes_each + 1))
+            chosen = np.unique(np.linspace(0, at.size - 1, max(2, int(min(at.size, most)))).astype(int))
+            return [Member(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(chosen.size, 1 / chosen.size)
+        flops = 3e10 if kind == "smoothed" or layout.single or layout.dense else 3e10 / self.history.periods
+        count = self.affordable(flops, 24 if kind == "smoothed" else 8, 500, bytes_each) if self.sampled else 1
+        chosen, weights = sample.representatives(count) if self.space.size else (np.zeros(1, int), np.ones(1))
+        return [self.member(i) for i in chosen], weights
 
     def each(self, tasks: list[Any], work: Callable[[Any], Result], label: str) -> Iterator[Result]:
         """Work on each of some members, side by side."""
@@ -165,13 +124,18 @@ class Posterior:
         """The arithmetic of one likelihood when the draws were made."""
         return 0.0 if self.outcome.mode is None else self.outcome.mode.target.table.cost
 
-    def updated(self, history: History, table: Table | None, learn: bool, space: Space | None = None) -> Posterior:
-        """Step every member through `table` or, without one, filter a revised history anew. Then reweight."""
-        space = (
-            self.space
-            if table is not None
-            else replace(space or self.space, design=history.design, first=history.first)
-        )
+    def updated(self, history: History, new: Records | None, learn: bool, space: Space | None = None) -> Posterior:
+        """Step every member through the `new` rows or, without them, filter a revised history anew. Then reweight."""
+        if history.design.stacked != self.space.design.stacked:
+            # The responses' covariance is no longer integrated out, so the old draws lack it.
+            return Posterior.of(history, self.settings, (space or self.space).pooling(history), None, self.refreshes + 1)
+        revised = self.revised
+        if self.space.likelihood is not None and history.periods > (1 + GROWN) * revised:
+            new = None
+        space = self.space if new is not None else replace(space or self.space, history=history)
+        if space.likelihood is not None:
+            (history, new), revised = self._sited(space, history, new), history.periods if new is None else revised
+        table = None if new is None else history.reduced(history.tabled(new, self.history.periods, history.periods))
 
         def renewed(member: Member) -> Member:
             if table is not None:
@@ -180,31 +144,44 @@ class Posterior:
             member.state(history)
             return member
 
-        if not self.sampled:
-            return replace(self, history=history, space=space, _members={0: renewed(self.member(0))})
+        moved = replace(self, history=history, space=space, revised=revised)
+        if not (self.sampled and space.size):
+            outcome = Outcome("map", None, single_point(np.zeros(0))) if self.sampled else self.outcome
+            return replace(moved, outcome=outcome, _members={0: renewed(self.modal)})
         sample = self.outcome.sample
         chosen, weights = sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
-        members = list(self.each([self.member(i) for i in chosen], renewed, "Updating the draws"))
+        old = {i: self.member(point) for i, point in enumerate(chosen)} | ({-1: self.modal} if space.likelihood else {})
+        members = dict(zip(old, self.each(list(old.values()), renewed, "Updating the draws"), strict=True))
         sample, carried = sample.only(chosen, weights), self.carried or effective_size(weights)
+        if np.isnan(sample.evidence).any():
+            sample = replace(sample, evidence=np.array([old[i].evidence(self.history) for i in range(chosen.size)]))
         if learn:
-            evidence = np.array([member.evidence(history) for member in members])
-            news = [
-                Evidence(*b).loglik(self.scale) - Evidence(*a).loglik(self.scale)
-                for a, b in zip(sample.evidence, evidence, strict=True)
-            ]
-            log_weights = sample.log_weights + news
-            log_evidence = sample.log_evidence + float(logsumexp(log_weights))
-            sample = replace(sample, log_weights=log_weights, evidence=evidence, log_evidence=log_evidence)
-        moved = replace(
-            self, history=history, space=space, outcome=self.outcome._replace(sample=sample), carried=carried
-        )
-        moved = replace(moved, frozen=not learn, _members=dict(enumerate(members)))
+            sample = self._reweighted(sample, [members[i].evidence(history) for i in range(chosen.size)])
+        moved = replace(moved, outcome=self.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members)
         return moved._refreshed() if learn and effective_size(sample.weights) < DECAYED * carried else moved
+
+    def _sited(self, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
+        """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values."""
+        values, begin = self.modal.values(), 0 if new is None else self.history.periods
+        propagation = Propagation(space, history, history.records if new is None else new, begin, values)
+        if not propagation.settle(values, None if new is None else self.modal.state(self.history)):
+            warn(UNSETTLED)
+        if new is None:
+            return history.sited(propagation.result()), None
+        return replace(history, batches=self.history.batches.then(new := propagation.result())), new
+
+    def _reweighted(self, sample: Sample, after: list[Evidence]) -> Sample:
+        news = [b.loglik(self.scale) - Evidence.of(a).loglik(self.scale) for a, b in zip(sample.evidence, after, strict=True)]
+        log_weights, q = sample.log_weights + news, math.isqrt(sample.evidence.shape[1] - 2)
+        evidence, log_evidence = np.array([each.flat(q) for each in after]), sample.log_evidence + float(logsumexp(log_weights))
+        return replace(sample, log_weights=log_weights, evidence=evidence, log_evidence=log_evidence)
 
     def _refreshed(self) -> Posterior:
         space, count = self.space.pooling(self.history), self.refreshes + 1
+        if space.likelihood is not None:
+            return Posterior.of(self.history, self.settings, space, self.modal.x, count)
         target, rng = Target(space, self.history.table, self.scale), self.settings.generator(0, count)
         old = self.outcome.sample
         old = replace(old, x=np.array([self.member(i).coordinates(space) for i in range(len(old.x))]))
         outcome = refresh(target, old, self.modal.coordinates(space), self.settings, rng)
-        return Posterior(self.history, space, self.settings, outcome, self.scale, refreshes=count)
+        return Posterior(self.history, space, self.settings, outcome, refreshes=count)

@@ -1,157 +1,161 @@
-"""The posterior's answers about rows and states, on the model's own scale, mixed over its members."""
+"""The joint distribution of some rows, mixed over a posterior's members. Results run row by row, then by response."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.data.schema import Records, Schema
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.inference.feedback import Feedback, with_ancestors
+from dhm.inference.inquiry import Inquiry, Law
+from dhm.inference.member import Member
 from dhm.inference.mixture import Mixture
-from dhm.inference.posterior import Member, Posterior
+from dhm.inference.posterior import Posterior
+from dhm.inference.propagation import covariance_mixes, covariance_roots
 from dhm.inference.sample import systematic
-from dhm.statespace.engine import Engine, Estimates
+from dhm.inference.scatter import Scatter, conditionals, observed_beside
+from dhm.inference.states import mixed
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
-from dhm.statespace.machine import require_memory, serial_blas
-from dhm.statespace.system import Questions
-from dhm.statespace.table import Table
+from dhm.statespace.machine import serial_blas
+from dhm.statespace.system import Rows
 
 # Draws are made in batches of at most this many numbers.
 BATCH = 2e7
 
 
-def _mixed(posterior: Posterior, size: int, kind: str, t: Index, work: Callable[[Member], Estimates]) -> Mixture:
-    """Each member's normal or Student-t for `size` quantities, of periods `t`, as one mixture."""
-    require_memory(60.0 * size, f"{size:,} results", "Ask for fewer at a time.")
-    prior = posterior.scale
+class Parameters(NamedTuple):
+    """A family's parameters for each value, given each member."""
 
-    def law(member: Member) -> tuple[Array, Array, Any]:
-        mean, variance, sums = work(member)
-        if prior is None:
-            return mean.ravel(), variance.ravel(), None
-        if kind == "smoothed" or sums is None:
-            n, _, squares = member.evidence(posterior.history)
-        else:
-            n, _, squares = np.vstack([np.zeros(3), np.cumsum(sums, axis=0)])[t + (kind == "filtered")].T
-        return mean.ravel(), variance.ravel() * (prior.squares + squares) / (prior.df + n), prior.df + n
-
-    flops = 3e10 if kind == "smoothed" or posterior.history.design.layout.single else 3e10 / posterior.history.periods
-    count = posterior.affordable(flops, 24 if kind == "smoothed" else 8, 500, 64.0 * size) if posterior.sampled else 1
-    results, weights = posterior.over_members(count, law, "Mixing over the draws")
-    mean, variance, df = np.empty((weights.size, size)), np.empty((weights.size, size)), None
-    for i, result in enumerate(results):
-        mean[i], variance[i], df = result
-    sd = np.sqrt(np.maximum(variance, 0.0, out=variance), out=variance)
-    return Mixture(mean, sd, None if df is None else np.broadcast_to(df, size), weights)
-
-
-@serial_blas()
-def states(posterior: Posterior, term: int, kind: str) -> Mixture:
-    """A term's states, by period, then copy, then component."""
-    history = posterior.history
-    (block, at), table = history.design.places[term], history.table if kind == "smoothed" else history.rows
-    each = history.copies[block] * (at.stop - at.start)
-    require_memory(150.0 * each * history.periods, f"{each * history.periods:,} states", "Use predict for fewer rows.")
-    t = np.arange(history.periods).repeat(each)
-    return _mixed(
-        posterior, t.size, kind, t, lambda member: member.engine(history.classes).states(table, block, at, kind)
-    )
-
-
-@serial_blas()
-def constants(posterior: Posterior, term: int) -> Mixture:
-    """The coefficients of a shared constant term, read from the last state without smoothing."""
-    history = posterior.history
-    block, at = history.design.places[term]
-
-    def last(member: Member) -> Estimates:
-        return member.engine(history.classes).last(member.state(history), block, at)
-
-    return _mixed(posterior, at.stop - at.start, "smoothed", np.zeros(0, int), last)
+    mean: Array  # (members, values, k)
+    root: Array  # (members, values, k, k)
+    constants: dict[str, Array]  # (members, values or 1)
+    known: dict[str, Array]
+    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """The joint distribution of some rows, or of weighted sums of them."""
+    """Of each row's values, or of weighted sums of them where those are normal given a member."""
 
     posterior: Posterior
     schema: Schema  # the fit's, with any groups that only these rows have
-    asked: Questions
-    noise: Array  # for each row, the factor on its noise: 0 for none
+    records: Records
+    noise: bool
     kind: str = "smoothed"
-
-    @classmethod
-    def of(
-        cls, posterior: Posterior, schema: Schema, records: Records, noise: bool, kind: str = "smoothed"
-    ) -> "Predictive":
-        """Of each row."""
-        history, n = posterior.history, records.y.size
-        rows = history.design.rows(schema, records._replace(y=np.full(n, np.nan)), history.first)
-        return cls(posterior, schema, Questions(rows, np.arange(n, dtype=np.int32), n), np.full(n, float(noise)), kind)
+    sums: tuple[Index, Array] | None = None  # each value's target and weight
 
     def summed(self, target: Index, weights: Array) -> "Predictive":
-        """Of the sums of the rows that share a target."""
-        rows = self.asked.rows._replace(x=self.asked.rows.x * weights[:, None])
-        asked = Questions(rows, target.astype(np.int32), int(target.max(initial=-1)) + 1)
-        return replace(self, asked=asked, noise=self.noise * weights)
+        """Of the sums of the values that share a target."""
+        return replace(self, sums=(target, weights))
+
+    @property
+    def _q(self) -> int:
+        return len(self.schema.model._responses)
+
+    def _inquiry(self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None) -> Inquiry:
+        """About the same sums of predictors, for each response of each row."""
+        mix = np.tile(np.kron(np.eye(self._q), mixes), (rows.t.size, 1))
+        target, weights = sums or (np.arange(len(mix)), np.ones(1))
+        at = np.arange(rows.t.size).repeat(self._q * len(mixes))
+        rows = rows if self.noise else rows._replace(x=rows.x * self.posterior.history.design.signal)
+        return Inquiry(self.posterior, self.schema, rows, at, mix * weights[:, None], target, self.kind)
 
     @lazy
-    def _table(self) -> Table:
-        """Rows that are all in the future need only the last state. Others need the history."""
-        history, rows = self.posterior.history, self.asked.rows
-        copies, end = history.design.copies(self.schema), int(rows.t.max(initial=history.periods - 1)) + 1
-        if rows.t.min(initial=history.periods) >= history.periods:
-            blank = rows.take(slice(0))
-            return Table(
-                history.design.layout, blank, copies, history.periods, max(end, history.periods + 1), self.asked
-            )
-        return (history.table if self.kind == "smoothed" else history.rows).asking(self.asked, copies, end)
+    def _rows(self) -> Rows:
+        return self.posterior.history.design.rows(self.schema, self.records, self.posterior.history.first)
 
-    def _prepare(self, member: Member) -> tuple[Engine, Any, Array]:
-        """A member's engine, the state to start from, and each target's noise variance."""
-        history, (rows, target, count) = self.posterior.history, self.asked
-        engine = member.engine(history.design.classes(self.schema))
-        variance = np.bincount(target, self.noise**2 * engine.system.V[rows.noise], count)
-        return engine, member.state(history) if self._table.begin else engine.start(), variance
+    @lazy
+    def _predictors(self) -> Inquiry:
+        return self._inquiry(self._rows, np.eye(len(self.schema.model._fed)), self.sums)
+
+    def _beside(self, records: Records) -> Array | None:
+        return observed_beside(self.posterior.history, records) if self.noise and self.kind == "smoothed" else None
+
+    def _scatter(self, member: Member, records: Records, beside: Array | None) -> Scatter:
+        values = member.values(self.posterior.history.design.classes(self.schema))
+        return Scatter(member.space, values, self.schema, records, beside)
+
+    def _added(self, values: Array, power: int) -> Array:
+        return values.ravel() if self.sums is None else np.bincount(self.sums[0], values.ravel() * self.sums[1] ** power)
 
     @serial_blas()
     def mixture(self) -> Mixture:
-        """Each target's marginal distribution."""
+        """Each target's marginal distribution on the model's scale, for a Gaussian family."""
+        inquiry, beside, q = self._predictors, self._beside(self.records), self._q
 
-        def moments(member: Member) -> Estimates:
-            engine, state, noise = self._prepare(member)
-            found = engine.answer(state, self._table, self.kind)
-            return found._replace(variance=found.variance + noise)
+        def law(member: Member) -> Law:
+            scatter = self._scatter(member, self.records, beside)
+            variance = self.noise * scatter.V[:, None] * scatter.covariance.diagonal()
+            if beside is None:
+                return inquiry.law(member, self._added(variance, 2))
+            mix, offset = np.empty((len(beside), q, q)), np.zeros(beside.shape)
+            for at, B, left in conditionals(scatter.covariance, beside):
+                mix[at], offset[at] = np.eye(q) - B, np.nan_to_num(beside[at]) @ B.T
+                variance[at] = scatter.V[at, None] * left.diagonal()
+            mix = mix.reshape(-1, q) * (1.0 if self.sums is None else self.sums[1][:, None])
+            found = inquiry.law(member, self._added(variance, 2), mix)
+            return found._replace(location=found.location + self._added(offset, 1))
 
-        return _mixed(self.posterior, self.asked.targets, self.kind, self.asked.rows.t, moments)
+        return mixed(self.posterior, inquiry.count, self.kind, law)[0]
+
+    @serial_blas()
+    def parameters(self) -> Parameters:
+        """For any other family."""
+        likelihood, k, n = self.posterior.space.likelihood, len(self.schema.model._fed), self.records.size
+        assert likelihood is not None
+        inquiry = self._inquiry(self._rows, covariance_mixes(k))
+        mixture, members = mixed(self.posterior, inquiry.count, self.kind, inquiry.law)
+        shape, linked = (len(members), n * self._q, k * (k + 1) // 2), [likelihood.linked(m.values()) for m in members]
+        constants = {name: np.tile([own[name] for own in linked], n if self._q > 1 else 1) for name in linked[0]}
+        known = {name: values.repeat(self._q) for name, values in self.schema.known(self.records).items()}
+        root = covariance_roots(mixture.scale.reshape(shape) ** 2, k)
+        return Parameters(mixture.location.reshape(shape)[:, :, :k], root, constants, known, mixture.weights)
+
+    @lazy
+    def _draw(self) -> tuple[int, Callable[[Member, int, np.random.Generator], Array]]:
+        """How many numbers a draw takes, and the function that makes some."""
+        history, records, width = self.posterior.history, self.records, self._q * len(self.schema.model._fed)
+        feedback = None
+        if not records.answerable.all():
+            records = with_ancestors(history, self.schema, records)
+            feedback = Feedback(history.design, self.schema, records, history.first)
+        inquiry = self._predictors if feedback is None else self._inquiry(feedback.rows, np.eye(width // self._q))
+        beside = self._beside(records)
+
+        def draw(member: Member, n: int, rng: np.random.Generator) -> Array:
+            (eta, roots), scatter = inquiry.draws(member, n, rng), self._scatter(member, records, beside)
+            if self.sums is not None:
+                sd = np.sqrt(self._added(self.noise * scatter.V, 2))[:, None] * (1.0 if roots is None else roots[:, 0, 0])
+                return np.asarray(eta + sd * rng.standard_normal(eta.shape))
+            if feedback is not None:
+                eta, y = feedback.run(eta.reshape(records.size, -1, width, n), lambda at, own: scatter.draw(at, own, roots, rng))
+            elif self.noise:
+                y = scatter.draw(slice(None), eta.reshape(records.size, width, n), roots, rng)
+            y = y if self.noise else scatter.centre(slice(None), eta.reshape(records.size, width, n))
+            return y[: self.records.size].reshape(-1, n)
+
+        return inquiry.count * self._q, draw
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
-        """Batches (targets, some draws), each passed through `finish`. They make n in all, but not in random order."""
-        posterior, table = self.posterior, self._table
-        count = posterior.affordable(3e10, 24, 500) if posterior.sampled else 1
-        chosen, weights = posterior.outcome.sample.representatives(count)
-        shares = np.bincount(systematic(weights, n, rng.random()), minlength=chosen.size)
-        most = max(16, int(BATCH / (self.asked.targets + table.copies[0] * table.layout.F[0].shape[1] + table.end)))
+        """Batches (values, some draws) on the data's scale, each passed through `finish`. They are not in random order."""
+        posterior, history, (size, draw) = self.posterior, self.posterior.history, self._draw
+        members, weights = posterior.standing("smoothed")
+        shares, layout = np.bincount(systematic(weights, n, rng.random()), minlength=len(members)), history.design.layout
+        size += history.design.copies(self.schema)[0] * layout.F[0].shape[1] + int(self._rows.t.max(initial=0))
+        if layout.dense and self._rows.t.min(initial=history.periods) < history.periods:
+            size += history.table.rows.t.size * self._q
+        most = max(16, int(BATCH / size))
         batches = [
-            (i, min(most, share - done))
-            for i, share in zip(chosen, shares, strict=True)
+            (member, min(most, share - done))
+            for member, share in zip(members, shares, strict=True)
             for done in range(0, share, most)
         ]
 
-        def draw(task: tuple[tuple[int, int], np.random.Generator]) -> Array:
-            (i, size), own = task
-            member = posterior.member(i)
-            engine, state, noise = self._prepare(member)
-            columns = engine.draw(state, table, size, own)
-            values = own.standard_normal((noise.size, size))
-            values *= np.sqrt(noise)[:, None]
-            values += columns[:, 1:]
-            if posterior.scale is not None:
-                values *= np.sqrt(member.evidence(posterior.history).revise(posterior.scale).draw(own, size))  # type: ignore[union-attr]
-            values += columns[:, :1]
-            return finish(values)
+        def work(task: tuple[tuple[Member, int], np.random.Generator]) -> Any:
+            return finish(draw(*task[0], task[1]))
 
-        tasks = list(zip(batches, rng.spawn(len(batches)), strict=True))
         with serial_blas():
-            yield from posterior.each(tasks, draw, "Drawing")
+            yield from posterior.each(list(zip(batches, rng.spawn(len(batches)), strict=True)), work, "Drawing")

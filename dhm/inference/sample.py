@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +17,26 @@ def systematic(weights: Array, count: int, offset: float = 0.5) -> Index:
     return np.minimum(mass.searchsorted((np.arange(count) + offset) / count * mass[-1]), weights.size - 1)
 
 
+class Paths(NamedTuple):
+    """Draws of every block's states, made with some of a sample's points."""
+
+    at: Index
+    states: list[list[Array]]
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Points, with the evidence at each from the data that its weight reflects."""
 
     x: Array  # (n, coordinates)
     log_weights: Array
-    evidence: Array  # (n, 3)
+    evidence: Array  # (n, 2 + responses^2); NaN if it was not needed
     convergence: Convergence | None = None  # for each learned quantity, when the points were drawn
     pareto_k: float | None = None
     log_evidence: float = math.nan
     chained: bool = False  # the points are Markov chains, end to end
     heavy_tailed: bool = False  # the importance weights failed the Pareto check
+    paths: Paths | None = None
 
     @lazy
     def weights(self) -> Array:
@@ -46,5 +55,5 @@ class Sample:
     def only(self, chosen: Index, weights: Array) -> "Sample":
         """Some of the points, with new weights."""
         return replace(
-            self, x=self.x[chosen], log_weights=np.log(weights), evidence=self.evidence[chosen], chained=False
+            self, x=self.x[chosen], log_weights=np.log(weights), evidence=self.evidence[chosen], chained=False, paths=None
         )

@@ -33,6 +33,7 @@ class Settings:
     draws: int
     warmup: int | None
     chains: int
+    sized: bool = False  # whether the user chose the number of draws
 
     @classmethod
     def read(
@@ -43,13 +44,13 @@ class Settings:
             raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS))}.")
         if executor is not None and not hasattr(executor, "submit"):
             raise ModelError(f"executor is {executor!r}. Give a concurrent.futures.Executor.")
-        draws = 1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains"))
+        sized, draws = draws is not None, 1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains"))
         warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
         try:
             seed = int(np.random.default_rng(seed).integers(2**63))
         except (TypeError, ValueError):
             raise ModelError(f"seed is {seed!r}. Give a whole number of at least 0.") from None
-        return cls(method, seed, progress, executor, draws, warmup, whole_number(chains, "chains"))
+        return cls(method, seed, progress, executor, draws, warmup, whole_number(chains, "chains"), sized)
 
     @property
     def ess(self) -> float:

@@ -11,10 +11,12 @@ from dhm.data.frames import require_frame
 from dhm.data.history import History
 from dhm.data.schema import Schema
 from dhm.errors import ModelError
+from dhm.inference.feedback import Feedback
+from dhm.inference.scatter import Scatter
 from dhm.inference.space import Space
-from dhm.statespace.hierarchy import read_scale
-from dhm.statespace.roots import root_of
-from dhm.statespace.table import sort_by
+from dhm.statespace.innovations import Innovations, predictors
+from dhm.statespace.jit import Array
+from dhm.statespace.system import Rows, System
 
 if TYPE_CHECKING:
     from dhm.model import Model
@@ -30,19 +32,30 @@ def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
     schema, records = Schema.of(model, require_frame(rows, "rows"), response=False)
     history, rng = History.of(schema, records), np.random.default_rng(seed)
     space = Space.of(history)
-    values, prior = space.draw(rng), read_scale(model.scale)
-    scale = 1.0 if prior is None else float(prior.draw(rng, 1)[0])
-    system, data, sd = space.system(values), history.design.rows(schema, records, 0), np.sqrt(scale)
-    y = sd * np.sqrt(system.V[data.noise]) * rng.standard_normal(data.t.size)
-    periods = np.split(sort_by(data.t), np.cumsum(np.bincount(data.t))[:-1])
-    for b, (block, F, copies) in enumerate(zip(system.blocks, system.layout.F, history.copies, strict=True)):
-        shape, root = (copies, block.m0.size), sd * root_of(block.W)
-        channels = slice(*system.layout.channels[b : b + 2])
-        state = block.m0 + sd * rng.standard_normal(shape) @ root_of(block.C0).T
-        for at in periods:
-            state = state @ block.G.T + rng.standard_normal(shape) @ root.T
-            y[at] += (data.x[at, channels] @ F * state[data.copy[at, b]]).sum(axis=1)
-    result = rows.assign(**{model.response: model._transform.inverse(y)})
-    drawn = space.report(values) | ({} if prior is None else {"scale": scale})
+    values, prior = space.draw(rng), space.integrated
+    roots = None if prior is None else prior.roots(rng, 1)
+    system, feedback = space.system(values), Feedback(history.design, schema, history.records, 0)
+    found = _predictors(system, history, feedback.rows, None if roots is None else roots[0], rng)
+    scatter = Scatter(space, values, schema, history.records, None)
+    coefficients = found.reshape(records.size, len(feedback.products), -1, 1)
+    y = feedback.run(coefficients, lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
+    result = rows.assign(**dict(zip(model._responses, y[:, :, 0].T, strict=True)))
+    drawn = space.report(values)
+    if roots is not None and space.scale is not None:
+        drawn |= space.scale.report(np.squeeze(roots[0] @ roots[0].T))
     result.attrs = rows.attrs | {"parameters": {name: float(value) for name, value in drawn.items()}}
     return result
+
+
+def _predictors(system: System, history: History, rows: Rows, root: Array | None, rng: np.random.Generator) -> Array:
+    """(rows, predictors). `root` is that of a common scale which is not among the system's own variances."""
+    innovations, design = Innovations(system, history.copies, history.periods), history.design
+    normals = [innovations.normals(rng) for _ in range(system.responses)]
+    found = []
+    for j, weights in enumerate(np.ones((1, 1)) if root is None else root):
+        own = system if system.responses == 1 else system.combined(np.eye(system.responses)[j])
+        mixed = [np.tensordot(weights, each, 1) for each in zip(*normals, strict=True)]
+        paths = Innovations(own, history.copies, history.periods).states(mixed)
+        for chosen in np.eye(design.width * len(design.fed)):
+            found.append(predictors(own, paths, rows._replace(x=rows.x * chosen[design.predictors])))
+    return np.column_stack(found)

@@ -7,10 +7,16 @@ import numpy as np
 
 from dhm.data.design import Design
 from dhm.data.history import History
-from dhm.data.units import plausible_units
+from dhm.data.schema import Schema
+from dhm.data.units import Sizes, plausible_units
+from dhm.inference.likelihood import Likelihood
+from dhm.inference.observing import Observed, decorrelating
 from dhm.inference.pooling import Pool
-from dhm.parameters import Known, Scalar, size_parameter
-from dhm.priors import HalfNormal, Prior
+from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
+from dhm.priors import HalfNormal, InverseWishart, Prior
+from dhm.statespace.engine import Engine, engine_for
+from dhm.statespace.evidence import Scale
+from dhm.statespace.hierarchy import read_scale
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.system import Block, Jump, System
@@ -34,42 +40,70 @@ class Break(NamedTuple):
 class Space:
     """The coordinates are those of each learned parameter in turn, then one for each group with its own noise."""
 
-    design: Design
+    history: History  # the one that it was made for, or last refreshed with
     dynamics: tuple[Dynamics, ...]
-    noise: tuple[Known, ...]  # obs.sd, and obs.spread if groups have their own
+    noise: tuple[Known, ...]  # obs.sd, and obs.spread if groups have their own; or the family's constants
+    scale: Known | None = None  # the common factor, whether or not it can be integrated out
+    likelihood: Likelihood | None = None  # unless the family is Gaussian
     pool: Pool | None = None
     breaks: tuple[Break, ...] = ()
-    first: int = 0  # the period from which the engines count
 
     @classmethod
     def of(cls, history: History) -> "Space":
         """With default priors scaled to this history."""
-        model, design = history.schema.model, history.design
-        units, sd, roughness = plausible_units(
-            history.schema, design, history.seen if history.seen.y.size else history.records
-        )
-        dynamics = tuple(map(Dynamics, model.terms, design.components, units))
-        family, guess = model.family, 0.5 * sd * roughness
-        if family.sd is None and family.variance is None and model.scale is None:
-            noise: Known = Scalar("obs.sd", HalfNormal(sd), LEAST_NOISE * sd, guess=guess)
-        else:
-            given = next(value for value in (family.sd, family.variance, 1.0) if value is not None)
-            noise = size_parameter("obs.sd", given, guess, squared=family.variance is not None)
-        spread = [size_parameter("obs.spread", family.spread or HalfNormal(1.0), 0.4)] if family.by else []
-        return cls(design, dynamics, (noise, *spread)).pooling(history)
+        schema, model, design = history.schema, history.schema.model, history.design
+        sizes = plausible_units(schema, design, history.seen if history.seen.size else history.records)
+        kernels = (term.structure and term.structure.kernel(schema.copies_of(term.structure)) for term in model._terms)
+        dynamics = tuple(map(Dynamics, model._terms, design.components, sizes.terms, kernels))
+        if not model._gaussian:
+            likelihood = Likelihood.of(history, sizes.guesses)
+            return cls(history, dynamics, tuple(likelihood.parameters), _scale(model, sizes), likelihood)
+        return cls(history, dynamics, _noise(model, sizes), _scale(model, sizes)).pooling(history)
+
+    @property
+    def design(self) -> Design:
+        """Where the terms' states are."""
+        return self.history.design
+
+    @lazy
+    def integrated(self) -> Scale | None:
+        """The prior of the common factor, if it is integrated out."""
+        if self.scale is None or self.likelihood is not None or self.design.stacked:
+            return None
+        return read_scale(self.scale.given, len(self.history.schema.model._responses))
+
+    @lazy
+    def _factor(self) -> list[Known]:
+        return [self.scale] if self.scale is not None and self.integrated is None else []
+
+    @lazy
+    def tied(self) -> bool:
+        """Whether any term's copies are correlated."""
+        return any(dynamics.term.structure for dynamics in self.dynamics)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether G depends on the data."""
+        return False
+
+    def located(self, schema: Schema) -> list[Any]:
+        """For each block, the places of its copies if they are correlated."""
+        first = (self.dynamics[terms[0]] if terms else None for terms in self.design.terms)
+        return [schema.places(d.term.structure, d.kernel) if d and d.kernel else None for d in first]
 
     def pooling(self, history: History) -> "Space":
         """With a coordinate for each group of this history that has its own noise."""
         if (grouping := self.design.noise) is None:
-            return self
+            return replace(self, history=history)
         records, count = history.records, len(history.schema.groups[grouping])
-        counts = np.bincount(records.groups[:, grouping], ~np.isnan(records.y), count)
-        return replace(self, pool=Pool(counts, self.noise[0].size > 0))
+        counts = np.bincount(records.groups[:, grouping], (~np.isnan(records.columns)).sum(axis=1), count)
+        return replace(self, history=history, pool=Pool(counts, self.noise[0].size > 0))
 
     @lazy
     def parameters(self) -> dict[str, Known]:
         """Known and learned."""
-        return {name: p for d in self.dynamics for name, p in d.parameters.items()} | {p.name: p for p in self.noise}
+        own = {name: p for d in self.dynamics for name, p in d.parameters.items()}
+        return own | {p.name: p for p in (*self.noise, *self._factor)}
 
     @lazy
     def places(self) -> dict[str, slice]:
@@ -95,6 +129,7 @@ class Space:
         """Every prior in use, defaults included."""
         learned = {name: self.parameters[name] for name in self.places}
         found = {n.replace(".sd", ".variance") if getattr(p, "squared", 0) else n: p.given for n, p in learned.items()}
+        found |= {} if self.scale is None else {"scale": self.scale.given}
         return found | {f"{d.term.label}.initial": d.initial for d in self.dynamics if d.initial is not None}
 
     def start(self) -> Array:
@@ -141,7 +176,7 @@ class Space:
     def report(self, values: dict[str, Any], learned: bool | None = None) -> dict[str, float]:
         """The rows of a summary, each group's noise apart: all, or only those that are or are not learned."""
         parts = {name: rows for d in self.dynamics for name, rows in d.report(values).items()}
-        parts |= {p.name: p.report(values[p.name]) for p in self.noise}
+        parts |= {p.name: p.report(values[p.name]) for p in (*self.noise, *self._factor)}
         kept = (rows for name, rows in parts.items() if learned in (None, name in self.places))
         return {name: value for rows in kept for name, value in rows.items()}
 
@@ -153,30 +188,85 @@ class Space:
             rows.append([*report.values(), *(values["obs.sd"] * np.exp(values[OFFSETS]) if self.pool else ())])
         return list(report), np.array(rows).reshape(len(points), -1)
 
-    def system(self, values: dict[str, Any]) -> System:
-        """The matrices."""
-        blocks = [_stacked([self.dynamics[i].block(values) for i in terms]) for terms in self.design.terms]
+    def variances(self, values: dict[str, Any]) -> Array:
+        """V, for each class of noise."""
+        if self.likelihood is not None:
+            return self.likelihood.dispersion(values)
+        variance = values["obs.sd"] ** 2 if self.noise else 0.0
+        return np.array([variance]) if self.pool is None else variance * np.exp(2 * values[OFFSETS])
+
+    def system(self, values: dict[str, Any], history: History | None = None) -> System:
+        """The matrices, for the places of a history."""
+        history, blocks = history or self.history, []
+        factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.model._responses)
+        for terms, places in zip(self.design.terms, self.located(history.schema), strict=True):
+            own = [self.dynamics[i].block(values, places) for i in terms]
+            own = own if factor is None else [_times(factor, block) for block in own]
+            blocks.append(_stacked(own, () if q == self.design.width else (q,)))
         for term, period, copies, variance in self.breaks:
             b, at = self.design.places[term]
             whole = np.zeros_like(blocks[b].W)
-            whole[at, at] = variance
-            blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - self.first, copies, whole)))
-        V = (
-            np.array([values["obs.sd"] ** 2])
-            if self.pool is None
-            else values["obs.sd"] ** 2 * np.exp(2 * values[OFFSETS])
-        )
-        return System(self.design.layout, tuple(blocks), V)
+            whole[at, at] = variance if factor is None else np.kron(factor, variance)
+            blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, copies, whole)))
+        return System(self.design.layout, tuple(blocks), self.variances(values))
+
+    def engine(self, values: dict[str, Any], history: History | None = None) -> Engine:
+        """What answers for the system."""
+        engine = engine_for(self.system(values, history))
+        if self.likelihood is not None:
+            return Observed(engine, self.likelihood.reading(values))
+        return Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
+
+    def doubts(self, x: Array) -> list[str]:
+        """What the structures have to say against these values."""
+        values = self.values(x)
+        found = ((d.term.label, d.kernel.doubt(d.structure(values))) for d in self.dynamics if d.kernel)
+        return [f"In {label}: {doubt}" for label, doubt in found if doubt]
 
 
-def _stacked(blocks: list[Block]) -> Block:
+def _noise(model: Any, sizes: Sizes) -> tuple[Known, ...]:
+    family, sd = model.family, sizes.noise
+    if len(model._terms) > len(model.terms):
+        return ()
+    if family.sd is None and family.variance is None and model.scale is None and sizes.scale.size == 1:
+        noise: Known = Scalar("obs.sd", HalfNormal(sd), LEAST_NOISE * sd, guess=0.5 * sd * sizes.roughness)
+    else:
+        given = next(value for value in (family.sd, family.variance, 1.0) if value is not None)
+        noise = size_parameter("obs.sd", given, 0.5 * sd * sizes.roughness, squared=family.variance is not None)
+    return (noise, size_parameter("obs.spread", family.spread or HalfNormal(1.0), 0.4)) if family.by else (noise,)
+
+
+def _scale(model: Any, sizes: Sizes) -> Known | None:
+    """By default, several responses have uniform correlations. With no noise to fix their size, the terms carry it."""
+    q = sizes.scale.size
+    if q == 1:
+        return None if model.scale is None else Known("scale", model.scale) if model._gaussian else Scalar("scale", model.scale)
+    if model.scale is None and not model._gaussian:
+        return Shape("scale", InverseWishart(q + 1, np.eye(q)), model._responses, units=sizes.scale)
+    if model.scale is None:
+        return Covariance("scale", InverseWishart(q + 1, np.diag(sizes.scale**2)), model._responses, 1.0)
+    return Covariance("scale", model.scale, model._responses)
+
+
+def _kron(A: Array, B: Array) -> Array:
+    return (A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), -1)
+
+
+def _times(factor: Array, block: Block) -> Block:
+    """A term's block with a copy of its states for each response, under their covariance."""
+    inflate = None if block.inflate is None else _kron(np.ones_like(factor), block.inflate)
+    G, W, C0 = _kron(np.eye(len(factor)), block.G), _kron(factor, block.W), _kron(factor, block.C0)
+    return block._replace(G=G, W=W, m0=block.m0.T.ravel(), C0=C0, inflate=inflate)
+
+
+def _stacked(blocks: list[Block], columns: tuple[int, ...]) -> Block:
     """Independent terms as one block."""
     if len(blocks) == 1:
         return blocks[0]
-    p, at = sum(block.m0.size for block in blocks), slice(0, 0)
-    (G, W, C0, inflate), m0 = np.zeros((4, p, p)), np.zeros(p)
+    p, at = sum(len(block.G) for block in blocks), slice(0, 0)
+    (G, W, C0, inflate), m0 = np.zeros((4, p, p)), np.zeros((p, *columns))
     for block in blocks:
-        at = slice(at.stop, at.stop + block.m0.size)
+        at = slice(at.stop, at.stop + len(block.G))
         G[at, at], W[at, at], C0[at, at], m0[at] = block.G, block.W, block.C0, block.m0
         if block.inflate is not None:
             inflate[at, at] = block.inflate

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dhm.inference.space import Space
-from dhm.statespace.engine import engine_for
+from dhm.statespace.engine import Differentiable
 from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.grouped import Grouped
 from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
 from dhm.statespace.system import Gradient, System
@@ -37,27 +36,36 @@ class Target:
     table: Table
     scale: Scale | None
 
+    def flat(self, points: list[Point]) -> Array:
+        """The points' evidence, a row for each."""
+        q = 1 if self.scale is None else len(np.atleast_2d(self.scale.squares))
+        return np.array([point.evidence.flat(q) for point in points] if q > 1 else [p.evidence for p in points])
+
     def at(self, x: Array) -> Point:
         """The log density."""
         try:
             with np.errstate(all="ignore"):
-                return self._point(x, engine_for(self.space.system(self.space.values(x))).evidence(self.table))
+                return self._point(x, self.space.engine(self.space.values(x)).evidence(self.table))
         except _FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
 
     def _point(self, x: Array, evidence: Evidence) -> Point:
-        if not math.isfinite(evidence.logdet + evidence.squares) or evidence.squares < -1e-3:
+        if not evidence.finite or np.trace(np.atleast_2d(evidence.squares)) < -1e-3:
             return Point(x, -math.inf, _IMPOSSIBLE)
         density = evidence.loglik(self.scale) + self.space.log_prior(x)
         return Point(x, density if math.isfinite(density) else -math.inf, evidence)
 
     @lazy
     def _by_differences(self) -> set[int]:
-        """The coordinates that the smoother's gradient does not cover: those of G, or all if W depends on the data."""
+        """The coordinates that the smoother's gradient does not cover: those of G or of the rows themselves.
+
+        It covers none if W depends on the data.
+        """
         layout, owners = self.table.layout, self.space.owners
         if layout.single or layout.discounted:
             return set(range(self.space.size))
         coefficients = {c.name for dynamics in self.space.dynamics for c in dynamics.coefficients}
+        coefficients |= {"scale", *(p.name for p in self.space.noise if self.space.likelihood)}
         return {j for j, name in enumerate(owners) if name in coefficients}
 
     @property
@@ -86,8 +94,8 @@ class Target:
         if len(self._by_differences) == x.size:
             return self.at(x), gradient
         values = space.values(x)
-        system = space.system(values)
-        evidence, slopes = Grouped(system).gradient(self.table, self.scale)
+        engine = cast(Differentiable, space.engine(values))
+        system, (evidence, slopes) = engine.system, engine.gradient(self.table, self.scale)
         # The map to the matrices is cheap, so it is differenced: terms need not supply derivatives.
         for j in set(range(own)) - self._by_differences:
             up, down = moved(j, 1e-5), moved(j, -1e-5)
@@ -101,7 +109,9 @@ class Target:
 
 def _change(slopes: Gradient, new: System, old: System) -> float:
     """The first-order change in the log-likelihood between two systems."""
-    pairs = zip(slopes.W, slopes.C0, new.blocks, old.blocks, strict=True)
-    return float(
-        slopes.V @ (new.V - old.V) + sum(np.vdot(W, a.W - b.W) + np.vdot(C, a.C0 - b.C0) for W, C, a, b in pairs)
-    )
+    total = slopes.V @ (new.V - old.V)
+    for W, C0, between, a, b in zip(slopes.W, slopes.C0, slopes.between, new.blocks, old.blocks, strict=True):
+        total += np.vdot(W, a.W - b.W) + np.vdot(C0, a.C0 - b.C0)
+        if a.between is not None and b.between is not None and not a.between.same(b.between):
+            total += np.sum(between * (a.between.matrix - b.between.matrix))
+    return float(total)

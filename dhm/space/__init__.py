@@ -1,1 +1,7 @@
 """Structures: how a term's copies are tied together."""
+
+from dhm.space.base import Structure
+from dhm.space.matern import Matern
+from dhm.space.unstructured import Unstructured
+
+__all__ = ["Matern", "Structure", "Unstructured"]

@@ -63,6 +63,14 @@ class Remainder:
         x = [sparse.csr_array((column, (self.target, self.copy)), (self.targets, self.count)) for column in self.x.T]
         return Spread(self.b, x, self.block.between.weights(self._known))
 
+    def explained(self, states: Array) -> Array:
+        """The same part, given the known copies' paths."""
+        if self.block.between is None:
+            return np.zeros(self.targets)
+        periods, at = np.unique(np.minimum(self.t + 1, len(states) - 1), return_inverse=True)
+        field = self.block.between.weights(self._known) @ states[periods]
+        return np.bincount(self.target, (field[at, self.copy] * self.z).sum(axis=1), self.targets)
+
     def _left(self, a: Index, b: Index) -> Array:
         between = self.block.between
         assert between is not None

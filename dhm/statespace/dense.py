@@ -164,6 +164,11 @@ class Dense:
         none, m = np.zeros((0, 0)), np.zeros((0, self.system.responses))
         return Joint(0, (0,) * len(self.system.blocks), m, none, none, True, Evidence())
 
+    def certain(self, last: list[Array], periods: int) -> Joint:
+        stack = Stack(self.system, tuple(map(len, last)))
+        m = np.concatenate([np.zeros(0), *(last[b].ravel() for kind in (MOVING, CONSTANT) for b in stack.of_kind(kind))])
+        return self.start()._replace(periods=periods, copies=stack.copies, m=m[:, None], P=np.zeros((m.size, m.size)))
+
     def advance(self, state: Joint, table: Table) -> Joint:
         return Sweep(Stack(self.system, table.copies), state, table).after
 

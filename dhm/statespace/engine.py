@@ -38,6 +38,9 @@ class Engine(Protocol):
     def start(self) -> Any:
         """The state before the first period."""
 
+    def certain(self, last: list[Array], periods: int) -> Any:
+        """The state after some periods, if each block's states (copies, states) were known."""
+
     def advance(self, state: Any, table: Table) -> Any:
         """The state after the table's periods. Its `evidence` includes theirs."""
 

@@ -35,6 +35,11 @@ class Grouped:
         means = (np.zeros((0, *block.m0.shape)) for block in self.system.blocks if block.m0.ndim > 1)
         return replace(Belief.empty(self.system.blocks), means=tuple(means))
 
+    def certain(self, last: list[Array], periods: int) -> Belief:
+        m, shared = last[0].copy(), tuple(states[:, :, None] for states in last[1:])
+        P, L = np.zeros((*m.shape, m.shape[1])), np.zeros((*m.shape, 0))
+        return replace(self.start(), periods=periods, m=m, P=P, L=L, shared=shared)
+
     def advance(self, state: Belief, table: Table) -> Belief:
         if state.means:
             return self._several(state, table, True)

@@ -41,6 +41,16 @@ def _write(states: Array, t: Index, copy: Index, x: Array, first: int, F: Array,
                 states[min(t[i] + 1, len(states) - 1), copy[i], j] += x[i, first + c] * F[c, j] * values[i]
 
 
+def _root(C: Array) -> Array:
+    """A Cholesky factor over the states that vary at all. Only if that fails is it pivoted."""
+    root, varying = np.zeros_like(C), np.ix_(*[C.diagonal() > 0] * 2)
+    try:
+        root[varying] = np.linalg.cholesky(C[varying])
+    except np.linalg.LinAlgError:
+        return root_of(owned(C))
+    return root
+
+
 def _is_constant(block: Block) -> bool:
     still = not block.W.any() and not block.jumps and block.coupling is None
     return still and bool((np.eye(len(block.G)) == block.G).all())
@@ -55,7 +65,7 @@ class Innovations:
             (1 if _is_constant(block) else 1 + periods, count, len(block.G))
             for block, count in zip(system.blocks, copies, strict=True)
         ]
-        self._roots = [[root_of(owned(C)) if C.size else C for C in (block.C0, block.W)] for block in system.blocks]
+        self._roots = [(_root(block.C0), _root(block.W)) for block in system.blocks]
 
     def normals(self, rng: np.random.Generator) -> list[Array]:
         """A draw from the prior."""
@@ -69,7 +79,7 @@ class Innovations:
         result[0] = values[0] @ start
         jumps = [jump for jump in block.jumps if 0 <= jump.period < self.periods]
         for period, copy in {(jump.period, copy) for jump in jumps for copy in jump.copies}:
-            S = root_of(block.W + sum(j.variance for j in jumps if j.period == period and copy in j.copies))
+            S = _root(block.W + sum(j.variance for j in jumps if j.period == period and copy in j.copies))
             result[1 + period, copy] = values[1 + period, copy] @ (S if transposed else S.T)
         if block.between is not None:
             root = block.between.root

@@ -32,6 +32,10 @@ class State(NamedTuple):
         evidence = Evidence() if m0.ndim == 1 else Evidence(squares=np.zeros((m0.shape[1], m0.shape[1])))
         return cls(m0, C0, None, np.zeros_like(C0), True, evidence)
 
+    def column(self, j: int) -> "State":
+        """For one of several responses."""
+        return self._replace(m=self.m[:, j].copy(), evidence=Evidence())
+
     def root(self) -> Array:
         """A fresh copy of the root of C."""
         return root_of(self.C) if self.S is None else self.S.copy()

@@ -22,9 +22,12 @@ class Single:
     def start(self) -> State:
         return State.initial(self._block.m0, self._block.C0)
 
+    def certain(self, last: list[Array], periods: int) -> State:
+        return State.initial(last[0][0].copy(), np.zeros_like(self._block.C0))
+
     def advance(self, state: State, table: Table) -> State:
         state = advance(state, *self._inputs(table))
-        if table.spare_count.size:
+        if table.spare_count.size or table.logdet:
             return state._replace(evidence=state.evidence.plus(table.spare_evidence(self.system.V)))
         return state
 

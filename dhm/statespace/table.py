@@ -1,6 +1,7 @@
 """Rows arranged for the engines: sorted, collapsed and cut into windows. None of it depends on hyperparameters."""
 
 import math
+from copy import copy as duplicate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,7 +134,8 @@ class Table:
     ) -> None:
         self.layout, self.rows, self.copies, self.begin, self.end, self.asked = layout, rows, copies, begin, end, asked
         self.spare_count = self.spare_squares = np.zeros(0)
-        self.sites: Any = None  # what the rows stand in for, if they approximate another likelihood
+        self.notes: dict[str, Any] = {}  # what inference has worked out about the observations, for its own reuse
+        self.logdet = 0.0  # if they stand in for other data, twice the log of their density over that of those
         self._pattern: Table | None = None  # a table that differs only in y and x, whose sorting is reused
         self._padded: dict[int, Array] = {}
 
@@ -142,6 +144,15 @@ class Table:
         rows = self.rows._replace(y=y, x=self.rows.x if x is None else x)
         table = Table(self.layout, rows, self.copies, self.begin, self.end, asked or self.asked)
         table._pattern, table.spare_count, table.spare_squares = self._pattern or self, self.spare_count, self.spare_squares
+        if y is self.rows.y:
+            table.notes = self.notes
+        return table
+
+    def shifted(self, logdet: float) -> "Table":
+        """The same table, with a constant in its evidence."""
+        _ = self.by_period if self.layout.single or self.layout.dense else self.windows
+        table = duplicate(self)
+        table.logdet = logdet
         return table
 
     def values(self, window: Window) -> Array:
@@ -172,13 +183,13 @@ class Table:
     def asking(self, asked: Questions | None, copies: tuple[int, ...], end: int) -> "Table":
         """These rows with questions, which may bring more copies and later periods."""
         table = Table(self.layout, self.rows, copies, self.begin, max(self.end, end), asked)
-        table.spare_count, table.spare_squares = self.spare_count, self.spare_squares
+        table.spare_count, table.spare_squares, table.notes = self.spare_count, self.spare_squares, self.notes
         return table
 
     def spare_evidence(self, V: Array) -> Evidence:
         """What the rows removed by collapsing say. They bear on the noise alone."""
         if not self.spare_count.size:
-            return Evidence()
+            return Evidence(logdet=self.logdet)
         V = V[: self.spare_count.size]
         if not V.all():
             return Evidence(0.0, math.inf, 0.0)

@@ -13,6 +13,7 @@ from dhm.columns import Column, Derived
 from dhm.errors import ModelError
 from dhm.parameters import Known, check_size, is_number
 from dhm.priors import InverseWishart, Normal
+from dhm.space.base import Structure
 from dhm.statespace.jit import Array
 from dhm.statespace.matrices import read_matrices
 
@@ -32,6 +33,7 @@ class Component(NamedTuple):
     suffix: str = ""
     unit: float = 1.0  # its plausible size, relative to the response's
     level: bool = False  # whether it can carry the data's mean
+    feeds: str = ""  # the family's parameter
 
 
 def read_names(value: Any, what: str) -> tuple[str, ...]:
@@ -64,7 +66,7 @@ def describe(item: Any) -> str:
         elif field.default is MISSING:
             shown.append(repr(value))
         elif value != field.default:
-            names = field.name in ("by", "series")
+            names = field.name in ("by", "series", "on") and isinstance(value, tuple)
             shown.append(f"{field.name}={(value[0] if len(value) == 1 else list(value)) if names else value!r}")
     return f"{type(item).__name__}({', '.join(shown)})"
 
@@ -84,12 +86,14 @@ class Term:
         A shared term's state one period before the first row. By default it is wide, and scaled to the data.
     spread : float, prior or sequence, optional
         With `by`, the sd across groups of the zero-mean starting state. By default it is learned.
-    by : str or list of str, optional
-        Give each group its own copy. By default all rows share one.
+    by : str, list of str or structure, optional
+        Give each group its own copy. By default all rows share one. Under a structure, such as `Matern`, the copies
+        are correlated.
     times : str or derived column, optional
         Multiply the term by this column.
-    on : str, optional
-        The family's parameter that the term feeds. A Gaussian has only "mean".
+    on : str or list of str, optional
+        The family's parameters that the term feeds; by default, the mean or location. Each gets its own copy of the
+        states, and a matrix or `InverseWishart` variance spans them all.
     name : str, optional
         The term's name in results. By default "level", "level[state]" and so on.
     """
@@ -134,9 +138,24 @@ class Term:
         return coefficients
 
     @property
+    def cycle(self) -> float | None:
+        """The length of the cycle that its states trace, if they do."""
+        return None
+
+    @property
+    def structure(self) -> Structure | None:
+        """What correlates its copies."""
+        return self.by if isinstance(self.by, Structure) else None
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that tell its copies apart."""
+        return self.by.columns if isinstance(self.by, Structure) else self.by or ()
+
+    @property
     def label(self) -> str:
         """Its name in results."""
-        return self.name or type(self).__name__.lower() + (f"[{','.join(self.by)}]" if self.by else "")
+        return self.name or type(self).__name__.lower() + (f"[{','.join(self.groups)}]" if self.by else "")
 
     @property
     def has_matrix(self) -> bool:
@@ -147,13 +166,13 @@ class Term:
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
-        object.__setattr__(self, "by", read_names(self.by, f"{type(self).__name__}'s by") or None)
+        if self.structure is None:
+            object.__setattr__(self, "by", read_names(self.by, f"{type(self).__name__}'s by") or None)
+        object.__setattr__(self, "on", read_names(self.on, f"{type(self).__name__}'s on") or None)
         if self.name is not None and not (isinstance(self.name, str) and self.name):
             raise ModelError(f"A term's name must be text, not {self.name!r}.")
         if self.times is not None:
             check_column(self.times, f"The times of {self.label}")
-        if self.on not in (None, "mean", "location"):
-            raise ModelError(f"{self.label} has on={self.on!r}, but a Gaussian's terms can feed only its mean.")
         self._check_innovation()
         self._check_start()
 

@@ -4,10 +4,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from dhm.errors import ModelError
 from dhm.parameters import Covariance, Known, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Normal
+from dhm.space.base import Kernel
+from dhm.statespace.between import Between
 from dhm.statespace.jit import Array
 from dhm.statespace.system import Block
 from dhm.terms.base import Component, Term
@@ -19,7 +22,7 @@ WIDE = 10.0
 class Units(NamedTuple):
     """For each component, the values that the data make plausible."""
 
-    centre: Array  # its default initial mean
+    centre: Array  # its default initial mean; (components, responses) if there are several
     start: Array  # the size that would explain all the data
     change: Array  # likewise for an innovation
     roughness: float  # the data's change from period to period, as a share of their spread
@@ -28,9 +31,15 @@ class Units(NamedTuple):
 class Dynamics:
     """One term's share of a system."""
 
-    def __init__(self, term: Term, components: list[Component], units: Units) -> None:
+    def __init__(self, term: Term, components: list[Component], units: Units, kernel: Kernel | None = None) -> None:
         self.term, self.components, self.units, p = term, components, units, len(components)
-        self.coefficients = [replace(c, name=f"{term.label}.{c.name}") for c in term.coefficients()]
+        self.kernel, fed = kernel, list(dict.fromkeys(part.feeds for part in components))
+        # A term on several of the family's parameters has its own G for each.
+        self._tags = {name: f"[{name}]" if len(fed) > 1 else "" for name in fed}
+        self._sets = [
+            [replace(c, name=f"{term.label}.{c.name}{tag}") for c in term.coefficients()] for tag in self._tags.values()
+        ]
+        self.coefficients = [c for own in self._sets for c in own]
         self.parameters: dict[str, Known] = {c.name: c for c in self.coefficients}
         self._matrix: str | None = None
         self._sds: list[str | None] = [None] * p
@@ -44,12 +53,27 @@ class Dynamics:
         if term.by and not term.stationary:
             self._spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
         elif not term.stationary:
-            self.initial = term.initial or Normal(*(v if p > 1 else v[0] for v in (units.centre, WIDE * units.start)))
+            default = (v if v.size > 1 else v[0] for v in (units.centre.T.ravel(), WIDE * units.start))
+            self.initial = term.initial or Normal(*default)
+        self._between = [replace(c, name=f"{term.label}.{c.name}") for c in kernel.parameters] if kernel else []
+        self.parameters |= {c.name: c for c in self._between}
         start = self.initial or Normal(0, 0)
-        self._m0, self._C0 = self._each(start.mean, "initial"), np.diag(self._each(start.sd, "initial") ** 2)
+        self._m0, self._C0 = self._means(start.mean), np.diag(self._each(start.sd, "initial") ** 2)
         self._inflate = None if term.discount is None else np.full((p, p), 1 / term.discount - 1)
         fixed = not any(c.size for c in self.coefficients)
-        self._G = term.transition([c.given for c in self.coefficients], p) if fixed else None
+        self._G = self._transition({c.name: c.given for c in self.coefficients}) if fixed else None
+
+    def _transition(self, values: dict[str, Any]) -> Array:
+        size = len(self.components) // len(self._sets)
+        each = [self.term.transition([values[c.name] for c in own], size) for own in self._sets]
+        return each[0] if len(each) == 1 else np.asarray(linalg.block_diag(*each))
+
+    def _means(self, given: Any) -> Array:
+        """With several responses there is a column for each, and all of them may be given, end to end."""
+        shape = self.units.centre.shape
+        if len(shape) > 1 and np.size(given) == self.units.centre.size:
+            return np.reshape(given, shape[::-1]).T
+        return np.full(shape[::-1], self._each(given, "initial")).T
 
     def _each(self, value: Any, what: str) -> Array:
         if isinstance(value, tuple):
@@ -85,27 +109,34 @@ class Dynamics:
             else:
                 key = what if given is not None else f"{part.prefix}{what}{part.suffix}"
             name = f"{self.term.label}.{key}"
+            name += self._tags[part.feeds] if part.prefix or not isinstance(given, tuple) else ""
             names.append(name if part.noisy else None)
             if part.noisy and name not in self.parameters:
                 own, is_variance = (HalfNormal(units[i]), False) if own is None else (own, is_variance)
                 self.parameters[name] = size_parameter(name, own, share * units[i], squared=is_variance)
         return names
 
-    def block(self, values: dict[str, Any]) -> Block:
+    def structure(self, values: dict[str, Any]) -> list[Any]:
+        """The values of its kernel's parameters."""
+        return [values[c.name] for c in self._between]
+
+    def block(self, values: dict[str, Any], places: Any = None) -> Block:
         """The term's matrices."""
         p = len(self.components)
-        G = self._G if self._G is not None else self.term.transition([values[c.name] for c in self.coefficients], p)
+        G = self._G if self._G is not None else self._transition(values)
         W = values[self._matrix] if self._matrix else _diagonal(self._sds, values)
         C0 = _diagonal(self._spreads, values) if self._spreads else self._C0
         if self.term.stationary and not self.term.forgets:
             C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
             C0 = (C0 + C0.T) / 2
-        return Block(G, W, self._m0, C0, self._inflate)
+        between = None if self.kernel is None else Between(self.kernel, self.structure(values), places)
+        return Block(G, W, self._m0, C0, self._inflate, between=between)
 
     def report(self, values: dict[str, Any]) -> dict[str, dict[str, float]]:
         """Each parameter's rows of a summary."""
-        names = [c.name for c in self.coefficients]
-        shown = values | dict(zip(names, self.term.report([values[name] for name in names]), strict=True))
+        shown = dict(values)
+        for names in ([c.name for c in own] for own in self._sets):
+            shown.update(zip(names, self.term.report([values[name] for name in names]), strict=True))
         return {name: parameter.report(shown[name]) for name, parameter in self.parameters.items()}
 
 

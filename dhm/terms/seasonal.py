@@ -30,6 +30,10 @@ class Seasonal(Term):
         super().__post_init__()
         waves(self.period, self.harmonics)
 
+    @property
+    def cycle(self) -> float:
+        return self.period
+
     def components(self, expand: Expand) -> list[Component]:
         return [Component(name, float(not sine)) for name, _, sine in waves(self.period, self.harmonics)]
 

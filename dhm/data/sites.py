@@ -1,0 +1,36 @@
+"""The normal rows that stand in for the values of a family that is not Gaussian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dhm.statespace.jit import Array
+
+
+class Sites(NamedTuple):
+    """For each value with k predictors eta, k rows: y = M eta + N(0, V), where V is the family's dispersion.
+
+    The cavity is the normal law of eta given everything but that value, when the site was last revised.
+    """
+
+    y: Array  # (..., k)
+    M: Array  # (..., k, k)
+    mean: Array  # (..., k): the mean of eta given everything
+    root: Array  # (..., k, k): likewise a root of its covariance
+    dispersion: Array  # (...): the V under which those held
+
+    @staticmethod
+    def width(k: int) -> int:
+        """How many numbers a site takes."""
+        return 2 * k * (k + 1) + 1
+
+    @classmethod
+    def unpacked(cls, packed: Array, k: int) -> "Sites":
+        """From (..., width)."""
+        y, M, mean, root, dispersion = np.split(packed, np.cumsum([k, k * k, k, k * k]), axis=-1)
+        square = (*packed.shape[:-1], k, k)
+        return cls(y, M.reshape(square), mean, root.reshape(square), dispersion[..., 0])
+
+    def packed(self) -> Array:
+        """(values, width)."""
+        return np.column_stack([part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in self])

@@ -1,0 +1,79 @@
+"""Rows whose lags are not yet known: the earlier rows that they need, and the simulation that feeds each to the next."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dhm.data.design import Design
+from dhm.data.future import carried_values
+from dhm.data.history import History
+from dhm.data.lags import find, lagged_response, with_lags
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.errors import DataError
+from dhm.statespace.jit import Array, Index
+from dhm.statespace.system import Rows
+
+
+def with_ancestors(history: History, schema: Schema, records: Records) -> Records:
+    """The records, then a row for each earlier period whose unknown response they depend on."""
+    model, old, plain = schema.model, history.records, len(schema.model._covariates)
+    while True:
+        row, j = np.nonzero(np.isnan(records.values[:, plain:]))
+        wanted = records.take(row)
+        wanted = wanted._replace(period=wanted.period - np.array([lag.periods for lag in model._lags], np.int32)[j])
+        hopeless = (wanted.period <= history.first) | ~np.isin([lag.column for lag in model._lags], model._responses)[j]
+        if hopeless.any():
+            i = int(hopeless.argmax())
+            raise DataError(
+                f"{model._lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no earlier "
+                "value to simulate it from. Give the series a value first, or leave its rows out."
+            )
+        first = np.unique(wanted.cells(), return_index=True)[1]
+        new = wanted.take(first[find(records.cells(), wanted.cells()[first]) < 0])
+        if not new.size:
+            return records
+        at = find(old.cells(), new.cells())
+        for c, name in enumerate(model._covariates):
+            new.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)
+            if (absent := np.isnan(new.values[:, c])).any():
+                new.values[absent, c] = carried_values(history, c, new.groups[absent, 0])
+            if (absent := np.isnan(new.values[:, c])).any():
+                where = schema.describe(new, int(absent.argmax()))
+                raise DataError(f"A lag needs {where} to be simulated, but {name!r} is not known there. Add that row.")
+        records = with_lags(schema, Records.joined([records, new]), old)
+
+
+class Feedback:
+    """A predictor is a sum of coefficients, each times a product of lags. The coefficients are linear in the states."""
+
+    def __init__(self, design: Design, schema: Schema, records: Records, first: int) -> None:
+        self.model, self.records, plain = schema.model, records, len(schema.model._covariates)
+        names = [lag.names[0] for lag in self.model._lags]
+        each = [tuple(names.index(name) for name in factors if name in names) for factors in design.channels]
+        self.products = list(dict.fromkeys(each))
+        ones = records.values.copy()
+        ones[:, plain:] = 1.0
+        rows = design.rows(schema, records._replace(values=ones), first)
+        masks = np.array([[own == product for own in each] for product in self.products])
+        rows = rows.take(np.arange(records.size).repeat(len(masks)))
+        self.rows: Rows = rows._replace(x=rows.x * np.tile(masks, (records.size, 1)))
+        self._known = records.values[:, plain:]
+        self._sources = [find(records.cells(), records.cells() - lag.periods) for lag in self.model._lags]
+
+    def run(self, coefficients: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
+        """The predictors and the values, from coefficients (rows, products, predictors, draws). With no source a lag is 0."""
+        n, _, width, count = coefficients.shape
+        eta, y = np.zeros((n, width, count)), np.zeros((n, len(self.model._responses), count))
+        order = np.argsort(self.records.period, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(self.records.period[order])) + 1):
+            lags = np.nan_to_num(self._known[rows]).T[:, :, None].repeat(count, axis=2)
+            for j, (lag, source) in enumerate(zip(self.model._lags, self._sources, strict=True)):
+                if lag.column in self.model._responses:
+                    drawn = np.isnan(self._known[rows, j]) & (source[rows] >= 0)
+                    earlier = y[source[rows[drawn]], self.model._responses.index(lag.column)]
+                    lags[j, drawn] = np.clip(lagged_response(self.model, lag, earlier), -1e100, 1e100)
+            for i, product in enumerate(self.products):
+                eta[rows] += coefficients[rows, i] * lags[list(product)].prod(axis=0)[:, None]
+            y[rows] = draw(rows, eta[rows])
+        return eta, y

@@ -1,0 +1,226 @@
+"""Expectation propagation: normal sites that stand in for a family's values, so that the Gaussian engines apply.
+
+Each site is revised until the posterior of its predictors has the moments that it would have under the value's own
+density. Matching moments, and not the mode, is what keeps sparse counts unbiased. A value with several predictors has
+an indefinite curvature, so its site takes the expected information as its precision, and matches only the mean.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dhm.data.history import History
+from dhm.data.records import Records
+from dhm.data.sites import Sites
+from dhm.errors import ModelError
+from dhm.inference.likelihood import Observations, Tilted, normal_nodes
+from dhm.inference.mode import Mode, find_mode
+from dhm.inference.space import Space
+from dhm.inference.target import Target
+from dhm.statespace.engine import engine_for
+from dhm.statespace.jit import Array
+from dhm.statespace.progress import Progress
+from dhm.statespace.system import Questions
+from dhm.statespace.table import Table
+
+MOST_SWEEPS, MOST_ROUNDS = 200, 80
+# The sites have settled when no predictor's mean or sd moves by more than this share of its sd.
+SETTLED = 0.005
+
+
+class Natural(NamedTuple):
+    """Sites as exp(h' eta - eta' precision eta / 2)."""
+
+    precision: Array  # (n, k, k)
+    h: Array  # (n, k)
+
+
+def _times(A: Array, v: Array) -> Array:
+    return np.asarray(np.einsum("nij,nj->ni", A, v))
+
+
+def _root(C: Array) -> Array:
+    return np.sqrt(C) if C.shape[1] == 1 else np.linalg.cholesky(C)
+
+
+def inverses(A: Array) -> Array:
+    """Of a stack of small matrices."""
+    return 1 / A if A.shape[1] == 1 else np.linalg.inv(A)
+
+
+def covariance_mixes(k: int) -> Array:
+    """Sums of k predictors whose variances give their covariance: each one, then each pair."""
+    each = np.eye(k)
+    return np.vstack([each, *(each[i] + each[j] for i, j in zip(*np.tril_indices(k, -1), strict=True))])
+
+
+def covariance_roots(variance: Array, k: int, floor: Any = 0.0) -> Array:
+    """Roots (..., k, k), from the variances (..., sums) of `covariance_mixes`."""
+    own, (i, j) = np.maximum(variance[..., :k], 0.0), np.tril_indices(k, -1)
+    sd = np.sqrt(own + floor)
+    if k == 1:
+        return np.asarray(sd[..., None])
+    correlation = np.zeros((*own.shape, k)) + np.eye(k)
+    correlation[..., i, j] = (variance[..., k:] - own[..., i] - own[..., j]) / (2 * sd[..., i] * sd[..., j] + 1e-300)
+    try:
+        return np.asarray(sd[..., None] * np.linalg.cholesky(correlation + 1e-9 * np.eye(k)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        return np.asarray(sd[..., None] * vectors * np.sqrt(np.clip(values, 1e-9, k))[..., None, :])
+
+
+class Propagation:
+    """The sites of some records, which follow the state before period `begin`."""
+
+    def __init__(self, space: Space, history: History, records: Records, begin: int, values: dict[str, Any]) -> None:
+        assert space.likelihood is not None
+        self.space, self.history, self.all = space, history, records
+        self.records, self.begin, design = records.with_response(), begin, history.design
+        self.observed = observed = Observations(space.likelihood, self.records, history.schema.known(self.records))
+        self.k, n, self.step = len(observed.fed), observed.y.size, 1.0
+        mixes = covariance_mixes(self.k)
+        mix = np.zeros((n, len(mixes), design.width, self.k))
+        mix[np.arange(n), :, observed.response] = mixes
+        rows = design.rows(history.schema, self.records, history.first)._replace(y=np.full(self.records.size, np.nan))
+        rows = design.mixed(rows, observed.row.repeat(len(mixes)), mix.reshape(n * len(mixes), design.width * self.k))
+        self.rough = self._rough()
+        asked = Questions(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
+        self._asking = history.tabled(self.records, begin, history.periods).asking(asked, history.copies, begin)
+        old, fresh = observed.sites, observed.sites.dispersion == 0
+        turned = old.M.swapaxes(1, 2) / space.likelihood.dispersion(values)[observed.response, None, None]
+        self.natural = Natural(turned @ old.M, _times(turned, old.y))
+        self.natural.precision[fresh] = (np.eye(self.k) / self.rough[1][:, None] ** 2)[fresh]
+        self.natural.h[fresh] = (self.rough[0] / self.rough[1] ** 2)[fresh]
+        self.sites, self.values = old, values
+
+    def _rough(self) -> Array:
+        """(2, values, k): what each value alone suggests, and how far off that may be."""
+        observed, known = self.observed, self.history.schema.known
+        both, found = Records.joined([self.records, observed.likelihood.reference]), np.ones((2, observed.y.size, self.k))
+        for j, y in enumerate(both.columns.T):
+            if count := np.count_nonzero(own := observed.response == j):
+                guess = observed.family.guess(y[~np.isnan(y)], known(both.take(~np.isnan(y))))
+                found[:, own] = np.stack([[part[:count] for part in guess[name][:2]] for name in observed.fed], axis=2)  # type: ignore[index]
+        return found
+
+    def _with(self, sites: Sites) -> Records:
+        packed = np.zeros_like(self.records.sites)
+        packed[self.observed.row, self.observed.response] = sites.packed()
+        return self.records._replace(sites=packed)
+
+    def result(self) -> Records:
+        """All the records, with their sites."""
+        packed = np.zeros_like(self.all.sites)
+        packed[self.all.present & self.all.answerable] = self._with(self.sites).sites
+        return self.all._replace(sites=packed)
+
+    def table(self) -> Table:
+        """Of the sites."""
+        return self.history.tabled(self._with(self.sites), self.begin, self.history.periods)
+
+    def _marginals(self, natural: Natural, engine: Any, state: Any) -> Sites:
+        V = engine.system.V[self.observed.response]
+        M = _root(natural.precision * V[:, None, None]).swapaxes(1, 2)
+        sites = Sites(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
+        rows = self.history.design.observed(self.history.schema, self._with(sites), self.history.first)
+        mean, variance, _ = engine.answer(state, self._asking.restated(rows.y, rows.x), "smoothed")
+        shape = (V.size, self.k * (self.k + 1) // 2)
+        root = covariance_roots(variance.reshape(shape), self.k, 1e-8 * self.rough[1] ** 2)
+        return sites._replace(mean=mean.reshape(shape)[:, : self.k], root=root)
+
+    def _information(self, given: Any, mean: Array) -> Array:
+        """The expected information of each value, at these predictors."""
+        observed, (z, log_weights) = self.observed, normal_nodes(1, 12)
+        at = observed.at(given, mean.T)
+        scores = np.array(observed.family.score(observed.family.quantile(special.ndtr(z), at), at, list(observed.fed)))
+        return np.asarray(np.einsum("isn,jsn,s->nij", scores, scores, np.exp(log_weights), optimize=True))
+
+    def _revised(self, values: dict[str, Any]) -> Natural:
+        sites, (precision, h) = self.sites, self.natural
+        tilted = Tilted(self.observed, sites)
+        weights, whiten = tilted.weights(values)[0], inverses(sites.root)
+        shift = weights.T @ tilted.z
+        mean = sites.mean + _times(sites.root, shift)
+        slope = _times(whiten.swapaxes(1, 2), shift) + h - _times(precision, mean)
+        if self.k == 1:
+            variance = np.maximum(weights.T @ tilted.z**2 - shift**2, 0.05)
+            precision = precision + (1 / variance[:, :, None] - 1) * whiten**2
+            precision = np.maximum(precision, (1e-3 * slope**2 + 1e-10 / self.rough[1] ** 2)[:, :, None])
+        else:
+            precision = self._information(self.observed.given(values), mean)
+            precision += 1e-3 * slope[:, :, None] * slope[:, None] + 1e-6 * np.eye(self.k) * precision
+            precision += 1e-10 * np.eye(self.k) / self.rough[1][:, None] ** 2
+        return Natural(precision, _times(precision, mean) + slope)
+
+    def _fit(self, sites: Sites, values: dict[str, Any]) -> float:
+        observed = self.observed
+        return float(observed.family.relaxed(observed.y, observed.at(observed.given(values), sites.mean.T)).sum())
+
+    def settle(self, values: dict[str, Any], state: Any = None, sweeps: int = MOST_SWEEPS) -> bool:
+        """Revise the sites at these hyperparameters. Returns whether they came to rest."""
+        engine, dispersion = engine_for(self.space.system(values, self.history)), self.observed.likelihood.dispersion
+        state = engine.start() if state is None else state
+        ratio = (dispersion(self.values) / dispersion(values))[self.observed.response, None]
+        self.natural, self.values = Natural(self.natural.precision * ratio[:, None], self.natural.h * ratio), values
+        self.sites, last = self._marginals(self.natural, engine, state), None
+        for _ in range(sweeps if ratio.size else 0):
+            with np.errstate(all="ignore"):
+                wanted, floor = self._revised(values), self._fit(self.sites, values)
+                # A step that overshoots, as Newton's can, is cut until the data fit nearly as well as they did.
+                for _ in range(30):
+                    natural = Natural(*(a + self.step * (b - a) for a, b in zip(self.natural, wanted, strict=True)))
+                    sites = self._marginals(natural, engine, state)
+                    if self._fit(sites, values) > floor - 20 - ratio.size / 2:
+                        break
+                    self.step /= 2
+                else:
+                    return False
+            old, new = (np.linalg.norm(each.root, axis=2) for each in (self.sites, sites))
+            move = np.concatenate([(sites.mean - self.sites.mean) / new, old / new - 1]).ravel() / self.step
+            self.natural, self.sites = natural, sites
+            if np.abs(move).max() < SETTLED:
+                return True
+            swinging = last is not None and move @ last < -0.3 * (last @ last)
+            self.step, last = max(self.step * 0.6, 0.05) if swinging else min(self.step * 1.25, 1.0), move
+        return not ratio.size
+
+
+UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="gibbs".'
+
+
+def approximate(space: Space, history: History, start: Array, show: bool | None) -> tuple[History, Mode | None, str | None]:
+    """Alternate the sites and the hyperparameters' mode. Returns the history with its sites, the mode, and any trouble."""
+    x, mode = start, None
+    propagation = Propagation(space, history, history.records, 0, space.values(x))
+    with Progress("Matching the family", None, show) as progress:
+        try:
+            for round_ in range(MOST_ROUNDS if space.size else 0):
+                propagation.settle(space.values(x), sweeps=2 if round_ else 10)
+                mode = find_mode(Target(space, propagation.table(), None), x, False, 8, mode)
+                x = mode.point.x
+                progress.advance()
+                if mode.gained < 5e-4:
+                    break
+            settled = propagation.settle(space.values(x))
+        except np.linalg.LinAlgError:
+            kind = type(propagation.observed.family).__name__
+            raise ModelError(f"No normal approximation to the {kind} could be found. Give the terms firmer priors.") from None
+    history = history.sited(propagation.result())
+    if mode is None:
+        return history, None, None if settled else UNSETTLED
+    resting, mode = mode.gained < 0.02, find_mode(Target(space, history.table, None), x, False, before=mode)
+    return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
+
+
+def doubt(history: History, mode: Mode) -> str | None:
+    """Whether holding the sites fixed misjudges the posterior, two sds from the mode along any hyperparameter."""
+    space, covariance = mode.target.space, mode.covariance
+    for j, name in enumerate(space.owners):
+        x = mode.point.x + 2 * covariance[j] / np.sqrt(covariance[j, j])
+        propagation = Propagation(space, history, history.records, 0, space.values(mode.point.x))
+        propagation.settle(space.values(x), sweeps=3)
+        if abs(Target(space, propagation.table(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
+            return f'The normal approximation misjudges the uncertainty of {name}. For the exact posterior use method="gibbs".'
+    return None
