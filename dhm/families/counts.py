@@ -55,7 +55,7 @@ def count_quantile(family: Family, q: Any, values: Values, mean: Any, variance: 
     skew = (2 * variance / np.maximum(mean, 1e-300) - 1) * (z * z - 1) / 6
     at = np.clip(np.round(mean + np.sqrt(variance) * z + skew), 0.0, highest)
     result = np.where(q >= 1, np.where(mean > 0, highest, 0.0), 0.0 * q * mean)
-    low, high, step = np.full(q.size, -1.0), highest.astype(float), np.maximum(1.0, 1e-15 * at)
+    low, high, step = np.full(q.size, -1.0), highest.astype(float), np.floor(1 + 1e-15 * at)
     active = np.flatnonzero((q > 0) & (q < 1) & ~np.isnan(at))
     while active.size:
         k, level = at[active], q[active]

@@ -23,6 +23,8 @@ from dhm.statespace.jit import Array
 
 # Past this log shape the law is a Poisson, and its own formulas would only lose digits.
 POISSON_LIMIT = 27.0
+# Up to this count, adding the probabilities is quicker than the incomplete beta function.
+SUMMED = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -75,11 +77,20 @@ class NegativeBinomial(Family):
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         k, (r, odds) = whole(y), _shape_and_odds(values)
+        k, r, odds = np.broadcast_arrays(k, r, odds)
+        tail, hard = np.empty(k.shape), np.array(~((k <= SUMMED) & (r < 1e3)))  # a larger shape would overflow the sum
+        if (few := ~hard).any():
+            below = _summed_cdf(k[few], r[few], odds[few])
+            tail[few] = 1 - below if above else below
+            hard[few] = above & (below > 1 - 1e-7)  # the subtraction has too few digits left
+        k, r, odds = k[hard], r[hard], odds[hard]
         if above:
-            return np.where(y < 0, 1.0, special.betainc(k + 1, r, special.expit(odds)))
-        if np.any(r > 1e7):  # the probability of a failure rounds towards 1
-            return np.where(y < 0, 0.0, special.betaincc(k + 1, r, special.expit(odds)))
-        return np.where(y < 0, 0.0, special.betainc(r, k + 1, special.expit(-odds)))
+            tail[hard] = special.betainc(k + 1, r, special.expit(odds))
+        elif np.any(r > 1e7):  # the probability of a failure rounds towards 1
+            tail[hard] = special.betaincc(k + 1, r, special.expit(odds))
+        else:
+            tail[hard] = special.betainc(r, k + 1, special.expit(-odds))
+        return np.where(y < 0, float(above), tail)
 
     def crossing(self, y: Array, values: Values) -> Crossing:
         """Where `cdf` falls as the log mean rises."""
@@ -116,3 +127,17 @@ def _shape_and_odds(values: Values) -> tuple[Array, Array]:
     """The shape r, and log(mu / r)."""
     log_shape = _log_shape(values)
     return np.exp(log_shape), values["mean"] + (log(values["exposure"]) - log_shape)
+
+
+def _summed_cdf(k: Array, r: Array, odds: Array) -> Array:
+    """The sum of the first k + 1 probabilities, by Horner's rule. Sorting lets each step skip the smaller counts."""
+    order = np.argsort(k.astype(np.uint8), kind="stable")
+    k, r, odds = k[order], r[order], odds[order]
+    zero = softplus(odds)
+    share, total, result = np.exp(odds - zero), np.ones(k.size), np.empty(k.size)
+    for j in range(int(k[-1]), 0, -1):
+        at = slice(np.searchsorted(k, j), None)
+        total[at] *= (r[at] + (j - 1)) * share[at] * (1 / j)
+        total[at] += 1
+    result[order] = np.minimum(np.exp(np.log(total) - r * zero), 1.0)
+    return result

@@ -11,7 +11,7 @@ from dhm import priors
 from dhm.families.arguments import check_constant, constant_guess, data_spread, location_prior, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, positive
-from dhm.statespace.jit import Array
+from dhm.statespace.jit import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -59,6 +59,19 @@ class StudentT(Family):
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         z = (y - values["mean"]) / positive(values["sd"])
         return special.stdtr(positive(values["df"]), -z if above else z)
+
+    def blurred_cdf(self, y: Array, values: Values, sd: Array, above: bool) -> tuple[Array, Index]:
+        """`cdf` with normal noise of this sd added, and where that is accurate. All arrays are (n,).
+
+        A t is a normal with a gamma precision, so this is a smooth integral over that precision's log, whatever the sd.
+        """
+        a = positive(np.minimum(values["df"], 20.0)) / 2
+        low, high = -np.minimum(18 / a + 5 / np.sqrt(a), 40.0), np.log1p(5 / np.sqrt(a) + 12 / a)
+        u = low + np.linspace(0, 1, 32)[:, None] * (high - low)
+        precision = np.exp(u)
+        weights = np.exp(a * (1 + u - precision))
+        z = (y - values["mean"]) / np.sqrt(sd * sd + positive(values["sd"]) ** 2 / precision)
+        return (weights * special.ndtr(-z if above else z)).sum(axis=0) / weights.sum(axis=0), a > 0.7
 
     def crossing(self, y: Array, values: Values) -> Crossing:
         """Where `cdf` falls as the mean rises."""

@@ -180,3 +180,10 @@ def test_faults_mark_the_bad_row_and_not_the_missing_one(family, y, known, colum
 def test_bad_arguments_are_named(family, argument, value):
     with pytest.raises(ModelError, match=f"{family.__name__}'s {argument}"):
         family(**{argument: value})
+
+
+def test_quantiles_of_counts_near_the_limit_of_a_double_are_whole():
+    mean = np.geomspace(1e14, 1e18, 200)
+    found = families.Poisson().quantile(0.9, {"mean": log(mean), "exposure": 1.0})
+    assert (found % 1 == 0).all()
+    assert_allclose((found - mean) / np.sqrt(mean), special.ndtri(0.9), rtol=1e-4)
