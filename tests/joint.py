@@ -1,6 +1,6 @@
 """The oracle for the array level: every level of every period as one joint normal, conditioned by brute force."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -31,6 +31,29 @@ def random_hierarchy(rng, levels, periods, singular=False, rows=(0, 5)):
         [random_variance(rng, p, singular) for _ in sizes],
         rng.normal(size=p),
         random_variance(rng, p, singular),
+    )
+
+
+def periods(h, at):
+    """The keywords that give `DHM` these periods' matrices."""
+    return {
+        "designs": [X[at] for X in h.designs],
+        "variances": [V[at] for V in h.variances],
+        "G": h.G[at],
+        "W": h.W[at],
+    }
+
+
+def vectorised(h, m0, sigma):
+    """The matrix-variate model with these row matrices, each level read row after row as one vector."""
+    eye = np.eye(len(sigma))
+    return Hierarchy(
+        [[np.kron(X, eye) for X in level] for level in h.designs],
+        [[np.kron(V, sigma) for V in level] for level in h.variances],
+        [np.kron(G, eye) for G in h.G],
+        [np.kron(W, sigma) for W in h.W],
+        m0.ravel(),
+        np.kron(h.C0, sigma),
     )
 
 
@@ -75,3 +98,35 @@ class Joint:
         if scale is None:
             return stats.multivariate_normal(mean, cov).logpdf(values)
         return stats.multivariate_t(mean, cov * scale.scale / scale.shape, df=2 * scale.shape).logpdf(values)
+
+
+class MatrixT:
+    """Several responses under an inverse Wishart Sigma, from the joint normal of each column at unit scale."""
+
+    def __init__(self, h, m0, prior):
+        self.columns, self.prior = [Joint(replace(h, m0=column)) for column in m0.T], prior
+        self.at = self.columns[0].at
+
+    def _seen(self, y):
+        seen = [joint._seen([period[:, j] for period in y]) for j, joint in enumerate(self.columns)]
+        errors = np.column_stack(
+            [values - joint.mean[at] for joint, (at, values) in zip(self.columns, seen, strict=True)]
+        )
+        return errors, self.columns[0].cov[np.ix_(seen[0][0], seen[0][0])]
+
+    def given(self, y):
+        """Mean and row covariance of everything, then the degrees of freedom and scale matrix of Sigma."""
+        each = [joint.given([period[:, j] for period in y]) for j, joint in enumerate(self.columns)]
+        errors, rows = self._seen(y)
+        squares = np.array(self.prior.scale) + errors.T @ np.linalg.solve(rows, errors)
+        return np.column_stack([mean for mean, *_ in each]), each[0][1], self.prior.df + len(errors), squares
+
+    def loglik(self, y):
+        """By Bayes' rule, p(y) = p(y | Sigma) p(Sigma) / p(Sigma | y) at any Sigma."""
+        (errors, rows), (_, _, df, squares) = self._seen(y), self.given(y)
+        if not len(errors):
+            return 0.0
+        sigma = squares / df
+        change = stats.invwishart.logpdf(sigma, self.prior.df, self.prior.scale)
+        change -= stats.invwishart.logpdf(sigma, df, squares)
+        return stats.multivariate_normal(cov=np.kron(rows, sigma)).logpdf(errors.ravel()) + change

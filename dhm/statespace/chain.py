@@ -1,22 +1,28 @@
-"""The Gibbs sampler of Paez and Gamerman: every level by FFBS, then each variance from its conjugate conditional."""
+"""The Gibbs sampler of Paez and Gamerman: every level by FFBS, then each variance from its conjugate conditional.
+
+With several responses, multiplying every V and W by a number and dividing Sigma by it barely changes the likelihood.
+Conditional draws cross that ridge in tiny steps, so each sweep also proposes a move along it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dhm.errors import ModelError, warn
+from dhm.statespace.chain_draws import Chain, monitored, run_at
 from dhm.statespace.convergence import of_chains
-from dhm.statespace.evidence import Scale
+from dhm.statespace.evidence import Evidence, Scale
 from dhm.statespace.jit import Array
-from dhm.statespace.machine import require_memory, serial_blas
-from dhm.statespace.matrices import Matrices
+from dhm.statespace.machine import serial_blas
+from dhm.statespace.matrices import Matrices, first_partial_row
+from dhm.statespace.passes import Pass
 from dhm.statespace.progress import Progress
-from dhm.statespace.run import Pass, Run, whole_number
-from dhm.statespace.sequence import Log
-from dhm.statespace.stretch import Equations, Stretch
+from dhm.statespace.recursion import advance
+from dhm.statespace.run import whole_number
+from dhm.statespace.stretch import Stretch, filter_inputs
+from dhm.statespace.variance_priors import VariancePrior, with_values
 
 if TYPE_CHECKING:
     from dhm.statespace.hierarchy import DHM
@@ -32,65 +38,113 @@ def draw_inverse_wishart(df: float, squares: Array, rng: np.random.Generator) ->
     return root.T @ root
 
 
-def _with(equations: Equations, values: dict[str, Any]) -> Equations:
-    def filled(old: Matrices) -> Matrices:
-        if old.name not in values:
-            return old
-        value = np.asarray(values[old.name])
-        return Matrices(old.name, value[None] if value.ndim else [value], False)
+def _draw(prior: VariancePrior, evidence: Evidence, rng: np.random.Generator) -> Any:
+    """A variance from its conjugate conditional, block by block."""
+    parts = []
+    for block, share in zip(prior.blocks, prior.shares(evidence), strict=True):
+        df, squares = block.df + share.n, block.squares + share.squares
+        parts.append(draw_inverse_wishart(df, squares, rng) if np.ndim(squares) else Scale(df, squares).draw(rng, 1)[0])
+    return prior.value(parts)
 
-    return equations._replace(variances=tuple(map(filled, equations.variances)), W=filled(equations.W))
 
-
-def _errors(below: Any, X: Matrices, above: Any) -> Any:
-    """Each period's departure of one level from what the level above predicts."""
+def _errors(below: Any, X: Matrices, above: Any, q: int) -> Array:
+    """(rows, q): each period's departure of one level from what the level above predicts, end to end."""
     if isinstance(X.items, np.ndarray):
-        return below - (X.items @ above[:, :, None])[:, :, 0]
-    return [below[t] - X.at(t) @ above[t] for t in range(len(below))]
+        return np.reshape(below, (-1, q)) - (X.items @ above.reshape(*above.shape[:2], q)).reshape(-1, q)
+    return np.concatenate([below[t] - X.at(t) @ above[t] for t in range(len(below))]).reshape(-1, q)
+
+
+def _square(prior: VariancePrior, value: Any, q: int) -> Array:
+    """A value of Sigma's prior as a q x q matrix."""
+    return Matrices("scale", [prior.filling(value, q)], False).dense(0, 1, q)[0]
+
+
+def complete_rows(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) -> Any:
+    """The data with the gaps in partly seen rows drawn, so that the responses share one recursion again.
+
+    The states are integrated out. Given them, a small V1 would hold each gap where it last was.
+    """
+    (drawn,), _, _ = run_at(model, y, values)._pass.sample(1, [0], rng)
+
+    def filled(seen: Array, draw: Array) -> Array:
+        missing = np.isnan(seen)
+        return np.where(missing & ~missing.all(axis=-1, keepdims=True), draw[0], seen)
+
+    if isinstance(y, list):
+        return [filled(seen, draw) for seen, draw in zip(y, drawn, strict=True)]
+    return filled(y, drawn)
+
+
+def slide(
+    model: DHM, sigma: VariancePrior, y: Any, values: dict[str, Any], rng: np.random.Generator
+) -> tuple[Stretch, Evidence]:
+    """A Metropolis step that multiplies every learned V and W by one number, with Sigma and the states integrated out.
+
+    Returns the data prepared at the variances it ends on, and their evidence about Sigma.
+    """
+    priors, (p, q) = model._priors, model._start.m.shape
+
+    def at(factor: float) -> tuple[Stretch, Evidence, float]:
+        moved = {name: prior.times(values[name], factor) for name, prior in priors.items()}
+        stretch = Stretch(with_values(model._equations, priors, moved), y, p)
+        evidence = advance(model._start, *filter_inputs([stretch], p)).evidence.plus(stretch.rest)
+        loglik = sum(share.loglik(block) for block, share in zip(sigma.blocks, sigma.shares(evidence), strict=True))
+        return stretch, evidence, loglik
+
+    here = at(1.0)
+    if not priors:
+        return here[:2]
+    # The priors and C0 set the ridge's length. A known V or W shortens it, so some steps are much smaller.
+    df = p * q + sum(b.df * d for one in (*priors.values(), sigma) for b, d in zip(one.blocks, one.sizes, strict=True))
+    factor = rng.lognormal(0.0, rng.choice([3.0, 3.0, 0.75]) * np.sqrt(2 / df))
+    there = at(factor)
+    gain = there[2] - here[2] + sum(prior.log_ratio(values[name], factor) for name, prior in priors.items())
+    return (there if gain > -rng.exponential() else here)[:2]
 
 
 def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
     """One pass: the scale with the states integrated out, then all levels jointly, then the variances."""
-    equations, k = _with(model._equations, values), model.levels
-    smoothed = Pass(model._start, [Stretch(equations, y, model._start.m.size)], model._scale, k)
-    levels, before, factor = smoothed.sample(1, range(k + 1), rng)
+    k, p, q = model.levels, len(model._start.m), model._start.m[0].size
+    if first_partial_row(y):
+        y = complete_rows(model, y, values, rng)
+    scale: Scale | Array | None
+    if model._responses and (sigma := model._scale_prior):
+        stretch, evidence = slide(model, sigma, y, values, rng)
+        scale = _square(sigma, _draw(sigma, evidence, rng), q)
+    else:
+        stretch, scale = Stretch(with_values(model._equations, model._priors, values), y, p), model._scale
+    levels, before, (factor,) = Pass(model._start, [stretch], scale, k).sample(1, range(k + 1), rng)
     levels = [level[0] if isinstance(level, np.ndarray) else [period[0] for period in level] for level in levels]
-    above = [*levels[1:], np.vstack([before, levels[k][:-1]])]
-    drawn: dict[str, Any] = {"scale": factor[0]}
-    for i, (V, X) in enumerate(
-        zip((*equations.variances, equations.W), (*equations.designs, equations.G), strict=True)
-    ):
-        if V.name in model._priors:
-            (df, squares), errors = model._priors[V.name], _errors(levels[i], X, above[i])
-            if np.ndim(squares):
-                errors = np.asarray(errors)
-                drawn[V.name] = draw_inverse_wishart(df + len(errors), squares + errors.T @ errors / factor[0], rng)
-            else:
-                errors = np.concatenate(errors) if isinstance(errors, list) else errors.ravel()
-                drawn[V.name] = Scale(df + errors.size, squares + errors @ errors / factor[0]).draw(rng, 1)[0]
+    above, equations = [*levels[1:], np.concatenate([before, levels[k][:-1]])], stretch.equations
+    drawn: dict[str, Any] = {"scale": factor}
+    whitener = np.linalg.inv(np.linalg.cholesky(factor)) if q > 1 else np.reshape(factor**-0.5, (1, 1))
+    for i, (name, X) in enumerate(zip(model._named_variances, (*equations.designs, equations.G), strict=True)):
+        if prior := model._priors.get(name):
+            # Whitened across the responses, each of them in each copy of the block is one independent vector.
+            errors = (whitener @ _errors(levels[i], X, above[i], q).T).reshape(-1, prior.width)
+            drawn[name] = _draw(prior, Evidence(len(errors), 0.0, errors.T @ errors), rng)
     return drawn
 
 
-def _monitored(values: dict[str, Any], names: list[str]) -> dict[str, float]:
-    found: dict[str, float] = {}
-    for name in names:
-        value = values[name]
-        found |= {f"{name}[{i},{i}]": v for i, v in enumerate(np.diag(value))} if np.ndim(value) else {name: value}
-    return found
+def _scattered(model: DHM, rng: np.random.Generator) -> dict[str, Any]:
+    """A starting point, different for each chain."""
+    values = {name: prior.times(prior.typical(), rng.lognormal()) for name, prior in model._priors.items()}
+    if model._responses and (sigma := model._scale_prior):
+        sigma.require_size(model._responses[0], "responses")
+        values["scale"] = rng.lognormal() * _square(sigma, sigma.typical(), *model._responses)
+    elif model._responses:
+        values["scale"] = model._sigma
+    return values
 
 
 @serial_blas()
 def sample_variances(model: DHM, y: Any, draws: int | None, warmup: int, chains: int, seed: Any, show: Any) -> Chain:
     """Run the chains side by side, until they converge or reach the length asked for."""
-    names = [*model._priors, *(["scale"] if model._scale else [])]
-    if not names:
+    if not model._priors and not model._scale_prior:
         raise ModelError("No variance has a prior, so there is nothing to sample. Use filter(y).sample(n).")
     *generators, later = np.random.default_rng(seed).spawn(whole_number(chains, "chains") + 1)
     length = FIRST_SWEEPS if draws is None else -(-whole_number(draws, "draws") // chains)
-    warmup, paths = whole_number(warmup, "warmup", 0), []
-    for rng in generators:
-        spread = {name: rng.lognormal() * squares / df for name, (df, squares) in model._priors.items()}
-        paths.append([spread])
+    warmup, paths = whole_number(warmup, "warmup", 0), [[_scattered(model, rng)] for rng in generators]
     with Progress("Gibbs sweeps", None, show) as progress:
         while True:
             progress.total = chains * (warmup + length)
@@ -98,7 +152,7 @@ def sample_variances(model: DHM, y: Any, draws: int | None, warmup: int, chains:
                 while len(path) <= warmup + length:
                     path.append(sweep(model, y, path[-1], rng))
                     progress.advance()
-            kept = [[_monitored(values, names) for values in path[1 + warmup :]] for path in paths]
+            kept = [[monitored(model, values) for values in path[1 + warmup :]] for path in paths]
             convergence = of_chains(np.array([[list(values.values()) for values in path] for path in kept]))
             if draws is not None or convergence.reached() or length >= MOST_SWEEPS:
                 break
@@ -111,63 +165,3 @@ def sample_variances(model: DHM, y: Any, draws: int | None, warmup: int, chains:
     values = [values for path in paths for values in path[1 + warmup :]][:draws]
     ess, rhat = (dict(zip(kept[0][0], found.tolist(), strict=True)) for found in convergence)
     return Chain(model, y, values, int(later.integers(2**63)), ess, rhat)
-
-
-class Chain:
-    """The result of `DHM.gibbs`. Draws are on the first axis, chain after chain.
-
-    Attributes
-    ----------
-    variances : list
-        For each level, the draws of V: (draws,) under `InverseGamma`, which stands for that multiple of the identity,
-        and (draws, r, r) under `InverseWishart`. None where V was known.
-    W : array or None
-        Likewise.
-    scale : (draws,) array or None
-    ess, rhat : dict
-        For each variance, or each diagonal entry.
-    """
-
-    def __init__(
-        self, model: DHM, y: Any, values: list[dict[str, Any]], seed: int, ess: dict[str, float], rhat: dict[str, float]
-    ) -> None:
-        self._model, self._y, self._values, self._seed, self.ess, self.rhat = model, y, values, seed, ess, rhat
-        names = model._named_variances
-        *self.variances, self.W = (np.array([v[name] for v in values]) if name in values[0] else None for name in names)
-        self.scale = np.array([v["scale"] for v in values]) if model._scale else None
-
-    def states(self, level: int | None = None) -> Any:
-        """A path of one level for each draw, (draws, T, r). They are drawn when asked for, and agree across levels."""
-        model = self._model
-        return self._paths(lambda _, past: Pass(model._start, [past], model._scale, model.levels), level)
-
-    def forecast(
-        self, h: int, level: int = 0, *, designs: Any = None, variances: Any = None, G: Any = None, W: Any = None
-    ) -> Any:
-        """A path over the next h periods for each draw, (draws, h, r). Keywords are as for `Run.forecast`."""
-        model = self._model
-        ahead = model._equations.continued(designs, variances, G, W)
-        given = {new.name for new, old in zip(ahead.all(), model._equations.all(), strict=True) if new is not old}
-
-        def future(values: dict[str, Any], past: Stretch) -> Pass:
-            equations = _with(ahead, {name: value for name, value in values.items() if name not in given})
-            return Run(model, model._start, Log())._extended(past)._ahead(h, equations)
-
-        return self._paths(future, level)
-
-    @serial_blas()
-    def _paths(self, make: Callable[[dict[str, Any], Stretch], Pass], level: int | None) -> Any:
-        model, rng, paths = self._model, np.random.default_rng(self._seed), []
-        with Progress("Drawing paths", len(self._values)) as progress:
-            for values in self._values:
-                past = Stretch(_with(model._equations, values), self._y, model._start.m.size)
-                paths.append(make(values, past).sample(1, [level], rng, np.array([values["scale"]]))[0][0])
-                size = 16.0 * len(self._values) * sum(part.size for part in paths[0])
-                require_memory(size, f"A path for each of {len(self._values):,} draws", "Keep fewer draws.")
-                progress.advance()
-        if isinstance(paths[0], list):
-            return [np.concatenate(period) for period in zip(*paths, strict=True)]
-        return np.concatenate(paths)
-
-    def __repr__(self) -> str:
-        return f"<Chain of {len(self._values):,} draws of {', '.join(self.ess)}>"

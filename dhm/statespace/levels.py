@@ -2,7 +2,8 @@
 
 Given the top state, periods are independent, and level i is E[i] state + A[i] u for one standard normal vector u that
 holds the noise of every level. So the observations can be turned into independent rows about the state, for the
-filter, and afterwards any level can be read off from the state and the observations.
+filter, and afterwards any level can be read off from the state and the observations. Several responses
+are columns that all of this treats alike, so their rows must be seen whole or not at all.
 """
 
 import math
@@ -20,7 +21,7 @@ from dhm.statespace.roots import root_of
 class Reduction(NamedTuple):
     """Independent rows about the top state, as many for each period. Z and v may hold one period's for all."""
 
-    y: Array  # (T, rows)
+    y: Array  # (T, rows) or (T, rows, q)
     Z: Array  # (T or 1, rows, p)
     v: Array  # (T or 1, rows)
     rest: Evidence  # what one period's data add beyond these rows
@@ -29,7 +30,7 @@ class Reduction(NamedTuple):
 class Conditional(NamedTuple):
     """A level given the top state: normal, with mean `offset` + `loading` state."""
 
-    offset: Array  # (T, r)
+    offset: Array  # (T, r, q), with q = 1 for one response
     loading: Array  # (T or 1, r, p)
     covariance: Callable[[], Array]  # (T or 1, r, r)
     variance: Callable[[], Array]  # (T or 1, r)
@@ -98,6 +99,7 @@ class DenseLevels:
 
     def __init__(self, y: Array, designs: list[Array], variances: list[Array]) -> None:
         self.y, self.designs, self.variances = y, designs, variances
+        self.columns = y if y.ndim == 3 else y[:, :, None]
         self.loadings = [designs[-1]]
         for X in reversed(designs[:-1]):
             self.loadings.insert(0, X @ self.loadings[0])
@@ -129,8 +131,8 @@ class DenseLevels:
         return found
 
     def _decorrelated(self, *stacks: Array) -> tuple[Array, Array]:
-        X, d = _side_by_side(len(self.y), self.y[:, :, None], *stacks), np.empty(self.y.shape)
-        decorrelate(self._total, self.y, X, d)
+        X, d = _side_by_side(len(self.y), self.columns, *stacks), np.empty(self.y.shape[:2])
+        decorrelate(self._total, owned(self.columns[:, :, 0]), X, d)
         return X, d
 
     def reduce(self) -> Reduction:
@@ -139,7 +141,9 @@ class DenseLevels:
         if np.count_nonzero(self._total) == np.count_nonzero(diagonal):
             return Reduction(self.y, self.loadings[0], diagonal, Evidence())
         X, d = self._decorrelated(self.loadings[0])
-        return Reduction(np.where(np.isnan(self.y), np.nan, X[:, :, 0]), X[:, :, 1:], d, Evidence())
+        q = self.columns.shape[2]
+        y = np.where(np.isnan(self.columns), np.nan, X[:, :, :q])
+        return Reduction(y.reshape(self.y.shape), X[:, :, q:], d, Evidence())
 
     @lazy
     def _innovations(self) -> Array:
@@ -150,11 +154,12 @@ class DenseLevels:
     def given_state(self, level: int, observed: bool) -> Conditional:
         """A level given the top state and, if `observed`, the period's data."""
         E, A = self.loadings[level], self._noise_loadings[level]
-        offset, p = np.zeros((len(self.y), E.shape[1])), E.shape[2]
+        p, q = E.shape[2], self.columns.shape[2]
+        offset = np.zeros((len(self.y), E.shape[1], q))
         if observed:
-            taught = A @ self._innovations[:, :, 1 + p :].swapaxes(1, 2) @ self._innovations
-            offset, E, A = taught[:, :, 0], E - taught[:, :, 1 : 1 + p], A - taught[:, :, 1 + p :]
+            taught = A @ self._innovations[:, :, q + p :].swapaxes(1, 2) @ self._innovations
+            offset, E, A = taught[:, :, :q], E - taught[:, :, q : q + p], A - taught[:, :, q + p :]
             if level == 0:
-                seen = ~np.isnan(self.y)
-                offset[seen], E[seen], A[seen] = self.y[seen], 0.0, 0.0
+                seen = ~np.isnan(self.columns[:, :, 0])
+                offset[seen], E[seen], A[seen] = self.columns[seen], 0.0, 0.0
         return Conditional(offset, E, lambda: A @ A.swapaxes(1, 2), lambda: (A * A).sum(axis=2), lambda u: A @ u)

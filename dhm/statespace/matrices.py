@@ -32,6 +32,13 @@ class Matrices:
         items = self.items[begin:end] if self.varies else self.items
         return items if isinstance(items, np.ndarray) else np.stack([_expand(item, size) for item in items])
 
+    def heights(self) -> list[int]:
+        """The number of rows in each period, or just once if it never changes."""
+        if isinstance(self.items, np.ndarray):
+            return [self.items.shape[1]]
+        heights = [item.shape[0] for item in self.items]
+        return heights if len(set(heights)) > 1 else heights[:1]
+
     def require_periods(self, periods: int) -> None:
         """Refuse a time axis of the wrong length."""
         if self.varies and len(self.items) != periods:
@@ -42,6 +49,14 @@ def _expand(item: Any, size: int) -> Array:
     if sparse.issparse(item):
         return item.toarray()
     return item if item.ndim == 2 else np.diag(item if item.ndim else np.full(size, item))
+
+
+def kronecker(left: Any, right: Array) -> Any:
+    """The Kronecker product of a matrix, sparse or not, or of each in a stack, with a small dense one."""
+    if sparse.issparse(left):
+        return sparse.csr_array(sparse.kron(left, sparse.csr_array(right), format="csr"))
+    product = left[..., :, None, :, None] * right[:, None, :]
+    return product.reshape(*left.shape[:-2], left.shape[-2] * len(right), left.shape[-1] * len(right))
 
 
 def diagonal_of(variance: Any, size: int) -> Array | None:
@@ -131,19 +146,44 @@ def check_variance(stack: Array, name: str) -> Array:
 
 
 def read_observations(y: Any) -> Array | list[Array]:
-    """A (T, n) array, or a list of vectors if their lengths vary."""
+    """A (T, n) or (T, n, q) array, or a list of periods if their lengths vary."""
     try:
         if isinstance(y, Sequence) and len({np.size(period) for period in y}) > 1:
-            values: Any = [np.array(period, float, ndmin=1) for period in y]
-            depth, infinite = 1 + max(v.ndim for v in values), np.array([np.isinf(v).any() for v in values])
+            values: Any = [np.array(period, float, ndmin=1, order="C") for period in y]
+            infinite = np.array([np.isinf(v).any() for v in values])
         else:
             values = np.array(y, float, ndmin=1)
             values = owned(values[:, None] if values.ndim == 1 else values)
-            depth, infinite = values.ndim, np.isinf(values)
+            infinite = np.isinf(values)
     except (TypeError, ValueError):
-        raise DataError("y is not made of numbers. Give a (T, n) array or a list of vectors; NaN is missing.") from None
-    if depth > 2:
-        raise ModelError("y has several responses for each row. The matrix-variate model is not supported.")
+        raise DataError(
+            "y is not made of numbers. Give a (T, n) or (T, n, q) array, or a list of periods; NaN is missing."
+        ) from None
+    if isinstance(values, list):
+        responses = next(v.shape[1:] for v in values if v.size)
+        for t, period in enumerate(values):
+            if period.size and period.shape[1:] != responses:
+                raise DataError(f"y has shape {period.shape} in period {t}. Every period needs the same responses.")
+        values = [period if period.size else np.empty((0, *responses)) for period in values]
+    if len(responses := responses_of(values)) > 1 or 0 in responses:
+        raise DataError(f"Each row of y has shape {responses}. Give y as (T, n), or as (T, n, q) for q responses.")
     if infinite.any():
         raise DataError(f"y is infinite in period {np.argwhere(infinite)[0, 0]}. Use NaN for a missing value.")
     return values
+
+
+def responses_of(y: Array | list[Array]) -> tuple[int, ...]:
+    """The shape of one row: (q,), or () if there is no axis of responses."""
+    return y[0].shape[1:] if isinstance(y, list) else y.shape[2:]
+
+
+def first_partial_row(y: Array | list[Array]) -> tuple[int, int] | None:
+    """The period and row where some responses, but not all, are first missing."""
+    if not responses_of(y):
+        return None
+    for begin, stack in enumerate([period[None] for period in y] if isinstance(y, list) else [y]):
+        missing = np.isnan(stack)
+        if (partial := missing != missing[:, :, :1]).any():
+            t, row, _ = np.argwhere(partial)[0]
+            return begin + int(t), int(row)
+    return None

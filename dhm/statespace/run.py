@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +12,10 @@ from dhm.statespace.evidence import Scale
 from dhm.statespace.jit import Array
 from dhm.statespace.kalman import Observations
 from dhm.statespace.lazy import lazy
-from dhm.statespace.levels import Conditional, Levels
-from dhm.statespace.machine import require_memory
-from dhm.statespace.matrices import read_observations
-from dhm.statespace.moments import Moments, over_time
-from dhm.statespace.recursion import Smoother, State, advance
+from dhm.statespace.matrices import first_partial_row, read_observations, responses_of
+from dhm.statespace.moments import Moments
+from dhm.statespace.passes import Pass
+from dhm.statespace.recursion import State, advance
 from dhm.statespace.sequence import Log
 from dhm.statespace.stretch import Equations, Stretch, filter_inputs
 
@@ -31,69 +30,6 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-class Pass:
-    """The careful pass over some stretches, from which every level's moments and draws are read."""
-
-    def __init__(self, start: State, stretches: list[Stretch], scale: Scale | None, depth: int) -> None:
-        self.start, self.scale, self.depth, self.p = start, scale, depth, start.m.size
-        periods = sum(stretch.periods for stretch in stretches)
-        if not periods:
-            raise DataError("The run has no periods yet. Give y at least one, or ask for a forecast.")
-        require_memory(64.0 * periods * self.p**2, f"Keeping {self.p:,} states over {periods:,} periods", "Use fewer.")
-        self.levels: list[Levels] = [levels for stretch in stretches for levels in stretch.levels]
-        self.smoother = Smoother(start, *filter_inputs(stretches, self.p))
-        reductions = [r for stretch in stretches for r in stretch.reductions]
-        self.sums = self.smoother.trace.sums + np.repeat(
-            [r.rest for r in reductions], [len(r.y) for r in reductions], 0
-        )
-
-    def parts(self, level: int | None, observed: bool) -> list[Conditional]:
-        """A level given the top state, for each run of periods."""
-        level = self.depth if level is None else whole_number(level, "level", 0)
-        if level > self.depth:
-            raise ModelError(f"level is {level}, but this model has levels 0 (observations) to {self.depth} (state).")
-        if level < self.depth:
-            return [levels.given_state(level, observed) for levels in self.levels]
-        zero, shape = np.zeros((1, self.p, self.p)), (self.smoother.periods, self.p)
-        return [Conditional(np.zeros(shape), np.eye(self.p)[None], lambda: zero, lambda: zero[0, :1], lambda u: u)]
-
-    def moments(self, kind: str, level: int | None) -> Moments:
-        """The prior, filtered or smoothed distribution of a level."""
-        law = None
-        if (scale := self.start.evidence.revise(self.scale)) is not None:
-            running = np.vstack([np.zeros(3), np.cumsum(self.sums, axis=0)])
-            known = {"prior": running[:-1], "filtered": running[1:], "smoothed": running[[-1] * len(self.sums)]}[kind]
-            df = scale.df + known[:, 0]
-            law = (df, (scale.squares + known[:, 2]) / df)
-        return Moments(self.parts(level, kind != "prior"), *self.smoother.moments(kind), law)
-
-    def sample(
-        self, n: int, wanted: Iterable[int | None], rng: np.random.Generator, factor: Array | None = None
-    ) -> tuple[list[Any], Array, Array]:
-        """Joint draws of some levels, of the state before the first period, and of the scale unless it is given."""
-        size = 32.0 * n * sum(len(levels.y) * (levels.noises + self.p) for levels in self.levels)
-        require_memory(size, f"{n:,} draws", "Ask for fewer at a time.")
-        if factor is None:
-            scale = self.start.evidence.plus(tuple(self.sums.sum(axis=0))).revise(self.scale)
-            factor = np.ones(n) if scale is None else scale.draw(rng, n)
-        sd, (departures, start) = np.sqrt(factor), self.smoother.departures(n, rng)
-        top = self.smoother.moments("smoothed")[0][:, :, None] + sd * departures
-        normals = [rng.standard_normal((len(levels.y), levels.noises, n)) for levels in self.levels]
-        found = []
-        for level in wanted:
-            if level is None or level == self.depth:
-                found.append(np.ascontiguousarray(np.moveaxis(top, 2, 0)))
-                continue
-            stacks, begin = [], 0
-            for part, noise in zip(self.parts(level, True), normals, strict=True):
-                states, begin = top[begin : begin + len(noise)], begin + len(noise)
-                stacks.append(
-                    np.moveaxis(part.offset[:, :, None] + part.loading @ states + sd * part.draw(noise), 2, 0)
-                )
-            found.append(over_time(stacks, axis=1))
-        return found, (self.smoother.start_mean[:, None] + sd * start).T, factor
-
-
 class Run:
     """The result of `DHM.filter`. It never changes: `update` returns a new one.
 
@@ -106,7 +42,11 @@ class Run:
     @property
     def loglik(self) -> float:
         """The log density of all the data, with the states and any unknown scale integrated out."""
-        return self._state.evidence.loglik(self._model._scale)
+        evidence, scale = self._state.evidence, self._model._scale
+        if not isinstance(scale, np.ndarray):
+            return evidence.loglik(scale)
+        logdet = len(scale) * evidence.logdet + evidence.n * np.linalg.slogdet(2 * math.pi * scale)[1]
+        return -0.5 * float(logdet + np.trace(np.linalg.solve(scale, evidence.squares)))
 
     def prior(self, level: int | None = None) -> Moments:
         """A level in each period given the periods before. Level 0 is the one-step forecast."""
@@ -123,8 +63,8 @@ class Run:
     def sample(self, n: int, level: int | None = None, seed: Any = None) -> Any:
         """Draw whole paths given all the data, by forward filtering and backward sampling.
 
-        Returns an (n, T, r) array, or a list of T arrays (n, r) if r varies. Calls with the same `n` and `seed` give
-        the levels of one joint draw.
+        Returns an (n, T, r) array, or a list of T arrays (n, r) if r varies. Several responses add a last axis. Calls
+        with the same `n` and `seed` give the levels of one joint draw.
         """
         return self._pass.sample(whole_number(n, "n"), [level], np.random.default_rng(seed))[0][0]
 
@@ -139,48 +79,94 @@ class Run:
 
         Matrices that vary in time are given by keyword. One that is constant may be too, for this period only.
         """
+        if designs is None and variances is None and G is None and W is None and (run := self._repeating(y)):
+            return run
+        equations, values = self._model._equations.continued(designs, variances, G, W), read_observations([y])
+        responses = self._model._responses
+        if not np.size(values):
+            values = np.empty((1, 0, *responses))
+        if responses_of(values) != responses:
+            wanted = f"(n, {responses[0]}), a column for each response" if responses else "(n,), for one response"
+            raise DataError(f"y has shape {np.shape(y)}, but a period of this run has shape {wanted}.")
+        return self._taking(equations, values)
+
+    def _repeating(self, y: Any) -> Run | None:
+        """The run one period longer, if that period is like every other and needs no preparing."""
         model = self._model
-        if designs is None and variances is None and G is None and W is None and model._steady is not None:
-            evolution, rows = model._steady
-            values = _plain_vector(y, rows.y.size)
-            if values is not None:
-                state = advance(self._state, evolution, Observations(rows.starts, values, rows.Z, rows.v))
-                return Run(model, state, self._history.then(values))
-        equations = model._equations.continued(designs, variances, G, W)
-        return self._extended(Stretch(equations, read_observations([y]), self._state.m.size))
+        if model._steady is None:
+            return None
+        evolution, rows = model._steady
+        values = _plain_period(y, (rows.y.size, *model._responses))
+        if values is None:
+            return None
+        state = advance(self._state, evolution, Observations(rows.starts, values, rows.Z, rows.v))
+        return Run(model, state, self._history.then(values))
+
+    def _taking(self, equations: Equations, y: Any) -> Run:
+        """The run with these periods added."""
+        if (partial := first_partial_row(y)) is None:
+            return self._extended(self._stretch(equations, y))
+        if isinstance(self._model._scale, Scale):
+            t, row = partial
+            raise DataError(
+                f"y is missing response {np.argmax(np.isnan(y[t][row]))} but not all the others in period "
+                f"{self._periods + t}, row {row}. With an unknown Sigma such a row has no closed form. Use gibbs(y), "
+                "give scale a known matrix, or set the whole row to NaN."
+            )
+        from dhm.statespace.entrywise import EntrywiseRun
+
+        return EntrywiseRun.over(self._model, [*((s.equations, s.y) for s in self._stretches()), (equations, y)])
 
     def _extended(self, stretch: Stretch) -> Run:
-        state = advance(self._state, *filter_inputs([stretch], self._state.m.size))
-        return Run(self._model, state._replace(evidence=state.evidence.plus(stretch.rest)), self._history.then(stretch))
+        state = advance(self._state, *filter_inputs([stretch], len(self._state.m)))
+        return self._after(state._replace(evidence=state.evidence.plus(stretch.rest)), self._history.then(stretch))
 
     def _ahead(self, h: int, equations: Equations) -> Pass:
         equations.designs[0].require_periods(whole_number(h, "h"))
-        y = [np.full(equations.designs[0].at(t).shape[0], np.nan) for t in range(h)]
-        return Pass(self._state, [Stretch(equations, y, self._state.m.size)], self._model._scale, self._model.levels)
+        y = [np.full((equations.designs[0].at(t).shape[0], *self._model._responses), np.nan) for t in range(h)]
+        return self._over(self._state, [self._stretch(equations, y)])
 
     @lazy
     def _pass(self) -> Pass:
-        model, stretches, loose = self._model, [], []
+        return self._over(None, self._stretches())
+
+    def _stretch(self, equations: Equations, y: Any) -> Stretch:
+        return Stretch(equations, y, len(self._state.m))
+
+    def _after(self, state: State, history: Log[Stretch | Array]) -> Run:
+        return Run(self._model, state, history)
+
+    def _over(self, start: State | None, stretches: list[Stretch]) -> Pass:
+        """A pass from this state, or else from the model's own start."""
+        return Pass(start or self._model._start, stretches, self._model._scale, self._model.levels)
+
+    def _stretches(self) -> list[Stretch]:
+        stretches, loose = [], []
         for entry in [*self._history, None]:
             if isinstance(entry, np.ndarray):
                 loose.append(entry)
                 continue
             if loose:
-                stretches.append(Stretch(model._equations, np.array(loose), self._state.m.size))
+                stretches.append(self._stretch(self._model._equations, np.array(loose)))
                 loose = []
             if entry is not None:
                 stretches.append(entry)
-        return Pass(model._start, stretches, model._scale, model.levels)
+        return stretches
+
+    @property
+    def _periods(self) -> int:
+        return sum(entry.periods if isinstance(entry, Stretch) else 1 for entry in self._history)
 
     def __repr__(self) -> str:
-        periods = sum(entry.periods if isinstance(entry, Stretch) else 1 for entry in self._history)
-        return f"<Run of {self._model!r} over {periods} periods, loglik {self.loglik:.6g}>"
+        return f"<Run of {self._model!r} over {self._periods} periods, loglik {self.loglik:.6g}>"
 
 
-def _plain_vector(y: Any, size: int) -> Array | None:
-    """One period's values, if they need no error message."""
+def _plain_period(y: Any, shape: tuple[int, ...]) -> Array | None:
+    """One period's values, if they need no error message and have no partly missing row."""
     try:
-        values = np.array(y, float, ndmin=1)
+        values = np.array(y, float, ndmin=1, order="C")
     except (TypeError, ValueError):
         return None
-    return values if values.shape == (size,) and not np.count_nonzero(np.isinf(values)) else None
+    if values.shape != shape or np.count_nonzero(np.isinf(values)):
+        return None
+    return None if values.ndim > 1 and first_partial_row(values[None]) else values

@@ -35,7 +35,8 @@ class SparseLevels:
     """One period, with sparse designs and a positive diagonal observation variance."""
 
     def __init__(self, y: Array, designs: list[Any], noise: Array, variances: list[Any]) -> None:
-        self.y, self.noise, self.seen = y, noise, ~np.isnan(y[0])
+        self.columns = y[0].reshape(noise.size, -1)
+        self.y, self.noise, self.seen = y, noise, ~np.isnan(self.columns[:, 0])
         designs = [sparse.csr_array(X) for X in designs]
         sizes = [X.shape[0] for X in designs[1:]]
         self.loadings = [designs[-1].toarray()]
@@ -62,7 +63,7 @@ class SparseLevels:
         return splu(self.K, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
     def _whitened(self) -> Array:
-        return np.column_stack([self.loadings[0][self.seen], self.y[0, self.seen]]) * self.weights[:, None]
+        return np.column_stack([self.loadings[0][self.seen], self.columns[self.seen]]) * self.weights[:, None]
 
     @lazy
     def _regression(self) -> tuple[Array, float]:
@@ -73,20 +74,22 @@ class SparseLevels:
     def reduce(self) -> Reduction:
         """The observations as at most p independent rows."""
         u, logdet = self._regression
-        count, p = self.weights.size, self.loadings[0].shape[1]
-        R: Any = np.linalg.qr(np.vstack([self._whitened() - self.A @ u, u, np.zeros((p + 1, p + 1))]), mode="r")
-        rest = Evidence(count - p, logdet - 2 * float(np.log(self.weights).sum()), float(R[p, p] ** 2))
-        return Reduction(R[None, :p, p], R[None, :p, :p], np.ones((1, p)), rest)
+        count, p, q = self.weights.size, self.loadings[0].shape[1], self.columns.shape[1]
+        R: Any = np.linalg.qr(np.vstack([self._whitened() - self.A @ u, u, np.zeros((p + q, p + q))]), mode="r")
+        squares = R[p:, p:].T @ R[p:, p:] if self.y.ndim == 3 else float(R[p, p] ** 2)
+        rest = Evidence(count - p, logdet - 2 * float(np.log(self.weights).sum()), squares)
+        return Reduction(R[:p, p:].reshape(1, p, *self.y.shape[2:]), R[None, :p, :p], np.ones((1, p)), rest)
 
     def given_state(self, level: int, observed: bool) -> Conditional:
         """A level given the top state and, if `observed`, the period's data."""
         E, A, n = self.loadings[level], self.noise_loadings[level], self.noise.size
-        offset, own = np.zeros(len(E)), self.noise if level == 0 else np.zeros(len(E))
+        q = self.columns.shape[1]
+        offset, own = np.zeros((len(E), q)), self.noise if level == 0 else np.zeros(len(E))
         if observed:
             taught = A @ self._regression[0]
-            offset, E = taught[:, -1], E - taught[:, :-1]
+            offset, E = taught[:, -q:], E - taught[:, :-q]
             if level == 0:
-                offset[self.seen], E[self.seen] = self.y[0, self.seen], 0.0
+                offset[self.seen], E[self.seen] = self.columns[self.seen], 0.0
                 own, A = own * ~self.seen, sparse.diags_array(1.0 * ~self.seen) @ A
 
         def spread() -> Any:

@@ -77,11 +77,31 @@ class Equations(NamedTuple):
             sizes.insert(0, rows)
         return sizes
 
+    def check_period(self, y: Array | list[Array], t: int, p: int) -> list[int]:
+        """The same, for a period whose data must fit too."""
+        sizes = self.check_shapes(t, p)
+        if len(y[t]) != sizes[0]:
+            unit = "values" if y[t].ndim == 1 else "rows"
+            raise ModelError(f"y has {len(y[t])} {unit} in period {t}, but designs[0] has {sizes[0]} rows.")
+        return sizes
+
+    def check_data(self, y: Array | list[Array], p: int) -> None:
+        """Refuse data that do not fit the matrices in some period."""
+        for matrices in self.all():
+            matrices.require_periods(len(y))
+        for t in range(len(y) if self.ragged(y) else min(len(y), 1)):
+            self.check_period(y, t, p)
+
+    def ragged(self, y: Array | list[Array]) -> list[Any]:
+        """The data and matrices whose shapes may change from one period to the next."""
+        return [x for x in (y, *(m.items for m in self.all() if m.varies)) if isinstance(x, list)]
+
 
 class Stretch:
     """Consecutive periods, with the rows that the filter takes and the levels to read off afterwards."""
 
     def __init__(self, equations: Equations, y: Array | list[Array], p: int) -> None:
+        self.equations, self.y = equations, y
         self.periods = T = len(y)
         for matrices in equations.all():
             matrices.require_periods(T)
@@ -93,13 +113,9 @@ class Stretch:
 
 def _levels(equations: Equations, y: Array | list[Array], p: int) -> Iterator[Levels]:
     """Split the periods into runs of one shape, each held in the form that suits its size."""
-    ragged = [m.items for m in equations.all() if m.varies and isinstance(m.items, list)]
-    ragged += [y] if isinstance(y, list) else []
-    begin = 0
+    ragged, begin = equations.ragged(y), 0
     while begin < len(y):
-        sizes = equations.check_shapes(begin, p)
-        if len(y[begin]) != sizes[0]:
-            raise ModelError(f"y has {len(y[begin])} values in period {begin}, but designs[0] has {sizes[0]} rows.")
+        sizes = equations.check_period(y, begin, p)
         noise = diagonal_of(equations.variances[0].at(begin), sizes[0]) if sizes[0] > DENSE_ROWS else None
         if noise is not None and noise.min() > 0:
             designs, variances = ([m.at(begin) for m in part] for part in (equations.designs, equations.variances))
@@ -135,15 +151,15 @@ def filter_inputs(stretches: list[Stretch], p: int) -> tuple[Evolution, Observat
 
 
 def _observations(reductions: list[Reduction], p: int) -> Observations:
+    responses = reductions[0].y.shape[2:] if reductions else ()
     if len(reductions) == 1:
         y, Z, v, _ = reductions[0]
-        return Observations(
-            np.arange(len(y) + 1) * y.shape[1], owned(y).ravel(), owned(Z).reshape(-1, p), owned(v).ravel()
-        )
+        starts = np.arange(len(y) + 1) * y.shape[1]
+        return Observations(starts, owned(y).reshape(-1, *responses), owned(Z).reshape(-1, p), owned(v).ravel())
+
+    def joined(field: str, *shape: int) -> Array:
+        stacks = (np.broadcast_to(getattr(r, field), (*r.y.shape[:2], *shape)) for r in reductions)
+        return owned(np.concatenate([np.empty((0, *shape)), *(stack.reshape(-1, *shape) for stack in stacks)]))
+
     counts = np.repeat([0, *(r.y.shape[1] for r in reductions)], [1, *(len(r.y) for r in reductions)])
-    return Observations(
-        np.cumsum(counts),
-        np.concatenate([np.empty(0), *(r.y.ravel() for r in reductions)]),
-        np.concatenate([np.empty((0, p)), *(np.broadcast_to(r.Z, (*r.y.shape, p)).reshape(-1, p) for r in reductions)]),
-        np.concatenate([np.empty(0), *(np.broadcast_to(r.v, r.y.shape).ravel() for r in reductions)]),
-    )
+    return Observations(np.cumsum(counts), joined("y", *responses), joined("Z", p), joined("v"))

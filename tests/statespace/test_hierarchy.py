@@ -8,19 +8,10 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dhm
 from dhm import priors
-from tests.joint import Hierarchy, Joint, random_hierarchy, random_variance
+from tests.joint import Hierarchy, Joint, periods, random_hierarchy, random_variance
 
 seeds = st.integers(0, 2**32 - 1)
 SCALE = priors.InverseGamma(2.5, 1.5)
-
-
-def periods(h, at):
-    return {
-        "designs": [X[at] for X in h.designs],
-        "variances": [V[at] for V in h.variances],
-        "G": h.G[at],
-        "W": h.W[at],
-    }
 
 
 def assert_matches_joint(run, h, y, scale):
