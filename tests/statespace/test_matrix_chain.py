@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import dhm
 from dhm.priors import InverseGamma, InverseWishart
@@ -96,11 +98,41 @@ def test_many_sweeps_keep_the_joint_distribution(case):
     assert drift(case, 500, 4) < 4
 
 
+def ridge_error(steps):
+    """How far two moments of the ridge move alone stray from quadrature along its ray, in standard errors."""
+    rng, model = np.random.default_rng(1), model_of("all learned")
+    truth, y = simulate("all learned", rng, 5)
+    y, (block, single), V2, W = y[2:], truth["variances[0]"], truth["variances[1]"], truth["W"]
+
+    def log_density(c):
+        known = replace(model, variances=[c * whole([block, single], 3), c * whole(V2, 4)], W=c * W)
+        wisharts = sum(stats.invwishart.logpdf(c * V, 5, S) for V in (block, V2))
+        gammas = stats.invgamma.logpdf(c * single, 3, scale=2) + stats.invgamma.logpdf(c * W, 3)
+        # The Jacobian of scaling eight free entries.
+        return known.filter(y).loglik + wisharts + gammas + 8 * np.log(c)
+
+    grid, path = np.linspace(-3, 3, 61), [0.0]
+    weights = special.softmax([log_density(c) for c in np.exp(grid)])
+    for _ in range(steps):
+        c = np.exp(path[-1])
+        values = {"variances[0]": [c * block, c * single], "variances[1]": c * V2, "W": c * W}
+        stretch, _ = chain.slide(model, model._scale_prior, y, values, rng)
+        path.append(np.log(stretch.equations.W.at(0) / W))
+    centre = weights @ grid
+    errors = np.array(path[1:]) - centre
+    batches = np.reshape([errors, errors**2 - weights @ (grid - centre) ** 2], (2, 20, -1)).mean(axis=2)
+    return np.max(abs(batches.mean(axis=1)) / batches.std(axis=1, ddof=1)) * 20**0.5
+
+
+def test_the_ridge_move_matches_quadrature():
+    assert ridge_error(800) < 4
+
+
 @pytest.mark.calibration
 def test_a_ridge_move_with_the_wrong_jacobian_is_caught(monkeypatch):
     right = VariancePrior.log_ratio
     monkeypatch.setattr(VariancePrior, "log_ratio", lambda self, V, c: right(self, V, c) + self.width * np.log(c))
-    assert drift("all learned", 300, 4) > 4
+    assert ridge_error(800) > 4
 
 
 def short_chain(model, y, draws=8):
@@ -144,7 +176,7 @@ def test_chains_cross_the_ridge():
     weak = InverseGamma(1, 1)
     core = dhm.DHM(designs=[np.ones((20, 1))], variances=[weak], G=1, W=weak, m0=0, C0=1, scale=InverseWishart(3, S))
     model, values, path = core._for(y), {"variances[0]": 1.0, "W": 1.0}, []
-    for _ in range(400):
+    for _ in range(2000):
         values = chain.sweep(model, y, values, rng)
         path.append(np.log(values["variances[0]"]))
     assert np.corrcoef(path[100:-10], path[110:])[0, 1] < 0.5
