@@ -10,7 +10,7 @@ from scipy import special
 from dhm.errors import ModelError
 from dhm.statespace.jit import Array
 
-__all__ = ["BoxCox"]
+__all__ = ["BoxCox", "Rainfall"]
 
 
 @dataclass(frozen=True)
@@ -188,6 +188,71 @@ class BoxCox(Transform):
         return None
 
 
+_METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0, "in": 0.0254}
+_BEND = 0.13
+_PEAK = 1 / (4 * _BEND)  # the most that u (1 - 0.13 u) reaches
+
+
+@dataclass(frozen=True)
+class Rainfall(Transform):
+    """p^(1/3) (1 - 0.13 p^(1/3)) for precipitation p in metres, as in Lindström and Lindgren (2008).
+
+    Latent values below zero become a point mass at zero. The curve turns down at 56.9 m, so data must lie below that,
+    and forecasts never exceed it.
+
+    Parameters
+    ----------
+    unit : {"mm", "cm", "m", "in"}
+        The unit of the data, and so of the forecasts.
+    """
+
+    unit: str = "mm"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.unit, str) or self.unit not in _METRES:
+            raise ModelError(f'Rainfall has the unit {self.unit!r}. Use "mm", "cm", "m" or "in".')
+
+    @property
+    def _most(self) -> float:
+        return (2 * _BEND) ** -3 / _METRES[self.unit]
+
+    @property
+    def floor(self) -> float:
+        return 0.0
+
+    @property
+    def growth(self) -> float:
+        return 0.0
+
+    @property
+    def requirement(self) -> str:
+        return f"zero or more, and under {self._most:g} {self.unit} (check the unit, and any code for a missing value)"
+
+    def allows(self, y: Array) -> Any:
+        return (y >= 0) & (y < self._most)
+
+    def forward(self, y: Array) -> Array:
+        # Scores and exceedances may ask about any amount, and one beyond the turn must not pass for a smaller one.
+        root = np.cbrt(y * _METRES[self.unit])
+        return np.where(y >= self._most, np.inf, root * (1 - _BEND * root))
+
+    def _root(self, x: Array) -> Array:
+        """The cube root of the metres, from the form of the quadratic's solution that keeps its digits near zero."""
+        x = np.clip(x, 0.0, _PEAK)
+        return 2 * x / (1 + np.sqrt(1 - x / _PEAK))
+
+    def inverse(self, x: Array) -> Array:
+        return self._root(x) ** 3 / _METRES[self.unit]
+
+    def slope(self, x: Array) -> Array:
+        rate = 3 * self._root(x) ** 2 / np.sqrt(np.maximum(1 - x / _PEAK, 1e-16)) / _METRES[self.unit]
+        # Flat above the peak, but not quite zero, since densities take its logarithm.
+        return np.where(x >= _PEAK, 1e-100, rate)
+
+    def normal_moments(self, mean: Array, sd: Array) -> None:
+        return None
+
+
 def read_transform(value: Any) -> Transform:
     """The transform that a model's argument names."""
     named = {None: IDENTITY, "log": Log(), "log1p": Log1p(), "sqrt": Sqrt(), BoxCox(0): Log()}
@@ -195,4 +260,6 @@ def read_transform(value: Any) -> Transform:
         return named[value]
     if isinstance(value, Transform):
         return value
-    raise ModelError(f'transform is {value!r}. Use "log", "log1p", "sqrt" or dhm.transforms.BoxCox(power).')
+    raise ModelError(
+        f'transform is {value!r}. Use "log", "log1p", "sqrt", dhm.transforms.BoxCox(power) or Rainfall(unit).'
+    )
