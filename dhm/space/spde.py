@@ -1,0 +1,157 @@
+"""The Matérn field of smoothness 1 as a Markov field on a mesh, for when there are many places."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dhm.errors import DataError, ModelError
+from dhm.priors import Prior
+from dhm.space.base import Kernel, Labels, Structure
+from dhm.space.coordinates import check_coordinates, points, range_parameter
+from dhm.space.mesh import Mesh, interpolation
+from dhm.space.mesh_checks import read_pairs
+from dhm.space.resolution import default_mesh
+from dhm.space.solver import Solver
+from dhm.statespace.jit import Array, Index
+from dhm.statespace.lazy import lazy
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class SPDE(Structure):
+    """Copies that vary over space as a Matérn field of smoothness 1, approximated on a triangular mesh.
+
+    Parameters
+    ----------
+    *coords : str
+        The two columns of coordinates.
+    range : float or prior, optional
+        The distance at which the correlation falls to about 0.14. Default: learned, under a prior scaled to the
+        width of the region.
+    sphere : bool
+        Whether the coordinates are longitude and latitude in degrees. The range is then in km.
+    mesh : Mesh, optional
+        Default: one built at the first fit, fine over the stations' convex hull and coarser through a buffer, both
+        to suit the range. Far out in the buffer the field is crude, and beyond it there is none: to predict there,
+        give `Mesh.around` those places along with the stations.
+
+    Examples
+    --------
+    >>> SPDE("lon", "lat", range=500, sphere=True)
+    SPDE('lon', 'lat', range=500, sphere=True)
+    """
+
+    coords: tuple[str, ...]
+    range: float | Prior | None = None
+    sphere: bool = False
+    mesh: Mesh | None = None
+
+    def __init__(
+        self, *coords: str, range: float | Prior | None = None, sphere: bool = False, mesh: Mesh | None = None
+    ) -> None:
+        check_coordinates("SPDE", coords, sphere, range)
+        if len(coords) != 2:
+            raise ModelError(f"SPDE has the coordinates {coords!r}, but a mesh needs two. For other counts use Matern.")
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise ModelError(
+                f"SPDE's mesh is a {type(mesh).__name__}. Give Mesh(nodes, triangles) or Mesh.around(points)."
+            )
+        if mesh is not None and mesh.sphere != sphere:
+            raise ModelError(f"SPDE has sphere={sphere}, but its mesh has sphere={mesh.sphere}. Give both the same.")
+        self.__dict__.update(coords=coords, range=range, sphere=bool(sphere), mesh=mesh)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.coords
+
+    @property
+    def numeric(self) -> bool:
+        return True
+
+    def kernel(self, labels: Labels) -> "MeshKernel":
+        return MeshKernel(self, labels)
+
+
+def _unpack(places: Array) -> tuple[Index, Array]:
+    return places[:, :3].astype(np.int64), places[:, 3:]
+
+
+def _clearance(mesh: Mesh, stations: Array) -> float:
+    """About the least distance from a station to the boundary."""
+    from scipy.spatial import KDTree
+
+    ends = mesh.positions[mesh.boundary]
+    if not len(ends):
+        return math.inf
+    along = ends[:, 0] + np.linspace(0, 1, 17)[:, None, None] * (ends[:, 1] - ends[:, 0])
+    return float(KDTree(along.reshape(-1, stations.shape[1])).query(stations)[0].min())
+
+
+class MeshKernel(Kernel):
+    """An `SPDE` with its mesh fixed. A place is a row of three node numbers and then their three weights."""
+
+    def __init__(self, structure: SPDE, labels: Labels) -> None:
+        self.coords, self.sphere = structure.coords, structure.sphere
+        if not len(self._pairs(labels)):
+            raise DataError(f"{structure!r} has no places to fit. Give at least one row.")
+        stations = points({name: labels[name] for name in self.coords}, self.sphere)
+        # Sorted, so that not even the rounding of the default prior depends on the order of the rows.
+        stations = stations[np.lexsort(stations.T)]
+        if np.ptp(stations, axis=0).max() < 1e-10 * np.abs(stations).max():
+            stations = stations[:1]  # one place spelt in several ways, whose rounding must not set the scale
+        self.parameters = [range_parameter(structure.range, stations)]
+        self.mesh = structure.mesh or default_mesh(stations, self.parameters[0])
+        corners = self.mesh.positions[_unpack(self.places(labels))[0]]
+        self.edge = float(np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)))
+        self.clearance = _clearance(self.mesh, stations)
+
+    @lazy
+    def _solver(self) -> Solver:
+        return Solver(self.mesh)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The solver is many times the size of the mesh, from which it is soon rebuilt.
+        return {name: value for name, value in self.__dict__.copy().items() if name != "_solver"}
+
+    def _pairs(self, labels: Labels) -> Array:
+        columns = np.column_stack([labels[name] for name in self.coords])
+        return read_pairs(columns, f"The columns {self.coords!r}", self.sphere, DataError)
+
+    def places(self, labels: Labels) -> Array:
+        return np.hstack(self.mesh.locate(self._pairs(labels), names=self.coords))
+
+    def covariance(self, values: list[Any], a: Array, b: Array) -> Array:
+        return self._solver.covariance(values[0], *_unpack(a), *_unpack(b))
+
+    def variance(self, values: list[Any], places: Array) -> Array:
+        return self._solver.variance(values[0], *_unpack(places))
+
+    def precision(self, values: list[Any]) -> sparse.csc_array:
+        """Q, of the field at the mesh's nodes."""
+        return self._solver.elements.precision(values[0])
+
+    def log_determinant(self, values: list[Any]) -> float:
+        """Of Q."""
+        return self._solver.log_determinant(values[0])
+
+    def projector(self, places: Array) -> sparse.csr_array:
+        """A, which takes the field at the nodes to the field at these places."""
+        return interpolation(*_unpack(places), len(self.mesh.nodes))
+
+    def doubt(self, values: list[Any]) -> str | None:
+        reach, unit, option = float(values[0]), " km" * self.sphere, ", sphere=True" * self.sphere
+        if reach < self.edge:
+            return (
+                f"The range, {reach:.3g}{unit}, is under the mesh's edge length of {self.edge:.3g}{unit}, so the mesh "
+                f"cannot show the field. Pass mesh=Mesh.around(points, edge={reach / 5:.2g}{option}), or use Matern."
+            )
+        # The boundary acts as a mirror. At this range it adds about 5% to the nearest station's variance.
+        if reach > 1.5 * self.clearance:
+            return (
+                f"The range, {reach:.3g}{unit}, is long beside the {self.clearance:.3g}{unit} from the stations to the "
+                "mesh's boundary, which inflates the field's variance. "
+                f"Pass mesh=Mesh.around(points, buffer={1.5 * reach:.2g}{option})."
+            )
+        return None
