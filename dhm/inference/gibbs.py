@@ -153,6 +153,7 @@ def rejuvenate(
     """Offer every point jumps until hardly any can have stayed put. None if too few jumps are accepted for that."""
     with Progress("Refreshing the draws", None, settings.progress) as progress:
         points, staying, count = evaluate(target, x, settings, progress), 1.0, len(x)
+        history: list[Array] = []  # the offers made since the proposal last changed
         for sweep in range(MOST_REJUVENATING_SWEEPS):
             offers = evaluate(target, proposal.draw(rng, count), settings, progress)
             offered, current = (_ratios(some, proposal) for some in (offers, points))
@@ -161,18 +162,30 @@ def rejuvenate(
             # The first sweep's rate says more about how far the points had decayed than about the proposal.
             staying *= 1 - min(accepted.mean(), 0.8 if sweep else 0.5)
             x = np.array([point.x for point in points])
-            if staying < 0.03:
+            history.append(offered)
+            if staying < 0.03 and _unreached(np.concatenate(history), len(history)) < 0.02:
                 rhat = of_weighted(x, np.full(count, 1 / count), max(settings.chains, 2)).rhat
                 convergence = Convergence(np.full(rhat.size, count * (1 - staying)), rhat)
                 log_evidence = _bridge(np.where(accepted, offered, current), offered)
-                return Sample(
-                    x, np.zeros(count), target.flat(points), convergence, None, log_evidence
-                )
+                return Sample(x, np.zeros(count), target.flat(points), convergence, None, log_evidence)
             if sweep >= 2 and accepted.mean() < 0.2:
                 break
-            if accepted.mean() < 0.5 and np.isfinite(offered).any():
-                proposal = proposal.refitted(np.array([offer.x for offer in offers]), normalised(offered))
+            poor = accepted.mean() < 0.5 or (sweep < 3 and _unreached(offered, 4) > 0.02)
+            if poor and np.isfinite(offered).any():
+                proposal, history = proposal.refitted(np.array([offer.x for offer in offers]), normalised(offered)), []
     return None
+
+
+def _unreached(offered: Array, sweeps: int) -> float:
+    """The share of the posterior that so many jumps would not have filled: where the proposal is too thin.
+
+    Most jumps may be accepted while a long tail is still all but empty.
+    """
+    if not np.isfinite(offered).any():
+        return 1.0
+    weights = np.sort(normalised(offered))
+    leaving = (np.cumsum(weights) / np.maximum(weights, 1e-300) + np.arange(weights.size)[::-1]) / weights.size
+    return float(weights @ (1 - np.minimum(leaving, 1.0)) ** sweeps)
 
 
 def _ratios(points: list[Point], proposal: Proposal) -> Array:
