@@ -2,20 +2,21 @@
 
 __version__ = "0.1.0"
 
-from dhm import datasets, families, models, priors, transforms
-from dhm.columns import fourier, lag, size
+from dhm import datasets, extremes, families, models, priors, transforms
+from dhm.columns import broken, fourier, lag, size, spline
 from dhm.errors import DataError, InferenceWarning, ModelError
 from dhm.model import Model
 from dhm.results.backtest import backtest
 from dhm.results.fit import Fit
 from dhm.results.forecast import Forecast
-from dhm.space import Matern, Unstructured
+from dhm.space import SPDE, Matern, Mesh, Unstructured
 from dhm.statespace.hierarchy import DHM
 from dhm.terms import AR, Dynamic, Intercept, Level, Noise, Regression, Seasonal, Trend
 
 __all__ = [
     "AR",
     "DHM",
+    "SPDE",
     "DataError",
     "Dynamic",
     "Fit",
@@ -24,6 +25,7 @@ __all__ = [
     "Intercept",
     "Level",
     "Matern",
+    "Mesh",
     "Model",
     "ModelError",
     "Noise",
@@ -32,12 +34,15 @@ __all__ = [
     "Trend",
     "Unstructured",
     "backtest",
+    "broken",
     "datasets",
+    "extremes",
     "families",
     "fourier",
     "lag",
     "models",
     "priors",
     "size",
+    "spline",
     "transforms",
 ]

@@ -48,7 +48,9 @@ def _check_family(model: Model) -> None:
         fed = model._feeds(term)
         if any(name not in family.links for name in fed) or len(set(fed)) < len(fed):
             on = term.on[0] if len(term.on) == 1 else list(term.on)
-            raise ModelError(f"{term.label} has on={on!r}, but a {kind}'s terms can feed only its {' or '.join(family.links)}.")
+            raise ModelError(
+                f"{term.label} has on={on!r}, but a {kind}'s terms can feed only its {' or '.join(family.links)}."
+            )
     if model._gaussian:
         return
     for name in model._fed:
@@ -82,7 +84,7 @@ def _check_several(model: Model) -> None:
         for name in ("sd", "variance", "spread", "slope_sd")[: 2 if part is model.family else 4]:
             if _is_fixed(getattr(part, name, None)):
                 raise ModelError(
-                    f"{getattr(part, 'label', 'The Gaussian')} has a numeric {name}, but with several responses every sd "
-                    "is a ratio to their unknown scale. To mean that, give scale=priors.InverseWishart(df, S); "
-                    f"otherwise leave {name} out, to be learned."
+                    f"{getattr(part, 'label', 'The Gaussian')} has a numeric {name}, but with several responses "
+                    "every sd is a ratio to their unknown scale. To mean that, give "
+                    f"scale=priors.InverseWishart(df, S); otherwise leave {name} out, to be learned."
                 )

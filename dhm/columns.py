@@ -8,6 +8,7 @@ import numpy as np
 
 from dhm.errors import ModelError
 from dhm.parameters import is_number
+from dhm.space.splines import SplineBasis
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.run import whole_number
 from dhm.transforms import Transform, read_transform
@@ -33,7 +34,7 @@ class Derived:
         return ()
 
     def settle(self, columns: dict[Any, Array]) -> Any:
-        """Whatever it fixes at the first fit."""
+        """Whatever it fixes at the first fit. Under the key None is the first response, on the model's scale."""
         return None
 
     @property
@@ -122,6 +123,95 @@ class Lag(Derived):
     def __repr__(self) -> str:
         option = "" if self.transform is None else f", transform={self.transform!r}"
         return f"lag({self.column!r}, {self.periods}{option})"
+
+
+@dataclass(frozen=True, repr=False)
+class Spline(Derived):
+    columns: tuple[str, ...]
+    size: int
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return self.columns
+
+    @property
+    def names(self) -> list[str]:
+        return [f"spline{j + 1}({','.join(self.columns)})" for j in range(self.size)]
+
+    def settle(self, columns: dict[Any, Array]) -> Any:
+        points = np.column_stack([columns[name] for name in self.columns])
+        return SplineBasis.of(points[~np.isnan(points).any(axis=1)], self.size)
+
+    def values(self, context: Context) -> list[Array]:
+        points = np.column_stack([context.columns[name] for name in self.columns])
+        distinct, at = np.unique(np.nan_to_num(points), axis=0, return_inverse=True)
+        return list(context.settled(distinct)[at.ravel()].T)
+
+    def __repr__(self) -> str:
+        return f"spline({', '.join(map(repr, self.columns))}, size={self.size})"
+
+
+@dataclass(frozen=True, repr=False)
+class Broken(Derived):
+    column: str
+    at: float | None
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{side}({self.column}{'' if self.at is None else f',{self.at:g}'})" for side in ("below", "above")]
+
+    def settle(self, columns: dict[Any, Array]) -> Any:
+        if self.at is not None:
+            return self.at
+        x, y = columns[self.column], columns[None]
+        candidates, seen = np.nanquantile(x, [0.5, *np.linspace(0.1, 0.9, 81)]), ~np.isnan(x + y)
+
+        def misfit(at: float) -> float:
+            X = np.column_stack([np.ones(x.size), np.minimum(x - at, 0), np.maximum(x - at, 0)])[seen]
+            return float(np.square(y[seen] - X @ np.linalg.lstsq(X, y[seen], rcond=None)[0]).sum())
+
+        return float(min(candidates, key=misfit) if seen.any() else candidates[0])
+
+    def values(self, context: Context) -> list[Array]:
+        beyond = context.columns[self.column] - context.settled
+        return [np.minimum(beyond, 0.0), np.maximum(beyond, 0.0)]
+
+    def __repr__(self) -> str:
+        return f"broken({self.column!r}{'' if self.at is None else f', at={self.at:g}'})"
+
+
+def spline(*columns: str, size: int = 15) -> Derived:
+    """Smooth curves or surfaces over one to three columns: a thin-plate basis with no constant, fixed at the first fit.
+
+    Parameters
+    ----------
+    *columns : str
+    size : int
+        How many. There must be more distinct points than this.
+    """
+    if not 1 <= len(set(columns)) == len(columns) <= 3 or not all(isinstance(name, str) for name in columns):
+        raise ModelError(f'spline has the columns {columns!r}. Name one to three, as in spline("lon", "lat").')
+    return Spline(columns, whole_number(size, "spline's size"))
+
+
+def broken(column: str, at: float | None = None) -> Derived:
+    """A line with one bend, as two columns whose coefficients are the slopes below and above it.
+
+    Parameters
+    ----------
+    column : str
+    at : float, optional
+        Where it bends. By default, at the first fit's least-squares point, which is then taken as known.
+    """
+    if not isinstance(column, str) or not (at is None or is_number(at)):
+        raise ModelError(
+            f'broken has {column!r} and at={at!r}. Give a column and a number, as in broken("lat", at=15).'
+        )
+    return Broken(column, at)
 
 
 def lag(column: str, periods: int = 1, *, transform: Any = None) -> Derived:

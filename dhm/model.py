@@ -70,7 +70,9 @@ class Model:
             raise ModelError(f"family is {self.family!r}. Give one from dhm.families, such as Poisson().")
         labels = [term.label for term in terms]
         terms = tuple(
-            replace(term, name=f"{label}:{','.join(term.on)}") if labels.count(label) > 1 and term.on and not term.name else term
+            replace(term, name=f"{label}:{','.join(term.on)}")
+            if labels.count(label) > 1 and term.on and not term.name
+            else term
             for term, label in zip(terms, labels, strict=True)
         )
         object.__setattr__(self, "response", responses if len(responses) > 1 else responses[0])
@@ -134,6 +136,10 @@ class Model:
     @lazy
     def _responses(self) -> tuple[str, ...]:
         return read_names(self.response, "response")
+
+    @property
+    def _named(self) -> str:
+        return ", ".join(map(repr, self._responses))
 
     @lazy
     def _gaussian(self) -> bool:

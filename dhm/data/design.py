@@ -36,7 +36,9 @@ class Design:
     of several responses has its own states, end to end within a term's; otherwise they are columns of one set.
     """
 
-    def __init__(self, schema: Schema, periods: int, broken: frozenset[int] = frozenset(), stacked: bool = False) -> None:
+    def __init__(
+        self, schema: Schema, periods: int, broken: frozenset[int] = frozenset(), stacked: bool = False
+    ) -> None:
         model, terms = schema.model, schema.model._terms
         self.broken, self.stacked, self.fed = broken, stacked, model._fed
         self.width = len(model._responses) if stacked else 1
@@ -63,7 +65,9 @@ class Design:
             members[self.noise if local is None else local, False, False, -1] = own
         for i in sorted(range(len(terms)), key=lambda i: not still[i]):
             if i not in own:
-                members.setdefault((grouping[i], still[i], dense and terms[i].forgets, i if i in tied else None), []).append(i)
+                members.setdefault(
+                    (grouping[i], still[i], dense and terms[i].forgets, i if i in tied else None), []
+                ).append(i)
         self.groupings, self.terms = [key[0] for key in members], list(members.values())
         self.places: dict[int, Place] = {}
         self.channels: list[tuple[str, ...]] = []

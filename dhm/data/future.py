@@ -49,7 +49,10 @@ def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
 def carried_values(history: History, j: int, series: Index) -> Array:
     """Some series' values of a covariate that has never varied within one. NaN where that does not tell."""
     records = history.records
-    known, own = ~np.isnan(records.values[:, j]), np.full(max(len(history.schema.groups[0]), series.max(initial=0) + 1), np.nan)
+    known, own = (
+        ~np.isnan(records.values[:, j]),
+        np.full(max(len(history.schema.groups[0]), series.max(initial=0) + 1), np.nan),
+    )
     values, at = records.values[known, j], records.groups[known, 0]
     own[at] = values
     return np.where((own[at] != values).any(), np.nan, own[series])

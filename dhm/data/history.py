@@ -135,7 +135,9 @@ class History:
         if late == "add" and superseded.any():
             # What is added to a row fills its gaps.
             at, had = find(records.cells(), old.cells()[superseded]), old.take(superseded)
-            if (clash := (~np.isnan(had.columns) & (~np.isnan(records.columns[at]) | (had.y.ndim == 1))).any(axis=1)).any():
+            if (
+                clash := (~np.isnan(had.columns) & (~np.isnan(records.columns[at]) | (had.y.ndim == 1))).any(axis=1)
+            ).any():
                 where = schema.describe(had, int(clash.argmax()))
                 raise DataError(f'The fit already has a value for {where}. Pass late="replace" to overwrite it.')
             records.y[at] = np.where(np.isnan(had.y), records.y[at], had.y)

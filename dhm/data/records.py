@@ -36,12 +36,12 @@ class Records(NamedTuple):
     @property
     def present(self) -> Index:
         """Whether each row has any response."""
-        return ~(np.isnan(self.y) if self.y.ndim == 1 else np.isnan(self.y).all(axis=1))
+        return np.asarray(~(np.isnan(self.y) if self.y.ndim == 1 else np.isnan(self.y).all(axis=1)))
 
     @property
     def answerable(self) -> Index:
         """Whether each row has all its covariates and lags."""
-        return ~np.isnan(self.values).any(axis=1) if self.values.size else np.ones(self.size, bool)
+        return np.asarray(~np.isnan(self.values).any(axis=1)) if self.values.size else np.ones(self.size, bool)
 
     def take(self, at: Index) -> Records:
         """The rows at some positions, or where a mask holds."""

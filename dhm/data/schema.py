@@ -55,7 +55,7 @@ class Schema:
         groups = tuple(Groups(len(columns)) for columns in model._groupings)
         blank = cls(model, calendar, dict.fromkeys(model._keys, Labels()), groups, categories, np.zeros(0))
         schema, records = blank._read(frame, periods, response)
-        columns = schema._columns(records)
+        columns = schema._columns(records) | {None: model._transform.forward(records.columns[:, 0])}
         return replace(schema, settled={c: c.settle(columns) for c in model._inputs if isinstance(c, Derived)}), records
 
     def read(self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True) -> tuple[Schema, Records]:
@@ -71,7 +71,10 @@ class Schema:
             members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
         values = np.full((n, len(model._covariates) + len(model._lags)), np.nan)
         sites = np.zeros((n, q, 0 if model._gaussian else Sites.width(len(model._fed))))
-        schema, records = replace(self, labels=labels, groups=tuple(groups)), Records(periods, y, members, values, sites)
+        schema, records = (
+            replace(self, labels=labels, groups=tuple(groups)),
+            Records(periods, y, members, values, sites),
+        )
         for j, name in enumerate(model._covariates):
             values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
         if not model._gaussian:
@@ -105,13 +108,17 @@ class Schema:
         for column in (Field(frame, name) for name in self.model._responses):
             found.append(y := column.numbers())
             if self.model.transform is not None and (bad := ~transform.allows(y) & ~np.isnan(y)).any():
-                raise column.fault(bad, f"but under transform={self.model.transform!r} it must be {transform.requirement}.")
+                raise column.fault(
+                    bad, f"but under transform={self.model.transform!r} it must be {transform.requirement}."
+                )
         return found[0] if len(found) == 1 else np.column_stack(found)
 
     def known(self, records: Records) -> dict[str, Array]:
         """What the family needs of each row, such as its exposure."""
         return {
-            name: records.values[:, self.model._covariates.index(given)] if isinstance(given, str) else np.full(records.size, float(given))
+            name: records.values[:, self.model._covariates.index(given)]
+            if isinstance(given, str)
+            else np.full(records.size, float(given))
             for name, given in self.model.family.known.items()
         }
 

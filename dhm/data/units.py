@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Only this many rows are used to judge how rough the series are.
 ROUGHNESS_ROWS = 20_000
 # With several responses, the noise is taken to be about this share of the change from period to period.
-NOISE_SHARE = 0.2
+NOISE_SHARE = 0.5
 
 
 def _rms(values: Array) -> float:
@@ -81,7 +81,7 @@ def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
 
 
 def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
-    """They move with any change of the data's units. With no response at all, it is taken to be about 0, give or take 1."""
+    """They move with the data's units. With no response at all, it is taken to be about 0, give or take 1."""
     model, found, guesses = schema.model, [], []
     for y in records.columns.T:
         own = records._replace(y=y).with_response()
@@ -89,19 +89,29 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
             found.append({"mean": _gaussian(model, own)})
             continue
         guesses.append(guess := _guesses(schema, own))
-        found.append({n: _Predictor(guess[n].rows, guess[n].unit, 0.5, 1.0, n not in model.family.limits) for n in model._fed})
+        found.append(
+            {n: _Predictor(guess[n].rows, guess[n].unit, 0.5, 1.0, n not in model.family.limits) for n in model._fed}
+        )
     first = [next(iter(each.values())) for each in found]
     scale = np.array([1 / own.ratio if model._gaussian else own.sd for own in first])
     if not model._gaussian:
         scale /= scale.mean()
-        found = [{n: own._replace(ratio=1 / s) for n, own in each.items()} for each, s in zip(found, scale, strict=True)]
-    usable = records.with_response() if records.present.any() else records._replace(values=np.nan_to_num(records.values, nan=1.0))
+        found = [
+            {n: own._replace(ratio=1 / s) for n, own in each.items()} for each, s in zip(found, scale, strict=True)
+        ]
+    usable = (
+        records.with_response()
+        if records.present.any()
+        else records._replace(values=np.nan_to_num(records.values, nan=1.0))
+    )
     features = schema.features(usable)
     by_response = [_term_units(model, design, features, each) for each in found]
     terms = [
         each[0]
         if len(each) == 1
-        else Units(np.column_stack([u.centre for u in each]), *np.max([u[1:3] for u in each], axis=0), each[0].roughness)  # type: ignore[call-arg]
+        else Units(
+            np.column_stack([u.centre for u in each]), *np.max([u[1:3] for u in each], axis=0), each[0].roughness
+        )  # type: ignore[call-arg]
         for each in zip(*by_response, strict=True)
     ]
     return Sizes(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
@@ -114,7 +124,10 @@ def _term_units(model: Model, design: Design, features: dict[str, Array], rough:
         for j, part in enumerate(design.components[i]):
             if part.level and not (term.by or design.factors(i, part)):
                 anchors.setdefault(part.feeds, (i, j))
-    reach = {name: own.sd if name in anchors else max(_rms(own.y), own.sd * (not model._gaussian)) or 1.0 for name, own in rough.items()}
+    reach = {
+        name: own.sd if name in anchors else max(_rms(own.y), own.sd * (not model._gaussian)) or 1.0
+        for name, own in rough.items()
+    }
     units, offsets = [], dict.fromkeys(rough, 0.0)
     for i, term in enumerate(model._terms):
         centre, start, change = np.zeros((3, len(design.components[i])))

@@ -1,4 +1,4 @@
-"""Rows whose lags are not yet known: the earlier rows that they need, and the simulation that feeds each to the next."""
+"""Rows whose lags are not yet known: the earlier rows that they need, and the simulation that links them."""
 
 from collections.abc import Callable
 
@@ -26,8 +26,8 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
         if hopeless.any():
             i = int(hopeless.argmax())
             raise DataError(
-                f"{model._lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no earlier "
-                "value to simulate it from. Give the series a value first, or leave its rows out."
+                f"{model._lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no "
+                "earlier value to simulate it from. Give the series a value first, or leave its rows out."
             )
         first = np.unique(wanted.cells(), return_index=True)[1]
         new = wanted.take(first[find(records.cells(), wanted.cells()[first]) < 0])
@@ -62,7 +62,7 @@ class Feedback:
         self._sources = [find(records.cells(), records.cells() - lag.periods) for lag in self.model._lags]
 
     def run(self, coefficients: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
-        """The predictors and the values, from coefficients (rows, products, predictors, draws). With no source a lag is 0."""
+        """Predictors and values, from coefficients (rows, products, predictors, draws). A lag with no source is 0."""
         n, _, width, count = coefficients.shape
         eta, y = np.zeros((n, width, count)), np.zeros((n, len(self.model._responses), count))
         order = np.argsort(self.records.period, kind="stable")

@@ -9,6 +9,7 @@ from dhm.inference.member import Member
 from dhm.inference.posterior import Posterior
 from dhm.statespace.beyond import Outside, Remainder, split
 from dhm.statespace.engine import Estimates
+from dhm.statespace.evidence import Evidence
 from dhm.statespace.innovations import predictors
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
@@ -33,7 +34,7 @@ def scaled(posterior: Posterior, member: Member, found: Estimates, kind: str, t:
     if prior is None:
         return Law(mean, variance)
     if kind == "smoothed" or found.sums is None:
-        n, _, squares = member.evidence(posterior.history)
+        n, _, squares = member.evidence(posterior.history) if posterior.history.periods else Evidence()
         squares = np.atleast_2d(squares)[j, j] if n else 0.0
     else:
         n, _, squares = np.vstack([np.zeros(3), np.cumsum(found.sums, axis=0)])[t + (kind == "filtered")].T
@@ -72,7 +73,9 @@ class _Part:
         end = int(self.t.max(initial=history.periods - 1)) + 1
         if self.t.min(initial=history.periods) >= history.periods:
             blank = asked.rows.take(slice(0))
-            return Table(history.design.layout, blank, self.copies, history.periods, max(end, history.periods + 1), asked)
+            return Table(
+                history.design.layout, blank, self.copies, history.periods, max(end, history.periods + 1), asked
+            )
         table = (history.table if self.inquiry.kind == "smoothed" else history.rows).asking(asked, self.copies, end)
         return table if self.column is None else table.restated(table.rows.y[:, self.column].copy())
 
@@ -86,7 +89,12 @@ class _Part:
         spreads = tuple(filter(None, (remainder.spread() for remainder in remainders)))
         if spreads or x is not None:
             table = table.restated(table.rows.y, asked=self._inside(asked)._replace(spreads=spreads))
-        return engine, state.column(self.column) if table.begin and self.column is not None else state, table, remainders
+        return (
+            engine,
+            state.column(self.column) if table.begin and self.column is not None else state,
+            table,
+            remainders,
+        )
 
     def read_off(self, member: Member) -> tuple[Array, list[Remainder]]:
         """The past of a member that has drawn its states."""
@@ -123,7 +131,9 @@ class Inquiry:
         self.rows = self._whole._replace(x=self._loadings(mix), y=np.full(at.size, np.nan))
 
     def _loadings(self, mix: Array) -> Array:
-        return np.asarray(self._whole.x * (mix.sum(axis=1)[:, None] if self._separate else mix[:, self._design.predictors]))
+        return np.asarray(
+            self._whole.x * (mix.sum(axis=1)[:, None] if self._separate else mix[:, self._design.predictors])
+        )
 
     def _parts(self, pieces: Index) -> list[_Part]:
         key = (self.drawn & (self.rows.t < self.posterior.history.periods)) + 2 * pieces
@@ -157,8 +167,17 @@ class Inquiry:
             else:
                 engine, state, table, remainders = part.prepared(member, x)
                 found = engine.answer(state, table, self.kind)
-            more = sum(remainder.variance() for remainder in remainders) + (noise[part.targets] if np.ndim(noise) else noise)
-            own = scaled(self.posterior, member, found._replace(variance=found.variance + more), self.kind, part.t, part.column or 0)
+            more = sum(remainder.variance() for remainder in remainders) + (
+                noise[part.targets] if np.ndim(noise) else noise
+            )
+            own = scaled(
+                self.posterior,
+                member,
+                found._replace(variance=found.variance + more),
+                self.kind,
+                part.t,
+                part.column or 0,
+            )
             location[part.targets], variance[part.targets], df[part.targets] = own.location, own.variance, own.df
         return Law(location, variance, None if self.posterior.scale is None else df)
 
@@ -172,7 +191,8 @@ class Inquiry:
         posterior, (whole, parts) = self.posterior, self._joint
         scale = member.evidence(posterior.history).revise(posterior.scale) if posterior.scale else None
         roots = None if scale is None else scale.roots(rng, n)
-        count, remainders = n * (1 if roots is None else roots.shape[1]), []
+        count = n * (1 if roots is None else roots.shape[1])
+        remainders: list[Remainder] = []
         columns = np.zeros((self.count, 1 + count))
         for part in parts:
             if part.past:
@@ -181,7 +201,9 @@ class Inquiry:
                 engine, state, table, remainders = part.prepared(member)
                 columns[part.targets] = engine.draw(state, table, count, rng)
         if len(parts) > 1:
-            remainders = [Remainder(member.engine(posterior.history).system, each, whole.asked) for each in whole.outside]
+            remainders = [
+                Remainder(member.engine(posterior.history).system, each, whole.asked) for each in whole.outside
+            ]
         mean, departures = columns[:, :1], columns[:, 1:]
         for remainder in remainders:
             departures[whole.targets] += remainder.draw(count, rng)

@@ -85,7 +85,9 @@ def importance_sample(
     return sample, proposal
 
 
-def _weighted(points: list[Point], evidence: Array, attempts: dict[Proposal | VarianceProposal, int], settings: Settings) -> Sample:
+def _weighted(
+    points: list[Point], evidence: Array, attempts: dict[Proposal | VarianceProposal, int], settings: Settings
+) -> Sample:
     x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])
     ratios = density - logsumexp([p.log_density(x) + math.log(n / len(x)) for p, n in attempts.items()], axis=0)
     if not np.isfinite(ratios).any():

@@ -45,7 +45,10 @@ class Frame:
         space, table = sampler.space, sampler.table
         self.x, self.sampler, values = x, sampler, space.values(x)
         self.system, self.given = space.system(values), sampler.observed.given(values)
-        self.solver, self.innovations = solver_for(self.system, table), Innovations(self.system, table.copies, table.end)
+        self.solver, self.innovations = (
+            solver_for(self.system, table),
+            Innovations(self.system, table.copies, table.end),
+        )
         self.unit = np.sqrt(self.system.V[table.rows.noise])
         self.y = table.rows.y / self.unit
         self.log_density = space.log_prior(x) + self.solver.evidence.loglik(None) + float(np.log(self.unit).sum())
@@ -70,7 +73,11 @@ class Frame:
 
     def _values(self, f: Array) -> Any:
         inverse = self.sampler.inverse
-        eta = inverse[0] * (f * self.unit) if len(inverse) == 1 else np.einsum("ijn,nj->in", inverse, (f * self.unit).reshape(-1, len(inverse)))
+        eta = (
+            inverse[0] * (f * self.unit)
+            if len(inverse) == 1
+            else np.einsum("ijn,nj->in", inverse, (f * self.unit).reshape(-1, len(inverse)))
+        )
         return self.sampler.observed.at(self.given, eta)
 
     def log_weight(self, f: Array, relaxed: bool = False) -> float:
@@ -137,7 +144,9 @@ class Latent:
         return 4e7 + self.moves * (self.table.solver_cost + 2e7) + 6e4 * self.table.rows.t.size
 
     def start(self, rng: np.random.Generator) -> State:
-        frame = Frame(self, self.proposal.place(0.7 * rng.standard_normal(self.space.size)) if self.proposal else np.zeros(0))
+        frame = Frame(
+            self, self.proposal.place(0.7 * rng.standard_normal(self.space.size)) if self.proposal else np.zeros(0)
+        )
         # Starting inside the approximation's spread keeps clear of the cliffs that a family's tails may have.
         prior, noise = frame.innovations.normals(rng), rng.standard_normal(frame.y.size)
         normals = Normals([0.5 * each for each in prior], 0.5 * noise)
@@ -152,7 +161,9 @@ class Latent:
             # The first sweeps only bring the normals out to their usual size.
             for _ in range(self.moves if state.tuned >= 5 or not tuning else 0):
                 state, chance = self._move(state, rng)
-                state = state._replace(reach=min(1.0, state.reach * math.exp(rate * (chance - MOVE_ACCEPTANCE) / self.moves**0.5)))
+                state = state._replace(
+                    reach=min(1.0, state.reach * math.exp(rate * (chance - MOVE_ACCEPTANCE) / self.moves**0.5))
+                )
         return state._replace(tuned=state.tuned + tuning)
 
     def _leap(self, state: State, rng: np.random.Generator) -> tuple[State, float]:

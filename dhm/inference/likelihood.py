@@ -54,7 +54,9 @@ class Likelihood:
             first, observed = next(iter(family.links)), ~np.isnan(y)
             rows, sd, _ = guess[first]
             row = int(np.argsort(sd)[len(sd) // 4 if np.ptp(sd) else 0]) if observed.any() else 0
-            typical.append({first: rows[row]} | {n: v[observed][row] if observed.any() else 1.0 for n, v in known.items()})
+            typical.append(
+                {first: rows[row]} | {n: v[observed][row] if observed.any() else 1.0 for n, v in known.items()}
+            )
         some = np.unique(np.linspace(0, seen.size - 1, min(seen.size, REFERENCE_ROWS)).astype(int))
         return cls(family, model._fed, tuple(constants), tuple(typical), seen.take(some))
 
@@ -128,7 +130,9 @@ class Tilted:
         self.eta = sites.mean.T[:, None] + self.z @ sites.root.transpose(1, 2, 0)  # (k, nodes, n)
         self.residual, self.loading = sites.y - (sites.M @ sites.mean[:, :, None])[:, :, 0], sites.M @ sites.root
         squares = np.square(self.residual.T[:, None] - self.z @ self.loading.transpose(1, 2, 0)).sum(axis=0)
-        self._base = log_weights[:, None] + (squares / sites.dispersion + k * np.log(2 * math.pi * sites.dispersion)) / 2
+        self._base = (
+            log_weights[:, None] + (squares / sites.dispersion + k * np.log(2 * math.pi * sites.dispersion)) / 2
+        )
         self._last: tuple[Any, float] = (None, 0.0)
 
     def weights(self, values: dict[str, Any]) -> tuple[Array, Array]:

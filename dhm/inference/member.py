@@ -55,7 +55,8 @@ class Member:
             engine = self.engine(history)
             if self.paths is not None:
                 return engine.certain([states[-1] for states in self.paths], history.periods)
-            self._state = _checked(lambda: engine.advance(engine.start(), history.table))
+            start = engine.start()
+            self._state = _checked(lambda: engine.advance(start, history.table)) if history.periods else start
         return self._state
 
     def evidence(self, history: History) -> Evidence:

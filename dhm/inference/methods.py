@@ -45,7 +45,9 @@ def single_point(x: Array) -> Sample:
     return Sample(x[None], np.zeros(1), np.zeros((1, 3)))
 
 
-def infer(space: Space, history: History, settings: Settings, start: Array | None = None, refreshes: int = 0) -> tuple[History, Outcome]:
+def infer(
+    space: Space, history: History, settings: Settings, start: Array | None = None, refreshes: int = 0
+) -> tuple[History, Outcome]:
     """Apply the method asked for, and warn if its result may be poor. The history comes back with any sites."""
     if settings.method == "exact" and (space.size or space.likelihood):
         raise ModelError(f'method="exact" {_obstacle(space)}')
@@ -87,7 +89,9 @@ def _beyond_gaussian(
     if method == "laplace" and mode is not None:
         outcome = _sampled(mode, replace(settings, method="auto"), rng, None)
         return history, outcome._replace(method=method, trouble=trouble or outcome.trouble or doubt(history, mode))
-    sample, convergence = sample_paths(replace(sampler, proposal=mode and Proposal.around(mode)), settings, rng)
+    sample, convergence = sample_paths(
+        replace(sampler, proposal=Proposal.around(mode) if mode else None), settings, rng
+    )
     return history, Outcome("gibbs", mode, sample, unconverged(convergence, space.owners, settings))
 
 

@@ -46,7 +46,9 @@ class Mode:
         return vectors / np.maximum(np.abs(values) / 2, 0.02) @ vectors.T
 
 
-def find_mode(target: Target, start: Array, show: bool | None, steps: int = MOST_ITERATIONS, before: Mode | None = None) -> Mode:
+def find_mode(
+    target: Target, start: Array, show: bool | None, steps: int | None = None, before: Mode | None = None
+) -> Mode:
     """L-BFGS with a diagonal scaling that it learns as it goes.
 
     Curvatures here run from 1 to the number of rows, which the usual scalar scaling takes many steps to discover.
@@ -63,7 +65,7 @@ def find_mode(target: Target, start: Array, show: bool | None, steps: int = MOST
         diagonal, pairs = before.memory
     first = point.log_density
     with Progress("Finding the mode", None, show) as progress:
-        for _ in range(steps):
+        for _ in range(steps or MOST_ITERATIONS):
             assert point.gradient is not None
             direction = _direction(point.gradient, diagonal, pairs)
             gain = float(direction @ point.gradient)

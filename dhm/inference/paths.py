@@ -23,7 +23,9 @@ MOST_PATHS, CHEAP_FLOPS = 4000, 2e11
 class Sampler(Protocol):
     """The moves. A `state` is one chain's, with whatever it has tuned."""
 
-    warmup: int
+    @property
+    def warmup(self) -> int:
+        """The sweeps that it needs to adapt."""
 
     @property
     def cost(self) -> float:

@@ -50,12 +50,21 @@ class Posterior:
     _members: dict[int, Member] = field(default_factory=dict)  # by point of the sample; -1 is the mode
 
     @classmethod
-    def of(cls, history: History, settings: Settings, space: Space | None = None, start: Array | None = None, refreshes: int = 0) -> Posterior:
+    def of(
+        cls,
+        history: History,
+        settings: Settings,
+        space: Space | None = None,
+        start: Array | None = None,
+        refreshes: int = 0,
+    ) -> Posterior:
         """Fit, with default priors scaled to the history unless a space is given."""
         space = space or Space.of(history)
         history, outcome = infer(space, history, settings, start, refreshes)
         # An executor may be shut down, or not copyable, by the time of a later refresh.
-        posterior = cls(history, space, replace(settings, executor=None), outcome, refreshes=refreshes, revised=history.periods)
+        posterior = cls(
+            history, space, replace(settings, executor=None), outcome, refreshes=refreshes, revised=history.periods
+        )
         if space.likelihood is None and not (space.noise and space.noise[0].given):
             posterior.modal.evidence(history)
         return posterior
@@ -103,7 +112,9 @@ class Posterior:
             at, states = sample.paths
             most = min(max(8e9 / (bytes_each + 1e6), 400), memory_limit() / 4 / (bytes_each + 1))
             chosen = np.unique(np.linspace(0, at.size - 1, max(2, int(min(at.size, most)))).astype(int))
-            return [Member(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(chosen.size, 1 / chosen.size)
+            return [Member(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(
+                chosen.size, 1 / chosen.size
+            )
         flops = 3e10 if kind == "smoothed" or layout.single or layout.dense else 3e10 / self.history.periods
         count = self.affordable(flops, 24 if kind == "smoothed" else 8, 500, bytes_each) if self.sampled else 1
         chosen, weights = sample.representatives(count) if self.space.size else (np.zeros(1, int), np.ones(1))
@@ -128,7 +139,9 @@ class Posterior:
         """Step every member through the `new` rows or, without them, filter a revised history anew. Then reweight."""
         if history.design.stacked != self.space.design.stacked:
             # The responses' covariance is no longer integrated out, so the old draws lack it.
-            return Posterior.of(history, self.settings, (space or self.space).pooling(history), None, self.refreshes + 1)
+            return Posterior.of(
+                history, self.settings, (space or self.space).pooling(history), None, self.refreshes + 1
+            )
         revised = self.revised
         if self.space.likelihood is not None and history.periods > (1 + GROWN) * revised:
             new = None
@@ -157,7 +170,9 @@ class Posterior:
             sample = replace(sample, evidence=np.array([old[i].evidence(self.history) for i in range(chosen.size)]))
         if learn:
             sample = self._reweighted(sample, [members[i].evidence(history) for i in range(chosen.size)])
-        moved = replace(moved, outcome=self.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members)
+        moved = replace(
+            moved, outcome=self.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members
+        )
         return moved._refreshed() if learn and effective_size(sample.weights) < DECAYED * carried else moved
 
     def _sited(self, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
@@ -171,9 +186,15 @@ class Posterior:
         return replace(history, batches=self.history.batches.then(new := propagation.result())), new
 
     def _reweighted(self, sample: Sample, after: list[Evidence]) -> Sample:
-        news = [b.loglik(self.scale) - Evidence.of(a).loglik(self.scale) for a, b in zip(sample.evidence, after, strict=True)]
+        news = [
+            b.loglik(self.scale) - Evidence.of(a).loglik(self.scale)
+            for a, b in zip(sample.evidence, after, strict=True)
+        ]
         log_weights, q = sample.log_weights + news, math.isqrt(sample.evidence.shape[1] - 2)
-        evidence, log_evidence = np.array([each.flat(q) for each in after]), sample.log_evidence + float(logsumexp(log_weights))
+        evidence, log_evidence = (
+            np.array([each.flat(q) for each in after]),
+            sample.log_evidence + float(logsumexp(log_weights)),
+        )
         return replace(sample, log_weights=log_weights, evidence=evidence, log_evidence=log_evidence)
 
     def _refreshed(self) -> Posterior:

@@ -79,7 +79,9 @@ class Predictive:
         return Scatter(member.space, values, self.schema, records, beside)
 
     def _added(self, values: Array, power: int) -> Array:
-        return values.ravel() if self.sums is None else np.bincount(self.sums[0], values.ravel() * self.sums[1] ** power)
+        return (
+            values.ravel() if self.sums is None else np.bincount(self.sums[0], values.ravel() * self.sums[1] ** power)
+        )
 
     @serial_blas()
     def mixture(self) -> Mixture:
@@ -128,10 +130,14 @@ class Predictive:
         def draw(member: Member, n: int, rng: np.random.Generator) -> Array:
             (eta, roots), scatter = inquiry.draws(member, n, rng), self._scatter(member, records, beside)
             if self.sums is not None:
-                sd = np.sqrt(self._added(self.noise * scatter.V, 2))[:, None] * (1.0 if roots is None else roots[:, 0, 0])
+                sd = np.sqrt(self._added(self.noise * scatter.V, 2))[:, None] * (
+                    1.0 if roots is None else roots[:, 0, 0]
+                )
                 return np.asarray(eta + sd * rng.standard_normal(eta.shape))
             if feedback is not None:
-                eta, y = feedback.run(eta.reshape(records.size, -1, width, n), lambda at, own: scatter.draw(at, own, roots, rng))
+                eta, y = feedback.run(
+                    eta.reshape(records.size, -1, width, n), lambda at, own: scatter.draw(at, own, roots, rng)
+                )
             elif self.noise:
                 y = scatter.draw(slice(None), eta.reshape(records.size, width, n), roots, rng)
             y = y if self.noise else scatter.centre(slice(None), eta.reshape(records.size, width, n))
@@ -140,10 +146,13 @@ class Predictive:
         return inquiry.count * self._q, draw
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
-        """Batches (values, some draws) on the data's scale, each passed through `finish`. They are not in random order."""
+        """Batches (values, some draws) on the data's scale, passed through `finish`. Their order is not random."""
         posterior, history, (size, draw) = self.posterior, self.posterior.history, self._draw
         members, weights = posterior.standing("smoothed")
-        shares, layout = np.bincount(systematic(weights, n, rng.random()), minlength=len(members)), history.design.layout
+        shares, layout = (
+            np.bincount(systematic(weights, n, rng.random()), minlength=len(members)),
+            history.design.layout,
+        )
         size += history.design.copies(self.schema)[0] * layout.F[0].shape[1] + int(self._rows.t.max(initial=0))
         if layout.dense and self._rows.t.min(initial=history.periods) < history.periods:
             size += history.table.rows.t.size * self._q

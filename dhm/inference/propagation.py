@@ -98,7 +98,10 @@ class Propagation:
     def _rough(self) -> Array:
         """(2, values, k): what each value alone suggests, and how far off that may be."""
         observed, known = self.observed, self.history.schema.known
-        both, found = Records.joined([self.records, observed.likelihood.reference]), np.ones((2, observed.y.size, self.k))
+        both, found = (
+            Records.joined([self.records, observed.likelihood.reference]),
+            np.ones((2, observed.y.size, self.k)),
+        )
         for j, y in enumerate(both.columns.T):
             if count := np.count_nonzero(own := observed.response == j):
                 guess = observed.family.guess(y[~np.isnan(y)], known(both.take(~np.isnan(y))))
@@ -190,8 +193,10 @@ class Propagation:
 UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="gibbs".'
 
 
-def approximate(space: Space, history: History, start: Array, show: bool | None) -> tuple[History, Mode | None, str | None]:
-    """Alternate the sites and the hyperparameters' mode. Returns the history with its sites, the mode, and any trouble."""
+def approximate(
+    space: Space, history: History, start: Array, show: bool | None
+) -> tuple[History, Mode | None, str | None]:
+    """Alternate the sites and the hyperparameters' mode. Returns the history with sites, the mode, and any trouble."""
     x, mode = start, None
     propagation = Propagation(space, history, history.records, 0, space.values(x))
     with Progress("Matching the family", None, show) as progress:
@@ -206,7 +211,9 @@ def approximate(space: Space, history: History, start: Array, show: bool | None)
             settled = propagation.settle(space.values(x))
         except np.linalg.LinAlgError:
             kind = type(propagation.observed.family).__name__
-            raise ModelError(f"No normal approximation to the {kind} could be found. Give the terms firmer priors.") from None
+            raise ModelError(
+                f"No normal approximation to the {kind} could be found. Give the terms firmer priors."
+            ) from None
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
@@ -222,5 +229,5 @@ def doubt(history: History, mode: Mode) -> str | None:
         propagation = Propagation(space, history, history.records, 0, space.values(mode.point.x))
         propagation.settle(space.values(x), sweeps=3)
         if abs(Target(space, propagation.table(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
-            return f'The normal approximation misjudges the uncertainty of {name}. For the exact posterior use method="gibbs".'
+            return f'The normal approximation misjudges the uncertainty of {name}. Use method="gibbs".'
     return None

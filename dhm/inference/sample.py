@@ -55,5 +55,10 @@ class Sample:
     def only(self, chosen: Index, weights: Array) -> "Sample":
         """Some of the points, with new weights."""
         return replace(
-            self, x=self.x[chosen], log_weights=np.log(weights), evidence=self.evidence[chosen], chained=False, paths=None
+            self,
+            x=self.x[chosen],
+            log_weights=np.log(weights),
+            evidence=self.evidence[chosen],
+            chained=False,
+            paths=None,
         )

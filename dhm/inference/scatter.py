@@ -15,7 +15,10 @@ from dhm.statespace.jit import Array, Index
 
 def observed_beside(history: History, records: Records) -> Array | None:
     """For rows that the fit has with only some responses, those values on the model's scale. NaN elsewhere."""
-    if not (history.design.stacked and history.schema.model._gaussian) or records.period.min(initial=history.last + 1) > history.last:
+    if (
+        not (history.design.stacked and history.schema.model._gaussian)
+        or records.period.min(initial=history.last + 1) > history.last
+    ):
         return None
     seen = history.seen
     cells, first, counts = np.unique(seen.cells(), return_index=True, return_counts=True)
@@ -40,7 +43,9 @@ def conditionals(covariance: Array, beside: Array) -> Iterator[tuple[Index, Arra
 class Scatter:
     """Predictors are (rows, responses x parameters fed, draws), and values (rows, responses, draws)."""
 
-    def __init__(self, space: Space, values: dict[str, Any], schema: Schema, records: Records, beside: Array | None) -> None:
+    def __init__(
+        self, space: Space, values: dict[str, Any], schema: Schema, records: Records, beside: Array | None
+    ) -> None:
         self.space, self.model, self.beside = space, schema.model, beside
         self.q = len(self.model._responses)
         if space.likelihood is not None:
@@ -53,7 +58,11 @@ class Scatter:
     def _parameters(self, rows: Any, eta: Array) -> dict[str, Any]:
         fed = eta.reshape(len(eta), self.q, len(self.model._fed), eta.shape[2]).transpose(2, 0, 1, 3)
         given = {name: value[:, None] for name, value in self.constants.items()}
-        return given | {n: v[rows, None, None] for n, v in self.known.items()} | dict(zip(self.model._fed, fed, strict=True))
+        return (
+            given
+            | {n: v[rows, None, None] for n, v in self.known.items()}
+            | dict(zip(self.model._fed, fed, strict=True))
+        )
 
     def centre(self, rows: Any, eta: Array) -> Array:
         """With no noise: the family's first parameter, on the data's scale."""

@@ -44,7 +44,10 @@ class Settings:
             raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS))}.")
         if executor is not None and not hasattr(executor, "submit"):
             raise ModelError(f"executor is {executor!r}. Give a concurrent.futures.Executor.")
-        sized, draws = draws is not None, 1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains"))
+        sized, draws = (
+            draws is not None,
+            1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains")),
+        )
         warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
         try:
             seed = int(np.random.default_rng(seed).integers(2**63))

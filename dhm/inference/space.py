@@ -53,7 +53,7 @@ class Space:
         """With default priors scaled to this history."""
         schema, model, design = history.schema, history.schema.model, history.design
         sizes = plausible_units(schema, design, history.seen if history.seen.size else history.records)
-        kernels = (term.structure and term.structure.kernel(schema.copies_of(term.structure)) for term in model._terms)
+        kernels = (t.structure.kernel(schema.copies_of(t.structure)) if t.structure else None for t in model._terms)
         dynamics = tuple(map(Dynamics, model._terms, design.components, sizes.terms, kernels))
         if not model._gaussian:
             likelihood = Likelihood.of(history, sizes.guesses)
@@ -215,7 +215,9 @@ class Space:
         engine = engine_for(self.system(values, history))
         if self.likelihood is not None:
             return Observed(engine, self.likelihood.reading(values))
-        return Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
+        return (
+            Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
+        )
 
     def doubts(self, x: Array) -> list[str]:
         """What the structures have to say against these values."""
@@ -240,7 +242,13 @@ def _scale(model: Any, sizes: Sizes) -> Known | None:
     """By default, several responses have uniform correlations. With no noise to fix their size, the terms carry it."""
     q = sizes.scale.size
     if q == 1:
-        return None if model.scale is None else Known("scale", model.scale) if model._gaussian else Scalar("scale", model.scale)
+        return (
+            None
+            if model.scale is None
+            else Known("scale", model.scale)
+            if model._gaussian
+            else Scalar("scale", model.scale)
+        )
     if model.scale is None and not model._gaussian:
         return Shape("scale", InverseWishart(q + 1, np.eye(q)), model._responses, units=sizes.scale)
     if model.scale is None:

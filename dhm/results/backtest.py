@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from dhm.data.frames import Field, require_frame
-from dhm.data.schema import Records, Schema
+from dhm.data.records import Records
+from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
 from dhm.inference.mixture import Mixture
 from dhm.results.forecast import Forecast
@@ -98,14 +99,16 @@ def backtest(
     """
     schema, records = Schema.of(model, require_frame(data, "data"))
     cuts, horizon = _origins(schema, records, origins, whole_number(horizon, "horizon"), step), int(horizon)
-    periods = (round(term.period) for term in model.terms if hasattr(term, "period"))
+    periods = (round(term.cycle) for term in model.terms if term.cycle)
     season = next(periods, schema.calendar.season) if season is None else whole_number(season, "season")
     levels = [levels] if levels is None or isinstance(levels, str) else levels
     levels = [read_names(by, "Each of levels") for by in levels]
     tails(interval)
     # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
     model = replace(model, freq=schema.calendar)
-    past, fit, reached = _cell_means(records), None, -1
+    past, fit, reached = _cell_means(records.long()), None, -1
+    # A lag has nothing to start from until its series has had all its responses.
+    started = ~np.isnan(records.columns).any(axis=1) | (not model._lags)
     parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
     with Progress("Backtest origins", len(cuts), options.get("progress")) as progress:
         for cut in cuts:
@@ -113,12 +116,16 @@ def backtest(
                 fit = model.fit(data[records.period <= cut], **options)
             else:
                 fit = fit.update(data[(reached < records.period) & (records.period <= cut)])
-            known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & ~np.isnan(records.y)
+            known = (
+                np.isin(records.groups[:, 0], records.groups[(records.period <= cut) & started, 0]) & records.present
+            )
             at, reached = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon)), cut
             at = at[np.lexsort((records.period[at], records.groups[at, 0]))]
             if at.size:
                 forecast = fit.predict(data.iloc[at])
-                parts += _scored(forecast, records.take(at), past[:, : cut + 1], levels, season, interval, schema)
+                parts += _scored(
+                    forecast, records.take(at).long(), past[:, : cut + 1], levels, season, interval, schema
+                )
             progress.advance()
     if not parts:
         raise DataError(f"No series has a value within {horizon} periods after an origin. Choose earlier origins.")
@@ -128,7 +135,7 @@ def backtest(
 
 
 def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step: int) -> list[int]:
-    last, time = int(records.period[~np.isnan(records.y)].max(initial=0)), schema.model.time
+    last, time = int(records.period[records.present].max(initial=0)), schema.model.time
     if isinstance(origins, int | np.integer):
         cuts = last - horizon - whole_number(step, "step") * np.arange(whole_number(origins, "origins"))
         if cuts.min() < 0:
@@ -147,7 +154,7 @@ def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step:
 
 def _cell_means(records: Records) -> Array:
     """The mean response of each series in each period, or NaN."""
-    seen, shape = records.with_response(), (records.groups[:, 0].max() + 1, records.period.max() + 1)
+    seen, shape = records.take(records.present), (records.groups[:, 0].max() + 1, records.period.max() + 1)
     require_memory(48.0 * shape[0] * shape[1], "The seasonal-naive baseline", "Backtest on fewer series or periods.")
     total, count = np.zeros((2, *shape))
     np.add.at(total, (seen.groups[:, 0], seen.period), seen.y)
@@ -172,14 +179,14 @@ def _scored(
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """The keys and the results of one origin, for the series and for each level."""
     cut, series, n = past.shape[1] - 1, rows.groups[:, 0], rows.y.size
-    naive, cycles = _naive(past, series, rows.period, season)
+    (naive, cycles), seen = _naive(past, series, rows.period, season), rows.present
     lag = season if past.shape[1] > season else 1
     changes = past[:, lag:] - past[:, :-lag]
     for by in [None, *levels]:
-        part = forecast if by is None else forecast.aggregate(by)
+        part = forecast if by is None else forecast.aggregate(by, weights=1.0 * seen)
         target = np.arange(n) if part._sums is None else part._sums.target
-        members = sparse.csr_array((np.ones(n), (target, series)), (len(part), len(past)))
-        y, centre = (np.bincount(target, values).astype(float) for values in (rows.y, naive))
+        members = sparse.csr_array((1.0 * seen, (target, series)), (len(part), len(past)))
+        y, centre = (np.bincount(target, np.where(seen, values, 0.0)).astype(float) for values in (rows.y, naive))
         # A sum's past changes are those of its series, with missing ones counted as no change.
         own, spread = (changes, series) if by is None else (members @ np.nan_to_num(changes), slice(None))
         count = (~np.isnan(changes) if by is None else members @ (1.0 * ~np.isnan(changes)) > 0).sum(axis=1)
@@ -198,4 +205,6 @@ def _scored(
         periods[target] = rows.period
         level = "series" if by is None else ",".join(by) or "total"
         head = {"origin": schema.calendar.times(np.full(len(part), cut)), "level": level, "horizon": periods - cut}
-        yield part._keys, pd.DataFrame(head | ours | {f"naive_{name}": value for name, value in theirs.items()})
+        results = pd.DataFrame(head | ours | {f"naive_{name}": value for name, value in theirs.items()})
+        scored = np.bincount(target, seen) > 0
+        yield part._keys[scored], results[scored]

@@ -14,6 +14,7 @@ from scipy import special
 
 from dhm.inference.posterior import Posterior
 from dhm.inference.predictive import Predictive
+from dhm.results.laws import marginals
 from dhm.results.summary import hyperparameters, learned_values, prior_draws
 from dhm.statespace.convergence import GOOD_ESS, GOOD_RHAT
 from dhm.statespace.jit import Array, Index
@@ -82,7 +83,14 @@ def _inference(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
     if outcome.method == "map":
         finding = "hyperparameters are at their mode, so intervals leave out their uncertainty"
         yield Check("mode", np.nan, finding, outcome.trouble or "")
-    if not posterior.sampled:
+    if posterior.space.likelihood is not None and outcome.method != "map":
+        exact = "the family's own density was sampled exactly"
+        yield Check(
+            "family", np.nan, exact if posterior.has_paths else "normals stand in for the values", outcome.trouble or ""
+        )
+    for doubt in posterior.space.doubts(posterior.modal.x):
+        yield Check("structure", np.nan, "it may be a poor approximation", doubt)
+    if not posterior.sampled or not len(table):
         return
     # Updates carry fewer draws than a fit makes, and refresh them before they decay far.
     online = posterior.carried is not None or posterior.refreshes > 0
@@ -144,27 +152,30 @@ def _residuals(posterior: Posterior) -> Iterator[Check]:
     history, model = posterior.history, posterior.history.schema.model
     # The first periods' forecasts only repeat the initial prior.
     settled = min(max(map(len, history.design.components)) + 1, history.periods // 3)
-    records = history.records
-    records = records.take(~np.isnan(records.y) & (records.period - history.first >= settled))
+    records = history.seen.take(history.seen.period - history.first >= settled)
     if records.y.size < LEAST_RESIDUALS:
         yield Check("residuals", np.nan, f"{records.y.size} one-step errors are too few to check")
         return
-    mixture = Predictive.of(posterior, history.schema, records, True, "prior").mixture()
-    pit = mixture.cdf(model._transform.forward(records.y))
+    predictive, records = Predictive(posterior, history.schema, records, True, "prior"), records.long()
+    y = model._transform.forward(records.y)
+    pit = (predictive.mixture().cdf(y) if model._gaussian else marginals(predictive).pit(y))[records.present]
+    records = records.take(records.present)
     z, t = special.ndtri(np.clip(pit, 1e-12, 1 - 1e-12)), records.period - history.first
 
     coverage, error = _mean_and_error(1.0 * (np.abs(pit - 0.5) < 0.45), t)
     off = abs(coverage - 0.9) > max(0.03, SURE * max(error, 0.3 / np.sqrt(z.size)))
     advice = "Let the variances be learned, or transform the response. If series differ in size, use times=dhm.size()."
+    advice = advice if model._gaussian else "Let the variances be learned, add a Noise term, or try another family."
     yield Check("calibration", coverage, f"90% one-step intervals cover {coverage:.1%}", advice * bool(off))
 
-    seasons = {round(term.period) for term in model.terms if hasattr(term, "period")} | {history.schema.calendar.season}
+    seasons = {round(term.cycle) for term in model.terms if term.cycle} | {history.schema.calendar.season}
     yield from _autocorrelation(z, records.cells(), t, seasons - {1})
 
     _, chance, skew, kurtosis = jarque_bera(z) if z.std() else (0.0, 1.0, 0.0, 3.0)
     off = chance < 1e-3 and (abs(skew) > 0.5 or abs(kurtosis - 3) > 1.5)
     finding = f"one-step errors have skewness {skew:.2f} and excess kurtosis {kurtosis - 3:.2f}"
     advice = "Look for outliers with monitor(), or try a transform or Gaussian(by=). Far tails will be too thin."
+    advice = advice if model._gaussian else "Look for outliers with monitor(), or try a family with other tails."
     yield Check("normality", chance, finding, advice * bool(off))
 
 

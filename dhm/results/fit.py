@@ -11,16 +11,19 @@ import pandas as pd
 from dhm.data.frames import Field, require_frame, suggestion
 from dhm.data.future import future_rows
 from dhm.data.history import History
+from dhm.data.lags import with_lags
 from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
 from dhm.inference import interventions
 from dhm.inference.posterior import Posterior
-from dhm.inference.predictive import Predictive, states
+from dhm.inference.predictive import Predictive
 from dhm.inference.settings import Settings
+from dhm.inference.states import states
 from dhm.priors import Prior
 from dhm.results.forecast import Forecast
+from dhm.results.levels import return_levels
 from dhm.results.summary import describe, draws_frame, hyperparameters, summary_frame
-from dhm.results.tables import beside, tails
+from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import serial_blas
 from dhm.statespace.run import whole_number
@@ -44,9 +47,13 @@ _METHODS = {
 def fit_model(model: Model, data: pd.DataFrame, settings: Settings) -> Fit:
     """See `Model.fit`."""
     schema, records = Schema.of(model, require_frame(data, "data"))
-    if np.isnan(records.y).all() and any(getattr(term, "initial", 0) is None and not term.by for term in model.terms):
-        raise DataError(f"column {model.response!r} has no values, so default priors cannot be scaled to it.")
-    return Fit(Posterior.of(History.of(schema, records), settings))
+    history = History.of(schema, records)
+    scaled = not model._gaussian or any(term.initial is None and not term.by for term in model.terms)
+    for name, y in zip(model._responses, history.seen.columns.T, strict=True):
+        if scaled and np.isnan(y).all():
+            lagged = " whose lags are known" * bool(model._lags)
+            raise DataError(f"column {name!r} has no values{lagged}, so default priors cannot be scaled to it.")
+    return Fit(Posterior.of(history, settings))
 
 
 class Fit:
@@ -68,7 +75,7 @@ class Fit:
     @property
     def priors(self) -> dict[str, Prior]:
         """Every prior in use. Defaults were scaled to the data at `fit`, and updates keep them."""
-        return self._posterior.space.priors | ({} if self.model.scale is None else {"scale": self.model.scale})
+        return self._posterior.space.priors
 
     @property
     def loglik(self) -> float:
@@ -81,7 +88,7 @@ class Fit:
 
         It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
         """
-        posterior, transform, y = self._posterior, self.model._transform, self._history.records.y
+        posterior, transform, y = self._posterior, self.model._transform, self._history.seen.y
         found = (
             self.loglik
             if self.method == "exact"
@@ -102,7 +109,7 @@ class Fit:
         return summary_frame(self._posterior, interval)
 
     def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:
-        """A term's states on the model's scale: time, its `by` columns, `component, mean, sd, lower, upper`.
+        """A term's states on the model's scale: time, `by`, any `response`, `component, mean, sd, lower, upper`.
 
         Parameters
         ----------
@@ -116,13 +123,15 @@ class Fit:
         tails(interval)
         i, history, schema = self._find(term), self._history, self._history.schema
         found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
+        responses = pd.Index(self.model._responses)
         names = pd.Index([part.name for part in history.design.components[i]])
         copies = history.copies[history.design.places[i].block]
-        t, copy, part = np.indices((history.periods, copies, len(names))).reshape(3, -1)
+        t, copy, j, part = np.indices((history.periods, copies, len(responses), len(names))).reshape(4, -1)
         keys = {self.model.time: schema.calendar.times(history.first + np.arange(history.periods)).take(t)}
         if (grouping := self.model._grouping_of(by)) is not None:
             labels = schema.group_labels(grouping, copy)
-            keys |= {name: labels[name] for name in by}
+            keys |= {name: labels[name] for name in self.model.terms[i].groups}
+        keys |= {"response": responses.take(j)} if len(responses) > 1 else {}
         return beside(pd.DataFrame(keys), {"component": names.take(part)} | found)
 
     def one_step(self, interval: float = 0.9) -> pd.DataFrame:
@@ -131,16 +140,19 @@ class Fit:
         The hyperparameters are the fit's own, learned from all its rows. For a strict test, use `dhm.backtest`.
         """
         records, schema = self._history.records, self._history.schema
-        keys, known = schema.keys(records), np.asarray(~np.isnan(records.values).any(axis=1))
+        keys, known, responses = schema.keys(records), records.answerable, self.model._responses
         rows = records.take(known)
-        forecast = Forecast(Predictive.of(self._posterior, schema, rows, True, "prior"), rows, keys[known])
-        found = pd.DataFrame(forecast._scores(rows.y, interval, crps=False), np.flatnonzero(known))
-        return beside(keys, dict(found.reindex(keys.index).items()))
+        forecast = Forecast(Predictive(self._posterior, schema, rows, True, "prior"), keys[known])
+        found = pd.DataFrame(
+            forecast._scores(rows.y.ravel(), interval, crps=False), np.flatnonzero(known.repeat(len(responses)))
+        )
+        return beside(each_response(keys, responses), dict(found.reindex(range(records.y.size)).items()))
 
     def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
-        """A fresh observation at each row: past or future, of a known group or a new one.
+        """A fresh observation at each row: past or future, of a known group or a new one, at any place.
 
-        With `noise=False`, the linear predictor instead. Any response column is ignored.
+        With `noise=False`, its expected value instead, or the family's location. Any response column is ignored. Where
+        the fit has the same row with only some of its responses, the others are imputed from those.
         """
         history = self._history
         schema, records = history.schema.read(
@@ -150,7 +162,10 @@ class Fit:
             first = schema.calendar.name(history.first)
             raise Field(rows, self.model.time).fault(early, f"before the model starts, at {first}. Drop the row.")
         history.require_room(int(records.period.max(initial=history.last)))
-        return Forecast(Predictive.of(self._posterior, schema, records, noise), records, rows.copy())
+        if history.tail is not None:
+            later = records.period.min(initial=history.last + 1) > history.last
+            records = with_lags(schema, records, history.tail if later else history.records)
+        return Forecast(Predictive(self._posterior, schema, records, noise), rows.copy())
 
     def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
         """Every series in each of the next h periods.
@@ -159,6 +174,27 @@ class Fit:
         ignored. A covariate that it omits is carried forward, if it has been constant within each series.
         """
         return self.predict(future_rows(self._history, whole_number(h, "h"), future))
+
+    def return_level(
+        self, period: Any, rows: pd.DataFrame | None = None, *, rate: Any = None, interval: float = 0.9
+    ) -> pd.DataFrame:
+        """The value that the law at each place and time exceeds once in `period` periods, on average.
+
+        Parameters
+        ----------
+        period : float or list of float
+        rows : DataFrame, optional
+            As for `predict`. By default, every series in the next period.
+        rate : float, str or array, optional
+            How many values occur in a period. Under a `GPD` the default is each series' own count of exceedances for
+            each period in which it has a row, or the average for a new one, and is taken as known. Otherwise it is 1.
+
+        Returns
+        -------
+        DataFrame
+            The rows' keys, `return_period`, and the level's posterior `mean, sd, median, lower, upper`.
+        """
+        return return_levels(self.forecast(1) if rows is None else self.predict(rows), period, rate, interval)
 
     @serial_blas()
     def update(self, rows: pd.DataFrame, late: str = "error", *, learn: bool = True) -> Fit:
@@ -267,7 +303,7 @@ class Fit:
         history, name = self._history, self._history.schema.calendar.name
         count = np.count_nonzero(~np.isnan(history.records.y))
         lines = [
-            f"Fit of {self.model.response!r}: {len(history.schema.groups[0]):,} series, {count:,} values, "
+            f"Fit of {self.model._named}: {len(history.schema.groups[0]):,} series, {count:,} values, "
             f"{name(history.first)} to {name(history.last)}",
             f"terms: {' + '.join(term.label for term in self.model.terms)}",
             f"method: {_METHODS[self.method]}",

@@ -13,12 +13,12 @@ from scipy import sparse
 from dhm.data.frames import Field, has_column
 from dhm.data.future import match_rows
 from dhm.data.labels import Groups, Labels
-from dhm.data.schema import Records
 from dhm.errors import DataError, ModelError
 from dhm.inference.predictive import Predictive
 from dhm.parameters import is_number
-from dhm.results.marginals import Empirical, Marginals, Transformed
-from dhm.results.tables import beside, tails
+from dhm.results.laws import marginals, simulated
+from dhm.results.marginals import Marginals, Transformed
+from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import require_memory
@@ -28,9 +28,6 @@ from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Sums of transformed series are simulated, with as many draws in this range as make about this many numbers.
-LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
 
 
 class Sums(NamedTuple):
@@ -45,10 +42,11 @@ class Sums(NamedTuple):
 class Forecast:
     """The joint distribution of some rows, on the data's scale. Get one from `Fit.forecast` or `Fit.predict`."""
 
-    def __init__(self, predictive: Predictive, records: Records, frame: pd.DataFrame, sums: Sums | None = None) -> None:
-        self._predictive, self._records, self._sums = predictive, records, sums
-        self._frame = frame if sums is None else sums.keys
+    def __init__(self, predictive: Predictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
+        self._predictive, self._records, self._sums = predictive, predictive.records.long(), sums
         self._schema, self._model = predictive.schema, predictive.schema.model
+        self._frame = each_response(frame, self._model._responses) if sums is None else sums.keys
+        self._several = ["response"] * (len(self._model._responses) > 1)
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -87,11 +85,12 @@ class Forecast:
         ----------
         by : str or list of str, optional
             Give a sum for each value of these columns. By default, the grand total. Any column of the rows passed to
-            `predict`, or of `future`, will do.
+            `predict`, or of `future`, will do. Several responses are never added to each other.
         weights : str, number, array or mapping, optional
             Multiply each row first: by a column, one number, one for each row, or a mapping from the series' labels.
         """
-        time, names = self._model.time, [name for name in read_names(by, "by") if name != self._model.time]
+        time = self._model.time
+        names = [*(name for name in read_names(by, "by") if name not in (time, *self._several)), *self._several]
         codes = [Labels().read(Field(self._frame, name))[0] for name in names]
         codes.append(Labels().encode(self._periods)[0])
         target, groups = Groups(len(codes)).encode(codes, len(self))
@@ -102,7 +101,7 @@ class Forecast:
         sums = Sums(self, target, self._weights(weights), pd.DataFrame(keys))
         if (inner := self._sums) is not None:
             sums = Sums(inner.rows, target[inner.target], sums.weights[inner.target] * inner.weights, sums.keys)
-        return Forecast(self._predictive, self._records, self._frame, sums)
+        return Forecast(self._predictive, self._frame, sums)
 
     def score(self, actual: Any, interval: float = 0.9) -> pd.DataFrame:
         """Compare each row with what happened, on the data's scale.
@@ -122,7 +121,7 @@ class Forecast:
         if np.isinf(y).any():
             raise DataError(f"actual is infinite at position {np.isinf(y).argmax()}. Use NaN for a missing value.")
         if len(self) and np.isnan(y).all():
-            raise DataError(f"actual has no value of {self._model.response!r} for any row forecast. Check its times.")
+            raise DataError(f"actual has no value of {self._model._named} for any row forecast. Check its times.")
         return beside(self._keys, self._scores(y, interval))
 
     def plot(self, series: Any = None, *, history: int | None = None, actual: Any = None) -> Figure:
@@ -151,7 +150,7 @@ class Forecast:
 
     @property
     def _title(self) -> str:
-        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._model.response!r}: {len(self):,} rows"
+        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._model._named}: {len(self):,} rows"
         name = self._schema.calendar.name
         return f"{what}, {name(self._periods.min())} to {name(self._periods.max())}" if len(self) else what
 
@@ -159,7 +158,8 @@ class Forecast:
     def _keys(self) -> pd.DataFrame:
         if self._sums is not None:
             return self._sums.keys
-        labels = {name: Field(self._frame, name).values.array for name in self._model._keys}
+        names = (name for name in (*self._model._keys, *self._several) if has_column(self._frame, name))
+        labels = {name: Field(self._frame, name).values.array for name in names}
         return pd.DataFrame({self._model.time: self._schema.calendar.times(self._records.period)} | labels)
 
     @lazy
@@ -172,11 +172,12 @@ class Forecast:
 
     @property
     def _simulated(self) -> bool:
-        return self._sums is not None and self._model._transform != IDENTITY
+        normal = self._model._gaussian and self._model._transform == IDENTITY and self._records.answerable.all()
+        return self._sums is not None and not normal
 
     @lazy
     def _joint(self) -> Predictive:
-        """What is normal given the hyperparameters: the sums themselves, unless a transform comes between."""
+        """What is normal given the hyperparameters: the sums themselves, unless something nonlinear comes between."""
         sums = self._sums
         return (
             self._predictive if sums is None or self._simulated else self._predictive.summed(sums.target, sums.weights)
@@ -189,20 +190,18 @@ class Forecast:
         return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
 
     def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
-        def finish(batch: Array) -> Array:
-            batch = self._model._transform.inverse(batch)
-            return self._adder @ batch if self._simulated else batch
-
-        return self._joint.draws(n, rng, finish)
+        if self._sums is not None and (self._simulated or self._several):
+            return self._predictive.draws(n, rng, lambda batch: self._adder @ batch)
+        return self._joint.draws(n, rng, lambda batch: batch)
 
     @lazy
     def _marginals(self) -> Marginals:
-        if self._sums is None or not self._simulated:
-            return Transformed(self._joint.mixture(), self._model._transform)
-        count = int(np.clip(SIMULATED_NUMBERS / max(self._sums.target.size, 1), LEAST_DRAWS, MOST_DRAWS))
-        require_memory(24.0 * count * len(self), f"Simulating {len(self):,} sums", "Aggregate by fewer columns.")
-        draws = np.hstack(list(self._batches(count, self._predictive.posterior.settings.generator(1))))
-        return Empirical(draws, self._adder @ self._sums.rows._moments[0])
+        if self._sums is None:
+            return marginals(self._predictive)
+        if not self._simulated:
+            return Transformed(self._joint.mixture(), IDENTITY)
+        mean = self._adder @ self._sums.rows._moments[0]
+        return simulated(self._predictive, len(self), lambda batch: self._adder @ batch, mean)
 
     @lazy
     def _moments(self) -> tuple[Array, Array]:
@@ -229,7 +228,11 @@ class Forecast:
             values = Field(self._frame, weights).numbers()
         elif isinstance(weights, Mapping) or (isinstance(weights, pd.Series) and not _positional(weights, len(self))):
             given = pd.Series(weights)
-            default = self._model._groupings[0] if self._sums is None else list(self._keys.columns[1:])
+            default = (
+                self._series
+                if self._sums is None
+                else [name for name in self._keys.columns[1:] if name not in self._several]
+            )
             names = list(given.index.names if all(given.index.names) else default)
             if len(names) != given.index.nlevels or not given.index.is_unique:
                 raise DataError(f"weights must have one entry for each value of {', '.join(names) or 'a column'}.")
@@ -244,12 +247,25 @@ class Forecast:
 
     def _observed(self, actual: pd.DataFrame) -> Array:
         """The response in `actual` for each row."""
-        series, response = self._model._groupings[0], self._model.response
+        model, series = self._model, self._series
         if self._sums is not None and all(has_column(actual, name) for name in series):
             return self._adder @ self._sums.rows._observed(actual)
-        keys = [self._model.time, *series] if self._sums is None else list(self._keys.columns)
-        y = np.append(Field(actual, response).numbers(), np.nan)
-        return y[match_rows(self._schema, self._keys, actual, keys, [response], "actual")]
+        keys = [
+            name for name in ([model.time, *series] if self._sums is None else self._keys) if name not in self._several
+        ]
+        offered = [name for name in model._responses if has_column(actual, name)] or list(model._responses)
+        at, y = match_rows(self._schema, self._keys, actual, keys, offered, "actual"), np.full(len(self), np.nan)
+        for name in offered:
+            own = (self._keys["response"] == name).to_numpy() if self._several else slice(None)
+            y[own] = np.append(Field(actual, name).numbers(), np.nan)[at[own]]
+        return y
+
+    @property
+    def _series(self) -> list[str]:
+        """The columns that tell the rows' series apart. Places asked about without a name go by their coordinates."""
+        rows, series = self._frame if self._sums is None else self._sums.rows._frame, self._model._groupings[0]
+        named = [name for name in series if has_column(rows, name)]
+        return named if len(named) == len(series) else list(dict.fromkeys([*named, *self._model._coordinates]))
 
 
 def _positional(weights: pd.Series, rows: int) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -125,16 +125,21 @@ class Transformed:
 
 
 class Empirical:
-    """Distributions known only by draws (n, count), such as sums of transformed series. Their means are exact."""
+    """Distributions known only by draws (n, count), such as sums of transformed series.
 
-    def __init__(self, draws: Array, mean: Array) -> None:
+    Whole numbers come with a `uniform` draw for each, which randomises the PIT.
+    """
+
+    def __init__(self, draws: Array, mean: Array, uniform: Array | None = None) -> None:
         draws.sort(axis=1)
-        self.draws, self.mean = draws, mean
+        self.draws, self.mean, self.uniform = draws, mean, uniform
 
     def moments(self) -> tuple[Array, Array]:
         return self.mean, self.draws.std(axis=1, ddof=1)
 
     def quantile(self, q: float) -> Array:
+        if self.uniform is not None:
+            return self.draws[:, math.ceil(q * self.draws.shape[1]) - 1].copy()
         position = q * (self.draws.shape[1] - 1)
         below = int(position)
         return self.draws[:, below] + (position - below) * (self.draws[:, below + 1] - self.draws[:, below])
@@ -143,13 +148,22 @@ class Empirical:
         return np.where(np.isnan(y), np.nan, (self.draws > y[:, None]).mean(axis=1))
 
     def pit(self, y: Array) -> Array:
-        return 1 - self.above(y) - (self.draws == y[:, None]).mean(axis=1) / 2
+        return (
+            1
+            - self.above(y)
+            - (self.draws == y[:, None]).mean(axis=1) * (0.5 if self.uniform is None else self.uniform)
+        )
 
     def log_density(self, y: Array) -> Array:
         """A kernel estimate with Silverman's bandwidth, which is rough in the far tails."""
         count = self.draws.shape[1]
         sd, middle = self.draws.std(axis=1), (self.quantile(0.75) - self.quantile(0.25)) / 1.34
         width = np.maximum(0.9 * np.where(middle > 0, np.minimum(sd, middle), sd) * count**-0.2, 1e-100)
+        if self.uniform is not None:
+            # A two-sided geometric kernel, folded at zero, keeps the mass on the counts.
+            rate, at = math.sqrt(2) / np.maximum(width, 0.25)[:, None], np.nan_to_num(y)[:, None]
+            folded = np.logaddexp(-rate * np.abs(self.draws - at), -rate * np.abs(self.draws + at + 1))
+            return special.logsumexp(folded, axis=1) + np.log(np.tanh(rate[:, 0] / 2) / count) + 0 * y
         kernels = special.logsumexp(-0.5 * ((self.draws - np.nan_to_num(y)[:, None]) / width[:, None]) ** 2, axis=1)
         return kernels - np.log(count * width * math.sqrt(2 * math.pi)) + 0 * y
 
@@ -157,3 +171,36 @@ class Empirical:
         count = self.draws.shape[1]
         half_spread = self.draws @ (2 * np.arange(count) - count + 1) / (count * (count - 1))
         return np.abs(self.draws - y[:, None]).mean(axis=1) - half_spread
+
+
+class Spliced:
+    """One set of distributions where a mask holds, and another elsewhere."""
+
+    def __init__(self, mask: Array, first: Marginals, second: Marginals) -> None:
+        self._parts = ((mask, first), (~mask, second))
+
+    def _joined(self, compute: Callable[[Marginals, Array], Any]) -> Array:
+        found = [np.asarray(compute(part, mask)) for mask, part in self._parts]
+        result = np.empty((*found[0].shape[:-1], self._parts[0][0].size))
+        for (mask, _), values in zip(self._parts, found, strict=True):
+            result[..., mask] = values
+        return result
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, sd = self._joined(lambda part, _: part.moments())
+        return mean, sd
+
+    def quantile(self, q: float) -> Array:
+        return self._joined(lambda part, _: part.quantile(q))
+
+    def above(self, y: Array) -> Array:
+        return self._joined(lambda part, mask: part.above(y[mask]))
+
+    def pit(self, y: Array) -> Array:
+        return self._joined(lambda part, mask: part.pit(y[mask]))
+
+    def log_density(self, y: Array) -> Array:
+        return self._joined(lambda part, mask: part.log_density(y[mask]))
+
+    def crps(self, y: Array) -> Array:
+        return self._joined(lambda part, mask: part.crps(y[mask]))

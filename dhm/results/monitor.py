@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from dhm.data.history import History
+from dhm.data.records import Records
 from dhm.errors import ModelError
-from dhm.inference.mixture import Mixture
+from dhm.inference.member import Member
+from dhm.inference.methods import Outcome, single_point
 from dhm.inference.posterior import Posterior
+from dhm.inference.predictive import Predictive
 from dhm.parameters import is_number
-from dhm.results.tables import beside
+from dhm.results.laws import marginals
+from dhm.results.tables import beside, each_response
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.machine import serial_blas
 from dhm.statespace.run import whole_number
-from dhm.statespace.system import Questions, Rows
-from dhm.statespace.table import Table
+from dhm.statespace.sequence import Log
 
 # The alternative says that errors are biased by this many of their sds, one way or the other.
 BIAS = 2.0
@@ -25,33 +28,43 @@ BIAS = 2.0
 WITNESSES = 3
 
 
-def _table(history: History, rows: Rows, begin: int, end: int, asked: Rows | None = None) -> Table:
-    within = rows.take(np.flatnonzero((begin <= rows.t) & (rows.t < end)))
-    if asked is None:
-        return Table(history.design.layout, within, history.copies, begin, end)
-    n = asked.t.size
-    questions = Questions(asked._replace(y=np.full(n, np.nan)), np.arange(n, dtype=np.int32), n)
-    return Table(history.design.layout, within, history.copies, begin, end, questions)
-
-
-def _forecasts(posterior: Posterior, recent: Rows, series: Index, begin: int) -> Iterator[tuple[int, Index, Mixture]]:
+def _forecasts(
+    posterior: Posterior, seen: Records, recent: Records, begin: int
+) -> Iterator[tuple[int, Index, Predictive]]:
     """For each period from `begin`: the forecasts made before it, of its rows and each series' next few."""
-    history, engine = posterior.history, posterior.modal.engine(posterior.history.classes)
-    state = engine.start()
-    if begin:
-        state = engine.advance(state, _table(history, history.rows.rows, 0, begin).collapsed())
+    history, series, t = posterior.history, recent.groups[:, 0], recent.period - posterior.history.first
     # The first period for which each row can be a witness.
     wanted = np.full(series.size, begin)
-    wanted[WITNESSES:] = np.where(series[WITNESSES:] == series[:-WITNESSES], recent.t[:-WITNESSES], begin)
-    for t in range(begin, history.periods):
-        ahead = np.flatnonzero((wanted <= t) & (t <= recent.t))
-        if ahead.size:
-            blank = _table(history, recent.take(slice(0)), t, int(recent.t[ahead].max()) + 1, recent.take(ahead))
-            mean, variance, _ = engine.answer(state, blank, "smoothed")
-            variance, scale = variance + engine.system.V[recent.noise[ahead]], state.evidence.revise(posterior.scale)
-            sd = np.sqrt(variance * (1.0 if scale is None else scale.estimate))
-            yield t, ahead, Mixture(mean[None], sd[None], scale and np.full(ahead.size, scale.df), np.ones(1))
-            state = engine.advance(state, _table(history, recent, t, t + 1))
+    wanted[WITNESSES:] = np.where(series[WITNESSES:] == series[:-WITNESSES], t[:-WITNESSES], begin)
+    past = replace(
+        history, batches=Log([seen.take(seen.period - history.first < begin)]), last=history.first + begin - 1
+    )
+    member = Member(posterior.space, posterior.modal.x, None)
+    for period in range(begin, history.periods):
+        ahead = np.flatnonzero((wanted <= period) & (period <= t))
+        if not ahead.size:
+            return
+        outcome = Outcome("map", None, single_point(member.x))
+        before = Posterior(past, posterior.space, posterior.settings, outcome, _members={0: member})
+        yield period, ahead, Predictive(before, history.schema, recent.take(ahead), True)
+        now = recent.take(t == period)
+        later = replace(past, batches=past.batches.then(now), last=past.last + 1)
+        past, member = later, member.stepped(past, later, history.tabled(now, period, period + 1))
+
+
+def _errors(predictive: Predictive, now: Index) -> tuple[Array, Array, Array]:
+    """Each value's error on the model's scale; and for those of `now`, what was expected and the normal score."""
+    model, y = predictive.schema.model, predictive.records.y.ravel()
+    if not model._gaussian:
+        law = marginals(predictive)
+        z = special.ndtri(np.clip(law.pit(y), 1e-15, 1 - 1e-15))
+        return z, law.quantile(0.5)[now], z[now]
+    forecast = predictive.mixture()
+    error, normal = model._transform.forward(y) - forecast.location[0], forecast.take(now)
+    z = error[now] / normal.scale[0]
+    if normal.df is not None:
+        z = -np.sign(z) * special.ndtri(np.maximum(special.stdtr(normal.df, -np.abs(z)), 1e-300))
+    return error, model._transform.inverse(normal.location[0]), z
 
 
 def _runs(z: Array, threshold: float) -> Iterator[tuple[int, float]]:
@@ -75,19 +88,20 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     if not is_number(odds) or odds <= 1:
         raise ModelError(f"odds is {odds!r}. Give a Bayes factor above 1, such as 100.")
     history, threshold = posterior.history, math.log(odds)
-    begin, records = max(0, history.periods - whole_number(periods, "periods")), history.records
-    records = records.take(~np.isnan(records.y) & (records.period - history.first >= begin))
-    records = records.take(np.argsort(records.cells(), kind="stable"))
-    recent, series = history.observed(records), records.groups[:, 0]
+    begin, q = max(0, history.periods - whole_number(periods, "periods")), len(history.schema.model._responses)
+    rows = history.seen.take(history.seen.period - history.first >= begin)
+    rows = rows.take(np.argsort(rows.cells(), kind="stable"))
+    # Each response of a series is watched on its own, so values are put in that order.
+    long = rows.long()
+    order = np.flatnonzero(long.present)[np.argsort(long.cells()[long.present], kind="stable")]
+    records, position = long.take(order), np.full(long.size, -1)
+    position[order], series, when = np.arange(order.size), records.groups[:, 0], records.period - history.first
     z, expected, errors = np.zeros(series.size), np.zeros(series.size), {}
-    for t, ahead, forecast in _forecasts(posterior, recent, series, begin):
-        error = recent.y[ahead] - forecast.location[0]
-        errors[t] = ahead, error
-        now = recent.t[ahead] == t
-        law, at = forecast.take(now), ahead[now]
-        expected[at], z[at] = law.location[0], error[now] / law.scale[0]
-        if law.df is not None:
-            z[at] = -np.sign(z[at]) * special.ndtri(np.maximum(special.stdtr(law.df, -np.abs(z[at])), 1e-300))
+    for t, asked, predictive in _forecasts(posterior, history.seen, rows, begin):
+        ahead = position[(asked[:, None] * q + np.arange(q)).ravel()]
+        now = (ahead >= 0) & (when[ahead] == t)
+        error, expected[ahead[now]], z[ahead[now]] = _errors(predictive, now)
+        errors[t] = dict(zip(ahead.tolist(), error.tolist(), strict=True))
     edges = np.flatnonzero(np.diff(series, prepend=-1, append=-1))
     possible = np.bincount(series, np.maximum(BIAS * (np.abs(z) - BIAS / 2), 0)) > threshold
     found: list[tuple[int, float, str]] = []
@@ -102,10 +116,9 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
                 and z[i] * z[found[-1][0]] < 0
             ):
                 continue
-            later = i + 1 + np.flatnonzero(recent.t[i + 1 : end] > recent.t[i])[:WITNESSES]
-            if later.size:
-                ahead, error = errors[recent.t[i]]
-                lasting = np.median(error[ahead.searchsorted(later)]) / error[ahead.searchsorted(i)]
+            later = i + 1 + np.flatnonzero(when[i + 1 : end] > when[i])[:WITNESSES]
+            if witnesses := [errors[when[i]][k] for k in later if k in errors[when[i]]]:
+                lasting = np.median(witnesses) / errors[when[i]][i]
                 verdict = "shift" if lasting > 0.5 else "outlier"
             else:
                 verdict = "shift" if log_odds - BIAS * (abs(z[i]) - BIAS / 2) > threshold / 2 else "outlier or shift"
@@ -114,9 +127,9 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     at, schema = np.array([item[0] for item in found], int), history.schema
     results = {
         "actual": records.y[at],
-        "expected": schema.model._transform.inverse(expected[at]),
+        "expected": expected[at],
         "z": z[at],
         "log_odds": np.array([item[1] for item in found], float),
         "verdict": pd.array([item[2] for item in found], dtype="str"),
     }
-    return beside(schema.keys(records.take(at)), results)
+    return beside(each_response(schema.keys(rows), schema.model._responses).iloc[order[at]], results)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -11,8 +12,9 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 from dhm.errors import DataError, ModelError
-from dhm.inference.predictive import states
-from dhm.results.summary import describe, prior_draws
+from dhm.families.base import LOG, LOGIT
+from dhm.inference.states import states
+from dhm.results.summary import describe, prior_draws, scale_draws
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.run import whole_number
 
@@ -62,7 +64,7 @@ def _legend(figure: Figure) -> None:
 
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
     """The history of one panel: a series' values, or the sums of the periods in which all its series were seen."""
-    records, sums = forecast._predictive.posterior.history.records, forecast._sums
+    records, sums = forecast._predictive.posterior.history.records.long(), forecast._sums
     members = rows if sums is None else np.flatnonzero(np.isin(sums.target, rows))
     factors = np.ones(members.size) if sums is None else sums.weights[members]
     each = pd.Series(factors).groupby([forecast._records.period[members], forecast._records.groups[members, 0]])
@@ -82,10 +84,17 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     model, calendar, keys, periods = forecast._model, forecast._schema.calendar, forecast._keys, forecast._periods
     if not len(keys):
         raise DataError("The forecast has no rows to plot.")
-    names = list(model._groupings[0] if forecast._sums is None else keys.columns[1:])
+    names = [*forecast._series, *forecast._several] if forecast._sums is None else list(keys.columns[1:])
     groups: dict[Any, Index] = {"total" if forecast._sums else model.response: np.arange(len(keys))}
     if names:
         groups = keys.groupby(names if len(names) > 1 else names[0], sort=False, observed=True).indices
+    if forecast._several and len(names) > 1 and series is not None:
+        # A series' own label stands for all its responses.
+        listed = series if isinstance(series, list) else [series]
+        found = (
+            [key for key in groups if (key[:-1] if len(key) > 2 else key[0]) == label] or [label] for label in listed
+        )
+        series = [key for keys_of_one in found for key in keys_of_one]
     several = pd.api.types.is_list_like(series) and not (isinstance(series, tuple) and len(names) > 1)
     chosen = list(groups)[:MOST_PANELS] if series is None else list(series) if several else [series]
     if not chosen or any(not pd.api.types.is_hashable(label) or label not in groups for label in chosen):
@@ -113,7 +122,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         if actual is not None:
             axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
         axis.set_title(_text(", ".join(map(str, label)) if isinstance(label, tuple) else label), loc="left")
-        axis.set_ylabel(_text(model.response))
+        axis.set_ylabel(_text(keys["response"].iloc[rows[0]] if forecast._several else model.response))
         _label_time(axis, model.time, x)
     if series is None and len(groups) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
@@ -121,31 +130,45 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     return figure
 
 
+def _unit(model: Any, response: str, fed: str) -> str:
+    """What a predictor is measured in."""
+    if model._gaussian:
+        return response if model.transform is None else f"transformed {response}"
+    link = {LOG: "log ", LOGIT: "logit "}.get(model.family.links[fed], "")
+    return f"{link}{fed} of {response}"
+
+
 def components(fit: Fit) -> Figure:
     """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
     history, model = fit._history, fit.model
     panels: list[tuple[str, str, int, Array, tuple[Array, Array] | None]] = []
-    response = model.response if model.transform is None else f"transformed {model.response}"
     x = history.schema.calendar.axis(history.first + np.arange(history.periods))
     for i, term in enumerate(model.terms):
         parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
-        shown = np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int))
-        at = np.arange(history.periods * copies * len(parts)).reshape(history.periods, copies, -1)[:, shown]
-        unit = response if term.times is None else "coefficient"
-        if hasattr(term, "period"):
-            # A cycle's own states mean little one by one. Their sum is the seasonal effect.
-            mixture = states(fit._posterior, i, "smoothed")
-            effect = (mixture.weights @ mixture.location)[at] @ np.array([part.weight for part in parts])
-            panels.append((term.label, unit, copies, effect, None))
-            continue
-        found = describe(states(fit._posterior, i, "smoothed").take(at.ravel()), 0.9)
-        mean, lower, upper = (found[name].reshape(at.shape) for name in ("mean", "lower", "upper"))
-        for j, part in enumerate(parts):
-            if part.noisy:
-                title = term.label if len(parts) == 1 and part.feature is None else f"{term.label}: {part.name}"
-                own = "coefficient" if part.feature else f"{unit} per period" if part.name == "slope" else unit
-                interval = (lower[:, 0, j], upper[:, 0, j]) if copies == 1 else None
-                panels.append((title, own, copies, mean[:, :, j], interval))
+        shown, mixture = (
+            np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int)),
+            states(fit._posterior, i, "smoothed"),
+        )
+        everything = np.arange(mixture.location.shape[1]).reshape(history.periods, copies, len(model._responses), -1)
+        for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
+            own = [k for k, part in enumerate(parts) if part.feeds == fed]
+            at, label = everything[:, shown, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
+            unit = _unit(model, response, fed) if term.times is None else "coefficient"
+            if term.cycle:
+                # A cycle's own states mean little one by one. Their sum is the seasonal effect.
+                effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
+                panels.append((label, unit, copies, effect, None))
+                continue
+            found = describe(mixture.take(at.ravel()), 0.9)
+            mean, lower, upper = (found[name].reshape(at.shape) for name in ("mean", "lower", "upper"))
+            for k, part in enumerate(parts[k] for k in own):
+                if part.noisy:
+                    title = label if len(parts) == 1 and part.feature is None else f"{label}: {part.name}"
+                    axis_label = (
+                        "coefficient" if part.feature else f"{unit} per period" if part.name == "slope" else unit
+                    )
+                    interval = (lower[:, 0, k], upper[:, 0, k]) if copies == 1 else None
+                    panels.append((title, axis_label, copies, mean[:, :, k], interval))
     figure, axes = _panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
     for axis, (title, unit, copies, mean, band) in zip(axes, panels, strict=True):
         axis.plot(x, mean, color=COLOURS[0], lw=1.3 if copies == 1 else 0.7, alpha=1.0 if copies == 1 else 0.5)
@@ -160,10 +183,10 @@ def components(fit: Fit) -> Figure:
 
 
 def _draws(fit: Fit) -> pd.DataFrame:
-    if len(fit._draws) == 1:
+    if len(fit._draws) == 1 or not len(fit._draws.columns):
         raise ModelError(f'A fit by "{fit.method}" has no draws to plot. Give some variance a prior, and use "auto".')
     # Beside a mode, only the common scale is drawn.
-    return fit._draws if fit._posterior.sampled else fit._draws[["scale"]]
+    return fit._draws if fit._posterior.sampled else fit._draws.filter(regex="^scale")
 
 
 def _parameter_panels(names: list[str], columns: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Any]]:
@@ -191,7 +214,8 @@ def priors(fit: Fit) -> Figure:
     """Each posterior, with its prior over the same range."""
     draws, prior = _draws(fit), prior_draws(fit._posterior, 20_000)
     if fit._posterior.scale is not None:
-        prior = prior.reindex(range(20_000)).assign(scale=fit.model.scale.quantile((np.arange(20_000) + 0.5) / 20_000))
+        scale = scale_draws(fit._posterior, [fit._posterior.scale], np.zeros(20_000, int), np.random.default_rng(0))
+        prior = prior.reindex(scale.index).join(scale.clip(upper=1e100))
     names = [name for name in draws.columns if name in prior]
     figure, axes = _parameter_panels(names, 3, (3.7, 2.4))
     for name, axis in axes.items():

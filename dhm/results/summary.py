@@ -9,12 +9,13 @@ from scipy import special
 
 from dhm.inference.mixture import Mixture
 from dhm.inference.posterior import Posterior
-from dhm.inference.predictive import constants
 from dhm.inference.proposal import weighted_quantiles
 from dhm.inference.sample import systematic
+from dhm.inference.states import constants
 from dhm.results.tables import tails
 from dhm.statespace.convergence import effective_size, of_chains, of_weighted
-from dhm.statespace.jit import Array
+from dhm.statespace.evidence import Evidence
+from dhm.statespace.jit import Array, Index
 from dhm.statespace.machine import serial_blas
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
@@ -44,12 +45,22 @@ def prior_draws(posterior: Posterior, count: int = 2000) -> pd.DataFrame:
     return draws.clip(upper=1e100)
 
 
-def _scale_laws(posterior: Posterior) -> tuple[float, Array]:
-    """The shape, and each point's scale, of the inverse gamma that the common scale follows."""
-    assert posterior.scale is not None
-    evidence = posterior.outcome.sample.evidence if posterior.sampled else [posterior.modal.evidence(posterior.history)]
-    n, _, squares = np.transpose(evidence)
-    return (posterior.scale.df + n.max()) / 2, (posterior.scale.squares + squares) / 2
+def _scale_laws(posterior: Posterior) -> list[Any]:
+    """The common scale's posterior at each point."""
+    sampled = map(Evidence.of, posterior.outcome.sample.evidence)
+    return [
+        e.revise(posterior.scale)
+        for e in (sampled if posterior.sampled else [posterior.modal.evidence(posterior.history)])
+    ]
+
+
+def scale_draws(posterior: Posterior, laws: list[Any], at: Index, rng: np.random.Generator) -> pd.DataFrame:
+    """The common scale's rows of a summary, drawn from some of these laws."""
+    scale, draws = posterior.space.scale, np.empty((at.size, *np.shape(laws[0].squares)))
+    assert scale is not None
+    for i in np.unique(at):
+        draws[at == i] = laws[i].draw(rng, np.count_nonzero(at == i))
+    return pd.DataFrame([scale.report(draw) for draw in draws])
 
 
 def draws_frame(posterior: Posterior) -> pd.DataFrame:
@@ -64,8 +75,7 @@ def draws_frame(posterior: Posterior) -> pd.DataFrame:
         at = rng.permutation(systematic(sample.weights, count, rng.random()))
     frame = learned_values(posterior, sample.x[at])
     if posterior.scale is not None:
-        shape, scales = _scale_laws(posterior)
-        frame["scale"] = scales[at] / rng.gamma(shape, size=count)
+        frame = frame.join(scale_draws(posterior, _scale_laws(posterior), at, rng))
     positions = [np.arange(chains).repeat(lengths), np.concatenate([np.arange(n) for n in lengths])]
     return frame.set_axis(pd.MultiIndex.from_arrays(positions, names=["chain", "draw"]))
 
@@ -105,10 +115,14 @@ def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
     return table.assign(ess=ess if sample.chained else np.minimum(ess, effective_size(weights)), rhat=rhat)
 
 
-def _scale_row(posterior: Posterior, interval: float) -> list[Any]:
+def _scale_rows(posterior: Posterior, interval: float) -> dict[str, list[Any]]:
     from scipy.optimize import brentq
 
-    weights, (shape, scales) = posterior.outcome.sample.weights, _scale_laws(posterior)
+    weights, laws = posterior.outcome.sample.weights, _scale_laws(posterior)
+    if np.ndim(laws[0].squares):
+        draws = scale_draws(posterior, laws, systematic(weights, 4000), posterior.settings.generator(3))
+        return {name: [own.mean(), own.std(), *own.quantile(tails(interval))] for name, own in draws.items()}
+    shape, scales = max(law.df for law in laws) / 2, np.array([law.squares for law in laws]) / 2
     mean = weights @ scales / (shape - 1) if shape > 1 else np.inf
     sd = np.sqrt(weights @ scales**2 / (shape - 1) / (shape - 2) - mean**2) if shape > 2 else np.inf
 
@@ -118,24 +132,26 @@ def _scale_row(posterior: Posterior, interval: float) -> list[Any]:
             brentq(lambda x: weights @ special.gammaincc(shape, scales / np.exp(x)) - q, each.min() - 1, each.max() + 1)
         )
 
-    return [mean, sd, *map(quantile, tails(interval))]
+    return {"scale": [mean, sd, *map(quantile, tails(interval))]}
 
 
 def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
     """Learned and known hyperparameters, the common scale, then the shared constant coefficients."""
     tails(interval)
     space, learned = posterior.space, hyperparameters(posterior, interval)
-    values = space.values(posterior.modal.x)
+    values, responses = space.values(posterior.modal.x), posterior.history.schema.model._responses
     rows = {name: [value, 0.0, value, value] for name, value in space.report(values, learned=False).items()}
     order = [*space.report(values)]
     if posterior.scale is not None:
-        rows["scale"] = _scale_row(posterior, interval)
+        rows |= _scale_rows(posterior, interval)
     for i, dynamics in enumerate(space.dynamics):
         term = dynamics.term
         if term.constant and not term.by:
             found = np.transpose(list(describe(constants(posterior, i), interval).values()))
-            for part, row in zip(dynamics.components, found, strict=True):
-                rows[f"{term.label}.{part.name}" if term.inputs else term.label] = list(row)
+            alone = len(dynamics.components) == 1 and not term.inputs
+            names = [term.label if alone else f"{term.label}.{part.name}" for part in dynamics.components]
+            tags = [f"[{name}]" for name in responses] if len(responses) > 1 else [""]
+            rows.update(zip((name + tag for tag in tags for name in names), map(list, found), strict=True))
     others = pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS, dtype=float)
     table = pd.concat([part for part in (learned, others) if len(part)])
     return table.loc[list(dict.fromkeys([*order, *rows, *learned.index]))]

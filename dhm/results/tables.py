@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dhm.errors import ModelError
@@ -13,6 +14,13 @@ def tails(interval: Any) -> tuple[float, float]:
     if not is_number(interval) or not 0 < interval < 1:
         raise ModelError(f"interval is {interval!r}. Give a probability between 0 and 1, such as 0.9.")
     return (1 - interval) / 2, (1 + interval) / 2
+
+
+def each_response(rows: pd.DataFrame, responses: tuple[str, ...]) -> pd.DataFrame:
+    """With several responses, a copy of each row for each of them, named in the column "response"."""
+    if len(responses) == 1:
+        return rows
+    return rows.iloc[np.arange(len(rows)).repeat(len(responses))].assign(response=list(responses) * len(rows))
 
 
 def key_names(keys: Any, results: Any) -> dict[str, str]:

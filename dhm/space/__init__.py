@@ -2,6 +2,8 @@
 
 from dhm.space.base import Structure
 from dhm.space.matern import Matern
+from dhm.space.mesh import Mesh
+from dhm.space.spde import SPDE
 from dhm.space.unstructured import Unstructured
 
-__all__ = ["Matern", "Structure", "Unstructured"]
+__all__ = ["SPDE", "Matern", "Mesh", "Structure", "Unstructured"]

@@ -45,7 +45,7 @@ class Matern(Structure):
     smoothness : float
         Above 0. At 0.5 the correlation is exp(-2 distance / range), and higher values give smoother fields.
     range : float or prior, optional
-        The distance at which the correlation is about 0.14. By default it is learned, under a prior scaled to the region.
+        The distance at which the correlation is about 0.14. By default it is learned.
     sphere : bool
         The coordinates are longitude and latitude in degrees, and distances are chords in km.
     """
@@ -58,7 +58,9 @@ class Matern(Structure):
     def __init__(self, *coords: str, smoothness: float = 1.5, range: Any = None, sphere: bool = False) -> None:
         check_coordinates("Matern", coords, sphere, range)
         if not is_number(smoothness) or not 0 < smoothness <= MOST_SMOOTHNESS:
-            raise ModelError(f"Matern's smoothness is {smoothness!r}. Give a number above 0, up to {MOST_SMOOTHNESS:g}.")
+            raise ModelError(
+                f"Matern's smoothness is {smoothness!r}. Give a number above 0, up to {MOST_SMOOTHNESS:g}."
+            )
         self.__dict__.update(coords=coords, smoothness=smoothness, range=range, sphere=sphere)
 
     @property
@@ -86,4 +88,6 @@ class _Matern(Kernel):
 
         if a is not b:
             return correlation(distance.cdist(a, b) / values[0], self.structure.smoothness)
-        return distance.squareform(correlation(distance.pdist(a) / values[0], self.structure.smoothness)) + np.eye(len(a))
+        return distance.squareform(correlation(distance.pdist(a) / values[0], self.structure.smoothness)) + np.eye(
+            len(a)
+        )

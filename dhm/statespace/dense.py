@@ -125,7 +125,10 @@ class Sweep:
             at, passing = self.span(period), noise(transient)
             for piece in self.pieces(targets):
                 z = loadings(piece)
-                found[piece, 0], found[piece, 1:] = z[:, :kept] @ self.priors[period, :, 0], z @ np.vstack([miss, passing])
+                found[piece, 0], found[piece, 1:] = (
+                    z[:, :kept] @ self.priors[period, :, 0],
+                    z @ np.vstack([miss, passing]),
+                )
             errors = np.sqrt(self.rows.V[at, None]) * rng.standard_normal((at.stop - at.start, n))
             steps.gather(self.rows, at.start, kept, -1.0, passing, errors)
             steps.filter_period(self.rows, self.kept, period, miss, errors, work)
@@ -166,7 +169,9 @@ class Dense:
 
     def certain(self, last: list[Array], periods: int) -> Joint:
         stack = Stack(self.system, tuple(map(len, last)))
-        m = np.concatenate([np.zeros(0), *(last[b].ravel() for kind in (MOVING, CONSTANT) for b in stack.of_kind(kind))])
+        m = np.concatenate(
+            [np.zeros(0), *(last[b].ravel() for kind in (MOVING, CONSTANT) for b in stack.of_kind(kind))]
+        )
         return self.start()._replace(periods=periods, copies=stack.copies, m=m[:, None], P=np.zeros((m.size, m.size)))
 
     def advance(self, state: Joint, table: Table) -> Joint:
@@ -180,9 +185,11 @@ class Dense:
 
     def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
         sweep, V = self.solver(table), self.system.V
-        stack, motion, rows, (n, q) = sweep.stack, sweep.motion, sweep.rows, sweep.e.shape
+        stack, motion, rows, q = sweep.stack, sweep.motion, sweep.rows, sweep.e.shape[1]
         posterior = sweep.evidence.revise(scale)
-        whiten = np.eye(q) if posterior is None else np.linalg.inv(np.linalg.cholesky(np.atleast_2d(posterior.estimate)))
+        whiten = (
+            np.eye(q) if posterior is None else np.linalg.inv(np.linalg.cholesky(np.atleast_2d(posterior.estimate)))
+        )
         alpha, r = owned(sweep.e @ whiten.T), np.zeros((sweep.periods, stack.kept, q))
         steps.smooth_means(motion, rows, sweep.kept, alpha, r)
         passing, start = np.zeros((sweep.periods, len(motion.transient), q)), r[0].copy()
@@ -238,5 +245,7 @@ class Dense:
         stack, periods = Stack(self.system, table.copies), np.arange(table.end - table.begin)
         where, each = self._where(stack, block, at), sparse.eye_array(stack.size, format="csr")
         sweep = Sweep(stack, self.start(), table, periods)
-        mean, variance, sums = sweep.estimates(periods.repeat(where.size), lambda i: each[where.flat[i % where.size]], kind)
+        mean, variance, sums = sweep.estimates(
+            periods.repeat(where.size), lambda i: each[where.flat[i % where.size]], kind
+        )
         return Estimates(mean.reshape(-1, *where.shape), variance.reshape(-1, *where.shape), sums)

@@ -1,4 +1,4 @@
-"""More columns of data through a window whose covariances are already known: other responses, or any vector to solve."""
+"""More columns of data through a window whose covariances are known: other responses, or any vector to solve."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,7 +8,7 @@ from dhm.statespace.evidence import Evidence
 from dhm.statespace.group_filter import Elimination, Local, evolve_columns, signal_column
 from dhm.statespace.jit import Array, inlined, kernel
 from dhm.statespace.kalman import evolve_mean
-from dhm.statespace.lanes import LANES, aligned, padded, plus, read, write, zero
+from dhm.statespace.lanes import LANES, aligned, plus, read, write, zero
 from dhm.statespace.step import Step
 from dhm.statespace.table import Window
 
@@ -29,7 +29,7 @@ def _exchange(into: Array, back: Array, row: int, factor: float, X: Array, E: Ar
 def _filter_columns(
     local: Local, window: Window, kept: Elimination, y: Array, u: Array, m: Array, r: Array
 ) -> tuple[Array, Array]:
-    """Given the signals u (padded): move m to the window's end and fill r. Returns the squares and the signals' score."""
+    """Given the signals u: move m to the end and fill r. Returns the squares, and the score of the signals."""
     (groups, p, q), own, width = m.shape, local.F.shape[0], u.shape[1]
     X, work, E = aligned(p, width), aligned(p, width), aligned(np.diff(window.starts).max() if groups else 0, width)
     squares, score = aligned(q, width), aligned(u.shape[0], width)
@@ -49,7 +49,9 @@ def _filter_columns(
             for c in range(0, width, LANES):
                 total = zero()
                 for channel in range(window.slot.shape[1]):
-                    total = plus(total, -window.x[row, own + channel], read(u, signal_column(window, g, row, channel), c))
+                    total = plus(
+                        total, -window.x[row, own + channel], read(u, signal_column(window, g, row, channel), c)
+                    )
                 write(E, i, c, plus(total, 1.0, read(y, row, c)))
             _exchange(kept.Z, kept.K, row, 1.0, X, E, i)
             for a in range(q):
@@ -114,10 +116,10 @@ def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Arra
 
 
 def carry(step: Step, local: Local, y: Array, means: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-    """The window's sums of squares and products for y (rows, q, padded), and each block's means after it."""
+    """The window's sums of squares and products for y (rows, q padded), and each block's means after it."""
     prior, L, q = step.prior, step.before.L, means[0].shape[2]
     moved = [path.start @ mean for path, mean in zip(prior.paths, means[1:], strict=True)]
-    u, m, r = np.zeros((prior.count, padded(q))), means[0].copy(), np.empty_like(means[0])
+    u, m, r = np.zeros((prior.count, y.shape[1])), means[0].copy(), np.empty_like(means[0])
     for path, x, at in zip(prior.paths, moved, prior.signals_at, strict=True):
         u[at, :q] = x[:, : path.signals].reshape(-1, q)
     squares, score = _filter_columns(local, step.window, step.kept, y, u, m, r)

@@ -112,7 +112,9 @@ class Grouped:
             Grouped(self.system.combined(weights)).gradient(table.restated(table.rows.y @ weights), None)[1]
             for weights in np.linalg.inv(np.linalg.cholesky(posterior.estimate))
         ]
-        W, C0, between = ([sum(each) for each in zip(*(part[i] for part in parts), strict=True)] for i in (0, 1, 3))
+        W, C0, between = (
+            [np.sum(each, axis=0) for each in zip(*(part[i] for part in parts), strict=True)] for i in (0, 1, 3)
+        )
         return evidence, Gradient(W, C0, np.sum([part.V for part in parts], axis=0), between)
 
     def answer(self, state: Belief, table: Table, kind: str) -> Estimates:
@@ -171,7 +173,13 @@ class Grouped:
             if goes_on or position or table.rows.t.size:
                 belief, rotation = belief.compacted()
             step = Step(
-                self.system, self._local, belief.grown(self.system.blocks, table.copies), window, paths, goes_on, reusable
+                self.system,
+                self._local,
+                belief.grown(self.system.blocks, table.copies),
+                window,
+                paths,
+                goes_on,
+                reusable,
             )
             yield step, rotation
             if goes_on:

@@ -47,7 +47,9 @@ def _across(block: Block, copies: int, matrix: Array) -> Array:
 
 def _by_rows(rows: Index, columns: Index, values: Array, size: int) -> Sparse:
     order = np.argsort(rows, kind="stable")
-    return Sparse(rows[order].searchsorted(np.arange(size + 1)), owned(columns[order], np.int64), owned(values[:, order]))
+    return Sparse(
+        rows[order].searchsorted(np.arange(size + 1)), owned(columns[order], np.int64), owned(values[:, order])
+    )
 
 
 class Stack:
@@ -86,7 +88,10 @@ class Stack:
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros((1, 0)))]
         shift, jumps = np.zeros((0, self.moving)), [np.zeros((0, 4))]
         for b in self.of_kind(MOVING):
-            block, first = self.system.blocks[b], self.at[b].start + len(self.system.blocks[b].G) * np.arange(self.copies[b])
+            block, first = (
+                self.system.blocks[b],
+                self.at[b].start + len(self.system.blocks[b].G) * np.arange(self.copies[b]),
+            )
             if block.coupling is None:
                 i, j = np.nonzero(block.G)
                 values = np.tile(block.G[i, j], first.size)[None]
@@ -94,7 +99,9 @@ class Stack:
             else:
                 i, j, values, inputs = block.coupling.over(begin, end)
                 each = np.arange(len(block.G))
-                parts.append(((first[i, None] + each).ravel(), (first[j, None] + each).ravel(), values.repeat(each.size, 1)))
+                parts.append(
+                    ((first[i, None] + each).ravel(), (first[j, None] + each).ravel(), values.repeat(each.size, 1))
+                )
                 if inputs is not None:
                     shift = shift if len(shift) else np.zeros((end - begin, self.moving))
                     shift[:, first] = inputs

@@ -106,7 +106,14 @@ class Step:
     """
 
     def __init__(
-        self, system: System, local: Local, before: Belief, window: Window, known: dict, onward: bool = True, reusable: bool = False
+        self,
+        system: System,
+        local: Local,
+        before: Belief,
+        window: Window,
+        known: dict,
+        onward: bool = True,
+        reusable: bool = False,
     ) -> None:
         self.before, self.window, self.onward = before, window, onward
         self.prior = prior = SharedPrior(system, before, window, known)

@@ -143,7 +143,11 @@ class Table:
         """The same rows and questions, with other numbers in them."""
         rows = self.rows._replace(y=y, x=self.rows.x if x is None else x)
         table = Table(self.layout, rows, self.copies, self.begin, self.end, asked or self.asked)
-        table._pattern, table.spare_count, table.spare_squares = self._pattern or self, self.spare_count, self.spare_squares
+        table._pattern, table.spare_count, table.spare_squares = (
+            self._pattern or self,
+            self.spare_count,
+            self.spare_squares,
+        )
         if y is self.rows.y:
             table.notes = self.notes
         return table

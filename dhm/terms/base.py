@@ -79,7 +79,8 @@ class Term:
     ----------
     sd, variance : float, prior or sequence, optional
         The size of a period's innovation: a number (known), a prior (learned), or one of those for each component.
-        `variance` also takes a matrix or an `InverseWishart`. By default it is learned, under a weak prior.
+        `variance` also takes a matrix, an `InverseWishart`, or "full" for a weak one scaled to the data. By default
+        each component's is learned, under a weak prior.
     discount : float, optional
         Instead, let each period keep this share of the term's information. For shared terms only.
     initial : priors.Normal, optional
@@ -161,7 +162,11 @@ class Term:
     def has_matrix(self) -> bool:
         """Whether `variance` covers all components together."""
         variance = self.variance
-        return isinstance(variance, InverseWishart) or (isinstance(variance, tuple) and np.ndim(variance) == 2)
+        return (
+            isinstance(variance, InverseWishart)
+            or variance == "full"
+            or (isinstance(variance, tuple) and np.ndim(variance) == 2)
+        )
 
     def __post_init__(self) -> None:
         for field in fields(self):

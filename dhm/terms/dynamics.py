@@ -17,6 +17,8 @@ from dhm.terms.base import Component, Term
 
 # A default initial sd is this many times the size that would explain all the data.
 WIDE = 10.0
+# A default inverse Wishart has sds of about this share of the data's change from period to period.
+FULL_SHARE = 0.2
 
 
 class Units(NamedTuple):
@@ -87,6 +89,10 @@ class Dynamics:
 
     def _add_matrix(self) -> str:
         given, name = self.term.variance, f"{self.term.label}.variance"
+        if given == "full":
+            given = InverseWishart(
+                len(self.components) + 1, np.diag((FULL_SHARE * self.units.roughness * self.units.change) ** 2)
+            )
         if isinstance(given, InverseWishart):
             self._require_length(len(given.scale), "variance")
             self.parameters[name] = Covariance(name, given, tuple(c.name for c in self.components))

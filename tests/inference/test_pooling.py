@@ -66,7 +66,10 @@ def test_a_refresh_starts_from_the_values_that_were_weighted(monkeypatch):
     def compare(target, sample, *_):
         for i in range(0, len(sample.x), 50):
             values = target.space.values(sample.x[i])
-            close(values["obs.sd"] ** 2 * np.exp(2 * values[OFFSETS]), decayed.member(i).engine(3).system.V)
+            close(
+                values["obs.sd"] ** 2 * np.exp(2 * values[OFFSETS]),
+                decayed.member(i).engine(decayed.history, 3).system.V,
+            )
 
     monkeypatch.setattr(posterior, "refresh", compare)
     decayed._refreshed()

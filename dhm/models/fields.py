@@ -1,0 +1,88 @@
+"""Recipes for stations in continuous space."""
+
+from typing import Any
+
+from dhm.columns import broken, spline
+from dhm.errors import ModelError
+from dhm.families import GEV, GPD
+from dhm.model import Model
+from dhm.space import SPDE, Matern
+from dhm.terms import AR, Intercept, Noise, Regression, Term
+from dhm.terms.base import read_names
+
+
+_GEV = GEV()
+
+
+def _lon_lat(coords: Any) -> tuple[str, ...]:
+    if len(names := read_names(coords, "coords")) != 2:
+        raise ModelError(f'coords is {coords!r}. Give the longitude and latitude columns, as in ["lon", "lat"].')
+    return names
+
+
+def spde_ar1(
+    response: str, *, time: str, coords: Any, series: Any = None, covariates: Any = (), transform: Any = None
+) -> Model:
+    """Lindström and Lindgren's model: a smooth mean surface, and a field on a mesh that is an AR(1) in time.
+
+    The mean is a broken linear trend in latitude plus a spline of 15 surfaces, so it needs about 20 stations or more.
+
+    Parameters
+    ----------
+    response, time : str
+    coords : list of str
+        The longitude and latitude columns, in degrees.
+    series : str or list of str, optional
+        What identifies a station.
+    covariates : str or list of str, optional
+        More columns for the mean, such as elevation.
+    transform : optional
+        For precipitation, the paper's is `transforms.Rainfall()`.
+    """
+    lon, lat = _lon_lat(coords)
+    terms = [
+        Intercept(),
+        Regression(broken(lat), spline(lon, lat), *read_names(covariates, "covariates"), name="mean"),
+        AR(by=SPDE(lon, lat, sphere=True), name="field"),
+    ]
+    return Model(response, terms, time=time, series=series, transform=transform)
+
+
+def extremes(
+    response: str, *, time: str, coords: Any, family: Any = _GEV, series: Any = None, covariates: Any = ()
+) -> Model:
+    """So and Wang's model of block maxima, or of exceedances.
+
+    The location, log scale and shape each have an intercept, the covariates, an exponential spatial field and a nugget
+    for each station and period. They share a vector AR(1) in time, with an inverse-Wishart innovation covariance.
+    A parameter that the family is given, as in `GEV(shape=0.1)`, gets no terms.
+
+    Parameters
+    ----------
+    response, time : str
+    coords : list of str
+        The longitude and latitude columns, in degrees.
+    family : families.GEV or families.GPD
+    series : str or list of str, optional
+        What identifies a station. Leave it out for exceedances, of which a station has several in a period.
+    covariates : str or list of str, optional
+    """
+    if not isinstance(family, GEV | GPD):
+        raise ModelError(f"family is {family!r}. Give families.GEV() or families.GPD(threshold=).")
+    coords, covariates = _lon_lat(coords), read_names(covariates, "covariates")
+    free, field = (
+        [name for name in family.links if getattr(family, name) is None],
+        Matern(*coords, smoothness=0.5, sphere=True),
+    )
+    if not free:
+        raise ModelError(f"{family!r} has every parameter given, which leaves nothing for the terms to feed.")
+    terms: list[Term] = []
+    for name in free:
+        terms += [
+            Regression(*covariates, intercept=True, on=name, name=name)
+            if covariates
+            else Intercept(on=name, name=name),
+            Intercept(by=field, on=name, name=f"{name}_field"),
+            Noise(by=series or coords, on=name, name=f"{name}_nugget"),
+        ]
+    return Model(response, [*terms, AR(on=free, variance="full")], time=time, series=series, family=family)
