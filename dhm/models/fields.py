@@ -10,7 +10,6 @@ from dhm.space import SPDE, Matern
 from dhm.terms import AR, Intercept, Noise, Regression, Term
 from dhm.terms.base import read_names
 
-
 _GEV = GEV()
 
 
