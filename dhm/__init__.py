@@ -9,18 +9,21 @@ from dhm.model import Model
 from dhm.results.backtest import backtest
 from dhm.results.fit import Fit
 from dhm.results.forecast import Forecast
-from dhm.space import SPDE, Matern, Mesh, Unstructured
+from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
 from dhm.statespace.hierarchy import DHM
-from dhm.terms import AR, Dynamic, Intercept, Level, Noise, Regression, Seasonal, Trend
+from dhm.terms import AR, VAR, Dynamic, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
 
 __all__ = [
     "AR",
     "DHM",
+    "MRF",
     "SPDE",
+    "VAR",
     "DataError",
     "Dynamic",
     "Fit",
     "Forecast",
+    "Grid",
     "InferenceWarning",
     "Intercept",
     "Level",
@@ -30,6 +33,7 @@ __all__ = [
     "ModelError",
     "Noise",
     "Regression",
+    "Release",
     "Seasonal",
     "Trend",
     "Unstructured",

@@ -51,6 +51,9 @@ def _check_family(model: Model) -> None:
             raise ModelError(
                 f"{term.label} has on={on!r}, but a {kind}'s terms can feed only its {' or '.join(family.links)}."
             )
+    releasing = [term.label for term in model.terms if getattr(term, "release", None)]
+    if len(releasing) + bool(model._lags) > 1 and releasing:
+        raise ModelError(f"{releasing[0]} has a release, which cannot be combined with lag() or with another release.")
     if model._gaussian:
         return
     for name in model._fed:
@@ -74,6 +77,8 @@ def _check_several(model: Model) -> None:
         raise ModelError("Results name each of several responses in a column 'response'. Rename your own.")
     if model._needs_size:
         raise ModelError("size() is the size of one response. With several, give times= a column of your own.")
+    if coupled := [term.label for term in model.terms if term.coupled]:
+        raise ModelError(f"{coupled[0]} is a VAR, which takes one response. Fit each on its own.")
     noise = [model.family] if model._gaussian else []
     if any(isinstance(size, Prior) for family in noise for size in (family.sd, family.variance)):
         raise ModelError(

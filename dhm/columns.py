@@ -184,6 +184,34 @@ class Broken(Derived):
         return f"broken({self.column!r}{'' if self.at is None else f', at={self.at:g}'})"
 
 
+@dataclass(frozen=True, repr=False)
+class Surface(Derived):
+    grid: Any
+    degree: int
+    along: str | None
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(self.grid.columns)
+
+    @property
+    def _powers(self) -> list[tuple[int, int]]:
+        every = [(total - j, j) for total in range(1, self.degree + 1) for j in range(total + 1)]
+        return [pair for pair in every if self.along is None or pair[self.sources.index(self.along)] == sum(pair)]
+
+    @property
+    def names(self) -> list[str]:
+        each = (zip(self.sources, pair, strict=True) for pair in self._powers)
+        return ["*".join(f"cell({name})" + f"^{n}" * (n > 1) for name, n in parts if n) for parts in each]
+
+    def values(self, context: Context) -> list[Array]:
+        x, y = self.grid._axes[:, self.grid._locate(*(context.columns[name] for name in self.sources))]
+        return [x**i * y**j for i, j in self._powers]
+
+    def __repr__(self) -> str:
+        return f"{self.grid!r}.trend({self.degree}{f', along={self.along!r}' if self.along else ''})"
+
+
 def spline(*columns: str, size: int = 15) -> Derived:
     """Smooth curves or surfaces over one to three columns: a thin-plate basis with no constant, fixed at the first fit.
 

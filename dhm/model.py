@@ -12,6 +12,7 @@ from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
 from dhm.space.base import Structure
+from dhm.space.grid import Cells
 from dhm.statespace.lazy import lazy
 from dhm.terms import Noise
 from dhm.terms.base import Term, read_names
@@ -56,6 +57,7 @@ class Model:
     family: Any = Gaussian()
     scale: Any = None
     transform: Any = None
+    inherited: tuple[tuple[str, Any], ...] = ()  # the priors that `with_priors` matched, by parameter
 
     def __post_init__(self) -> None:
         responses = read_names(self.response, "response")
@@ -129,6 +131,27 @@ class Model:
 
         return simulate(self, rows, seed)
 
+    def with_priors(self, fit: Fit) -> Model:
+        """This model, with priors matched to an earlier fit's posterior wherever the two share a parameter's name.
+
+        Learned hyperparameters are matched one by one, and so are shared constant coefficients. What is known stays
+        known, and other states start as they would have. Fit it to new rows only, or the old ones count twice.
+        """
+        from dhm.results.fit import Fit
+        from dhm.results.summary import matched_priors
+
+        if not isinstance(fit, Fit):
+            raise ModelError(f"with_priors takes the result of Model.fit, not {type(fit).__name__}.")
+        if (fit.model.transform, type(fit.model.family)) != (self.transform, type(self.family)):
+            raise ModelError("with_priors needs a fit with the same family and transform, or its sizes mean nothing.")
+        labels = ("obs.", "scale", *(f"{term.label}." for term in self.terms))
+        found = {name: prior for name, prior in matched_priors(fit._posterior).items() if name.startswith(labels)}
+        return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
+
+    @lazy
+    def _releases(self) -> bool:
+        return any(getattr(term, "release", None) for term in self.terms)
+
     @lazy
     def _transform(self) -> Transform:
         return read_transform(self.transform)
@@ -177,7 +200,7 @@ class Model:
 
     @lazy
     def _coordinates(self) -> tuple[str, ...]:
-        spatial = (term.groups for term in self._terms if term.structure and term.structure.numeric)
+        spatial = (term.groups for term in self._terms if isinstance(term.by, Structure) and term.by.numeric)
         return tuple(dict.fromkeys(name for names in spatial for name in names))
 
     @lazy
@@ -186,9 +209,12 @@ class Model:
         found = {frozenset(self.series or self._keys): self.series or self._keys}
         for names in filter(None, (*(term.groups for term in self._terms), self._pooled)):
             found.setdefault(frozenset(names), names)
-        return tuple(found.values())
+        grids = dict.fromkeys(filter(None, (getattr(term.by, "lattice", None) for term in self._terms)))
+        return (*found.values(), *map(Cells.of, grids))
 
     def _grouping_of(self, by: tuple[str, ...] | Structure | None) -> int | None:
+        if isinstance(by, Structure) and by.lattice:
+            return [getattr(names, "grid", None) for names in self._groupings].index(by.lattice)
         columns = by.columns if isinstance(by, Structure) else by
         return [set(names) for names in self._groupings].index(set(columns)) if columns else None
 
@@ -220,6 +246,7 @@ class Model:
         options = {name: getattr(self, name) for name in ("time", "series", "freq", "family", "scale", "transform")}
         options["series"] = self.series and (list(self.series) if len(self.series) > 1 else self.series[0])
         shown = ", ".join(f"{name}={value!r}" for name, value in options.items() if value not in (None, Gaussian()))
+        shown += f", inherited=<{len(self.inherited)} priors>" if self.inherited else ""
         response = list(self.response) if len(self._responses) > 1 else self.response
         terms = "".join(f"        {term!r},\n" for term in self.terms)
         return f"Model(\n    {response!r},\n    [\n{terms}    ],\n    {shown},\n)"

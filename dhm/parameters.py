@@ -79,7 +79,7 @@ class Scalar(Known):
         (low, high), least, most = self.bounds, self.quantile(0.002), self.quantile(0.95)
         guess = self.quantile(0.5) if self.guess is None else min(max(self.guess ** (1 + self.squared), least), most)
         if low == -math.inf:
-            return [(guess - self._line[0]) / self._line[1]]
+            return [self.coordinate(guess)]
         if high < math.inf:
             return [math.log((guess - low) / (high - guess))]
         return [math.log(min(max(guess - low, 1e-200), 1e200)) / (1 + self.squared)]
@@ -88,6 +88,10 @@ class Scalar(Known):
     def _line(self) -> tuple[float, float]:
         """The origin and unit of an unbounded quantity's coordinate."""
         return float(self.quantile(0.5)), float(self.quantile(0.6) - self.quantile(0.5))
+
+    def coordinate(self, value: float) -> float:
+        """The inverse of `value`, for an unbounded quantity."""
+        return (value - self._line[0]) / self._line[1]
 
     def _quantity(self, x: float) -> tuple[float, float]:
         """What the prior is on, and the log of its derivative by x."""

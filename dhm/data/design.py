@@ -46,7 +46,7 @@ class Design:
         self.times = [self._times(schema, term.times, term.label) for term in terms]
         grouping = [model._grouping_of(term.by) for term in terms]
         still = [term.constant and i not in broken for i, term in enumerate(terms)]
-        tied = [i for i, term in enumerate(terms) if term.structure]
+        tied = [i for i, term in enumerate(terms) if term.structure or term.coupled]
         free, dense = [i for i in range(len(terms)) if i not in tied], not all(still[i] for i in tied)
         self.noise, self.still = model._grouping_of(model._pooled), still
 

@@ -1,6 +1,7 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from dhm.data.lags import find, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
+from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.sequence import Log
@@ -76,6 +78,22 @@ class History:
     def seen(self) -> Records:
         """The rows that enter the likelihood."""
         return self.records.with_response()
+
+    def peaks(self, grid: Any) -> Array:
+        """(periods, cells): the largest response, or minus infinity."""
+        if grid not in self._peaks:
+            records, found = self.records, np.full((self.periods, grid.size), -np.inf)
+            np.fmax.at(
+                found,
+                (records.period - self.first, records.groups[:, self.schema.model._grouping_of(grid) or 0]),
+                records.y,
+            )
+            self._peaks[grid] = found
+        return self._peaks[grid]
+
+    @lazy
+    def _peaks(self) -> dict[Any, Array]:
+        return {}
 
     def tabled(self, records: Records, begin: int, end: int) -> Table:
         """The observations among some records, which are all in the periods from `begin` up to `end`."""

@@ -15,6 +15,7 @@ from dhm.data.labels import Groups, Labels
 from dhm.data.records import Records
 from dhm.data.sites import Sites
 from dhm.errors import DataError
+from dhm.space.grid import Cells
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.table import sort_by
@@ -52,7 +53,10 @@ class Schema:
                 raise column.fault([True], "which is neither a number nor a label. Turn it into one or the other.")
         labelled = (column for column in fields if column.name in model._inputs and not column.is_numeric)
         categories = {column.name: Labels().encode(column.values)[1] for column in labelled}
-        groups = tuple(Groups(len(columns)) for columns in model._groupings)
+        groups = tuple(
+            Groups(1, (), np.zeros((by.grid.size, 1), np.int32)) if isinstance(by, Cells) else Groups(len(by))
+            for by in model._groupings
+        )
         blank = cls(model, calendar, dict.fromkeys(model._keys, Labels()), groups, categories, np.zeros(0))
         schema, records = blank._read(frame, periods, response)
         columns = schema._columns(records) | {None: model._transform.forward(records.columns[:, 0])}
@@ -68,7 +72,11 @@ class Schema:
         codes, labels = self._labels(frame, response or not self.labels or not len(self.groups[0]))
         members, groups = np.empty((n, len(self.groups)), np.int32), list(self.groups)
         for j, columns in enumerate(model._groupings):
-            members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
+            if isinstance(columns, Cells):
+                x, y_ = (np.asarray(labels[name].index, float)[codes[name]] for name in columns)
+                members[:, j] = columns.grid._locate(x, y_, frame.index)
+            else:
+                members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
         values = np.full((n, len(model._covariates) + len(model._lags)), np.nan)
         sites = np.zeros((n, q, 0 if model._gaussian else Sites.width(len(model._fed))))
         schema, records = (
@@ -201,6 +209,8 @@ class Schema:
     def group_labels(self, grouping: int, codes: Index) -> dict[str, pd.Index]:
         """The labels of some groups, column by column."""
         members, columns = self.groups[grouping].members, self.model._groupings[grouping]
+        if isinstance(columns, Cells):
+            return columns.grid._centres(codes)
         return {name: self.labels[name].index.take(members[codes, j]) for j, name in enumerate(columns)}
 
     @lazy

@@ -38,6 +38,8 @@ class Gaussian(Family):
             check_size(getattr(self, name), f"Gaussian's {name}")
         if not isinstance(self.by, Structure):
             object.__setattr__(self, "by", read_names(self.by, "Gaussian's by") or None)
+        elif not self.by.correlated:
+            raise ModelError("Gaussian's by= cannot be a Grid. For a shock to each cell, add the term Noise(by=grid).")
         elif self.spread is not None:
             raise ModelError(f"Gaussian with by={self.by!r} has no spread: the structure gives each group's size.")
         if self.by is None and self.spread is not None:

@@ -12,7 +12,7 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import DataError
 from dhm.statespace.jit import Array, Index
-from dhm.statespace.system import Rows
+from dhm.statespace.system import Rows, System
 
 
 def with_ancestors(history: History, schema: Schema, records: Records) -> Records:
@@ -61,9 +61,10 @@ class Feedback:
         self._known = records.values[:, plain:]
         self._sources = [find(records.cells(), records.cells() - lag.periods) for lag in self.model._lags]
 
-    def run(self, coefficients: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
-        """Predictors and values, from coefficients (rows, products, predictors, draws). A lag with no source is 0."""
-        n, _, width, count = coefficients.shape
+    def run(self, system: System, found: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
+        """Predictors and values, from coefficients (rows, predictors, draws). A lag with no source is 0."""
+        n, width, count = self.records.size, *found.shape[1:]
+        coefficients = found.reshape(n, -1, width, count)
         eta, y = np.zeros((n, width, count)), np.zeros((n, len(self.model._responses), count))
         order = np.argsort(self.records.period, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(self.records.period[order])) + 1):

@@ -7,6 +7,7 @@ import numpy as np
 from dhm.data.schema import Schema
 from dhm.inference.member import Member
 from dhm.inference.posterior import Posterior
+from dhm.statespace.ahead import Ahead
 from dhm.statespace.beyond import Outside, Remainder, split
 from dhm.statespace.engine import Estimates
 from dhm.statespace.evidence import Evidence
@@ -18,6 +19,8 @@ from dhm.statespace.table import Table
 
 # Questions about new places are answered this many at a time.
 PIECE = 8000
+# Above this many bytes for a dense state, drawn states are carried forward sparsely.
+LARGE_STATE = 4e6
 
 
 class Law(NamedTuple):
@@ -83,8 +86,11 @@ class _Part:
         """A member's engine, the state to start from, the table, and what lies outside it."""
         history, table = self.history, self.table
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
-        engine = member.engine(history, history.design.classes(self.inquiry.schema), self.column)
-        state = member.state(history) if table.begin else engine.start()
+        engine: Any = member.engine(history, history.design.classes(self.inquiry.schema), self.column)
+        if member.paths is not None and history.design.layout.dense and history.table.state_bytes > LARGE_STATE:
+            engine, state = Ahead(engine.system), [states[-1] for states in member.paths]
+        else:
+            state = member.state(history) if table.begin else engine.start()
         remainders = [Remainder(engine.system, outside, asked) for outside in self.outside]
         spreads = tuple(filter(None, (remainder.spread() for remainder in remainders)))
         if spreads or x is not None:

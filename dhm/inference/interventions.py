@@ -13,6 +13,7 @@ from dhm.data.records import cells_of
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.space import Break, Space
+from dhm.space.base import Structure
 from dhm.statespace.jit import Index
 from dhm.terms.dynamics import WIDE
 
@@ -62,7 +63,7 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
     term, grouping = dynamics.term, model._grouping_of(dynamics.term.by)
     if term.forgets:
         raise ModelError(f"{term.label} is drawn anew each period, so it cannot break. To drop a value, use ignore.")
-    if term.structure:
+    if isinstance(term.by, Structure):
         raise ModelError(f"{term.label} is a field, so it cannot break. Break a shared term, or one with a plain by=.")
     if pd.api.types.is_list_like(time):
         raise ModelError(f"time is {time!r}. Give one time, and call add_break again for each other break.")

@@ -218,7 +218,7 @@ class Latent:
         chance = _chance(frame.log_density - state.frame.log_density + odds + self._gain(state, frame, f, log_weight))
         return (state._replace(frame=frame, f=f, log_weight=log_weight) if rng.random() < chance else state), chance
 
-    def paths(self, state: State) -> list[Array]:
+    def paths(self, state: State, rng: np.random.Generator) -> list[Array]:
         frame = state.frame
         pulled = frame.pulled(frame.y - state.normals.noise - state.f)
         return frame.innovations.states([a + b for a, b in zip(state.normals.prior, pulled, strict=True)])

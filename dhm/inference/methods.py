@@ -10,6 +10,9 @@ from dhm.errors import ModelError, warn
 from dhm.inference.gibbs import rejuvenate, run_chains
 from dhm.inference.laplace import importance_sample, reliable
 from dhm.inference.latent import Latent
+from dhm.inference.lattice.cells import Cells, Parts
+from dhm.inference.lattice.dynamics import Setting
+from dhm.inference.lattice.sampler import LatticeSampler
 from dhm.inference.likelihood import Observations
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.paths import sample_paths
@@ -18,8 +21,9 @@ from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample, systematic
 from dhm.inference.settings import Settings
 from dhm.inference.space import Space
-from dhm.inference.target import Target
+from dhm.inference.target import Point, Target
 from dhm.statespace.convergence import Convergence, effective_size
+from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array
 from dhm.statespace.machine import require_memory
 
@@ -56,6 +60,10 @@ def infer(
         history, outcome = _beyond_gaussian(space, history, start, settings, rng)
     elif not space.size:
         outcome = Outcome("exact", None, single_point(start))
+    elif settings.method in ("auto", "gibbs") and (parts := Parts.of(space)):
+        outcome = _on_lattice(
+            Setting(space, parts, Cells(space, history, parts), history.peaks), history, start, settings, rng
+        )
     else:
         mode = find_mode(Target(space, history.table, space.integrated), start, settings.progress)
         at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
@@ -95,11 +103,22 @@ def _beyond_gaussian(
     return history, Outcome("gibbs", mode, sample, unconverged(convergence, space.owners, settings))
 
 
+def _on_lattice(
+    setting: Setting, history: History, start: Array, settings: Settings, rng: np.random.Generator
+) -> Outcome:
+    """No mode is sought, so the posterior median stands in for one."""
+    sample, convergence = sample_paths(LatticeSampler.of(setting, start, rng), settings, rng)
+    mode = Mode(
+        Target(setting.space, history.table, None), Point(np.median(sample.x, axis=0), np.nan, Evidence()), None
+    )
+    return Outcome("gibbs", mode, sample, unconverged(convergence, setting.space.owners, settings))
+
+
 def unconverged(convergence: Convergence, names: list[str], settings: Settings) -> str | None:
     """A warning, unless the chains converged. Quantities beyond the named ones are summaries of the states."""
     if convergence.reached(settings.ess):
         return None
-    found = convergence.worst([*names, *["a predictor"] * convergence.ess.size])
+    found = convergence.worst([*names, *["a summary of the states"] * convergence.ess.size])
     return f"The chains did not converge: {found}. Give it a firmer prior, or ask for more draws and warmup."
 
 

@@ -37,7 +37,7 @@ class Sampler(Protocol):
     def sweep(self, state: Any, rng: np.random.Generator, tuning: bool) -> Any:
         """The next state. It has `x`, the hyperparameters, and `watched`, some summaries of the paths."""
 
-    def paths(self, state: Any) -> list[Array]:
+    def paths(self, state: Any, rng: np.random.Generator) -> list[Array]:
         """Each block's states."""
 
     def refitted(self, x: Array) -> "Sampler":
@@ -62,7 +62,7 @@ def _sweeps(task: tuple[_Chain, Sampler, int, int]) -> _Chain:
         chain.state = sampler.sweep(chain.state, chain.rng, not stride)
         chain.visited.append(np.concatenate([chain.state.x, chain.state.watched]))
         if stride and chain.sweeps % stride == 0:
-            chain.paths[chain.sweeps] = sampler.paths(chain.state)
+            chain.paths[chain.sweeps] = sampler.paths(chain.state, chain.rng)
         chain.sweeps += 1
     return chain
 
@@ -98,7 +98,7 @@ def sample_paths(sampler: Sampler, settings: Settings, rng: np.random.Generator)
     """Warm up, then sample until the chains converge or the budget is spent. The paths' summaries are judged too."""
     chains = [_Chain(sampler.start(own), own) for own in rng.spawn(settings.chains)]
     size, warmup = chains[0].state.x.size, sampler.warmup if settings.warmup is None else settings.warmup
-    each = sum(states.nbytes for states in sampler.paths(chains[0].state))
+    each = sum(states.nbytes for states in sampler.paths(chains[0].state, rng))
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
         run = _Run(chains, settings, progress)
         for share in (0.4, 0.8) if warmup >= 20 and size else ():

@@ -199,8 +199,8 @@ class Posterior:
 
     def _refreshed(self) -> Posterior:
         space, count = self.space.pooling(self.history), self.refreshes + 1
-        if space.likelihood is not None:
-            return Posterior.of(self.history, self.settings, space, self.modal.x, count)
+        if space.likelihood is not None or any(dynamics.term.coupled for dynamics in space.dynamics):
+            return Posterior.of(self.history, self.settings, space, self.modal.coordinates(space), count)
         target, rng = Target(space, self.history.table, self.scale), self.settings.generator(0, count)
         old = self.outcome.sample
         old = replace(old, x=np.array([self.member(i).coordinates(space) for i in range(len(old.x))]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.inference.cascade import Cascade, with_every_series
 from dhm.inference.feedback import Feedback, with_ancestors
 from dhm.inference.inquiry import Inquiry, Law
 from dhm.inference.member import Member
@@ -54,6 +55,12 @@ class Predictive:
     @property
     def _q(self) -> int:
         return len(self.schema.model._responses)
+
+    @lazy
+    def direct(self) -> Index:
+        """Whether each row's law can be had without simulating earlier values."""
+        later = self.records.period > self.posterior.history.last + 1
+        return self.records.answerable & ~(later & self.schema.model._releases)
 
     def _inquiry(self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None) -> Inquiry:
         """About the same sums of predictors, for each response of each row."""
@@ -120,8 +127,11 @@ class Predictive:
     def _draw(self) -> tuple[int, Callable[[Member, int, np.random.Generator], Array]]:
         """How many numbers a draw takes, and the function that makes some."""
         history, records, width = self.posterior.history, self.records, self._q * len(self.schema.model._fed)
-        feedback = None
-        if not records.answerable.all():
+        feedback: Any = None
+        if self.schema.model._releases and not self.direct.all():
+            records = with_every_series(history, self.schema, records)
+            feedback = Cascade(history, self.schema, records, history.periods)
+        elif not records.answerable.all():
             records = with_ancestors(history, self.schema, records)
             feedback = Feedback(history.design, self.schema, records, history.first)
         inquiry = self._predictors if feedback is None else self._inquiry(feedback.rows, np.eye(width // self._q))
@@ -135,8 +145,9 @@ class Predictive:
                 )
                 return np.asarray(eta + sd * rng.standard_normal(eta.shape))
             if feedback is not None:
+                system = member.engine(history).system
                 eta, y = feedback.run(
-                    eta.reshape(records.size, -1, width, n), lambda at, own: scatter.draw(at, own, roots, rng)
+                    system, eta.reshape(-1, width, n), lambda at, own: scatter.draw(at, own, roots, rng)
                 )
             elif self.noise:
                 y = scatter.draw(slice(None), eta.reshape(records.size, width, n), roots, rng)

@@ -11,6 +11,7 @@ from dhm.data.frames import require_frame
 from dhm.data.history import History
 from dhm.data.schema import Schema
 from dhm.errors import ModelError
+from dhm.inference.cascade import Cascade
 from dhm.inference.feedback import Feedback
 from dhm.inference.scatter import Scatter
 from dhm.inference.space import Space
@@ -34,11 +35,11 @@ def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
     space = Space.of(history)
     values, prior = space.draw(rng), space.integrated
     roots = None if prior is None else prior.roots(rng, 1)
-    system, feedback = space.system(values), Feedback(history.design, schema, history.records, 0)
+    system, records = space.system(values), history.records
+    feedback = Cascade(history, schema, records, 0) if model._releases else Feedback(history.design, schema, records, 0)
     found = _predictors(system, history, feedback.rows, None if roots is None else roots[0], rng)
     scatter = Scatter(space, values, schema, history.records, None)
-    coefficients = found.reshape(records.size, len(feedback.products), -1, 1)
-    y = feedback.run(coefficients, lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
+    y = feedback.run(system, found[:, :, None], lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
     result = rows.assign(**dict(zip(model._responses, y[:, :, 0].T, strict=True)))
     drawn = space.report(values)
     if roots is not None and space.scale is not None:

@@ -1,5 +1,6 @@
 """A model's hyperparameters as one unconstrained vector, and the system that each value of it gives."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from dhm.data.units import Sizes, plausible_units
 from dhm.inference.likelihood import Likelihood
 from dhm.inference.observing import Observed, decorrelating
 from dhm.inference.pooling import Pool
+from dhm.matching import inheriting
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Prior
 from dhm.statespace.engine import Engine, engine_for
@@ -54,11 +56,17 @@ class Space:
         schema, model, design = history.schema, history.schema.model, history.design
         sizes = plausible_units(schema, design, history.seen if history.seen.size else history.records)
         kernels = (t.structure.kernel(schema.copies_of(t.structure)) if t.structure else None for t in model._terms)
-        dynamics = tuple(map(Dynamics, model._terms, design.components, sizes.terms, kernels))
-        if not model._gaussian:
-            likelihood = Likelihood.of(history, sizes.guesses)
-            return cls(history, dynamics, tuple(likelihood.parameters), _scale(model, sizes), likelihood)
-        return cls(history, dynamics, _noise(model, sizes), _scale(model, sizes)).pooling(history)
+        inherited = dict(model.inherited)
+        dynamics = tuple(
+            map(Dynamics, model._terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
+        )
+        scale = (scale := _scale(model, sizes)) and inheriting(scale, inherited.get("scale"))
+        likelihood = None if model._gaussian else Likelihood.of(history, sizes.guesses)
+        noise = tuple(
+            inheriting(p, inherited.get(p.name))
+            for p in (likelihood.parameters if likelihood else _noise(model, sizes))
+        )
+        return cls(history, dynamics, noise, scale, likelihood).pooling(history)
 
     @property
     def design(self) -> Design:
@@ -78,13 +86,13 @@ class Space:
 
     @lazy
     def tied(self) -> bool:
-        """Whether any term's copies are correlated."""
-        return any(dynamics.term.structure for dynamics in self.dynamics)
+        """Whether any term's copies are correlated, or act on each other."""
+        return any(dynamics.term.structure or dynamics.term.coupled for dynamics in self.dynamics)
 
     @property
     def coupled(self) -> bool:
         """Whether G depends on the data."""
-        return False
+        return self.history.schema.model._releases
 
     def located(self, schema: Schema) -> list[Any]:
         """For each block, the places of its copies if they are correlated."""
@@ -128,7 +136,11 @@ class Space:
     def priors(self) -> dict[str, Prior]:
         """Every prior in use, defaults included."""
         learned = {name: self.parameters[name] for name in self.places}
-        found = {n.replace(".sd", ".variance") if getattr(p, "squared", 0) else n: p.given for n, p in learned.items()}
+        found = {
+            n.replace(".sd", ".variance") if getattr(p, "squared", 0) else n: p.given
+            for n, p in learned.items()
+            if p.given is not None
+        }
         found |= {} if self.scale is None else {"scale": self.scale.given}
         return found | {f"{d.term.label}.initial": d.initial for d in self.dynamics if d.initial is not None}
 
@@ -200,7 +212,7 @@ class Space:
         history, blocks = history or self.history, []
         factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.model._responses)
         for terms, places in zip(self.design.terms, self.located(history.schema), strict=True):
-            own = [self.dynamics[i].block(values, places) for i in terms]
+            own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [_times(factor, block) for block in own]
             blocks.append(_stacked(own, () if q == self.design.width else (q,)))
         for term, period, copies, variance in self.breaks:

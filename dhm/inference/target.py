@@ -64,7 +64,7 @@ class Target:
         layout, owners = self.table.layout, self.space.owners
         if layout.single or layout.discounted:
             return set(range(self.space.size))
-        coefficients = {c.name for dynamics in self.space.dynamics for c in dynamics.coefficients}
+        coefficients = {c.name for d in self.space.dynamics for c in d.coefficients if not d.term.coupled}
         coefficients |= {"scale", *(p.name for p in self.space.noise if self.space.likelihood)}
         return {j for j, name in enumerate(owners) if name in coefficients}
 
@@ -114,4 +114,9 @@ def _change(slopes: Gradient, new: System, old: System) -> float:
         total += np.vdot(W, a.W - b.W) + np.vdot(C0, a.C0 - b.C0)
         if a.between is not None and b.between is not None and not a.between.same(b.between):
             total += np.sum(between * (a.between.matrix - b.between.matrix))
+    for index, (by_values, by_inputs) in (slopes.coupled or {}).items():
+        for sign, coupling in ((1, new.blocks[index].coupling), (-1, old.blocks[index].coupling)):
+            assert coupling is not None
+            _, _, values, inputs = coupling.over(0, len(by_values))
+            total += sign * (np.sum(by_values * values) + (0.0 if inputs is None else np.sum(by_inputs * inputs)))
     return float(total)

@@ -2,5 +2,6 @@
 
 from dhm.models.business import panel
 from dhm.models.fields import extremes, spde_ar1
+from dhm.models.lattices import earthquake, lattice
 
-__all__ = ["extremes", "panel", "spde_ar1"]
+__all__ = ["earthquake", "extremes", "lattice", "panel", "spde_ar1"]

@@ -22,7 +22,7 @@ from dhm.inference.states import states
 from dhm.priors import Prior
 from dhm.results.forecast import Forecast
 from dhm.results.levels import return_levels
-from dhm.results.summary import describe, draws_frame, hyperparameters, summary_frame
+from dhm.results.summary import cell_coefficients, describe, draws_frame, hyperparameters, summary_frame
 from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import serial_blas
@@ -114,13 +114,20 @@ class Fit:
         Parameters
         ----------
         term : str
-            Its name, such as "level[state]".
+            Its name, such as "level[state]". A `VAR` named "var" also has "var.own" and "var.growth", with a row for
+            each cell and no time.
         kind : {"smoothed", "filtered", "prior"}
             Given all the data, those up to each period, or those before it.
         """
         if kind not in ("smoothed", "filtered", "prior"):
             raise ModelError(f'kind is {kind!r}. Use "smoothed", "filtered" or "prior".')
         tails(interval)
+        for i, each in enumerate(self.model.terms):
+            if each.coupled and term in (f"{each.label}.own", f"{each.label}.growth"):
+                name = str(term).rpartition(".")[2]
+                return beside(
+                    each.by.cells(), {"component": name} | cell_coefficients(self._posterior, i, name, interval)
+                )
         i, history, schema = self._find(term), self._history, self._history.schema
         found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
         responses = pd.Index(self.model._responses)

@@ -172,7 +172,7 @@ class Forecast:
 
     @property
     def _simulated(self) -> bool:
-        normal = self._model._gaussian and self._model._transform == IDENTITY and self._records.answerable.all()
+        normal = self._model._gaussian and self._model._transform == IDENTITY and self._predictive.direct.all()
         return self._sums is not None and not normal
 
     @lazy

@@ -41,10 +41,10 @@ def compound(predictive: Predictive) -> Compound:
 def marginals(predictive: Predictive) -> Marginals:
     """Of each value of each row."""
     model, records = predictive.schema.model, predictive.records
-    known = records.answerable.repeat(len(model._responses))
+    known = predictive.direct.repeat(len(model._responses))
     if not known.all():
         later = simulated(predictive, int((~known).sum()), lambda batch: batch[~known])
-        first = replace(predictive, records=records.take(records.answerable))
+        first = replace(predictive, records=records.take(predictive.direct))
         return Spliced(known, marginals(first), later) if known.any() else later
     if model._gaussian:
         return Transformed(predictive.mixture(), model._transform)

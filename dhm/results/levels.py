@@ -41,7 +41,7 @@ def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) 
     predictive, family = forecast._predictive, forecast._model.family
     if forecast._model._gaussian:
         raise ModelError("Return levels are for a family such as GEV or GPD. For a Gaussian, use Forecast.quantile.")
-    if not predictive.records.answerable.all():
+    if not predictive.direct.all():
         raise DataError("Return levels need every lag to be known. Ask about the next period, or an earlier one.")
     listed = list(periods) if pd.api.types.is_list_like(periods) else [periods]
     if not listed or not all(is_number(period) and period > 0 for period in listed):

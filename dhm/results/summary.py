@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dhm.columns import Lag, Surface
 from dhm.inference.mixture import Mixture
 from dhm.inference.posterior import Posterior
 from dhm.inference.proposal import weighted_quantiles
 from dhm.inference.sample import systematic
 from dhm.inference.states import constants
+from dhm.matching import matched
+from dhm.priors import Normal, Prior
 from dhm.results.tables import tails
 from dhm.statespace.convergence import effective_size, of_chains, of_weighted
 from dhm.statespace.evidence import Evidence
@@ -80,23 +83,69 @@ def draws_frame(posterior: Posterior) -> pd.DataFrame:
     return frame.set_axis(pd.MultiIndex.from_arrays(positions, names=["chain", "draw"]))
 
 
+def weighted_points(posterior: Posterior, most: int | None = None) -> tuple[Array, Array]:
+    """The sample or, around a mode alone, draws from its curvature."""
+    sample, mode = posterior.outcome.sample, posterior.outcome.mode
+    if posterior.sampled or mode is None:
+        chosen, weights = sample.representatives(most or len(sample.x))
+        return sample.x[chosen], weights
+    count, own = int(np.clip(5e6 / sample.x.size, 50, (most or 4000) // 2)), len(mode.covariance)
+    steps = np.random.default_rng(0).standard_normal((count, sample.x.size))
+    steps[:, :own] = steps[:, :own] @ np.linalg.cholesky(mode.covariance).T
+    return sample.x + np.vstack([steps, -steps]), np.full(2 * count, 0.5 / count)
+
+
+def _described(values: Array, weights: Array, interval: float) -> dict[str, Array]:
+    mean = weights @ values
+    columns = (mean, np.sqrt(weights @ (values - mean) ** 2), *weighted_quantiles(values, weights, [*tails(interval)]))
+    return dict(zip(COLUMNS, columns, strict=True))
+
+
+@serial_blas()
+def cell_coefficients(posterior: Posterior, term: int, name: str, interval: float) -> dict[str, Array]:
+    """The columns of a summary, for a VAR's "own" or "growth" in each cell."""
+    space, (points, weights) = posterior.space, weighted_points(posterior, 1000)
+    return _described(
+        np.array([getattr(space.dynamics[term].coupling(space.values(x)), name) for x in points]), weights, interval
+    )
+
+
+@serial_blas()
+def _stability(posterior: Posterior, dynamics: Any, interval: float) -> dict[str, list[float]]:
+    points, weights = weighted_points(posterior, 400 if dynamics.term.grid.size <= 200 else 100)
+    radius = np.array([dynamics.coupling(posterior.space.values(x)).radius() for x in points])
+    found = np.transpose(list(_described(np.column_stack([radius, radius < 1]), weights, interval).values()))
+    return {
+        f"{dynamics.term.label}.radius": list(found[0]),
+        f"{dynamics.term.label}.stable": [found[1, 0], *[np.nan] * 3],
+    }
+
+
+@serial_blas()
+def matched_priors(posterior: Posterior) -> dict[str, Prior]:
+    """See `Model.with_priors`."""
+    space, (points, weights) = posterior.space, weighted_points(posterior, 1000)
+    values = [space.values(x) for x in points]
+    found = {name: matched(space.parameters[name], [own[name] for own in values], weights) for name in space.places}
+    for i, term in enumerate(dynamics.term for dynamics in space.dynamics):
+        # Other derived columns are measured from each fit's own first row or points.
+        portable = all(isinstance(c, str | Surface | Lag | None) for c in (*term.inputs, term.times))
+        if term.constant and not term.by and portable and space.scale is None:
+            mean, variance = constants(posterior, i).moments()
+            found[f"{term.label}.initial"] = Normal(mean, np.sqrt(variance))
+    return found
+
+
 @serial_blas()
 def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
     """The learned quantities. Under "map", the mean is the mode and the rest come from the curvature there."""
     sample, mode = posterior.outcome.sample, posterior.outcome.mode
     if mode is None:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
-    points, weights = sample.x[sample.weights > 0], sample.weights[sample.weights > 0]
-    if not posterior.sampled:
-        count, own = int(np.clip(5e6 / points.size, 50, 2000)), len(mode.covariance)
-        steps = np.random.default_rng(0).standard_normal((count, points.size))
-        steps[:, :own] = steps[:, :own] @ np.linalg.cholesky(mode.covariance).T
-        points, weights = points + np.vstack([steps, -steps]), np.full(2 * count, 0.5 / count)
+    points, weights = weighted_points(posterior)
     values = learned_values(posterior, points)
     matrix = values.to_numpy()
-    mean = weights @ matrix
-    columns = (mean, np.sqrt(weights @ (matrix - mean) ** 2), *weighted_quantiles(matrix, weights, [*tails(interval)]))
-    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index=values.columns)
+    table = pd.DataFrame(_described(matrix, weights, interval), index=values.columns)
     if not posterior.sampled:
         return table.assign(mean=learned_values(posterior, sample.x).iloc[0])
     assert sample.convergence is not None
@@ -146,6 +195,7 @@ def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
         rows |= _scale_rows(posterior, interval)
     for i, dynamics in enumerate(space.dynamics):
         term = dynamics.term
+        rows |= _stability(posterior, dynamics, interval) if term.coupled else {}
         if term.constant and not term.by:
             found = np.transpose(list(describe(constants(posterior, i), interval).values()))
             alone = len(dynamics.components) == 1 and not term.inputs

@@ -1,9 +1,11 @@
 """Structures: how a term's copies are tied together."""
 
 from dhm.space.base import Structure
+from dhm.space.grid import Grid
 from dhm.space.matern import Matern
 from dhm.space.mesh import Mesh
+from dhm.space.mrf import MRF
 from dhm.space.spde import SPDE
 from dhm.space.unstructured import Unstructured
 
-__all__ = ["SPDE", "Matern", "Mesh", "Structure", "Unstructured"]
+__all__ = ["MRF", "SPDE", "Grid", "Matern", "Mesh", "Structure", "Unstructured"]

@@ -1,7 +1,7 @@
 """What every structure is: a covariance between a term's copies, which multiplies the term's own."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,13 @@ class Kernel:
 @dataclass(frozen=True, repr=False)
 class Structure:
     """A `by=` whose groups are correlated. Rows with the same values in `columns` share a copy."""
+
+    correlated: ClassVar[bool] = True  # False if it only says how rows are grouped
+
+    @property
+    def lattice(self) -> Any:
+        """The grid whose cells are its copies, if there is one."""
+        return None
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -104,6 +104,28 @@ class Sweep:
         squares = np.bincount(np.arange(self.periods).repeat(counts), self.e[:, 0] ** 2, self.periods)
         return Estimates(mean, variance, np.column_stack([counts, self.kept.logdet, squares]))
 
+    def by_coupling(self, r: Array, weight: float) -> dict[int, tuple[Array, Array]]:
+        """The slopes r x' - N G P and r, where x and P are the state's smoothed mean and filtered covariance a period ago."""
+        stack, kept, work, found = self.stack, self.kept, workspace(), {}
+        couplings = {b: block.coupling.over(0, 1)[:2] for b, block in enumerate(stack.system.blocks) if block.coupling}
+        for b, (i, _) in couplings.items():
+            found[b] = np.zeros((self.periods, i.size)), weight * r[:, stack.at[b]]
+        N = np.zeros((stack.kept, stack.kept))
+        for t in reversed(range(self.periods)):
+            steps.inform(self.rows, kept, t, N, work)
+            if t:
+                U = kept.U[self.span(t - 1)]
+                x, moved = weight * self.priors[t - 1, :, 0] + kept.P[t - 1] @ r[t - 1], kept.P[t - 1] - U.T @ U
+                steps.evolve(self.motion.G, t, moved)
+            else:
+                steps.evolve(self.motion.G, t, moved := self.before.P.copy())
+                x = weight * self.before.m[:, 0] + moved.T @ r[0]
+            for b, (i, j) in couplings.items():
+                at = stack.at[b]
+                found[b][0][t] = r[t, at][i] * x[at][j] - (N[at] @ moved[:, at])[i, j]
+            steps.step_back(self.motion, t, N)
+        return found
+
     def draws(self, t: Index, loadings: Loadings, n: int, rng: np.random.Generator) -> Array:
         """Smoothed means, then departures: the errors that the smoother makes on data simulated from the model."""
         kept, moving, motion, work = self.stack.kept, self.stack.moving, self.motion, workspace()
@@ -184,7 +206,8 @@ class Dense:
         return Sweep(Stack(self.system, table.copies), self.start(), table)
 
     def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
-        sweep, V = self.solver(table), self.system.V
+        coupled, V = any(block.coupling is not None for block in self.system.blocks), self.system.V
+        sweep = Sweep(Stack(self.system, table.copies), self.start(), table, np.arange(table.end) if coupled else None)
         stack, motion, rows, q = sweep.stack, sweep.motion, sweep.rows, sweep.e.shape[1]
         posterior = sweep.evidence.revise(scale)
         whiten = (
@@ -209,7 +232,7 @@ class Dense:
             W = by_W[at, at] if kind == MOVING else None if kind == CONSTANT else by_transient[own, own]
             C0 = by_C0[at, at] if kind in (MOVING, CONSTANT) else None
             slopes.append(block, *(None if slope is None else slope.reshape(shape) for slope in (W, C0)))
-        return sweep.evidence, slopes
+        return sweep.evidence, slopes._replace(coupled=sweep.by_coupling(r[:, :, 0], whiten[0, 0]) if coupled else None)
 
     def _asked(self, state: Joint, table: Table) -> tuple[Sweep, Index, Loadings]:
         assert table.asked is not None

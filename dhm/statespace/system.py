@@ -108,6 +108,7 @@ class Gradient(NamedTuple):
     C0: list[Array]
     V: Array
     between: list[Any]
+    coupled: dict[int, tuple[Array, Array]] | None = None  # by block: for what `Coupling.over` gives, in every period
 
     def append(self, block: Block, W: Array | None, C0: Array | None) -> None:
         """Add a block, from the derivatives by all its copies' covariances, each (copies, states, copies, states)."""

@@ -2,8 +2,9 @@
 
 from dhm.terms.autoregression import AR
 from dhm.terms.base import Term
+from dhm.terms.lattice import VAR, Release
 from dhm.terms.regression import Dynamic, Noise, Regression
 from dhm.terms.seasonal import Seasonal
 from dhm.terms.trend import Intercept, Level, Trend
 
-__all__ = ["AR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Seasonal", "Term", "Trend"]
+__all__ = ["AR", "VAR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Release", "Seasonal", "Term", "Trend"]

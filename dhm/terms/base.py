@@ -130,6 +130,19 @@ class Term:
         """The hyperparameters of G, named as they follow the term's name in results."""
         return []
 
+    def parameters(self, unit: float) -> list[Known]:
+        """The same, for a term whose defaults depend on the size of its states."""
+        return self.coefficients()
+
+    @property
+    def coupled(self) -> bool:
+        """Whether G acts between its copies."""
+        return False
+
+    def coupling(self, coefficients: list[Any], peaks: Any) -> Any:
+        """That G. `peaks` gives a grid's largest response in each period and cell."""
+        return None
+
     def transition(self, coefficients: list[Any], size: int) -> Array:
         """G."""
         return np.eye(size)
@@ -146,7 +159,7 @@ class Term:
     @property
     def structure(self) -> Structure | None:
         """What correlates its copies."""
-        return self.by if isinstance(self.by, Structure) else None
+        return self.by if isinstance(self.by, Structure) and self.by.correlated else None
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -171,7 +184,7 @@ class Term:
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
-        if self.structure is None:
+        if not isinstance(self.by, Structure):
             object.__setattr__(self, "by", read_names(self.by, f"{type(self).__name__}'s by") or None)
         object.__setattr__(self, "on", read_names(self.on, f"{type(self).__name__}'s on") or None)
         if self.name is not None and not (isinstance(self.name, str) and self.name):

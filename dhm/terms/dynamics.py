@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from dhm.errors import ModelError
+from dhm.matching import inheriting
 from dhm.parameters import Covariance, Known, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Normal
 from dhm.space.base import Kernel
@@ -33,32 +34,38 @@ class Units(NamedTuple):
 class Dynamics:
     """One term's share of a system."""
 
-    def __init__(self, term: Term, components: list[Component], units: Units, kernel: Kernel | None = None) -> None:
+    def __init__(
+        self, term: Term, components: list[Component], units: Units, kernel: Kernel | None, inherited: dict[str, Any]
+    ) -> None:
         self.term, self.components, self.units, p = term, components, units, len(components)
         self.kernel, fed = kernel, list(dict.fromkeys(part.feeds for part in components))
         # A term on several of the family's parameters has its own G for each.
         self._tags = {name: f"[{name}]" if len(fed) > 1 else "" for name in fed}
         self._sets = [
-            [replace(c, name=f"{term.label}.{c.name}{tag}") for c in term.coefficients()] for tag in self._tags.values()
+            [replace(c, name=f"{term.label}.{c.name}{tag}") for c in term.parameters(units.change[0])]
+            for tag in self._tags.values()
         ]
         self.coefficients = [c for own in self._sets for c in own]
         self.parameters: dict[str, Known] = {c.name: c for c in self.coefficients}
         self._matrix: str | None = None
-        self._sds: list[str | None] = [None] * p
-        self._spreads: list[str | None] = []
+        self.sds: list[str | None] = [None] * p
+        self.spreads: list[str | None] = []
         self.initial: Normal | None = None
         if term.has_matrix:
             self._matrix = self._add_matrix()
         elif not term.constant and term.discount is None:
             given, squared = (term.sd, False) if term.variance is None else (term.variance, True)
-            self._sds = self._add_sizes("sd", given, units.change, 0.2 * units.roughness, squared)
+            self.sds = self._add_sizes("sd", given, units.change, 0.2 * units.roughness, squared)
         if term.by and not term.stationary:
-            self._spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
+            self.spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
         elif not term.stationary:
             default = (v if v.size > 1 else v[0] for v in (units.centre.T.ravel(), WIDE * units.start))
-            self.initial = term.initial or Normal(*default)
+            earlier = inherited.get(f"{term.label}.initial")
+            fits = earlier is not None and np.size(earlier.mean) == units.centre.size
+            self.initial = earlier if fits else term.initial or Normal(*default)
         self._between = [replace(c, name=f"{term.label}.{c.name}") for c in kernel.parameters] if kernel else []
         self.parameters |= {c.name: c for c in self._between}
+        self.parameters = {name: inheriting(p, inherited.get(name)) for name, p in self.parameters.items()}
         start = self.initial or Normal(0, 0)
         self._m0, self._C0 = self._means(start.mean), np.diag(self._each(start.sd, "initial") ** 2)
         self._inflate = None if term.discount is None else np.full((p, p), 1 / term.discount - 1)
@@ -126,17 +133,21 @@ class Dynamics:
         """The values of its kernel's parameters."""
         return [values[c.name] for c in self._between]
 
-    def block(self, values: dict[str, Any], places: Any = None) -> Block:
+    def block(self, values: dict[str, Any], places: Any = None, peaks: Any = None) -> Block:
         """The term's matrices."""
         p = len(self.components)
         G = self._G if self._G is not None else self._transition(values)
-        W = values[self._matrix] if self._matrix else _diagonal(self._sds, values)
-        C0 = _diagonal(self._spreads, values) if self._spreads else self._C0
+        W = values[self._matrix] if self._matrix else _diagonal(self.sds, values)
+        C0 = _diagonal(self.spreads, values) if self.spreads else self._C0
         if self.term.stationary and not self.term.forgets:
             C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
             C0 = (C0 + C0.T) / 2
         between = None if self.kernel is None else Between(self.kernel, self.structure(values), places)
-        return Block(G, W, self._m0, C0, self._inflate, between=between)
+        return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))
+
+    def coupling(self, values: dict[str, Any], peaks: Any = None) -> Any:
+        """Its G between copies, if it has one."""
+        return self.term.coupling([values[c.name] for c in self.coefficients], peaks) if self.term.coupled else None
 
     def report(self, values: dict[str, Any]) -> dict[str, dict[str, float]]:
         """Each parameter's rows of a summary."""

@@ -1,0 +1,39 @@
+"""Priors matched to a posterior, one parameter at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dhm.parameters import Covariance, Known, Scalar, Shape
+from dhm.priors import InverseWishart, LogNormal, Normal, Prior
+
+
+def matched(parameter: Known, values: Any, weights: Any) -> Prior:
+    """A prior with about the mean and spread of weighted draws."""
+
+    def moments(draws: Any) -> tuple[Any, Any]:
+        mean = np.tensordot(weights, draws, 1)
+        return mean, np.sqrt(np.tensordot(weights, (draws - mean) ** 2, 1)) + 1e-9 * np.abs(mean) + 1e-300
+
+    values = np.array(values)
+    if isinstance(parameter, Scalar) and (parameter.highest == np.inf and parameter.lowest >= 0):
+        return LogNormal(*moments((1 + parameter.squared) * np.log(values)))
+    if not isinstance(parameter, Covariance):
+        return Normal(*moments(values))
+    if isinstance(parameter, Shape):
+        values = values / np.multiply.outer(parameter.units, parameter.units)
+    # The inverse of an inverse Wishart has mean df / scale, and each diagonal entry is a multiple of a chi-square.
+    mean, sd = moments(np.linalg.inv(values))
+    df = min(max(float(np.mean(2 * (mean.diagonal() / sd.diagonal()) ** 2)), len(mean) + 1.0), 1e8)
+    return InverseWishart(df, df * np.linalg.inv(mean))
+
+
+def inheriting(parameter: Known, prior: Prior | None) -> Known:
+    """A learned parameter under an inherited prior, if there is one that fits it."""
+    if prior is None or not parameter.size:
+        return parameter
+    size = len(prior.scale) if isinstance(prior, InverseWishart) else np.size(getattr(prior, "mean", 0.0))
+    if size != (len(parameter.labels) if isinstance(parameter, Covariance) else parameter.size):
+        return parameter
+    return replace(parameter, given=prior, **({"guess": None} if hasattr(parameter, "guess") else {}))

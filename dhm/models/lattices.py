@@ -1,0 +1,88 @@
+"""Recipes for rows on a grid."""
+
+from typing import Any
+
+from dhm.columns import fourier
+from dhm.errors import ModelError
+from dhm.model import Model
+from dhm.space import MRF, Grid
+from dhm.terms import VAR, Intercept, Noise, Regression, Release, Term
+from dhm.terms.base import read_names
+
+
+def _mean(grid: Any, degree: int, covariates: Any) -> list[Term]:
+    if not isinstance(grid, Grid):
+        raise ModelError(f"grid is {grid!r}. Give dhm.Grid(x, y, step=, bounds=).")
+    trend = Regression(grid.trend(degree), *read_names(covariates, "covariates"), intercept=True, name="trend")
+    return [trend, Intercept(by=MRF(grid), name="mean")]
+
+
+def lattice(
+    response: str,
+    *,
+    time: str,
+    grid: Grid,
+    period: float | None = 12,
+    series: Any = None,
+    covariates: Any = (),
+    transform: Any = None,
+) -> Model:
+    """Wikle, Berliner and Cressie's model of stations on a grid.
+
+    Each cell has an MRF mean about a plane, a seasonal harmonic whose coefficients are planes, a nearest-neighbour VAR
+    whose own lag is an MRF, and a nugget. Each station adds measurement error, which only cells with several stations
+    can tell from the nugget.
+
+    Parameters
+    ----------
+    response, time : str
+    grid : Grid
+    period : float or None
+        The length of the seasonal cycle.
+    series : str or list of str, optional
+        What identifies a station.
+    covariates : str or list of str, optional
+        More columns for the mean, such as elevation.
+    transform : optional
+    """
+    terms = _mean(grid, 1, covariates)
+    if period is not None:
+        terms.append(Regression(fourier(period, 1), name="seasonal"))
+        terms += [
+            Regression(fourier(period, 1), times=grid.trend(along=c), name=f"seasonal[{c}]") for c in grid.columns
+        ]
+    terms += [VAR(grid, own=MRF(grid), name="anomaly"), Noise(by=grid, name="nugget")]
+    return Model(response, terms, time=time, series=series, transform=transform)
+
+
+def earthquake(
+    response: str,
+    *,
+    time: str,
+    grid: Grid,
+    variant: Any = 3,
+    series: Any = None,
+    covariates: Any = (),
+    transform: Any = None,
+) -> Model:
+    """Natvig and Tvete's models of each cell's largest magnitude in each period. They do not predict large earthquakes.
+
+    With one value in a cell, the paper's system noise and measurement error have only a sum, so here they are one.
+
+    Parameters
+    ----------
+    response, time : str
+    grid : Grid
+    variant : {1, 2, 3, "main"}
+        1 is an MRF mean about a quadratic surface. 2 adds a nearest-neighbour VAR whose own lag is an MRF. 3 releases
+        its strain after a magnitude above 3. "main" adds a field of growth.
+    series, covariates, transform : optional
+        As for `lattice`.
+    """
+    if isinstance(variant, bool) or variant not in (1, 2, 3, "main"):
+        raise ModelError(f'variant is {variant!r}. Use 1, 2, 3 or "main".')
+    terms = _mean(grid, 2, covariates)
+    if variant != 1:
+        release, growth = None if variant == 2 else Release(3.0), MRF(grid) if variant == "main" else None
+        terms.append(VAR(grid, own=MRF(grid), release=release, growth=growth, name="strain"))
+    return Model(response, terms, time=time, series=series, transform=transform)
