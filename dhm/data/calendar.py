@@ -14,6 +14,8 @@ from dhm.statespace.jit import Index
 
 # A run of empty periods is taken for a mistyped time if it is this long, and this many times all the rest.
 LONGEST_GAP, GAP_RATIO = 10_000, 100
+# One reading of ambiguous dates is taken if the other would skip over this many times as many periods.
+CLEAR_LEAD = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Calendar:
         if isinstance(freq, Calendar):
             return freq, freq.periods(field)
         times = read_times(field, UNSETTLED)
+        if times.swapped is not None:
+            raise times.ambiguity(field)
         distinct = times.distinct
         grid: Grid
         if isinstance(distinct, pd.DatetimeIndex):
@@ -56,7 +60,35 @@ class Calendar:
     def periods(self, field: Field, span: tuple[int, ...] | None = None) -> Index:
         """Each row's period. Given the `span` already covered, a time absurdly far from it is refused."""
         times = read_times(field, self.style)
+        if times.swapped is not None:
+            times = self._settled(times, field, span)
         return _checked(self._count(times, field) - self.origin, times, field, span)
+
+    def _settled(self, times: Times, field: Field, span: tuple[int, ...] | None) -> Times:
+        """Of day first and month first, the one that is on the grid, or else that carries on from the `span`."""
+        fitting, faults = [], []
+        for distinct in (times.distinct, times.swapped):
+            reading = Times(distinct, times.positions, times.style)
+            try:
+                periods = self._count(reading, field) - self.origin
+            except DataError as fault:
+                faults.append(fault)
+                continue
+            if isinstance(self.dtype, pd.PeriodDtype):
+                # Any day falls in some period, but people date a period by its first or last.
+                spans = distinct.to_period(self.dtype.freq)
+                edges = (distinct == spans.start_time) | (distinct == spans.end_time.normalize())
+            else:
+                edges = np.True_
+            reached = np.union1d(periods, [span[1] + 1]) if span else periods[:1]
+            skipped = np.ptp(reached) + 1 - np.unique(periods).size if span else 0
+            fitting.append((not edges.all(), int(skipped), reading))
+        if not fitting:
+            raise faults[0]
+        best, *others = sorted(fitting, key=lambda each: each[:2])
+        if others and others[0][0] == best[0] and others[0][1] <= CLEAR_LEAD * best[1]:
+            raise times.ambiguity(field)
+        return best[2]
 
     def times(self, periods: Index) -> pd.Index:
         """The user's own times."""

@@ -63,22 +63,42 @@ class Field:
 
     @property
     def is_numeric(self) -> bool:
-        """Whether it holds numbers or truth values, and not labels."""
-        if self.values.dtype != object:
+        """Whether it holds numbers, truth values or text that spells numbers. A Categorical, or 007, is a label."""
+        from dhm.data.files.numerals import Numerals, is_absent, is_code
+
+        if self.values.dtype != object and not pd.api.types.is_string_dtype(self.values.dtype):
             return self.values.dtype.kind in "biuf"
         numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-        return pd.api.types.infer_dtype(self.values) in numeric
+        if pd.api.types.infer_dtype(self.values) in numeric:
+            return True
+        found = Numerals.of(self.values)
+        readable = found.readable
+        # An "n/a" among numbers is then reported, and does not turn every number into a category.
+        words = ~readable & ~found.where(is_absent, ~readable)
+        return bool(readable.any() and not words.any() and not found.where(is_code, readable).any())
 
     def numbers(self) -> Array:
         """A fresh array of floats, with NaN for missing values."""
         values = self.values
         if values.dtype.kind not in "biuf":
-            numbers = pd.to_numeric(values.astype(object), errors="coerce")
-            if (bad := (numbers.isna() | (values.dtype.kind in "mMc")) & values.notna()).any():
-                raise self.fault(bad.to_numpy(), "which is not a number. Convert the column, with NaN where missing.")
-            values = numbers
-        plain = isinstance(values.dtype, np.dtype)
-        result = np.array(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan), float)
+            result = self._spelt_numbers()
+        else:
+            plain = isinstance(values.dtype, np.dtype)
+            result = np.array(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan), float)
         if np.isinf(result).any():
             raise self.fault(np.isinf(result), "which is infinite. Correct it, or use NaN for a missing response.")
         return result
+
+    def _spelt_numbers(self) -> Array:
+        from dhm.data.files.numerals import AMBIGUOUS, Numerals
+
+        found = Numerals.of(self.values.astype(object))
+        values = found.under(found.mark or ".")
+        bad = np.isnan(values) & ~found.where(lambda text: not text.strip(), np.isnan(values))
+        if bad.any():
+            problem = "which is not a number" + " with the other rows' decimal mark" * bool(found.readable[bad].all())
+            raise self.fault(bad[found.positions], f"{problem}. Convert the column, with NaN where missing.")
+        if found.mark is None and found.doubts_commas:
+            remedy = 'Convert the column, or read the file with decimal="." or decimal=",".'
+            raise self.fault(found.doubtful[found.positions], f"{AMBIGUOUS} {remedy}")
+        return values[found.positions]

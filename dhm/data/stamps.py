@@ -11,22 +11,6 @@ from dhm.data.frames import Field
 from dhm.errors import DataError
 from dhm.statespace.jit import Index
 
-_DAY_FORMATS = (
-    "%Y-%m-%d",
-    "%Y/%m/%d",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d.%m.%Y",
-    "%d-%m-%Y",
-    "%m-%d-%Y",
-    "%d %b %Y",
-    "%d %B %Y",
-)
-_FORMATS = (
-    *(day + clock for clock in ("", " %H:%M:%S", " %H:%M", "T%H:%M:%S", "T%H:%M") for day in _DAY_FORMATS),
-    *("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%Y %b", "%b-%Y", "%YM%m", "%b %d, %Y", "%B %d, %Y", "ISO8601"),
-)
-_QUARTER = re.compile(r"(\d{4})([ -]?Q)([1-4])")
 _ZONED = re.compile(r"(.*[T ](\d\d:\d\d(?::[\d.]+)?))(Z|[+-]\d\d:?\d\d)")
 # The style to read a first frame with.
 UNSETTLED = "unsettled"
@@ -38,10 +22,23 @@ class Times(NamedTuple):
     distinct: Any  # an array of integers, a PeriodIndex or a DatetimeIndex
     positions: Index
     style: str | None  # None for the type itself; "date", "digits", "local", or a text format
+    swapped: Any = None  # the distinct times with the month first, if the text does not show that the day is
+
+    def ambiguity(self, field: Field) -> DataError:
+        """The error for text that has two readings."""
+        return field.fault(
+            (self.swapped != self.distinct)[self.positions],
+            "which could be day or month first. Read the file with dayfirst=True or dayfirst=False, or convert the "
+            "column with pd.to_datetime(..., format=...).",
+        )
 
 
-def read_times(field: Field, style: str | None = None) -> Times:
-    """Parse a time column. `style` is tried first on text, which settles whether the day or the month leads."""
+def read_times(field: Field, style: str | None = None, order: str | None = None) -> Times:
+    """Parse a time column.
+
+    Where text does not show whether the day or the month leads, the `style` of earlier text does. An `order`, "day" or
+    "month", is binding.
+    """
     positions, distinct = pd.factorize(field.values)
     if positions.min(initial=0) < 0:
         raise field.fault(positions < 0, "but every row needs a time. Fill it in, or drop the row.")
@@ -65,34 +62,30 @@ def read_times(field: Field, style: str | None = None) -> Times:
         bad = np.array([type(item) is not type(items[0]) for item in items])
         problem = "but times must be all integers, all dates of one zone, all Periods or all text. Convert the column."
         raise field.fault(bad[positions] | ~bad.any(), problem)
-    parsed, style = _read_text([item.strip() for item in items], field, positions, style)
-    return Times(parsed, positions, style)
+    return _read_text([item.strip() for item in items], field, positions, style, order)
 
 
-def _read_text(texts: list[str], field: Field, positions: Index, style: str | None) -> tuple[Any, str]:
+def _read_text(texts: list[str], field: Field, positions: Index, style: str | None, order: str | None) -> Times:
+    from dhm.data.files.spellings import order_of, read_column
+
     if all(re.fullmatch(r"-?\d{1,15}", text) for text in texts):
-        return np.array([int(text) for text in texts], np.int64), "digits"
-    quarters = [match for text in texts if (match := _QUARTER.fullmatch(text))]
-    if len(quarters) == len(texts):
-        return pd.PeriodIndex([f"{match[1]}Q{match[3]}" for match in quarters], freq="Q"), f"%Y{quarters[0][2]}%q"
+        return Times(np.array([int(text) for text in texts], np.int64), positions, "digits")
     if style == "local" or (style == UNSETTLED and _keeps_local_time(texts)):
-        parsed = _try_format([_ZONED.sub(r"\1", text) for text in texts], "ISO8601")
+        parsed = _try_iso([_ZONED.sub(r"\1", text) for text in texts])
         if not parsed.hasnans:
-            return parsed, "local"
-    best = np.array([not _QUARTER.fullmatch(text) for text in texts])
-    for form in (*([style] if style in _FORMATS else []), *_FORMATS):
-        parsed = _try_format(texts, form)
-        bad = np.asarray(parsed.isna())
-        if not bad.any():
-            swapped = form.replace("%d", "%_").replace("%m", "%d").replace("%_", "%m")
-            if form != style and swapped != form and swapped in _FORMATS:
-                other = _try_format(texts, swapped)
-                if not other.hasnans and (other != parsed).any():
-                    problem = "which could be day or month first. Convert it with pd.to_datetime(..., format=...)."
-                    raise field.fault((other != parsed)[positions], problem)
-            return (parsed.to_period("M") if "%d" not in form and "%" in form else parsed), form
-        best = bad if bad.sum() < best.sum() else best
-    raise field.fault(best[positions], "which cannot be read as a time. Correct it, or write times like 2024-03-31.")
+            return Times(parsed, positions, "local")
+    readings = read_column(texts, order)
+    if readings[0].times is not None:
+        readings = [each for each in readings if order_of(each.form) == order_of(style)] or readings
+        return Times(readings[0].times, positions, readings[0].form, readings[1].times if readings[1:] else None)
+    parsed = _try_iso(texts)
+    # pandas would also take "now", and a bare year among months.
+    bad = np.asarray(parsed.isna()) | [not re.match(r"\d{4}-?\d\d-?\d\d", text) for text in texts]
+    if not bad.any():
+        return Times(parsed, positions, "ISO8601")
+    bad = min(readings[0].bad, bad, key=np.sum)
+    problem = f"which cannot be read as a time{f' with the {order} first' if order else ''}."
+    raise field.fault(bad[positions], f"{problem} Correct it, or write times like 2024-03-31.")
 
 
 def _keeps_local_time(texts: list[str]) -> bool:
@@ -102,11 +95,11 @@ def _keeps_local_time(texts: list[str]) -> bool:
     return offset and len(found) == len(texts) > 1 and len({match[2] for match in found}) == 1
 
 
-def _try_format(texts: list[str], form: str) -> pd.DatetimeIndex:
+def _try_iso(texts: list[str]) -> pd.DatetimeIndex:
     # Text with UTC offsets is read as instants, since its offset may change with the season.
-    zoned = form == "ISO8601" and all(map(_ZONED.fullmatch, texts))
+    zoned = all(map(_ZONED.fullmatch, texts))
     try:
-        return pd.to_datetime(texts, format=form, errors="coerce", utc=zoned)
+        return pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=zoned)
     except ValueError:
         raise DataError(f"Some times have a zone and some do not, such as {texts[0]!r}. Write all one way.") from None
 
