@@ -4,6 +4,7 @@ __version__ = "0.1.0"
 
 from dhm import datasets, families, models, priors, transforms
 from dhm.columns import fourier, size
+from dhm.data.files import read_table
 from dhm.errors import DataError, InferenceWarning, ModelError
 from dhm.model import Model
 from dhm.results.backtest import backtest
@@ -34,6 +35,7 @@ __all__ = [
     "fourier",
     "models",
     "priors",
+    "read_table",
     "size",
     "transforms",
 ]

@@ -1,0 +1,142 @@
+"""Finding the table in a sheet: below its titles, header and units, and above its totals and notes."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.files.cells import Sheet, as_text, is_value, kind_of
+from dhm.data.files.options import Options, key
+from dhm.errors import DataError
+
+TOTAL = r"(?i)(grand |sub-?)?totals?:?|sum:?|summe|gesamt|totale|totaal|average|mean"
+_UNIT = (
+    r"(?i)[(\[].*[)\]]|.*[%°$€£µ²³].*|\w{1,4}/\w{1,4}|[-–—]+|deg ?[cfk]|[kmc]?[gml]|[kmg]wh?|hpa|pp[mb]|eur|usd|gbp|chf"
+    r"|units?|pcs|days|hours|utc|yyyy\W?mm.*|dd\W.*|thousands|millions|'?000s?"
+)
+_TOP = 200
+_VALUES = ("number", "time")
+
+
+def find_table(sheet: Sheet, options: Options) -> pd.DataFrame:
+    """The cells under their headers, indexed by their lines in the file. An unnamed column has an empty name."""
+    rows, lines = sheet.rows, sheet.lines
+    if not rows:
+        raise DataError("It is empty. Save the table again.")
+    width = max(map(len, rows))
+    options.require_cells(len(rows) * width, width)
+    kinds = np.array([[*map(kind_of, row[:100]), *["blank"] * (min(width, 100) - len(row))] for row in rows[:_TOP]])
+    used, valued = _profile(kinds)
+    start = _first_data(kinds, valued)
+    if options.header is None:
+        at = _find_header(rows, kinds, used, start, options)
+    elif options.header and options.header not in lines:
+        raise DataError(f"header is {options.header:d}, but that line is empty. Give the line with the names, from 1.")
+    else:
+        at = lines.index(options.header) if options.header else None
+    header = [] if at is None else rows[at]
+    first = start if at is None else at + 1
+    # Units have no numbers. Any other odd row stays, to be reported.
+    while first < min(start, len(kinds)) and not np.isin(kinds[first], _VALUES).any():
+        if first > (at or 0) + 2 or not (kinds[first][valued] != "blank").any():
+            break
+        first += 1
+    last = len(rows)
+    while last > first and used.sum() > 1 and _is_footer(rows[last - 1], valued, last - first, options):
+        last -= 1
+    kept = [i for i in range(first, last) if rows[i] != header and not _is_comment(rows[i], width)]
+    if not kept:
+        raise DataError("It has a header but no rows of data.")
+    if sheet.separator:
+        _check_lengths(sheet, kept, len(header) or len(rows[kept[0]]), options)
+    cells = np.array([rows[i] + [""] * (width - len(rows[i])) for i in kept], object)
+    names = [as_text(cell).strip() for cell in header] + [""] * (width - len(header))
+    filled = np.flatnonzero((cells != "").any(axis=0) | [bool(name) for name in names])
+    if at is None:
+        # Names go by position, so an empty column between others must keep its place.
+        filled = np.arange(filled[0], filled[-1] + 1)
+    return pd.DataFrame(cells[:, filled], [lines[i] for i in kept], [names[j] for j in filled], object)
+
+
+def _profile(kinds: Any) -> tuple[Any, Any]:
+    """Which columns the data use, and which of them hold numbers or times."""
+    values = np.isin(kinds, _VALUES)
+    body = np.flatnonzero(values.any(axis=1))
+    body = body[(len(body) - 1) // 2 :] if body.size else np.arange(len(kinds))
+    fill = (kinds[body] != "blank").sum(axis=1)
+    body = body[2 * fill > fill.max()]
+    counts = values[body].sum(axis=0)
+    return (kinds[body] != "blank").any(axis=0), (counts > 0) & (counts >= (kinds[body] == "text").sum(axis=0))
+
+
+def _first_data(kinds: Any, valued: Any) -> int:
+    """The first row that looks like data, with no row of names soon after it."""
+    if not valued.any():
+        return len(kinds)
+    own = kinds[:, valued]
+    values, words = np.isin(own, _VALUES).sum(axis=1), (own == "text").sum(axis=1)
+    data = (values > 0) & (values >= words) & (own[:, 0] != "text")
+    names = (words == own.shape[1]) & (
+        (kinds != "blank").sum(axis=1) >= np.median((kinds[data] != "blank").sum(axis=1) if data.any() else 0)
+    )
+    for i in np.flatnonzero(data):
+        later = i + np.flatnonzero(names[i : i + 6])
+        if names[:i].any() or not later.size or not data[later[0] :].any():
+            return int(i)
+    return len(kinds)
+
+
+def _find_header(rows: list[list[Any]], kinds: Any, used: Any, start: int, options: Options) -> int | None:
+    """Of the rows above the data, the one with most wanted names, and then with most names."""
+    wanted = {key(name) for name in (*options.wanted, *options.parts, *options.rename, *options.wide_columns)}
+    scores: dict[int, tuple[int, ...]] = {}
+    for i, row in enumerate(rows[: min(start + 1, len(kinds))]):
+        names = [key(as_text(cell)) for cell in row]
+        hits = len(wanted & set(names))
+        fill = sum(bool(name) for name, use in zip(names, used, strict=False) if use)
+        if (hits or i < start) and (2 * fill > used.sum() or (fill and not names[used.argmax()]) or hits > 1):
+            units = 2 * sum(bool(re.fullmatch(_UNIT, name)) for name in names) >= sum(map(bool, names))
+            # With no data to go by, the first is the header. Otherwise titles come first.
+            scores[i] = (
+                i < start or hits > 1 or not scores,
+                hits,
+                fill,
+                not units,
+                -i if units or start == len(kinds) else i,
+            )
+    if not scores:
+        # A wide table's headers may be years or numbered stores.
+        return start if options.wide and not options.names and start < len(kinds) else None
+    return max(scores, key=scores.__getitem__)
+
+
+def _is_footer(row: list[Any], valued: Any, remaining: int, options: Options) -> bool:
+    """A note, or a total that has no time of its own."""
+    filled = [cell for cell in row if cell != ""]
+    if not any(map(is_value, filled)):
+        return len(filled) == 1 or len(row) < len(valued) and bool(re.match(r"(?i)#|(source|note)s?\b", filled[0]))
+    if remaining < 2 or not isinstance(filled[0], str) or not re.fullmatch(TOTAL, filled[0].strip()):
+        return False
+    return bool(options.wide) or not any(map(is_value, row[valued.argmax() :][:1]))
+
+
+def _is_comment(row: list[Any], width: int) -> bool:
+    return len(row) == 1 < width and row[0].startswith("#")
+
+
+def _check_lengths(sheet: Sheet, kept: list[int], width: int, options: Options) -> None:
+    """A row of another length may have every later cell under the wrong name."""
+    odd = [i for i in kept if len(sheet.rows[i]) != width]
+    for i in odd:
+        if any(sheet.rows[i][width:]):
+            raise DataError(
+                f"Line {sheet.lines[i]} has {len(sheet.rows[i])} cells, but the table has {width} columns. Put quotes "
+                f"around a cell that holds {sheet.separator!r}, or give separator= or header=."
+            )
+    full = max(len(sheet.rows[i]) for i in kept)
+    if short := [i for i in odd if len(sheet.rows[i]) < min(width, full)]:
+        options.notes.append(
+            f"Line {sheet.lines[short[0]]} has only {len(sheet.rows[short[0]])} of {width} cells, and the rest are "
+            "taken as missing. Check that the file is not cut short."
+        )

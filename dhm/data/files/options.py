@@ -1,0 +1,168 @@
+"""What the caller says of a file, checked. Every option is a plain value, so TOML and flags can spell it."""
+
+import codecs
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from dhm.data.frames import suggestion
+from dhm.errors import DataError
+
+CELLS_PER_MB, MOST_COLUMNS = 100_000, 20_000
+_NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns")
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+
+
+def key(name: str) -> str:
+    """A column's name without regard to case or stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `read_table`, which documents them, and the warnings gathered while reading."""
+
+    time: str | None = None
+    labels: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    time_from: Any = ()
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    wide: str | None = None
+    wide_columns: tuple[str, ...] = ()
+    value: str | None = None
+    missing: Any = ()
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+    names: tuple[str, ...] = ()
+    rename: Mapping[str, str] = field(default_factory=dict)
+    max_mb: float = 256
+    notes: list[str] = field(default_factory=list, init=False)
+
+    @classmethod
+    def read(cls, given: dict[str, Any], model: Any) -> "Options":
+        """The options given, with the columns that a model or a fit needs."""
+        known = [each.name for each in fields(cls) if each.init]
+        for name in given.keys() - known:
+            raise DataError(f"There is no option {name!r} for reading a table. {suggestion(name, known)}")
+        given = {name: value for name, value in given.items() if value is not None}
+        given |= {name: _names(given[name], name) for name in _NAME_LISTS if name in given}
+        if not isinstance(given.get("time_from", {}), Mapping):
+            given["time_from"] = _names(given["time_from"], "time_from")
+        if isinstance(separator := given.get("separator"), str):
+            given["separator"] = _SEPARATORS.get(separator, separator)
+        options = cls(**given)
+        options._check()
+        return options if model is None else options._for_model(model)
+
+    def _check(self) -> None:
+        def texts(mapping: Any) -> bool:
+            return isinstance(mapping, Mapping) and all(isinstance(x, str) for pair in mapping.items() for x in pair)
+
+        named = ("time", "wide", "value", "date_format", "encoding")
+        rules = {name: (isinstance(getattr(self, name), str | None), "one string") for name in named}
+        groups = self.missing.values() if isinstance(self.missing, Mapping) else [self.missing]
+        separator = "," if self.separator is None else self.separator
+        rules |= {
+            "dayfirst": (isinstance(self.dayfirst, bool | None), "True or False"),
+            "decimal": (self.decimal in (None, ".", ","), '"." or ","'),
+            "separator": (
+                isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n',
+                'one character, "tab" or "whitespace"',
+            ),
+            "sheet": (isinstance(self.sheet, str | int | None), "a name, or a number from 1"),
+            "header": (
+                self.header is None or (isinstance(self.header, int) and self.header >= 0),
+                "the number of the line with the names, from 1, or 0 if there is none",
+            ),
+            "rename": (texts(self.rename), "a mapping from the file's names to yours"),
+            "time_from": (isinstance(self.time_from, tuple) or texts(self.time_from), "a list of columns"),
+            "missing": (
+                all(isinstance(code, str | int | float) for group in groups for code in _listed(group)),
+                "a list of codes, or a mapping from columns to lists",
+            ),
+            "max_mb": (isinstance(self.max_mb, int | float) and 0 < self.max_mb < 1e9, "a positive number"),
+        }
+        for name, (valid, wanted) in rules.items():
+            if not valid:
+                raise DataError(f"{name} is {getattr(self, name)!r}. Give {wanted}.")
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except (LookupError, ValueError):
+            raise DataError(f'encoding is {self.encoding!r}. Give a name such as "utf-8" or "cp1251".') from None
+        if self.wide is None and (self.wide_columns or self.value):
+            raise DataError("value and wide_columns describe a wide layout. Give wide= too: what the headers are.")
+
+    def _for_model(self, given: Any) -> "Options":
+        schema = given._history.schema if hasattr(given, "_history") else None
+        model = given if schema is None else schema.model
+        if not hasattr(model, "_keys"):
+            raise DataError(f"model is {given!r}. Give a dhm.Model or a dhm.Fit.")
+        responses = [model.response] if isinstance(model.response, str) else list(model.response)
+        labels = [name for name in model._keys if name not in getattr(model, "_coordinates", ())]
+        guessed = list(model._covariates)
+        if schema is not None:
+            # One period's file may not show what a column is, but the fit knows.
+            known = schema.labels | schema.categories
+            labels = [name for name in (*labels, *schema.categories) if known[name].index.dtype.kind not in "iuf"]
+            guessed = []
+        numbers = [name for name in (*responses, *model._keys, *model._covariates) if name not in (*labels, *guessed)]
+        counted = isinstance(model.freq, int)
+        return replace(
+            self,
+            time=self.time or model.time,
+            labels=(*labels, *self.labels),
+            numbers=(*numbers, *self.numbers),
+            columns=(*model._keys, *responses, *model._covariates, *self.columns),
+            date_format=self.date_format or ("number" if counted else None),
+        )
+
+    @property
+    def wanted(self) -> list[str]:
+        """Every column that the caller names, in the caller's spelling."""
+        return list(dict.fromkeys([*filter(None, [self.time]), *self.columns, *self.labels, *self.numbers]))
+
+    @property
+    def parts(self) -> list[str]:
+        """The columns that the time is made from."""
+        return list(self.time_from.values() if isinstance(self.time_from, Mapping) else self.time_from)
+
+    def codes(self, column: str) -> list[Any]:
+        """What stands for a missing value in a column."""
+        if not isinstance(self.missing, Mapping):
+            return [] if column in self.labels else _listed(self.missing)
+        return [
+            code for name, codes in self.missing.items() if key(str(name)) == key(column) for code in _listed(codes)
+        ]
+
+    @property
+    def most_bytes(self) -> int:
+        return int(self.max_mb * 1e6)
+
+    def require_bytes(self, size: int) -> None:
+        """Refuse a file that is, or unpacks to, more than the limit."""
+        if size > self.most_bytes:
+            raise DataError(f"It holds more than {self.max_mb:g} MB, unpacked. Split it, or raise max_mb.")
+
+    def require_cells(self, cells: int, columns: int = 0) -> None:
+        """Refuse a table that is too large to hold."""
+        if columns > MOST_COLUMNS:
+            raise DataError(f"It has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Save it in long form.")
+        if cells > (most := int(self.max_mb * CELLS_PER_MB)):
+            raise DataError(f"It has {cells:,} cells, empty ones included, and the limit is {most:,}. Raise max_mb.")
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | set) else [value]
+
+
+def _names(value: Any, option: str) -> tuple[str, ...]:
+    if not all(isinstance(name, str) for name in _listed(value)):
+        raise DataError(f"{option} is {value!r}. Give a column's name, or a list of names.")
+    return tuple(_listed(value))

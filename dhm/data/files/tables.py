@@ -1,0 +1,121 @@
+"""Reading and writing a table. The readers load on first use, so importing dhm does not pay for them."""
+
+import os
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from dhm.errors import DataError
+
+
+class DataWarning(UserWarning):
+    """A file was read, but something in it may not mean what it was taken for."""
+
+
+def read_table(path: Any, *, model: Any = None, **options: Any) -> pd.DataFrame:
+    """Read a table from CSV, TSV, aligned text, gzip, zip, Excel or Parquet, as people save them.
+
+    The kind of file, encoding, separator, decimal mark, header and spelling of dates are found from the content.
+    Columns are matched without regard to case or stray spaces, and come back in the caller's spelling.
+
+    Parameters
+    ----------
+    path : str, path or open file
+    model : Model or Fit, optional
+        Return the columns that it needs, each in its role. A fit also knows which covariates are categories.
+    time : str, optional
+        The time column. If the file has a year and a month (quarter, week) or a date and a time instead, they make it.
+    labels, numbers : str or list of str, optional
+        Columns that are text as typed, and columns that must be numbers. The rest are guessed.
+    columns : str or list of str, optional
+        Return only these, and those named by `model`, `time`, `labels` and `numbers`.
+    optional : str or list of str, optional
+        Named columns that the file may lack, such as the response in a file of future covariates.
+    time_from : list of str or mapping, optional
+        The columns that make up the time, or a mapping to them from "year", "quarter", "month", "week", "day",
+        "date", "clock", "hour" and "minute".
+    dayfirst : bool, optional
+        Whether 03/04/2025 is in April. Dates that do not show it stay text, for `Fit.update` to settle.
+    date_format : str, optional
+        A `strptime` format, or what numbers stand for: "excel" (days), "unix" (seconds) or "number" (periods).
+    wide : str, optional
+        What the headers of a wide layout are: a label column, or the time.
+    value : str, optional
+        What its cells are. By default the model's response, the first of `numbers`, or "value".
+    wide_columns : list of str, optional
+        The columns that run across, if not all that could.
+    missing : list, or mapping from column to list, optional
+        Codes for missing values, such as -9999.
+    decimal : {".", ","}, optional
+    separator : str, optional
+        One character, "tab" or "whitespace".
+    encoding : str, optional
+        For text with no byte-order mark that is neither UTF-8 nor cp1252.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counted from 1.
+    header : int, optional
+        The line with the names, counted from 1, or 0 if there is none.
+    names : list of str, optional
+        Names for the first columns, in order. Columns with no name are "column1" and so on.
+    rename : mapping, optional
+        From the file's names to the caller's.
+    max_mb : float, default 256
+        The most that the file may hold when unpacked. It may have 100,000 cells for each MB of this.
+
+    Returns
+    -------
+    DataFrame
+        Long, in the file's order. Numbers are floats, months and quarters Periods, and dates timestamps.
+
+    Raises
+    ------
+    DataError
+        Naming the file, the line, the cause and the option that settles it.
+
+    Warns
+    -----
+    DataWarning
+        For a likely missing-value code, a short row, or a guess that could change the numbers.
+    """
+    from dhm.data.files.options import Options
+    from dhm.data.files.pipeline import read_frame
+    from dhm.data.files.wide import with_value
+
+    settings = Options.read(options, model)
+    settings = with_value(settings) if settings.wide else settings
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else getattr(path, "name", "the table")
+    try:
+        frame = read_frame(path, settings)
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from None
+    for note in settings.notes:
+        warnings.warn(f"{name}: {note}", DataWarning, stacklevel=2)
+    return frame
+
+
+def write_table(frame: pd.DataFrame, path: Any = None) -> str:
+    """Write a frame's columns as CSV in UTF-8, with ISO dates and every digit of its numbers.
+
+    A label or header that a spreadsheet would run as a formula gets a leading apostrophe, which `read_table` takes off.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        Named levels of its index are written as the first columns.
+    path : str, path or open text file, optional
+
+    Returns
+    -------
+    str
+        The CSV, whether or not it was written anywhere.
+    """
+    from dhm.data.files.output import csv_text
+
+    text = csv_text(frame)
+    if hasattr(path, "write"):
+        path.write(text)
+    elif path is not None:
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            file.write(text)
+    return text

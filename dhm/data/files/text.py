@@ -1,0 +1,148 @@
+"""Text cut into cells: by a separator, which is found by trial, or by alignment."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dhm.data.files.cells import Sheet, is_value, tidy
+from dhm.data.files.options import Options
+from dhm.errors import DataError
+
+# One end of line. Text that was converted to Windows twice has two returns before each line feed.
+_END = r"\r\r\n|\r\n|\n|\r"
+_WORD = r'"[^"]*"(?!\S)|\S+'
+_SAMPLE_LINES, _SAMPLE_SIZE = 150, 200_000
+
+
+def read_text(text: str, options: Options) -> Sheet:
+    """The rows of a text file."""
+    separator = options.separator
+    if hint := re.match(r'(?i)"?sep=(.)"?[ \t,;]*(?=[\r\n])', text):
+        separator, text = separator or hint[1], text[hint.end() :]
+    lines = max(text.count("\n"), text.count("\r"))
+    options.require_cells(lines)
+    separator = separator or _find_separator(text)
+    if separator == " ":
+        return _aligned(text, options)
+    options.require_cells(lines + text.count(separator))
+    found = [(line, row) for line, row in _split(text, separator) if any(row)]
+    return Sheet([row for _, row in found], [line for line, _ in found], separator)
+
+
+def _split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    """Each row and its line. The csv module would not tell a quoted cell, which is verbatim, from a padded one."""
+    if '"' not in text:
+        clean = str.strip if text.isascii() and "\0" not in text else tidy
+        for line, row_text in enumerate(re.split(_END, text), 1):
+            yield line, list(map(clean, row_text.split(separator)))
+        return
+    mark, line, row, inside = re.escape(separator), 1, [], 0
+    pattern = rf'(?: *+"((?:[^"]++|"")*+)" *+|([^{mark}\r\n]*+))(?:({mark})|{_END}|\Z)'
+    for cell in re.finditer(pattern, text):
+        quoted, bare, more = cell.groups()
+        if quoted is None:
+            row.append(bare := tidy(bare))
+            if strict and bare.startswith('"') and bare.count('"') % 2:
+                raise DataError(f"Line {line + inside} opens a quote that is not closed, at {bare[:30]!r}. Close it.")
+        else:
+            row.append(quoted.replace('""', '"'))
+            inside += quoted.count("\n")
+        if more is None:
+            yield line, row
+            line, row, inside = line + inside + 1, [], 0
+
+
+def _find_separator(text: str) -> str:
+    """The separator that leaves the most digits in whole numbers and times. A decimal comma cuts them in two."""
+    lines = [line for line in re.split(_END, text[:_SAMPLE_SIZE]) if line.strip()][:_SAMPLE_LINES]
+    sample, scores = "\n".join(lines), {}
+
+    def digits(rows: list[list[str]]) -> int:
+        return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row[:50] if is_value(cell))
+
+    for separator in "\t;|,":
+        rows = [row for _, row in _split(sample, separator, strict=False) if len(row) > 1]
+        if rows:
+            scores[separator] = digits(rows), Counter(map(len, rows)).most_common(1)[0][1]
+    best = max(scores, key=scores.__getitem__, default=None)
+    words = [re.findall(_WORD, line) for line in lines]
+    spaced = digits([row for row in words if len(row) > 1])
+    if best is None:
+        return " " if spaced else ","
+    # Labels and dates have spaces too, so spaces must do far better than a separator that most lines have.
+    common = 2 * scores[best][1] > len(lines)
+    nearly_all = spaced >= 0.9 * sum(map(str.isdigit, sample))
+    return " " if spaced > scores[best][0] and (nearly_all or not common) else best
+
+
+def _aligned(text: str, options: Options) -> Sheet:
+    """Words between runs of spaces. Where rows differ in length, a word's place on the line says which column."""
+    options.require_cells(sum(text.count(space) for space in " \t") // 16)
+    numbered = [(i, re.sub(r"^#", " ", line).expandtabs()) for i, line in enumerate(re.split(_END, text), 1)]
+    numbered = [(i, line) for i, line in numbered if line.strip(" -=")]
+    lines, numbers = [line for _, line in numbered], [i for i, _ in numbered]
+    rows = [re.findall(_WORD, line) for line in lines]
+    options.require_cells(sum(map(len, rows)), max(map(len, rows), default=0))
+    shapes = [tuple(map(is_value, row[:50])) for row in rows[:_SAMPLE_LINES]]
+    # Titles have numbers too, but data end in one, or are mostly numbers.
+    data = [i for i, shape in enumerate(shapes) if shape and (shape[-1] or 2 * sum(shape) >= len(shape))]
+    if data:
+        first = next((i for i in data if i + 1 in data and len(rows[i]) > 1), data[-1])
+        last = next(i for i in reversed(range(len(rows))) if i <= first or any(map(is_value, rows[i][:2])))
+        last = len(rows) - 1 if all(len(row) == len(rows[first]) for row in rows[last:]) else last
+        widths = {len(row) for row in rows[max(first - 1, 0) : last + 1]}
+        spans = _spans(lines[first : last + 1], lines[max(first - 2, 0) : first], options) if len(widths) > 1 else []
+        placed = [_place(line, spans) for line in lines] if len(spans) > 1 else []
+        if placed and not any(
+            re.search(r"(?<!\S)[-\d.]+ +[-\d.]+$", c) for row in placed[first : last + 1] for c in row
+        ):
+            rows = [
+                row if first <= i <= last or len(rows[i]) <= len(spans) + 2 else [lines[i]]
+                for i, row in enumerate(placed)
+            ]
+        elif odd := [i for i in range(first, last + 1) if len(rows[i]) != len(rows[first])]:
+            raise DataError(
+                f"Line {numbers[odd[0]]} has {len(rows[odd[0]])} cells and line {numbers[first]} has "
+                f"{len(rows[first])}, and they are not aligned. Write NA in empty cells, or give separator=."
+            )
+    return Sheet([[_unquoted(cell) for cell in row] for row in rows], numbers, " ")
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else tidy(cell)
+
+
+def _spans(body: list[str], above: list[str], options: Options) -> list[tuple[int, int]]:
+    """The stretches of the line that some row writes in."""
+    width = max(map(len, body))
+    options.require_bytes(width * len(body))
+    used = np.zeros(width + 2, bool)
+    for line in body:
+        used[1 : len(line) + 1] |= np.frombuffer(line.encode("ascii", "replace"), np.uint8) != ord(" ")
+    edges = np.flatnonzero(np.diff(used)).tolist()
+    spans = list(zip(edges[::2], edges[1::2], strict=True))
+    named = [any(cells) for cells in zip(*(_place(line, spans) for line in above), strict=True)] or [True] * len(spans)
+    merged = spans[:1]
+    for j, (start, end) in enumerate(spans[1:], 1):
+        # One space under one name is inside a cell, as between a date and its time.
+        if start - merged[-1][1] == 1 and not (named[j] and named[j - 1]):
+            merged[-1], named[j] = (merged[-1][0], end), named[j] or named[j - 1]
+        else:
+            merged.append((start, end))
+    return merged
+
+
+def _place(line: str, spans: list[tuple[int, int]]) -> list[str]:
+    """Each word under the span that it overlaps most, or is nearest to."""
+    cells, j = [""] * len(spans), 0
+    for word in re.finditer(_WORD, line):
+        start, end = word.span()
+        while j + 1 < len(spans):
+            here, there = (min(end, right) - max(start, left) for left, right in spans[j : j + 2])
+            if there < here or (there == here and not cells[j]):
+                break
+            j += 1
+        cells[j] = f"{cells[j]} {word[0]}".lstrip()
+    return cells
