@@ -80,6 +80,8 @@ class Field:
     def numbers(self) -> Array:
         """A fresh array of floats, with NaN for missing values."""
         values = self.values
+        if values.dtype == object and pd.api.types.infer_dtype(values) in ("integer", "floating"):
+            values = pd.to_numeric(values)
         if values.dtype.kind not in "biuf":
             result = self._spelt_numbers()
         else:

@@ -76,10 +76,11 @@ def _first_data(kinds: Any, valued: Any) -> int:
         return len(kinds)
     own = kinds[:, valued]
     values, words = np.isin(own, _VALUES).sum(axis=1), (own == "text").sum(axis=1)
-    data = (values > 0) & (values >= words) & (own[:, 0] != "text")
-    names = (words == own.shape[1]) & (
-        (kinds != "blank").sum(axis=1) >= np.median((kinds[data] != "blank").sum(axis=1) if data.any() else 0)
-    )
+    # Numbered years or stores across follow a name, where data would have a value or a date of their own.
+    dated = (own == "time")[:, (own == "time").sum(axis=0) > 1].any(axis=1)
+    data = (values > 0) & (values >= words) & ((own[:, 0] != "text") | dated)
+    fill = (kinds != "blank").sum(axis=1)
+    names = (words == own.shape[1]) & (fill >= (np.median(fill[data]) if data.any() else 0))
     for i in np.flatnonzero(data):
         later = i + np.flatnonzero(names[i : i + 6])
         if names[:i].any() or not later.size or not data[later[0] :].any():
@@ -97,14 +98,11 @@ def _find_header(rows: list[list[Any]], kinds: Any, used: Any, start: int, optio
         fill = sum(bool(name) for name, use in zip(names, used, strict=False) if use)
         if (hits or i < start) and (2 * fill > used.sum() or (fill and not names[used.argmax()]) or hits > 1):
             units = 2 * sum(bool(re.fullmatch(_UNIT, name)) for name in names) >= sum(map(bool, names))
-            # With no data to go by, the first is the header. Otherwise titles come first.
-            scores[i] = (
-                i < start or hits > 1 or not scores,
-                hits,
-                fill,
-                not units,
-                -i if units or start == len(kinds) else i,
-            )
+            worded = bool(options.wide) or not np.isin(kinds[i], _VALUES).any()
+            above = i < start or hits > 1 or not scores
+            # Of equal rows the last is the header, below its titles. But units follow it, as do data that are all text.
+            place = -i if units or start == len(kinds) else i
+            scores[i] = (above, hits, worded and 2 * fill > used.sum(), fill, not units, place)
     if not scores:
         # A wide table's headers may be years or numbered stores.
         return start if options.wide and not options.names and start < len(kinds) else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 # A sign or accountants' brackets, a currency, the digits, a percent sign and footnote marks.
 _DRESSED = (
     r"(?P<open>\(?) ?(?P<lead>[+-]?) ?(?P<before>[$€£¥₹]?) ?(?P<sign>[+-]?)(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)"
@@ -39,7 +39,7 @@ def read_numeral(text: str) -> tuple[float, float, str]:
     text = text.strip()
     if len(text) > 400:
         return np.nan, np.nan, ""
-    if re.fullmatch(_PLAIN, text) and text[-4:-3] != ".":
+    if _PLAIN.fullmatch(text) and text[-4:-3] != ".":
         return float(text), np.nan if "." in text else float(text), ""
     if not text.isascii():
         # Superscripts are footnotes or powers, and must not be folded into digits.

@@ -43,7 +43,7 @@ def _cell(cell: Any) -> str:
 
 def _label(text: str) -> str:
     text = "'" + text if re.match(FORMULA, text) else text
-    # Spreadsheets also split at semicolons and tabs, which would bare a formula inside a label.
+    # A quoted cell is read verbatim, and none of its characters can pass for the separator.
     if re.search(r'[",;|\t\r\n\x1a\ufeff]', text) or tidy(text) != text:
         return '"' + text.replace('"', '""') + '"'
     return text

@@ -10,7 +10,7 @@ from dhm.data.files.layout import find_table
 from dhm.data.files.options import Options, key
 from dhm.data.files.text import read_text
 from dhm.data.files.times import combine, find_parts, guess_time, read_time
-from dhm.data.files.values import read_labels, read_values
+from dhm.data.files.values import note_respellings, read_labels, read_values
 from dhm.data.files.wide import lengthen, without_future
 from dhm.data.frames import Field, suggestion
 from dhm.errors import DataError
@@ -42,6 +42,7 @@ def read_frame(source: Any, options: Options) -> pd.DataFrame:
             typed[name] = read_time(field, options)
         elif name in options.labels:
             typed[name] = read_labels(field, options.codes(name))
+            note_respellings(Field(typed[name].to_frame(name), name), options)
         elif name not in options.wanted and (times := guess_time(field, options)) is not None:
             typed[name] = times
     typed |= read_values(frame, [name for name in names if name not in typed], separator, options)

@@ -158,7 +158,9 @@ def read_column(texts: list[str], order: str | None = None) -> list[Reading]:
     ]
     whole = [reading for reading in readings if reading.times is not None]
     if len(whole) == 2 and whole[0].times.equals(whole[1].times):
-        # Dates such as 01/01/2024 say nothing of the order, so their format must not claim one.
+        if whole[0].times.normalize().nunique() > 1:
+            return whole[:1]
+        # One day such as 05/05/2024 says nothing of the order, so its format must not bind the days that follow.
         return [whole[0]._replace(form="%Y-%m-%d %H:%M:%S" if ":" in whole[0].form else "%Y-%m-%d")]
     return whole or [min(readings, key=lambda reading: reading.bad.sum())]
 

@@ -3,16 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from dhm.data.files.cells import Sheet, is_value, tidy
-from dhm.data.files.options import Options
+from dhm.data.files.cells import Sheet, is_value, kind_of, tidy
+from dhm.data.files.options import MOST_COLUMNS, Options
 from dhm.errors import DataError
 
 # One end of line. Text that was converted to Windows twice has two returns before each line feed.
 _END = r"\r\r\n|\r\n|\n|\r"
 _WORD = r'"[^"]*"(?!\S)|\S+'
+_TWO_NUMBERS = r"[-\d.]+( [-\d.]+)+"
 _SAMPLE_LINES, _SAMPLE_SIZE = 150, 200_000
 
 
@@ -79,35 +81,43 @@ def _find_separator(text: str) -> str:
 
 def _aligned(text: str, options: Options) -> Sheet:
     """Words between runs of spaces. Where rows differ in length, a word's place on the line says which column."""
-    options.require_cells(sum(text.count(space) for space in " \t") // 16)
+    options.require_bytes(len(text) + 7 * text.count("\t"))
     numbered = [(i, re.sub(r"^#", " ", line).expandtabs()) for i, line in enumerate(re.split(_END, text), 1)]
-    numbered = [(i, line) for i, line in numbered if line.strip(" -=")]
+    numbered = [(i, line) for i, line in numbered if line.strip().strip(" -=")]
     lines, numbers = [line for _, line in numbered], [i for i, _ in numbered]
-    rows = [re.findall(_WORD, line) for line in lines]
-    options.require_cells(sum(map(len, rows)), max(map(len, rows), default=0))
-    shapes = [tuple(map(is_value, row[:50])) for row in rows[:_SAMPLE_LINES]]
-    # Titles have numbers too, but data end in one, or are mostly numbers.
-    data = [i for i, shape in enumerate(shapes) if shape and (shape[-1] or 2 * sum(shape) >= len(shape))]
-    if data:
-        first = next((i for i in data if i + 1 in data and len(rows[i]) > 1), data[-1])
-        last = next(i for i in reversed(range(len(rows))) if i <= first or any(map(is_value, rows[i][:2])))
-        last = len(rows) - 1 if all(len(row) == len(rows[first]) for row in rows[last:]) else last
-        widths = {len(row) for row in rows[max(first - 1, 0) : last + 1]}
-        spans = _spans(lines[first : last + 1], lines[max(first - 2, 0) : first], options) if len(widths) > 1 else []
-        placed = [_place(line, spans) for line in lines] if len(spans) > 1 else []
-        if placed and not any(
-            re.search(r"(?<!\S)[-\d.]+ +[-\d.]+$", c) for row in placed[first : last + 1] for c in row
-        ):
-            rows = [
-                row if first <= i <= last or len(rows[i]) <= len(spans) + 2 else [lines[i]]
-                for i, row in enumerate(placed)
-            ]
+    rows, cells = [], 0
+    for line in lines:
+        rows.append([word[0] for word in islice(re.finditer(_WORD, line), MOST_COLUMNS + 1)])
+        options.require_cells(cells := cells + len(rows[-1]), len(rows[-1]))
+    first, last = _extent(rows)
+    # Whatever follows the data is a note, however many words it has.
+    rows[last + 1 :] = [[line] for line in lines[last + 1 :]]
+    if len({len(row) for row in rows[max(first - 1, 0) : last + 1]}) > 1:
+        spans = _spans(lines[first : last + 1], lines[max(first - 2, 0) : first], options)
+        placed = [_place(line, spans) for line in lines[: last + 1]] if len(spans) > 1 else []
+        if placed and not any(re.fullmatch(_TWO_NUMBERS, cell) for row in placed[first:] for cell in row):
+            titles = {i: [lines[i]] for i in range(first) if len(rows[i]) > len(spans) + 2}
+            rows[: last + 1] = [titles.get(i, row) for i, row in enumerate(placed)]
         elif odd := [i for i in range(first, last + 1) if len(rows[i]) != len(rows[first])]:
             raise DataError(
                 f"Line {numbers[odd[0]]} has {len(rows[odd[0]])} cells and line {numbers[first]} has "
                 f"{len(rows[first])}, and they are not aligned. Write NA in empty cells, or give separator=."
             )
     return Sheet([[_unquoted(cell) for cell in row] for row in rows], numbers, " ")
+
+
+def _extent(rows: list[list[str]]) -> tuple[int, int]:
+    """The first and last rows of data. Titles and notes have numbers too, but data end in one or have many."""
+
+    def is_data(i: int) -> bool:
+        shape = [kind_of(cell) != "text" for cell in rows[i][:50]]
+        return any(map(is_value, rows[i][:50])) and (shape[-1] or 2 * sum(shape) >= len(shape))
+
+    data = list(filter(is_data, range(min(len(rows), _SAMPLE_LINES))))
+    if not data:
+        return len(rows), len(rows) - 1
+    first = next((i for i in data if i + 1 in data and len(rows[i]) > 1), data[-1])
+    return first, next(i for i in reversed(range(len(rows))) if is_data(i) or is_value(rows[i][0]))
 
 
 def _unquoted(cell: str) -> str:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from dhm.data.files.cells import as_text
 from dhm.data.files.numerals import AMBIGUOUS, Numerals, is_absent, is_code, read_numeral
-from dhm.data.files.options import Options
+from dhm.data.files.options import Options, key
 from dhm.data.frames import Field
 
 # A column with this share of numbers among its distinct cells is one of numbers, with mistakes.
 MOSTLY = 0.8
+# A label is taken for a slip if another spelling of it is this many times as common.
+RARE = 5
 
 
 def read_labels(field: Field, codes: list[Any]) -> pd.Series:
@@ -21,6 +23,17 @@ def read_labels(field: Field, codes: list[Any]) -> pd.Series:
     blanks = {"", *map(as_text, codes)}
     texts = [np.nan if (text := as_text(cell)) in blanks else text for cell in distinct]
     return pd.Series(np.array([*texts, np.nan], object)[positions], field.frame.index).infer_objects()
+
+
+def note_respellings(field: Field, options: Options) -> None:
+    """A rare "North" beside a common "north" would quietly become a series of its own."""
+    usual: dict[str, tuple[str, int]] = {}
+    for label, count in field.values.value_counts().items():
+        common, most = usual.setdefault(key(label).rstrip("."), (label, count))
+        if most >= RARE * count and any(map(str.isalpha, label)):
+            problem = f"which is kept apart from the usual {common!r}. Correct it if they are one."
+            options.notes.append(str(field.fault((field.values == label).to_numpy(), problem)))
+            return
 
 
 def read_values(frame: pd.DataFrame, names: list[str], separator: str | None, options: Options) -> dict[str, pd.Series]:
