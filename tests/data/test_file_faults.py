@@ -34,6 +34,7 @@ def zipped(members):
     [
         ("", {}, "empty"),
         ("t,y\n", {}, "no rows"),
+        ("t\n2021-01-01 06:00\n2021-01-01 07:00", {}, "no column 'y'"),
         ("t,why\n1,2", {}, "no column 'y'.*rename="),
         ("1,2\n2,3", {}, "no header: give names="),
         ("t,Y,Y \n1,2,3", {}, "2 columns named 'y'"),
@@ -122,6 +123,12 @@ BOMBS = {
 def test_a_file_over_the_limit_is_refused_before_it_is_built(make):
     with pytest.raises(dhm.DataError, match="max_mb"):
         read(make(), max_mb=1)
+
+
+def test_a_bomb_under_the_size_limit_is_refused_by_its_ratio():
+    for data in (gzip.compress(b"\n" * 10**6) * 20, zipped({"a.csv": b"\n" * 5 * 10**6})):
+        with pytest.raises(dhm.DataError, match="500 times its size"):
+            read(data)
 
 
 def test_parquet_is_measured_first_and_a_missing_extra_is_named(monkeypatch):

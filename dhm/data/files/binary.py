@@ -50,7 +50,10 @@ def read_workbook(data: bytes, options: Options) -> Sheet:
             rows = ([_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False))
             found = [(line, row) for line, row in enumerate(rows, 1) if any(cell != "" for cell in row)]
             sheets[name] = Sheet([row for _, row in found], [line for line, _ in found])
-    except calamine.CalamineError as error:
+    except BaseException as error:
+        # A panic in its Rust code is not an Exception, and its class cannot be imported.
+        if not isinstance(error, calamine.CalamineError | OSError) and type(error).__name__ != "PanicException":
+            raise
         raise DataError(f"The workbook is damaged or locked ({error}). Save it again, with no password.") from None
     scores = {name: _promise(sheet, options) for name, sheet in sheets.items()}
     best = [name for name, score in scores.items() if score == max(scores.values())]

@@ -22,6 +22,8 @@ _MARKS = (
 )
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
 _MOST_MEMBERS = 10_000
+# Tables pack some 5 to 50 times, and a run of one byte 1,000 times. Small ones do no harm either way.
+_MOST_RATIO, _SMALL = 500, 4_000_000
 
 
 def read_bytes(source: Any, options: Options) -> bytes:
@@ -40,17 +42,19 @@ def read_bytes(source: Any, options: Options) -> bytes:
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
-        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), options)
+        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)), options, len(data))
     except (OSError, EOFError, zlib.error) as error:
         raise DataError(f"The gzip file is damaged or cut short ({error}). Copy it again.") from None
 
 
-def _bounded(file: Any, options: Options) -> bytes:
+def _bounded(file: Any, options: Options, packed: int = 0) -> bytes:
     """Read in pieces, since a pipe or a packed stream does not declare its size."""
     pieces, size = [], 0
     while piece := file.read(1 << 22):
         pieces.append(piece.encode("utf-8", "surrogateescape") if isinstance(piece, str) else piece)
         options.require_bytes(size := size + len(pieces[-1]))
+        if packed and size > max(_SMALL, _MOST_RATIO * packed):
+            raise DataError(f"It unpacks to over {_MOST_RATIO} times its size. If it is a table, unpack it first.")
     return b"".join(pieces)
 
 
@@ -65,7 +69,7 @@ def unzip(data: bytes, options: Options) -> dict[str, bytes]:
                 raise DataError("The archive has too many files, or an unusual compression. Unpack it first.")
             if len({each.filename for each in members}) < len(members):
                 raise DataError("The archive has two files of one name. Unpack it first.")
-            return {each.filename: _bounded(archive.open(each), options) for each in members}
+            return {each.filename: _bounded(archive.open(each), options, len(data)) for each in members}
     except DataError:
         raise
     except _DAMAGE as error:

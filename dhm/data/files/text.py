@@ -69,7 +69,7 @@ def _find_separator(text: str) -> str:
         if rows:
             scores[separator] = digits(rows), Counter(map(len, rows)).most_common(1)[0][1]
     best = max(scores, key=scores.__getitem__, default=None)
-    words = [re.findall(_WORD, line) for line in lines]
+    words = [re.findall(_WORD, line) for line in lines if kind_of(line) != "time"]
     spaced = digits([row for row in words if len(row) > 1])
     if best is None:
         return " " if spaced else ","
@@ -103,7 +103,8 @@ def _aligned(text: str, options: Options) -> Sheet:
                 f"Line {numbers[odd[0]]} has {len(rows[odd[0]])} cells and line {numbers[first]} has "
                 f"{len(rows[first])}, and they are not aligned. Write NA in empty cells, or give separator=."
             )
-    return Sheet([[_unquoted(cell) for cell in row] for row in rows], numbers, " ")
+    rows = [list(map(_unquoted, row)) for row in rows]
+    return Sheet(list(filter(any, rows)), [i for i, row in zip(numbers, rows, strict=True) if any(row)], " ")
 
 
 def _extent(rows: list[list[str]]) -> tuple[int, int]:
