@@ -4,6 +4,7 @@ __version__ = "0.1.0"
 
 from dhm import datasets, extremes, families, models, priors, transforms
 from dhm.columns import broken, fourier, lag, size, spline
+from dhm.data.files import read_table
 from dhm.errors import DataError, InferenceWarning, ModelError
 from dhm.model import Model
 from dhm.results.backtest import backtest
@@ -46,6 +47,7 @@ __all__ = [
     "lag",
     "models",
     "priors",
+    "read_table",
     "size",
     "spline",
     "transforms",
