@@ -89,6 +89,9 @@ class LatticeSampler:
             target.refresh(rng)
             chain = Chain(target.with_gradient(x[setting.index]), rng, step)
             chance = leap(chain, target, self.proposal, step)
+            if np.array_equal(x[setting.index], chain.point.x):
+                # A rejected trajectory may have diverged, and would be a ruinous start for the next solve.
+                target.smoothed = state.smoothed.copy()
             x[setting.index] = chain.point.x
             step = min(1.0, step * math.exp(tuning * 1.5 * (chance - ACCEPTANCE) / (state.tuned % 80 + 3) ** 0.7))
         path = target.path(setting.space.values(x), rng)
