@@ -50,7 +50,9 @@ class Feedback:
     def __init__(self, design: Design, schema: Schema, records: Records, first: int) -> None:
         self.model, self.records, plain = schema.model, records, len(schema.model._covariates)
         names = [lag.names[0] for lag in self.model._lags]
-        each = [tuple(names.index(name) for name in factors if name in names) for factors in design.channels]
+        lags = [tuple(names.index(name) for name in factors if name in names) for factors in design.channels]
+        # Noise that is among the states has a coefficient of its own, since it reaches the values but no predictor.
+        each = [own if signal else None for own, signal in zip(lags, design.signal, strict=True)]
         self.products = list(dict.fromkeys(each))
         ones = records.values.copy()
         ones[:, plain:] = 1.0
@@ -74,6 +76,8 @@ class Feedback:
                     earlier = y[source[rows[drawn]], self.model._responses.index(lag.column)]
                     lags[j, drawn] = np.clip(lagged_response(self.model, lag, earlier), -1e100, 1e100)
             for i, product in enumerate(self.products):
-                eta[rows] += coefficients[rows, i] * lags[list(product)].prod(axis=0)[:, None]
-            y[rows] = draw(rows, eta[rows])
+                if product is not None:
+                    eta[rows] += coefficients[rows, i] * lags[list(product)].prod(axis=0)[:, None]
+            noise = coefficients[rows, self.products.index(None)] if None in self.products else 0.0
+            y[rows] = draw(rows, eta[rows] + noise)
         return eta, y

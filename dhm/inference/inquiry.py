@@ -58,7 +58,8 @@ class _Part:
         self.copies, self.copy = self.history.design.copies(inquiry.schema), self.asked.rows.copy
         if inquiry.drawn or any(d.kernel for d in inquiry.posterior.space.dynamics):
             self.copies = self.history.copies
-            self.copy, self.outside = split(self.asked, self.copies, inquiry.posterior.space.located(inquiry.schema))
+            places = inquiry.posterior.space.located(inquiry.schema)
+            self.copy, self.outside = split(self.asked, self.copies, places, inquiry.afresh[rows])
 
     def _inside(self, asked: Questions) -> Questions:
         x, channels = asked.rows.x.copy() if self.outside else asked.rows.x, self.history.design.layout.channels
@@ -117,12 +118,22 @@ class _Part:
 class Inquiry:
     """Weighted sums of predictors. Those with one `target` are added, and must share a period and a response.
 
-    `mix` weights the predictors of the rows `at`: each response's, parameter by parameter.
+    `mix` weights the predictors of the rows `at`: each response's, parameter by parameter. Where `afresh` holds, noise
+    that is correlated between groups is drawn again, apart from the noise in the data.
     """
 
     def __init__(
-        self, posterior: Posterior, schema: Schema, rows: Rows, at: Index, mix: Array, target: Index, kind: str
+        self,
+        posterior: Posterior,
+        schema: Schema,
+        rows: Rows,
+        at: Index,
+        mix: Array,
+        target: Index,
+        kind: str,
+        afresh: Any = False,
     ) -> None:
+        self.afresh = np.broadcast_to(afresh, at.size)
         self.posterior, self.schema, self.target, self.kind = posterior, schema, target, kind
         self.count, self.drawn = int(target.max(initial=-1)) + 1, posterior.has_paths and kind == "smoothed"
         self._design, self._whole = posterior.history.design, rows.take(at)

@@ -55,13 +55,32 @@ class Predictive:
     def _q(self) -> int:
         return len(self.schema.model._responses)
 
-    def _inquiry(self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None) -> Inquiry:
-        """About the same sums of predictors, for each response of each row."""
+    @property
+    def _correlated(self) -> bool:
+        """Whether the noise is among the states."""
+        return not self.posterior.history.design.signal.all()
+
+    def _inquiry(
+        self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None, records: Records | None = None
+    ) -> Inquiry:
+        """About the same sums of predictors, for each response of each row. Feedback has several for each record."""
         mix = np.tile(np.kron(np.eye(self._q), mixes), (rows.t.size, 1))
         target, weights = sums or (np.arange(len(mix)), np.ones(1))
         at = np.arange(rows.t.size).repeat(self._q * len(mixes))
-        rows = rows if self.noise else rows._replace(x=rows.x * self.posterior.history.design.signal)
-        return Inquiry(self.posterior, self.schema, rows, at, mix * weights[:, None], target, self.kind)
+        rows = rows if self.noise or records else rows._replace(x=rows.x * self.posterior.history.design.signal)
+        afresh = (
+            self._afresh(records or self.records, rows.t) if self._correlated and self.kind == "smoothed" else False
+        )
+        return Inquiry(self.posterior, self.schema, rows, at, mix * weights[:, None], target, self.kind, afresh)
+
+    def _afresh(self, records: Records, t: Index) -> Index:
+        """The past values whose noise is not that of the data: all but those missing from a fitted row."""
+        history = self.posterior.history
+        afresh = np.repeat(t[:, None] < history.periods, self._q, axis=1)
+        if (beside := observed_beside(history, records)) is not None:
+            imputed = np.isnan(beside) & ~np.isnan(beside).all(axis=1, keepdims=True)
+            afresh &= ~imputed.repeat(t.size // records.size, axis=0)
+        return afresh.ravel()
 
     @lazy
     def _rows(self) -> Rows:
@@ -72,7 +91,8 @@ class Predictive:
         return self._inquiry(self._rows, np.eye(len(self.schema.model._fed)), self.sums)
 
     def _beside(self, records: Records) -> Array | None:
-        return observed_beside(self.posterior.history, records) if self.noise and self.kind == "smoothed" else None
+        imputes = self.noise and self.kind == "smoothed" and not self._correlated
+        return observed_beside(self.posterior.history, records) if imputes else None
 
     def _scatter(self, member: Member, records: Records, beside: Array | None) -> Scatter:
         values = member.values(self.posterior.history.design.classes(self.schema))
@@ -124,7 +144,11 @@ class Predictive:
         if not records.answerable.all():
             records = with_ancestors(history, self.schema, records)
             feedback = Feedback(history.design, self.schema, records, history.first)
-        inquiry = self._predictors if feedback is None else self._inquiry(feedback.rows, np.eye(width // self._q))
+        inquiry = (
+            self._predictors
+            if feedback is None
+            else self._inquiry(feedback.rows, np.eye(width // self._q), None, records)
+        )
         beside = self._beside(records)
 
         def draw(member: Member, n: int, rng: np.random.Generator) -> Array:

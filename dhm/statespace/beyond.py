@@ -27,16 +27,21 @@ class Outside(NamedTuple):
     rows: Index
     copy: Index  # for each of those rows, counting only the new copies asked about
     places: Any  # of those copies, if the block has a structure
+    afresh: bool = False  # they are a new draw of the block, of which the known copies say nothing
 
 
-def split(asked: Questions, copies: tuple[int, ...], places: list[Any]) -> tuple[Index, list[Outside]]:
-    """The rows' copies with the new ones replaced by the first, and the rows that had those."""
+def split(asked: Questions, copies: tuple[int, ...], places: list[Any], afresh: Index) -> tuple[Index, list[Outside]]:
+    """The rows' copies with the new ones replaced by the first, and the rows that had those.
+
+    The rows where `afresh` holds ask about a new draw of the last block.
+    """
     copy, found = asked.rows.copy.copy(), []
     for b, count in enumerate(copies):
-        if (rows := np.flatnonzero(copy[:, b] >= count)).size:
-            new, own = np.unique(copy[rows, b], return_inverse=True)
-            found.append(Outside(b, rows, own, None if places[b] is None else places[b][new]))
-            copy[rows, b] = 0
+        for again in (True, False) if b == len(copies) - 1 else (False,):
+            if (rows := np.flatnonzero(afresh if again else copy[:, b] >= count)).size:
+                new, own = np.unique(copy[rows, b], return_inverse=True)
+                found.append(Outside(b, rows, own, None if places[b] is None else places[b][new], again))
+                copy[rows, b] = 0
     return copy, found
 
 
@@ -44,7 +49,7 @@ class Remainder:
     """One block's part of some targets, at new copies."""
 
     def __init__(self, system: System, outside: Outside, asked: Questions) -> None:
-        layout, (b, rows, self.copy, self.places) = system.layout, outside
+        layout, (b, rows, self.copy, self.places, self.afresh) = system.layout, outside
         self.block: Block = system.blocks[b]
         self.b, self.count, self.targets = b, int(self.copy.max()) + 1, asked.targets
         self.t, self.target = asked.rows.t[rows], asked.target[rows]
@@ -54,11 +59,11 @@ class Remainder:
     @lazy
     def _known(self) -> Array:
         assert self.block.between is not None
-        return self.block.between.loadings(self.places)
+        return np.zeros((self.count, 0)) if self.afresh else self.block.between.loadings(self.places)
 
     def spread(self) -> Spread | None:
         """The part that the known copies explain."""
-        if self.block.between is None:
+        if self.block.between is None or self.afresh:
             return None
         x = [sparse.csr_array((column, (self.target, self.copy)), (self.targets, self.count)) for column in self.x.T]
         return Spread(self.b, x, self.block.between.weights(self._known))
