@@ -15,19 +15,31 @@ from dhm.statespace.jit import Array, Index
 from dhm.statespace.system import Rows
 
 
+class Stranded(DataError):
+    """Some rows cannot be simulated, nor can the later ones that depend on them."""
+
+    def __init__(self, message: str, rows: Records | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
 def with_ancestors(history: History, schema: Schema, records: Records) -> Records:
     """The records, then a row for each earlier period whose unknown response they depend on."""
     model, old, plain = schema.model, history.records, len(schema.model._covariates)
+    earliest = np.full(len(schema.groups[0]), np.inf)
+    np.minimum.at(earliest, old.groups[old.present, 0], old.period[old.present])
     while True:
         row, j = np.nonzero(np.isnan(records.values[:, plain:]))
         wanted = records.take(row)
         wanted = wanted._replace(period=wanted.period - np.array([lag.periods for lag in model._lags], np.int32)[j])
-        hopeless = (wanted.period <= history.first) | ~np.isin([lag.column for lag in model._lags], model._responses)[j]
+        hopeless = wanted.period <= earliest[wanted.groups[:, 0]]
+        hopeless |= ~np.isin([lag.column for lag in model._lags], model._responses)[j]
         if hopeless.any():
             i = int(hopeless.argmax())
-            raise DataError(
+            raise Stranded(
                 f"{model._lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no "
-                "earlier value to simulate it from. Give the series a value first, or leave its rows out."
+                "earlier value to simulate it from. Give the series a value first, or leave its rows out.",
+                records.take(row[hopeless]),
             )
         first = np.unique(wanted.cells(), return_index=True)[1]
         new = wanted.take(first[find(records.cells(), wanted.cells()[first]) < 0])
@@ -40,8 +52,23 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
                 new.values[absent, c] = carried_values(history, c, new.groups[absent, 0])
             if (absent := np.isnan(new.values[:, c])).any():
                 where = schema.describe(new, int(absent.argmax()))
-                raise DataError(f"A lag needs {where} to be simulated, but {name!r} is not known there. Add that row.")
+                message = f"A lag needs {where} to be simulated, but {name!r} is not known there. Add that row."
+                raise Stranded(message, new.take(absent))
         records = with_lags(schema, Records.joined([records, new]), old)
+
+
+def reachable(history: History, schema: Schema, records: Records) -> Index:
+    """Whether each future row comes before the first in its series whose lags can be neither read nor simulated."""
+    limit = np.full(len(schema.groups[0]), np.inf)
+    while True:
+        kept = records.period < limit[records.groups[:, 0]]
+        try:
+            with_ancestors(history, schema, with_lags(schema, records.take(kept), history.tail))
+        except Stranded as error:
+            assert error.rows is not None
+            np.minimum.at(limit, error.rows.groups[:, 0], error.rows.period)
+        else:
+            return np.asarray(kept)
 
 
 class Feedback:

@@ -14,6 +14,7 @@ from dhm.data.frames import Field, require_frame
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
+from dhm.inference.feedback import reachable
 from dhm.inference.mixture import Mixture
 from dhm.results.forecast import Forecast
 from dhm.results.marginals import Transformed
@@ -72,6 +73,7 @@ def backtest(
 
     Every observed row within `horizon` of an origin is scored, if its series was known by then. Its covariates are
     taken as known; its response, and everything else after the origin, never reaches the fit or its default priors.
+    With lags, a series is left out from the first period whose lags could be neither read nor simulated.
 
     Parameters
     ----------
@@ -107,8 +109,8 @@ def backtest(
     # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
     model = replace(model, freq=schema.calendar)
     past, fit, reached = _cell_means(records.long()), None, -1
-    # A lag has nothing to start from until its series has had all its responses.
-    started = ~np.isnan(records.columns).any(axis=1) | (not model._lags)
+    # A row with no response is not scored, but later lags need its covariates.
+    asked = ~np.isnan(records.values[:, : len(model._covariates)]).any(axis=1) if model._lags else records.present
     parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
     with Progress("Backtest origins", len(cuts), options.get("progress")) as progress:
         for cut in cuts:
@@ -116,12 +118,12 @@ def backtest(
                 fit = model.fit(data[records.period <= cut], **options)
             else:
                 fit = fit.update(data[(reached < records.period) & (records.period <= cut)])
-            known = (
-                np.isin(records.groups[:, 0], records.groups[(records.period <= cut) & started, 0]) & records.present
-            )
+            known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & asked
             at, reached = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon)), cut
             at = at[np.lexsort((records.period[at], records.groups[at, 0]))]
-            if at.size:
+            if model._lags and at.size:
+                at = at[reachable(fit._history, *fit._history.schema.read(data.iloc[at], None, response=False))]
+            if records.present[at].any():
                 forecast = fit.predict(data.iloc[at])
                 parts += _scored(
                     forecast, records.take(at).long(), past[:, : cut + 1], levels, season, interval, schema
