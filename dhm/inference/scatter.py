@@ -21,10 +21,17 @@ def observed_beside(history: History, records: Records) -> Array | None:
     ):
         return None
     seen = history.seen
-    cells, first, counts = np.unique(seen.cells(), return_index=True, return_counts=True)
-    at = np.append(np.where(counts == 1, first, -1), -1)[find(cells, records.cells())]
-    same = (at >= 0) & np.isnan(seen.y[at]).any(axis=1) & (seen.groups[at] == records.groups).all(axis=1)
-    same &= (seen.values[at] == records.values).all(axis=1)
+    partial = seen.cells()[np.isnan(seen.y).any(axis=1)]
+    seen, near = seen.take(np.isin(seen.cells(), partial)), np.isin(records.cells(), partial)
+    if not near.any():
+        return None
+    # Replicates are told apart by their covariates. A row that matches several is none of them.
+    both = Records.joined([seen, records.take(near)])
+    kind = np.unique(np.column_stack([both.period, both.groups, both.values]), axis=0, return_inverse=True)[1].ravel()
+    kinds, first, counts = np.unique(kind[: seen.size], return_index=True, return_counts=True)
+    at = np.full(records.size, -1)
+    at[near] = np.append(np.where(counts == 1, first, -1), -1)[find(kinds, kind[seen.size :])]
+    same = (at >= 0) & np.isnan(seen.y[at]).any(axis=1)
     return np.where(same[:, None], history.schema.model._transform.forward(seen.y[at]), np.nan) if same.any() else None
 
 
