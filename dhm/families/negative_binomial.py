@@ -76,7 +76,8 @@ class NegativeBinomial(Family):
         return [found[name] for name in names]
 
     def dispersion(self, values: Values) -> Any:
-        return 1 / (exp(values["mean"]) * values["exposure"]) + np.exp(-_log_shape(values))
+        exposure = np.where(values["exposure"] > 0, values["exposure"], 1.0)
+        return 1 / (exp(values["mean"]) * exposure) + np.exp(-_log_shape(values))
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
         k, (r, odds) = whole(y), _shape_and_odds(values)
