@@ -97,9 +97,12 @@ class StudentT(Family):
     def guess(self, y: Array, known: Values) -> dict[str, Guess]:
         spread = data_spread(y)
         # Outliers are expected here, so the noise is sized by the median deviation.
-        noise = (1.3 * float(np.median(np.abs(y - np.median(y)))) if y.size else 0.0) or spread
+        away = np.abs(y - np.median(y)) if y.size else y
+        noise = (1.3 * float(np.median(away)) if y.size else 0.0) or spread
+        # A far row starts as an outlier. Trusted, it would lead to a lesser mode at which the states leap to meet it.
+        sd = np.where(away > 5 * noise, away, 1.15 * noise)
         return {
-            "mean": Guess(y.astype(float), np.full(y.shape, 1.15 * noise), spread),
+            "mean": Guess(y.astype(float), sd, spread),
             "sd": constant_guess(y, math.log(noise), 0.9, 0.5),
             "df": constant_guess(y, math.log(6.0), 4.0, 0.5),
         }
