@@ -28,6 +28,10 @@ from dhm.statespace.table import Table
 MOST_SWEEPS, MOST_ROUNDS = 200, 80
 # The sites have settled when no predictor's mean or sd moves by more than this share of its sd.
 SETTLED = 0.005
+# Quadrature is not trusted to find moments further than this many sds from the centre of its nodes.
+FAR = 3.0
+# The most that any hyperparameter's coordinate may move before the sites catch up.
+TRUSTED = 2.0
 
 
 class Natural(NamedTuple):
@@ -130,7 +134,8 @@ class Propagation:
         rows = self.history.design.observed(self.history.schema, self._with(sites), self.history.first)
         mean, variance, _ = engine.answer(state, self._asking.restated(rows.y, rows.x), "smoothed")
         shape = (V.size, self.k * (self.k + 1) // 2)
-        root = covariance_roots(variance.reshape(shape), self.k, 1e-8 * self.rough[1] ** 2)
+        floor = 1e-8 / (self.rough[1] ** -2 + natural.precision.diagonal(axis1=1, axis2=2))
+        root = covariance_roots(variance.reshape(shape), self.k, floor)
         return sites._replace(mean=mean.reshape(shape)[:, : self.k], root=root)
 
     def _information(self, given: Any, mean: Array) -> Array:
@@ -139,6 +144,21 @@ class Propagation:
         at = observed.at(given, mean.T)
         scores = np.array(observed.family.score(observed.family.quantile(special.ndtr(z), at), at, list(observed.fed)))
         return np.asarray(np.einsum("isn,jsn,s->nij", scores, scores, np.exp(log_weights), optimize=True))
+
+    def _newton(self, values: dict[str, Any]) -> tuple[Array, Array]:
+        """Slopes and precisions (values, 1) at the mean of one predictor, for sites that are far from rest."""
+        observed, (alone, sd), mean = self.observed, self.rough, self.sites.mean
+        given, step = observed.given(values), 1e-2 * np.minimum(self.sites.root[:, 0], sd)
+        below, slope, above = (
+            observed.family.score(observed.y, observed.at(given, (mean + j * step).T), list(observed.fed))[0][:, None]
+            for j in (-1, 0, 1)
+        )
+        # Where the density is flat or convex, the secant stops a site from aiming past what its value suggests.
+        secant = np.abs(slope) / np.maximum(np.abs(alone - mean), 1e-3 * sd)
+        precision = np.maximum((below - above) / (2 * step), np.where(slope * (alone - mean) > 0, secant, 0.0))
+        # Beyond the support is a cliff. A site that outweighs all others does as well, and cannot overflow.
+        share = 1 / np.maximum(np.maximum(precision * sd**2, np.abs(slope) * sd) / 1e8, 1.0)
+        return slope * share, precision * share
 
     def _revised(self, values: dict[str, Any]) -> Natural:
         sites, (precision, h) = self.sites, self.natural
@@ -150,7 +170,11 @@ class Propagation:
         if self.k == 1:
             variance = np.maximum(weights.T @ tilted.z**2 - shift**2, 0.05)
             precision = precision + (1 / variance[:, :, None] - 1) * whiten**2
-            precision = np.maximum(precision, (1e-3 * slope**2 + 1e-10 / self.rough[1] ** 2)[:, :, None])
+            if (far := ~(np.abs(shift[:, 0]) < FAR)).any():
+                mean[far], slope[far], precision[far, 0] = (part[far] for part in (sites.mean, *self._newton(values)))
+            # The floor keeps a site's centre within reach, without outweighing the curvature of a steep density.
+            least = 1e-3 * np.minimum(slope**2, np.abs(slope) / self.rough[1]) + 1e-10 / self.rough[1] ** 2
+            precision = np.maximum(precision, least[:, :, None])
         else:
             precision = self._information(self.observed.given(values), mean)
             precision += 1e-3 * slope[:, :, None] * slope[:, None] + 1e-6 * np.eye(self.k) * precision
@@ -160,6 +184,11 @@ class Propagation:
     def _fit(self, sites: Sites, values: dict[str, Any]) -> float:
         observed = self.observed
         return float(observed.family.relaxed(observed.y, observed.at(observed.given(values), sites.mean.T)).sum())
+
+    def _prior_gain(self, natural: Natural, sites: Sites) -> float:
+        """The rise in the log prior on moving to these means. At a posterior's mean, its slope cancels the sites'."""
+        slopes = sum(n.h - _times(n.precision, s.mean) for n, s in ((self.natural, self.sites), (natural, sites)))
+        return float(np.sum((self.sites.mean - sites.mean) * slopes)) / 2
 
     def settle(self, values: dict[str, Any], state: Any = None, sweeps: int = MOST_SWEEPS) -> bool:
         """Revise the sites at these hyperparameters. Returns whether they came to rest."""
@@ -171,14 +200,15 @@ class Propagation:
         for _ in range(sweeps if ratio.size else 0):
             with np.errstate(all="ignore"):
                 wanted, floor = self._revised(values), self._fit(self.sites, values)
-                # A step that overshoots, as Newton's can, is cut until the data fit nearly as well as they did.
+                # A step that overshoots, as Newton's can, is cut until the posterior is nearly as high as it was.
                 for _ in range(30):
                     natural = Natural(*(a + self.step * (b - a) for a, b in zip(self.natural, wanted, strict=True)))
                     sites = self._marginals(natural, engine, state)
-                    if self._fit(sites, values) > floor - 20 - ratio.size / 2:
+                    if self._fit(sites, values) + self._prior_gain(natural, sites) > floor - 20 - ratio.size / 2:
                         break
                     self.step /= 2
                 else:
+                    self.step = 1.0
                     return False
             old, new = (np.linalg.norm(each.root, axis=2) for each in (self.sites, sites))
             move = np.concatenate([(sites.mean - self.sites.mean) / new, old / new - 1]).ravel() / self.step
@@ -197,14 +227,21 @@ def approximate(
     space: Space, history: History, start: Array, show: bool | None
 ) -> tuple[History, Mode | None, str | None]:
     """Alternate the sites and the hyperparameters' mode. Returns the history with sites, the mode, and any trouble."""
-    x, mode = start, None
+    x, mode, reach, last = start, None, TRUSTED, 0 * start
     propagation = Propagation(space, history, history.records, 0, space.values(x))
     with Progress("Matching the family", None, show) as progress:
         try:
             for round_ in range(MOST_ROUNDS if space.size else 0):
                 propagation.settle(space.values(x), sweeps=2 if round_ else 10)
                 mode = find_mode(Target(space, propagation.table(), None), x, False, 8, mode)
-                x = mode.point.x
+                # Sites that are nearly flat reward a larger variance without end, so the search cannot be left to run.
+                move = mode.point.x - x
+                if move @ last < -0.5 * (last @ last):
+                    reach = max(np.abs(last).max() / 2, 0.05)
+                else:
+                    reach = min(1.5 * reach, TRUSTED)
+                last = np.clip(move, -reach, reach)
+                x = x + last
                 progress.advance()
                 if mode.gained < 5e-4:
                     break
@@ -217,7 +254,10 @@ def approximate(
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
-    resting, mode = mode.gained < 0.02, find_mode(Target(space, history.table, None), x, False, before=mode)
+    target = Target(space, history.table, None)
+    resting, mode = mode.gained < 0.02, find_mode(target, x, False, before=mode)
+    if np.abs(mode.point.x - x).max() > TRUSTED:
+        resting, mode = False, replace(find_mode(target, x, False, 1), trouble=None)
     return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
 
 
