@@ -54,15 +54,15 @@ class Single:
         return Estimates(mean[:, None, at], (root[:, None, at] ** 2).sum(axis=3), smoother.trace.sums)
 
     def _inputs(self, table: Table) -> tuple[Evolution, Observations]:
-        starts, y, Z, _ = table.in_time_order
-        evolution = self._evolution
+        starts, y, Z, noise = table.in_time_order
+        evolution, V = self._evolution, self.system.V
         if jumps := [jump for jump in self._block.jumps if table.begin <= jump.period < table.end]:
             periods = sorted({jump.period for jump in jumps})
             extra = [sum(jump.variance for jump in jumps if jump.period == t) for t in [None, *periods]]
             at = np.zeros(table.end - table.begin, np.int64)
             at[np.subtract(periods, table.begin)] = 1 + np.arange(len(periods))
             evolution = evolution._replace(W=np.array([self._block.W + variance for variance in extra]), at=at)
-        return evolution, Observations(starts, y, Z, self.system.V)
+        return evolution, Observations(starts, y, Z, V[noise] if V.size > 1 and noise.size else V)
 
     def _smoother(self, state: State, table: Table) -> Smoother:
         periods, p = table.end - table.begin, state.m.size
