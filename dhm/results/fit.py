@@ -158,8 +158,8 @@ class Fit:
     def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
         """A fresh observation at each row: past or future, of a known group or a new one, at any place.
 
-        With `noise=False`, its expected value instead, or the family's location. Any response column is ignored. Where
-        the fit has the same row with only some of its responses, the others are imputed from those.
+        With `noise=False`, its expected value instead, a GEV's location or a GPD's scale. Any response column is
+        ignored. Where the fit has the same row with only some of its responses, the others are imputed from those.
         """
         history = self._history
         schema, records = history.schema.read(

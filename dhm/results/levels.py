@@ -55,6 +55,8 @@ def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) 
         rates = exceedance_rates(predictive.posterior.history, forecast._records.groups[:, 0])
     else:
         rates = np.ones(len(forecast))
+    if rate is not None and (bad := ~(np.isfinite(rates) & (rates > 0))).any():
+        raise DataError(f"rate is {rates[bad][0]:g} at position {bad.argmax()}. Give values per period, above 0.")
     if not np.all(rates * min(listed) > 1):
         raise ModelError(
             f"A return period of {min(listed):g} is too short: it must exceed the average wait between values, "
