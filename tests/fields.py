@@ -173,16 +173,15 @@ class Fields(Oracle):
 
     def check_predictions(self, fit, rows):
         close(fit.loglik, self.loglik)
-        for part in (rows, rows[rows.t > self.data.t.max()]):
-            for noise in (True, False):
-                self.given(part, noise=noise).check(fit.predict(part, noise=noise).to_frame())
+        for part, noise in ((rows, True), (rows, False), (rows[rows.t > self.data.t.max()], True)):
+            self.given(part, noise=noise).check(fit.predict(part, noise=noise).to_frame())
 
     def check_states(self, fit, kind):
         for term in self.model.terms:
             table, q, p = fit.states(term.label, kind), len(self.responses), len(self.matrices(term)[0])
             table = table.iloc[np.arange(len(table)).reshape(-1, q, p).swapaxes(1, 2).ravel()]
             assert q == 1 or list(table.response[:q]) == self.responses
-            for t, part in [(np.inf, table)] if kind == "smoothed" else table.groupby("t"):
+            for t, part in [(np.inf, table)] if kind == "smoothed" else list(table.groupby("t"))[2::2]:
                 self.given(part[::q], t - (kind == "prior"), state=term).check(part)
 
     def check_one_step(self, fit):

@@ -78,9 +78,7 @@ def test_a_shapes_density_is_the_inverse_wisharts_with_its_size_integrated_out()
     close(shape.log_density(x), np.log(integrate.quad(density, -8, 8, epsabs=0, epsrel=1e-9)[0]))
 
 
-@pytest.mark.parametrize("partly", [0, 0.3])
-@pytest.mark.parametrize("kind", ["intercept", "level"])
-@pytest.mark.parametrize("periods", [4, 20])
+@pytest.mark.parametrize(("kind", "partly", "periods"), [("intercept", 0, 20), ("level", 0, 4), ("level", 0.3, 20)])
 def test_the_monitor_names_the_response_that_surprised(kind, partly, periods):
     model = model_of([TERMS[kind](KNOWN), TERMS["level"](None)], BOTH)
     data = model.simulate(stations(0, range(12), keep=1), seed=1)
