@@ -47,6 +47,7 @@ class Family:
     links: ClassVar[dict[str, Link]] = {}
     limits: ClassVar[dict[str, tuple[float, float]]] = {}  # where a constant must stay, on its own scale
     discrete: ClassVar[bool] = False
+    concave: ClassVar[bool] = False  # whether the log density is, in the first parameter
 
     @property
     def known(self) -> dict[str, str | float]:

@@ -90,6 +90,7 @@ class Propagation:
         rows = design.rows(history.schema, self.records, history.first)._replace(y=np.full(self.records.size, np.nan))
         rows = design.mixed(rows, observed.row.repeat(len(mixes)), mix.reshape(n * len(mixes), design.width * self.k))
         self.rough = self._rough()
+        self._usual = np.minimum(self.rough[1], np.median(self.rough[1], axis=0) if n else 1.0)
         asked = Questions(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
         self._asking = history.tabled(self.records, begin, history.periods).asking(asked, history.copies, begin)
         old, fresh = observed.sites, observed.sites.dispersion == 0
@@ -134,7 +135,7 @@ class Propagation:
         rows = self.history.design.observed(self.history.schema, self._with(sites), self.history.first)
         mean, variance, _ = engine.answer(state, self._asking.restated(rows.y, rows.x), "smoothed")
         shape = (V.size, self.k * (self.k + 1) // 2)
-        floor = 1e-8 / (self.rough[1] ** -2 + natural.precision.diagonal(axis1=1, axis2=2))
+        floor = 1e-8 / (self._usual**-2 + natural.precision.diagonal(axis1=1, axis2=2))
         root = covariance_roots(variance.reshape(shape), self.k, floor)
         return sites._replace(mean=mean.reshape(shape)[:, : self.k], root=root)
 
@@ -223,6 +224,17 @@ class Propagation:
 UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="gibbs".'
 
 
+def _nearby(target: Target, x: Array, steps: int | None, before: Mode | None) -> Mode:
+    """The mode with the sites held or, if that is too far off to trust, one step uphill.
+
+    Sites that are nearly flat reward a larger variance without end, so the search may run away.
+    """
+    mode = find_mode(target, x, False, steps, before)
+    if np.abs(mode.point.x - x).max() < TRUSTED:
+        return mode
+    return replace(find_mode(target, x, False, 1), trouble=None, memory=None)
+
+
 def approximate(
     space: Space, history: History, start: Array, show: bool | None
 ) -> tuple[History, Mode | None, str | None]:
@@ -233,11 +245,13 @@ def approximate(
         try:
             for round_ in range(MOST_ROUNDS if space.size else 0):
                 propagation.settle(space.values(x), sweeps=2 if round_ else 10)
-                mode = find_mode(Target(space, propagation.table(), None), x, False, 8, mode)
-                # Sites that are nearly flat reward a larger variance without end, so the search cannot be left to run.
+                target = Target(space, propagation.table(), None)
+                # Under a concave family there is no second mode to stray into, so a long move need only be cut short.
+                concave = propagation.observed.family.concave
+                mode = find_mode(target, x, False, 8, mode) if concave else _nearby(target, x, 8, mode)
                 move = mode.point.x - x
                 if move @ last < -0.5 * (last @ last):
-                    reach = max(np.abs(last).max() / 2, 0.05)
+                    reach = max(np.abs(last).max() / 2, 1e-3)
                 else:
                     reach = min(1.5 * reach, TRUSTED)
                 last = np.clip(move, -reach, reach)
@@ -254,10 +268,7 @@ def approximate(
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
-    target = Target(space, history.table, None)
-    resting, mode = mode.gained < 0.02, find_mode(target, x, False, before=mode)
-    if np.abs(mode.point.x - x).max() > TRUSTED:
-        resting, mode = False, replace(find_mode(target, x, False, 1), trouble=None)
+    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.table, None), x, None, mode)
     return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
 
 
