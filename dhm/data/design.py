@@ -9,9 +9,14 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.sites import Sites
 from dhm.errors import ModelError
+from dhm.space import SPDE
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.system import Layout, Rows
 from dhm.terms.base import Component, Term
+
+
+# With more stations than this, a field on a mesh is quicker by its sparse precision.
+MANY_STATIONS = 1500
 
 
 class Place(NamedTuple):
@@ -27,6 +32,26 @@ def _fed_components(term: Term, fed: tuple[str, ...], schema: Schema) -> list[Co
     if len(fed) == 1:
         return [part._replace(feeds=fed[0]) for part in parts]
     return [part._replace(feeds=name, name=name + f":{part.name}" * (len(parts) > 1)) for name in fed for part in parts]
+
+
+def _is_meshed(schema: Schema, components: list[list[Component]], tied: list[int]) -> bool:
+    """Whether the model is one SPDE state at many stations, beside shared terms."""
+    model = schema.model
+    if len(tied) != 1 or not isinstance((term := model._terms[tied[0]]).by, SPDE) or len(components[tied[0]]) > 1:
+        return False
+    plain = model.scale is None and len(model._responses) == 1 and len(model._terms) == len(model.terms)
+    plain &= sum(bool(t.by) for t in model.terms) == 1 and all(t.discount is None for t in model.terms)
+    varying = all(
+        np.all(size != 0)
+        for size in (
+            term.sd,
+            term.variance,
+            term.spread,
+            getattr(model.family, "sd", 1),
+            getattr(model.family, "variance", 1),
+        )
+    )
+    return plain and varying and len(schema.groups[model._grouping_of(term.by) or 0]) > MANY_STATIONS
 
 
 class Design:
@@ -61,7 +86,11 @@ class Design:
         own = [i for i in free if grouping[i] == local] if single or local is not None else []
         # A block's key: its grouping, whether it is constant, whether it is transient, and any term that has it alone.
         members: dict[tuple[int | None, bool, bool, int | None], list[int]] = {}
-        if not dense:
+        meshed = _is_meshed(schema, self.components, tied)
+        if meshed:
+            dense, own = True, tied
+            members[grouping[tied[0]], False, False, tied[0]] = tied
+        elif not dense:
             members[self.noise if local is None else local, False, False, -1] = own
         for i in sorted(range(len(terms)), key=lambda i: not still[i]):
             if i not in own:
@@ -81,6 +110,7 @@ class Design:
             discounted=any(term.discount is not None for term in terms),
             single=single,
             dense=dense,
+            sparse=meshed,
             transient=transient,
         )
         # Noise that is correlated between groups is the last term, but no part of the linear predictor.

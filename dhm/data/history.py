@@ -116,7 +116,8 @@ class History:
     def reduced(self, table: Table) -> Table:
         """A table collapsed, unless its rows are known to be one for each group and period."""
         model = self.schema.model
-        return table if (model.series and self.design.groupings[0] == 0) or not model._gaussian else table.collapsed()
+        apart = (model.series and self.design.groupings[0] == 0) or self.design.layout.sparse
+        return table if apart or not model._gaussian else table.collapsed()
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""

@@ -1,5 +1,6 @@
 """Linear questions about a fit's predictors, put to one member at a time."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,9 @@ class _Part:
         self.t[target] = self.asked.rows.t
         self.outside: list[Outside] = []
         self.copies, self.copy = self.history.design.copies(inquiry.schema), self.asked.rows.copy
-        if inquiry.drawn or any(d.kernel for d in inquiry.posterior.space.dynamics):
+        if inquiry.drawn or (
+            any(d.kernel for d in inquiry.posterior.space.dynamics) and not self.history.design.layout.sparse
+        ):
             self.copies = self.history.copies
             places = inquiry.posterior.space.located(inquiry.schema)
             self.copy, self.outside = split(self.asked, self.copies, places, inquiry.afresh[rows])
@@ -88,7 +91,12 @@ class _Part:
         history, table = self.history, self.table
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
         engine: Any = member.engine(history, history.design.classes(self.inquiry.schema), self.column)
-        if member.paths is not None and history.design.layout.dense and history.table.state_bytes > LARGE_STATE:
+        if history.design.layout.sparse:
+            # The mesh reaches new places by itself, and the state is no more than the rows.
+            values = member.values(history.design.classes(self.inquiry.schema))
+            engine = member.space.engine(values, replace(history, schema=self.inquiry.schema))
+            state = engine.start()._replace(rows=history.table.rows if table.begin and history.periods else None)
+        elif member.paths is not None and history.design.layout.dense and history.table.state_bytes > LARGE_STATE:
             engine, state = Ahead(engine.system), [states[-1] for states in member.paths]
         else:
             state = member.state(history) if table.begin else engine.start()
@@ -169,7 +177,7 @@ class Inquiry:
     def _pieces(self) -> list[_Part]:
         pieces, copies = np.zeros(self.target.size, int), self.posterior.history.copies
         places = [b for b, own in enumerate(self.posterior.space.located(self.schema)) if own is not None]
-        if places and self.count == self.target.size:
+        if places and self.count == self.target.size and not self._design.layout.sparse:
             order = np.argsort(self.rows.copy[:, places[0]], kind="stable")
             pieces[order] = np.cumsum(self.rows.copy[order, places[0]] >= copies[places[0]]) // PIECE
         return self._parts(pieces)

@@ -90,8 +90,14 @@ def _beyond_gaussian(
     history, mode, trouble = approximate(space, history, start, settings.progress)
     method, observed = settings.method, Observations(space.likelihood, *history.table.notes["values"])
     sampler = Latent(space, history.table, observed, None)
+    if method == "gibbs" and space.design.layout.sparse:
+        raise ModelError(
+            'method="gibbs" cannot draw a field at so many stations under this family. Use "map" or "laplace".'
+        )
     if method == "auto":
-        method = "gibbs" if sampler.cost < AFFORDABLE_SWEEP or trouble else "laplace"
+        method = (
+            "gibbs" if (sampler.cost < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse else "laplace"
+        )
     if method == "map" or (method == "laplace" and mode is None):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)
     if method == "laplace" and mode is not None:

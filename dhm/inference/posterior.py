@@ -126,7 +126,8 @@ class Posterior:
             yield work(tasks[0])
             return
         with Progress(label, len(tasks), self.settings.progress) as progress:
-            for result in spread_out(work, tasks, self.cost):
+            # A mesh's factorisation may take much of the memory allowed, so only one is made at a time.
+            for result in spread_out(work, tasks, 0.0 if self.space.design.layout.sparse else self.cost):
                 yield result
                 progress.advance()
 

@@ -65,6 +65,8 @@ class Target:
         if layout.single or layout.discounted:
             return set(range(self.space.size))
         coefficients = {c.name for d in self.space.dynamics for c in d.coefficients if not d.term.coupled}
+        if layout.sparse:
+            coefficients = {name for d in self.space.dynamics if d.kernel is None for name in d.parameters}
         coefficients |= {"scale", *(p.name for p in self.space.noise if self.space.likelihood)}
         return {j for j, name in enumerate(owners) if name in coefficients}
 
@@ -110,6 +112,8 @@ class Target:
 def _change(slopes: Gradient, new: System, old: System) -> float:
     """The first-order change in the log-likelihood between two systems."""
     total = slopes.V @ (new.V - old.V)
+    if slopes.expected is not None:
+        return float(total + slopes.expected(new) - slopes.expected(old))
     for W, C0, between, a, b in zip(slopes.W, slopes.C0, slopes.between, new.blocks, old.blocks, strict=True):
         total += np.vdot(W, a.W - b.W) + np.vdot(C0, a.C0 - b.C0)
         if a.between is not None and b.between is not None and not a.between.same(b.between):

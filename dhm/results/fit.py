@@ -21,6 +21,7 @@ from dhm.inference.settings import Settings
 from dhm.inference.states import states
 from dhm.priors import Prior
 from dhm.results.forecast import Forecast
+from dhm.results.left_out import left_out
 from dhm.results.levels import return_levels
 from dhm.results.summary import cell_coefficients, describe, draws_frame, hyperparameters, summary_frame
 from dhm.results.tables import beside, each_response, tails
@@ -154,6 +155,14 @@ class Fit:
             forecast._scores(rows.y.ravel(), interval, crps=False), np.flatnonzero(known.repeat(len(responses)))
         )
         return beside(each_response(keys, responses), dict(found.reindex(range(records.y.size)).items()))
+
+    def leave_one_out(self, series: Any = None, interval: float = 0.9) -> pd.DataFrame:
+        """Each series' values as predicted from all the others', with the columns of `Forecast.score`.
+
+        Nothing is refitted: the hyperparameters are the known or modal ones, learned with that series in. `series`
+        lists the labels of those to check; by default, all.
+        """
+        return left_out(self._posterior, series, interval)
 
     def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
         """A fresh observation at each row: past or future, of a known group or a new one, at any place.

@@ -17,7 +17,7 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.predictive import Predictive
 from dhm.parameters import is_number
 from dhm.results.laws import marginals, simulated
-from dhm.results.marginals import Marginals, Transformed
+from dhm.results.marginals import Marginals, Transformed, description, scores
 from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
@@ -53,7 +53,8 @@ class Forecast:
 
     def to_frame(self, interval: float = 0.9) -> pd.DataFrame:
         """Each row's time and labels, then `mean, sd, median, lower, upper`, where the last two bound `interval`."""
-        return beside(self._keys, self._description(interval))
+        tails(interval)
+        return beside(self._keys, description(self._marginals, interval, self._moments))
 
     def quantile(self, q: Any) -> Array:
         """The q-quantile of each row of `to_frame()`. Several levels give a row of the result for each."""
@@ -207,15 +208,9 @@ class Forecast:
     def _moments(self) -> tuple[Array, Array]:
         return self._marginals.moments()
 
-    def _description(self, interval: float) -> dict[str, Array]:
-        (lower, upper), median = map(self._marginals.quantile, tails(interval)), self._marginals.quantile(0.5)
-        return {"mean": self._moments[0], "sd": self._moments[1], "median": median, "lower": lower, "upper": upper}
-
     def _scores(self, y: Array, interval: float, crps: bool = True) -> dict[str, Array]:
-        found, marginals = self._description(interval), self._marginals
-        found |= {"actual": y, "error": y - found["mean"]} | ({"crps": marginals.crps(y)} if crps else {})
-        covered = ((found["lower"] <= y) & (y <= found["upper"])) + 0 * y
-        return found | {"log_score": marginals.log_density(y), "pit": marginals.pit(y), "covered": covered}
+        tails(interval)
+        return scores(self._marginals, y, interval, self._moments, crps)
 
     def _for_each_row(self, values: Any, what: str) -> Array:
         try:

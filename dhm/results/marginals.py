@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from dhm.inference.mixture import Mixture
+from dhm.results.tables import tails
 from dhm.statespace.jit import Array
 from dhm.transforms import IDENTITY, Transform
 
@@ -204,3 +205,17 @@ class Spliced:
 
     def crps(self, y: Array) -> Array:
         return self._joined(lambda part, mask: part.crps(y[mask]))
+
+
+def description(law: Marginals, interval: float, moments: tuple[Array, Array] | None = None) -> dict[str, Array]:
+    """The columns that describe forecasts."""
+    (lower, upper), (mean, sd) = map(law.quantile, tails(interval)), moments or law.moments()
+    return {"mean": mean, "sd": sd, "median": law.quantile(0.5), "lower": lower, "upper": upper}
+
+
+def scores(law: Marginals, y: Array, interval: float, moments: Any = None, crps: bool = True) -> dict[str, Array]:
+    """Those, and the columns that compare them with what happened."""
+    found = description(law, interval, moments)
+    found |= {"actual": y, "error": y - found["mean"]} | ({"crps": law.crps(y)} if crps else {})
+    covered = ((found["lower"] <= y) & (y <= found["upper"])) + 0 * y
+    return found | {"log_score": law.log_density(y), "pit": law.pit(y), "covered": covered}

@@ -111,9 +111,16 @@ class MeshKernel(Kernel):
     def _solver(self) -> Solver:
         return Solver(self.mesh)
 
+    @lazy
+    def dissection(self) -> Any:
+        """The order in which the sparse engine eliminates the nodes."""
+        from dhm.statespace.dissection import Dissection
+
+        return Dissection(self.mesh.positions, self.mesh.triangles)
+
     def __getstate__(self) -> dict[str, Any]:
         # The solver is many times the size of the mesh, from which it is soon rebuilt.
-        return {name: value for name, value in self.__dict__.copy().items() if name != "_solver"}
+        return {name: value for name, value in self.__dict__.copy().items() if name not in ("_solver", "dissection")}
 
     def _pairs(self, labels: Labels) -> Array:
         columns = np.column_stack([labels[name] for name in self.coords])

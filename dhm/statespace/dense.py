@@ -53,12 +53,12 @@ class Sweep:
 
     def solve(self, values: Array) -> Array:
         """The inverse covariance of the table's rows, times a vector."""
-        e, none = values[self.order, None], np.zeros((0, 0, 0))
+        e, none = values.reshape(len(values), -1)[self.order], np.zeros((0, 0, 0))
         motion = self.motion._replace(shift=self.motion.shift[:0])
-        steps.filter_means(motion, self.rows, self.kept, np.zeros((self.stack.kept, 1)), e, none)
+        steps.filter_means(motion, self.rows, self.kept, np.zeros((self.stack.kept, e.shape[1])), e, none)
         steps.smooth_means(motion, self.rows, self.kept, e, none)
-        result = np.empty(values.size)
-        result[self.order] = e[:, 0]
+        result = np.empty(values.shape)
+        result[self.order] = e.reshape(values.shape)
         return result
 
     def span(self, t: int) -> slice:

@@ -1,6 +1,6 @@
 """What inference and results ask of a linear Gaussian model, and the choice of who answers."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Solver(Protocol):
     evidence: Evidence
 
     def solve(self, values: Array) -> Array:
-        """Its inverse times a vector, in the order of the table's rows."""
+        """Its inverse times a vector or a matrix, in the order of the table's rows."""
 
 
 class Engine(Protocol):
@@ -72,6 +72,8 @@ def solver_for(system: System, table: Table) -> Solver:
     from dhm.statespace.dense import Dense
     from dhm.statespace.grouped import Grouped
 
+    if system.layout.sparse:
+        return cast(Any, engine_for(system)).solver(table)
     return (Dense if table.solver_cost == table.dense_cost else Grouped)(system).solver(table)
 
 
@@ -80,6 +82,10 @@ def engine_for(system: System) -> Engine:
     from dhm.statespace.grouped import Grouped
     from dhm.statespace.single import Single
 
+    if system.layout.sparse:
+        from dhm.statespace.meshed import Meshed
+
+        return Meshed(system)
     if system.layout.dense:
         from dhm.statespace.dense import Dense
 

@@ -143,6 +143,8 @@ class GroupSolver:
 
     def solve(self, values: Array) -> Array:
         """For a vector in the order of the table's rows."""
+        if values.ndim > 1:
+            return np.column_stack([self.solve(column) for column in values.T])
         step, prior, source = self._step, self._step.prior, self._step.window.source
         given, e = (self._local, step.window, step.kept, self._columns), values[source]
         if step.factor is None:

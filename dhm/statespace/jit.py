@@ -55,7 +55,7 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("dhm."):
             self.said = True
             print("dhm: compiling its numerical kernels. They are cached for later runs.", file=sys.stderr)
 

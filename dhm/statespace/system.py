@@ -31,6 +31,7 @@ class Layout:
     discounted: bool  # some W depends on the last period's posterior
     single: bool  # there is one state vector and nothing else
     dense: bool = False
+    sparse: bool = False  # block 0 is a field on a mesh with many stations, and the other blocks have one copy
     transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
 
     @lazy
@@ -109,6 +110,7 @@ class Gradient(NamedTuple):
     V: Array
     between: list[Any]
     coupled: dict[int, tuple[Array, Array]] | None = None  # by block: for what `Coupling.over` gives, in every period
+    expected: Any = None  # a function of a system, whose slopes are added to the above
 
     def append(self, block: Block, W: Array | None, C0: Array | None) -> None:
         """Add a block, from the derivatives by all its copies' covariances, each (copies, states, copies, states)."""

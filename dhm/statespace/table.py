@@ -258,6 +258,8 @@ class Table:
     def cost(self) -> float:
         """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
         rows, periods, p = self.rows.t.size, self.end - self.begin, self.layout.F[0].shape[1]
+        if self.layout.sparse:
+            return 100 * (self.copies[0] + 2500.0) ** 1.5 * periods**3 + 2e4 * rows
         if self.layout.dense:
             return self.dense_cost
         if self.layout.single:
@@ -283,7 +285,7 @@ class Table:
     def solver_cost(self) -> float:
         """The arithmetic of one factorisation of all the rows' covariance."""
         if self.layout.dense or self.layout.single:
-            return self.dense_cost
+            return self.cost if self.layout.sparse else self.dense_cost
         periods = self.end - self.begin
         return min(self.dense_cost, window_cost(self.layout, self.copies, self.rows.t.size, periods, periods)[0])
 
@@ -291,6 +293,8 @@ class Table:
     def state_bytes(self) -> float:
         """The rough size of the filter's state after these rows."""
         sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        if self.layout.sparse:
+            return 8.0 * self.rows.x.size
         if self.layout.dense:
             return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.copies)
         if self.layout.single:
