@@ -145,6 +145,62 @@ class Grid(Structure):
             raise ModelError(f"trend takes a degree of 1, 2 or 3, and along= one of {self.columns!r}.")
         return Surface(self, degree, along)
 
+    def maxima(
+        self,
+        events: pd.DataFrame,
+        value: str,
+        *,
+        time: str,
+        freq: Any = None,
+        fill: float = np.nan,
+        start: Any = None,
+        end: Any = None,
+        outside: str = "error",
+    ) -> pd.DataFrame:
+        """The largest value among the events of each cell in each period.
+
+        Parameters
+        ----------
+        events : DataFrame
+            A row for each event, with the grid's two columns.
+        value, time : str
+            The columns of sizes and of times. A time with a zone belongs to its local date. An event with no value is
+            passed over, but a cell whose only events are such is NaN, whatever `fill` is.
+        freq : str or int
+            The length of a period, such as "4MS", "W" or "6h". Integers and Periods need none.
+        fill : float, default NaN
+            The value of a cell with no event.
+        start, end : optional
+            When the first period starts, and a time in the last. Events in other periods are left out. By default the
+            periods cover the events, with months counted from January, weeks from Monday and hours from midnight.
+        outside : {"error", "drop"}
+            What to do with an event beyond the bounds.
+
+        Returns
+        -------
+        DataFrame
+            A row for every period and cell: the period's start under `time`, the cell's centre, and `value`.
+        """
+        from dhm.space.events import Tally
+
+        return Tally(self, events, time, freq, start, end, outside).maxima(value, fill)
+
+    def counts(
+        self,
+        events: pd.DataFrame,
+        *,
+        time: str,
+        freq: Any = None,
+        name: str = "count",
+        start: Any = None,
+        end: Any = None,
+        outside: str = "error",
+    ) -> pd.DataFrame:
+        """The number of events of each cell in each period, in the column `name`. See `maxima` for the rest."""
+        from dhm.space.events import Tally
+
+        return Tally(self, events, time, freq, start, end, outside).counts(name)
+
     def __repr__(self) -> str:
         return f"Grid({self.x!r}, {self.y!r}, step={self.step!r}, bounds={list(self.bounds)!r})"
 
