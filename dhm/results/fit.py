@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from dhm.inference.states import states
 from dhm.priors import Prior
 from dhm.results.forecast import Forecast
 from dhm.results.levels import return_levels
+from dhm.results.places import raster_rows
 from dhm.results.summary import cell_coefficients, describe, draws_frame, hyperparameters, summary_frame
 from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.lazy import lazy
@@ -269,14 +271,101 @@ class Fit:
 
         return diagnose(self)
 
-    def plot(self, kind: str = "components") -> Figure:
-        """Plot each term's "components" over time, the draws' "trace", or the "priors" against the posterior."""
-        from dhm.results import plots
+    def plot(self, kind: str = "components", **options: Any) -> Figure:
+        """One of several pictures of the fit.
 
-        kinds = {"components": plots.components, "trace": plots.traces, "priors": plots.priors}
-        if kind not in kinds:
-            raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(kinds))}")
-        return kinds[kind](self)
+        Parameters
+        ----------
+        kind : str
+            "components": each term over time.
+            "trace": the draws. "priors": each posterior beside its prior.
+            "return_levels": level against return period, with the observed values at their plotting positions. It
+            takes `series` (by default the first six), `time` (the next period), `covariates` as for `map`, `longest`
+            (the last return period), and `rate` and `interval` as for `return_level`.
+            "covariance": the residuals' covariance against distance, beside the model's and a band from simulation.
+            It takes `term` (by default a spatial one that changes in time), `bins` and `interval`.
+            "mesh": an `SPDE`'s mesh and the stations. It takes `term`.
+        **options
+            Those that the kind takes.
+        """
+        from dhm.results.gallery import draw
+
+        return draw(self, kind, options)
+
+    def map(
+        self,
+        term: Any = None,
+        *,
+        time: Any = None,
+        size: int = 100,
+        rows: pd.DataFrame | str | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        coords: Any = None,
+        return_period: float | None = None,
+        rate: Any = None,
+        interval: float = 0.9,
+    ) -> Figure:
+        """A map beside one of its uncertainty: by default, of `predict(raster(), noise=False)`.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            Map this instead, on the model's scale. A term with `by` gives its states at the stations or cells, and a
+            `VAR` named "var" also has "var.own" and "var.growth". A list gives the terms' sum at the map's rows, as
+            does a shared or seasonal term: ["trend", "mean"] is a lattice recipe's whole mean. "seasonal.amplitude"
+            and "seasonal.phase" describe the first harmonic of the regressions on `dhm.fourier` that are named
+            "seasonal" or "seasonal[...]". The phase is when it peaks: for monthly data the month, with January as 1,
+            and otherwise in periods after the first.
+        time, size, covariates : optional
+            As for `raster`.
+        rows : DataFrame or "stations", optional
+            In place of the raster: other places with their covariates, or the fit's own series with theirs, which is
+            the default for a model with no coordinates.
+        coords : pair of str or DataFrame, optional
+            For a model with no coordinates, such as an `MRF` on a neighbour list: two columns of the rows, or a frame
+            with the areas' labels and then their x and y.
+        return_period, rate : optional
+            Map the `return_level`: its median, and the width of its `interval`.
+        interval : float
+        """
+        from dhm.results import maps, surfaces
+
+        return maps.draw(
+            surfaces.of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval)
+        )
+
+    def map_frame(
+        self,
+        term: Any = None,
+        *,
+        time: Any = None,
+        size: int = 100,
+        rows: pd.DataFrame | str | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        coords: Any = None,
+        return_period: float | None = None,
+        rate: Any = None,
+        interval: float = 0.9,
+    ) -> pd.DataFrame:
+        """The numbers that `map` draws: each place's keys and coordinates, then `mean, sd, lower, upper`."""
+        from dhm.results.surfaces import of_fit
+
+        return of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval).to_frame()
+
+    def raster(self, *, time: Any = None, size: int = 100, covariates: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Rows that cover the fit's region in one period, for `predict`, `return_level` or `map`.
+
+        Parameters
+        ----------
+        time : optional
+            By default, the last period.
+        size : int
+            The points along each side of the box around the stations. Under an `SPDE`, only those inside the stations'
+            hull are kept. A model on a `Grid` has its cells instead.
+        covariates : mapping, optional
+            One value for each of some other columns, as in {"elevation": 1500}.
+        """
+        return raster_rows(self._history, time, size, covariates)
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""

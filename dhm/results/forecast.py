@@ -141,6 +141,22 @@ class Forecast:
         y = None if actual is None else self.score(actual)["actual"].to_numpy()
         return fan_chart(self, series, history, y)
 
+    def map(self, time: Any = None, *, coords: Any = None) -> Figure:
+        """The mean and the sd of one period's rows, side by side, with the fit's stations marked.
+
+        Rows on a regular grid make a raster. Others are points or, where there are many new places, triangles.
+
+        Parameters
+        ----------
+        time : optional
+            By default, the forecast's last period.
+        coords : pair of str or DataFrame, optional
+            As for `Fit.map`.
+        """
+        from dhm.results import maps, surfaces
+
+        return maps.draw(surfaces.of_forecast(self, time, coords))
+
     def __repr__(self) -> str:
         return f"{self._title}\n{self.to_frame().to_string(max_rows=10)}" if len(self) <= 5000 else self._title
 

@@ -12,9 +12,9 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 from dhm.errors import DataError, ModelError
-from dhm.families.base import LOG, LOGIT
 from dhm.inference.states import states
 from dhm.results.summary import describe, prior_draws, scale_draws
+from dhm.results.tables import unit_of
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.run import whole_number
 
@@ -130,14 +130,6 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     return figure
 
 
-def _unit(model: Any, response: str, fed: str) -> str:
-    """What a predictor is measured in."""
-    if model._gaussian:
-        return response if model.transform is None else f"transformed {response}"
-    link = {LOG: "log ", LOGIT: "logit "}.get(model.family.links[fed], "")
-    return f"{link}{fed} of {response}"
-
-
 def components(fit: Fit) -> Figure:
     """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
     history, model = fit._history, fit.model
@@ -153,7 +145,7 @@ def components(fit: Fit) -> Figure:
         for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
             own = [k for k, part in enumerate(parts) if part.feeds == fed]
             at, label = everything[:, shown, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
-            unit = _unit(model, response, fed) if term.times is None else "coefficient"
+            unit = unit_of(model, response, fed) if term.times is None else "coefficient"
             if term.cycle:
                 # A cycle's own states mean little one by one. Their sum is the seasonal effect.
                 effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.errors import ModelError
+from dhm.families.base import LOG, LOGIT
 from dhm.parameters import is_number
 
 
@@ -21,6 +22,14 @@ def each_response(rows: pd.DataFrame, responses: tuple[str, ...]) -> pd.DataFram
     if len(responses) == 1:
         return rows
     return rows.iloc[np.arange(len(rows)).repeat(len(responses))].assign(response=list(responses) * len(rows))
+
+
+def unit_of(model: Any, response: str, fed: str) -> str:
+    """What a predictor is measured in."""
+    if model._gaussian:
+        return response if model.transform is None else f"transformed {response}"
+    link = {LOG: "log ", LOGIT: "logit "}.get(model.family.links[fed], "")
+    return f"{link}{fed} of {response}"
 
 
 def key_names(keys: Any, results: Any) -> dict[str, str]:
