@@ -1,10 +1,14 @@
 """What the benchmarks share: arguments, timing, tables and the simulated panel."""
 
 import argparse
+import functools
 import os
 import platform
+import resource
 import statistics
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -120,3 +124,66 @@ def statsmodels_model(*system):
 def statsmodels_extend(result, y):
     """The peer's own way to take in new rows."""
     return result.extend(y)
+
+
+def with_reference(description, sections):
+    """Run sections that give (task, result) rows. Those marked `needs_reference` are skipped without their folder."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--reference", type=Path, help="the folder of reference data, which do not ship")
+    run(description, sections, ["task", "result"], parser)
+
+
+def needs_reference(section):
+    """Mark a section that reads the reference data."""
+
+    @functools.wraps(section)
+    def guarded(options):
+        yield from section(options) if options.reference else [(section.__name__, "skipped: give --reference")]
+
+    return guarded
+
+
+def reference(options, name, sites=None):
+    """One of the reference files, with its sites' columns."""
+    data = pd.read_csv(options.reference / name, dtype={"site": str})
+    return data if sites is None else data.merge(pd.read_csv(options.reference / sites, dtype={"site": str}))
+
+
+def fitted(model, data, method="auto", **options):
+    """A fit on two threads, and a phrase for its time, its convergence and any warning."""
+    os.environ["DHM_THREADS"], start = "2", time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        seconds, fit = timed(lambda: model.fit(data, method, seed=1, progress=False, **options))
+    phrase = f"`{fit.method}`, {duration(seconds)} ({duration(time.process_time() - start)} of CPU)"
+    if fit.method in ("laplace", "gibbs"):
+        table = fit.summary()
+        phrase += f", R-hat ≤ {table.rhat.max():.3f}, ESS ≥ {table.ess.min():.0f}"
+    return fit, phrase + "".join(f"; warns: {warning.message}" for warning in caught)
+
+
+def recovered(fit, truth):
+    """How far the posterior is from the values that made the data."""
+    table = fit.summary().loc[list(truth)]
+    values = np.array(list(truth.values()))
+    z, inside = (table["mean"] - values) / table.sd, (table.lower <= values) & (values <= table.upper)
+    worst = z.abs().idxmax()
+    return (
+        f"{inside.sum()} of {len(truth)} in their 90% intervals; the furthest is `{worst}`, {abs(z[worst]):.1f} sds off"
+    )
+
+
+def scored(scores):
+    """The averages of `Forecast.score`."""
+    return f"CRPS {scores.crps.mean():.4g}, RMSE {np.sqrt((scores.error**2).mean()):.4g}, cover {scores.covered.mean():.1%}"
+
+
+def some_sites(data, share=0.2, seed=0):
+    """Whether each row is of a station in a random share of them."""
+    sites = np.sort(data.site.unique())
+    return data.site.isin(np.random.default_rng(seed).choice(sites, round(share * sites.size), replace=False))
+
+
+def peak_gigabytes():
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if platform.system() == "Darwin" else 1e6)
