@@ -145,9 +145,11 @@ class Posterior:
         revised = self.revised
         if self.space.likelihood is not None and history.periods > (1 + GROWN) * revised:
             new = None
+        if self.space.likelihood is not None and new is not None:
+            history, new = self._sited(self.space, history, new)
         space = self.space if new is not None else replace(space or self.space, history=history)
-        if space.likelihood is not None:
-            (history, new), revised = self._sited(space, history, new), history.periods if new is None else revised
+        if space.likelihood is not None and new is None:
+            history, revised = self._sited(space, history, None)[0], history.periods
         table = None if new is None else history.reduced(history.tabled(new, self.history.periods, history.periods))
 
         def renewed(member: Member) -> Member:
@@ -176,14 +178,19 @@ class Posterior:
         return moved._refreshed() if learn and effective_size(sample.weights) < DECAYED * carried else moved
 
     def _sited(self, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
-        """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values."""
+        """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values.
+
+        The new rows come back too, unless they moved the states so far that the old sites need revising.
+        """
         values, begin = self.modal.values(), 0 if new is None else self.history.periods
         propagation = Propagation(space, history, history.records if new is None else new, begin, values)
-        if not propagation.settle(values, None if new is None else self.modal.state(self.history)):
+        state = None if new is None else self.modal.state(self.history)
+        if not propagation.settle(values, state):
             warn(UNSETTLED)
         if new is None:
             return history.sited(propagation.result()), None
-        return replace(history, batches=self.history.batches.then(new := propagation.result())), new
+        history = replace(history, batches=self.history.batches.then(new := propagation.result()))
+        return history, None if propagation.surprised(state) else new
 
     def _reweighted(self, sample: Sample, after: list[Evidence]) -> Sample:
         news = [

@@ -220,6 +220,17 @@ class Propagation:
             self.step, last = max(self.step * 0.6, 0.05) if swinging else min(self.step * 1.25, 1.0), move
         return not ratio.size
 
+    def surprised(self, state: Any) -> bool:
+        """Whether the settled sites moved some predictor from its law under `state` by more than chance explains."""
+        if not (n := self.observed.y.size):
+            return False
+        engine, rows = engine_for(self.space.system(self.values, self.history)), self.table().rows
+        found = engine.answer(state, self._asking.restated(0 * rows.y, 0 * rows.x), "smoothed")
+        mean, variance = (part.reshape(n, -1)[:, : self.k] for part in found[:2])
+        # The largest of n standard normals is about sqrt(2 log n).
+        limit = max(2.0, np.sqrt(2 * np.log(n)) + 1)
+        return bool(np.any((self.sites.mean - mean) ** 2 > limit**2 * (variance + 1e-8 * self._usual**2)))
+
 
 UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="gibbs".'
 

@@ -14,7 +14,7 @@ from dhm.priors import HalfNormal, LogNormal
 from tests.inference.quadrature import DECAYED, ERRORS, FRESH
 from tests.inference.walks import WALKS, Grid, log_density
 
-SAMPLED = ("poisson", "student")
+SAMPLED = ("poisson",)
 CASES = [(name, "map") for name in WALKS] + [
     pytest.param(name, "auto", marks=() if name in SAMPLED else pytest.mark.calibration) for name in WALKS
 ]
@@ -149,6 +149,13 @@ def test_a_long_run_of_updates_does_not_drift(name):
         fit = fit.update(walk.data[t : t + 1])
     assert max(walk.grid.errors(fit.states("level"))) < 0.1
     assert fit.loglik == pytest.approx(walk.grid.loglik, abs=0.2)
+
+
+@pytest.mark.parametrize(("name", "y"), [("poisson", 200), ("gamma", 1e3), ("short gev", 9), ("short gpd", 100)])
+def test_a_surprising_update_revises_the_past(name, y):
+    walk = WALKS[name]
+    fit = walk.model().fit(walk.data, "map").update(pd.DataFrame({"t": [25], "y": [y]}))
+    assert max(Grid(walk, np.append(walk.data.y, y)).errors(fit.states("level"))) < 0.1
 
 
 @pytest.mark.parametrize("method", ["laplace", pytest.param("gibbs", marks=pytest.mark.calibration)])
