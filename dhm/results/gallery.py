@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from dhm.data.frames import suggestion
 from dhm.errors import ModelError
-from dhm.results import covariance, level_plot, maps, plots
+from dhm.results import covariance, level_plot, maps, plots, term_plots
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 KINDS: dict[str, Callable[..., Figure]] = {
-    "components": plots.components,
+    "components": term_plots.components,
     "trace": plots.traces,
     "priors": plots.priors,
     "return_levels": level_plot.draw,

@@ -14,7 +14,7 @@ from dhm.families import GPD
 from dhm.parameters import is_number
 from dhm.results.levels import exceedance_rates
 from dhm.results.places import map_rows, period_of
-from dhm.results.plots import COLOURS, DARK, MOST_PANELS, _legend, _panels, _text
+from dhm.results.plots import COLOURS, DARK, MOST_PANELS, _legend, _panels, _series_title, _text
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -89,7 +89,7 @@ def draw(
         )
         axis.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.xaxis.set_minor_formatter(ticker.NullFormatter())
-        axis.set_title(_text(", ".join(map(str, label)) if isinstance(label, tuple) else label), loc="left")
+        axis.set_title(_series_title(model, names, label), loc="left")
     if series is None and len(labels) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(labels):,} series")
     _legend(figure)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -12,9 +11,7 @@ from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
 from dhm.errors import DataError, ModelError
-from dhm.inference.states import states
-from dhm.results.summary import describe, prior_draws, scale_draws
-from dhm.results.tables import unit_of
+from dhm.results.summary import prior_draws, scale_draws
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.run import whole_number
 
@@ -25,7 +22,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DARK = "#003F63"
-MOST_PANELS, MOST_LINES, MOST_PARAMETERS = 6, 30, 12
+MOST_PANELS, MOST_PARAMETERS = 6, 12
 
 
 def _text(label: Any) -> str:
@@ -60,6 +57,13 @@ def _legend(figure: Figure) -> None:
         label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     figure.legend(found.values(), found, loc="outside lower center", ncols=min(len(found), 6), frameon=False)
+
+
+def _series_title(model: Any, names: list[str], label: Any) -> str:
+    """A series' labels. Coordinates mean nothing without their names."""
+    labels = label if isinstance(label, tuple) else (label,)
+    parts = zip(names if len(names) == len(labels) else [""] * len(labels), labels, strict=True)
+    return _text(", ".join(f"{name} {part:g}" if name in model._coordinates else str(part) for name, part in parts))
 
 
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
@@ -121,56 +125,14 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         axis.plot(x, median[rows], line, color=DARK, lw=1.5, ms=size, label="median")
         if actual is not None:
             axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
-        axis.set_title(_text(", ".join(map(str, label)) if isinstance(label, tuple) else label), loc="left")
+        axis.set_title(_series_title(model, names, label), loc="left")
+        if model.family.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
+            axis.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
         axis.set_ylabel(_text(keys["response"].iloc[rows[0]] if forecast._several else model.response))
         _label_time(axis, model.time, x)
     if series is None and len(groups) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
     _legend(figure)
-    return figure
-
-
-def components(fit: Fit) -> Figure:
-    """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
-    history, model = fit._history, fit.model
-    panels: list[tuple[str, str, int, Array, tuple[Array, Array] | None]] = []
-    x = history.schema.calendar.axis(history.first + np.arange(history.periods))
-    for i, term in enumerate(model.terms):
-        parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
-        shown, mixture = (
-            np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int)),
-            states(fit._posterior, i, "smoothed"),
-        )
-        everything = np.arange(mixture.location.shape[1]).reshape(history.periods, copies, len(model._responses), -1)
-        for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
-            own = [k for k, part in enumerate(parts) if part.feeds == fed]
-            at, label = everything[:, shown, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
-            unit = unit_of(model, response, fed) if term.times is None else "coefficient"
-            if term.cycle:
-                # A cycle's own states mean little one by one. Their sum is the seasonal effect.
-                effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
-                panels.append((label, unit, copies, effect, None))
-                continue
-            found = describe(mixture.take(at.ravel()), 0.9)
-            mean, lower, upper = (found[name].reshape(at.shape) for name in ("mean", "lower", "upper"))
-            for k, part in enumerate(parts[k] for k in own):
-                if part.noisy:
-                    title = label if len(parts) == 1 and part.feature is None else f"{label}: {part.name}"
-                    axis_label = (
-                        "coefficient" if part.feature else f"{unit} per period" if part.name == "slope" else unit
-                    )
-                    interval = (lower[:, 0, k], upper[:, 0, k]) if copies == 1 else None
-                    panels.append((title, axis_label, copies, mean[:, :, k], interval))
-    figure, axes = _panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
-    for axis, (title, unit, copies, mean, band) in zip(axes, panels, strict=True):
-        axis.plot(x, mean, color=COLOURS[0], lw=1.3 if copies == 1 else 0.7, alpha=1.0 if copies == 1 else 0.5)
-        if band is not None:
-            axis.fill_between(x, band[0], band[1], color=COLOURS[0], alpha=0.2, lw=0)
-        some = f"{MOST_LINES} of " * (copies > MOST_LINES)
-        note = " (90% interval)" if band else f" ({some}{copies:,} groups)" if copies > 1 else ""
-        axis.set_title(_text(title + note), loc="left")
-        axis.set_ylabel(_text(unit))
-        _label_time(axis, model.time, x)
     return figure
 
 

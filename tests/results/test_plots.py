@@ -125,9 +125,19 @@ def test_components_hold_the_smoothed_states(fit):
 
 
 def test_coefficients_are_named():
-    figure = known_model([TERMS["level"](None), dhm.Regression("s")]).fit(DATA.assign(s=DATA.x)).plot()
-    assert titles(figure) == ["level (90% interval)", "regression: s (90% interval)"]
-    assert figure.axes[1].get_ylabel() == "coefficient"
+    fit = known_model([TERMS["level"](None), dhm.Regression("s")]).fit(DATA.assign(s=DATA.x))
+    figure, row = fit.plot(), fit.summary().loc["regression.s"]
+    assert titles(figure) == ["level (90% interval)", "regression (90% interval)"]
+    axis = figure.axes[1]
+    assert (axis.get_xlabel(), axis.get_yticklabels()[0].get_text()) == ("coefficient", f"s = {row['mean']:.3g}")
+    close(axis.collections[0].get_segments()[0][:, 0], row[["lower", "upper"]])
+
+
+def test_constant_groups_are_ranked():
+    fit = known_model([TERMS["intercept"]("store")]).fit(DATA)
+    (axis,), table = fit.plot().axes, fit.states("intercept[store]").query("t == 0").sort_values("mean")
+    close(axis.lines[0].get_ydata(), table["mean"])
+    close(np.array(axis.collections[0].get_segments())[:, :, 1], table[["lower", "upper"]])
 
 
 @pytest.mark.parametrize("by", [None, "store"])
