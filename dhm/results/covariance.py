@@ -1,8 +1,8 @@
 """Lindström and Lindgren's check of a spatial term: the covariance of the residuals against distance.
 
-The residuals are the data less the other terms. For an autoregression they are filtered to e[t] = r[t] - a r[t - 1], and
-likewise for a `Level` (a = 1) or `Noise` (a = 0); for a constant field they are averaged over time. What is left should
-be the term's innovations plus noise. Under other families, draws of the term itself stand in for the residuals.
+The residuals are the data less the other terms. For an autoregression they are filtered to e[t] = r[t] - a r[t - 1],
+and likewise for a `Level` (a = 1) or `Noise` (a = 0); for a constant field they are averaged over time. What is left
+should be the term's innovations plus noise. Under other families, draws of the term itself stand in for the residuals.
 
 The paper subtracts the other terms' posterior mean. That also removes part of the field, so that even a true model
 falls below its band. Here the covariance is averaged over posterior draws of those terms, which has no such bias.
@@ -88,7 +88,9 @@ def _factors(posterior: Posterior, values: dict[str, Any], rng: np.random.Genera
     """What multiplies each response's variances."""
     if posterior.scale is None:
         return np.atleast_2d(values.get("scale", 1.0)).diagonal()
-    roots = posterior.modal.evidence(posterior.history).revise(posterior.scale).roots(rng, 2000)
+    scale = posterior.modal.evidence(posterior.history).revise(posterior.scale)
+    assert scale is not None
+    roots = scale.roots(rng, 2000)
     return np.asarray(np.square(roots).sum(axis=2).mean(axis=0))
 
 
@@ -161,7 +163,7 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
 
 
 def draw(fit: Fit, term: Any = None, bins: int = 15, interval: float = 0.9) -> Figure:
-    """A panel for each response. At distance zero the residuals and their band include the noise; the curve does not."""
+    """A panel for each response. At distance zero the residuals and their band include the noise."""
     model, i = fit.model, _choose(fit, term)
     tails(interval)
     found, unit = tables(fit, i, whole_number(bins, "bins"), interval)

@@ -40,7 +40,7 @@ def channels_of(history: History, terms: list[int]) -> Index:
     carried = np.zeros((len(labels), len(design.channels)), bool)
     for i, (block, at) in design.places.items():
         carried[i, slice(*design.layout.channels[block : block + 2])] = design.layout.F[block][:, at].any(axis=1)
-    own = carried[terms].any(axis=0)
+    own = np.asarray(carried[terms].any(axis=0))
     if tangled := [label for i, label in enumerate(labels) if i not in terms and (carried[i] & own).any()]:
         raise ModelError(f"The fit has these terms only in a sum with {tangled[0]!r}. Add it to the list.")
     return own
@@ -77,7 +77,7 @@ def effect(posterior: Posterior, terms: list[int], frame: pd.DataFrame) -> Mixtu
     schema, records, rows = _read(posterior.history, frame)
     x = np.where(channels_of(posterior.history, terms), rows.x, 0.0)
     if np.isnan(x).any():
-        raise ModelError("A term on a lag has no value of its own at a place. Map its coefficient, or leave it out.")
+        raise ModelError("A term on a lag cannot be mapped apart from the rest. Leave it out, or give no term.")
     if records.period.max() > posterior.history.last + 1 and any(
         getattr(schema.model.terms[i], "release", 0) for i in terms
     ):
@@ -136,7 +136,7 @@ def amplitude(draws: Any, interval: float) -> dict[str, Array]:
 def phase(draws: Any, period: float, first: float, low: float, interval: float) -> dict[str, Array]:
     """When the cycle peaks, on a clock that reads `first` in period 0 and runs from `low` for one `period`.
 
-    The mean is the circular one. The sd and the interval are measured from it, so the interval may pass the clock's end.
+    The mean is the circular one. The sd and the interval are measured from it, so the interval may pass an end.
     """
     turn, centre = period / (2 * np.pi), np.angle(np.exp(1j * np.angle(draws)).mean(axis=0))
     away = turn * np.angle(draws * np.exp(-1j * centre))

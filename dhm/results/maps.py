@@ -47,10 +47,8 @@ class Canvas:
         named = [str(name).lower()[:3] for name in self.names] in (["lon", "lat"], ["lng", "lat"])
         sphere = any(getattr(by, "sphere", False) and list(by.columns) == self.names for by in structures(model))
         self.degrees = sphere or (named and bool((np.abs(xy) <= (360, 90)).all()))
-        own = set(map(tuple, stations)) >= set(map(tuple, xy))
-        self.stations = stations[:0] if own and len(stations) == len(xy) else stations
-        self.x, self.y = xy.T
-        self.cells = self._lattice(grid_of(model), xy)
+        (self.x, self.y), self.stations = xy.T, stations
+        self.cells: Any = self._lattice(grid_of(model), xy)
         if self.degrees and self.cells is None:
             self.x = unwrapped(self.x)
             middle = (self.x.min() + self.x.max()) / 2
@@ -58,9 +56,13 @@ class Canvas:
         if self.cells is None and (across := _steps(self.x)) and (up := _steps(self.y)):
             filled = len(xy) >= max(4, LEAST_FILL * (across[0].size - 1) * (up[0].size - 1))
             self.cells = (across, up) if filled else None
-        flat = np.linalg.matrix_rank(xy - xy.mean(axis=0)) < 2
-        joined = self.cells is None and len(xy) >= LEAST_JOINED and not (own or flat or not len(stations))
+        known, asked = set(map(tuple, stations)), set(map(tuple, xy))
+        # Triangles between the fit's own places would show values that the model was not asked for.
+        new = len(asked - known) if known else 0
+        joined = self.cells is None and new >= LEAST_JOINED and np.linalg.matrix_rank(xy - xy.mean(axis=0)) == 2
         self.triangles = tri.Triangulation(self.x, self.y) if joined else None
+        if known == asked or (known < asked and self.cells is None and new < 0.5 * len(known)):
+            self.stations = stations[:0]  # marks would only hide the values
 
     def _lattice(self, grid: Any, xy: Array) -> Any:
         """The model's own cells, if the places are their centres."""
@@ -69,7 +71,7 @@ class Canvas:
         cell = grid._place(*xy.T)[0]
         if not np.allclose(grid.cells().to_numpy()[cell], xy, rtol=0, atol=1e-6 * np.min(grid.step)):
             return None
-        edges = (np.linspace(*bounds, count + 1) for bounds, count in zip(grid.bounds, grid.shape[::-1], strict=True))
+        edges = (np.linspace(a, b, n + 1) for (a, b), n in zip(grid.bounds, grid.shape[::-1], strict=True))
         return tuple(zip(edges, np.divmod(cell, grid.shape[1])[::-1], strict=True))
 
     @property
@@ -83,13 +85,27 @@ class Canvas:
         x, y = (self.x, self.y) if self.cells is None else (edges for edges, _ in self.cells)
         return float(self.stretch * np.ptp(y) / np.ptp(x)) if np.ptp(x) else 0.0
 
+    def _image(self, values: Array) -> Array:
+        (x, i), (y, j) = self.cells
+        image = np.full((y.size - 1, x.size - 1), np.nan)
+        image[j, i] = values
+        return image
+
+    def outline(self, axis: Any, painted: Any, values: Array) -> None:
+        """Contours of a phase that keeps to a short arc, where its colours are too alike to read."""
+        low, period = painted.norm.vmin, painted.norm.vmax - painted.norm.vmin
+        values = values[0] + (values - values[0] + period / 2) % period - period / 2
+        if self.cells is None or min(self._image(values).shape) < 2 or not 1e-4 < np.ptp(values) / period < 1 / 3:
+            return
+        centres = ((edges[1:] + edges[:-1]) / 2 for edges, _ in self.cells)
+        dark = np.mean(painted.to_rgba((values.mean() - low) % period + low)[:3]) < 0.5
+        lines = axis.contour(*centres, self._image(values), 5, colors="white" if dark else "black", linewidths=0.8)
+        axis.clabel(lines, fmt=lambda level: f"{(level - low) % period + low:.4g}", fontsize=9)
+
     def paint(self, axis: Any, values: Array, **style: Any) -> Any:
         """Draw one value at each place, and return what a colour bar describes."""
         if self.cells is not None:
-            (x, i), (y, j) = self.cells
-            image = np.full((y.size - 1, x.size - 1), np.nan)
-            image[j, i] = values
-            painted = axis.pcolormesh(x, y, image, rasterized=True, **style)
+            painted = axis.pcolormesh(self.cells[0][0], self.cells[1][0], self._image(values), rasterized=True, **style)
         elif self.triangles is not None and np.isfinite(values).all():
             painted = axis.tripcolor(self.triangles, values, shading="gouraud", rasterized=True, **style)
         else:
@@ -103,7 +119,7 @@ class Canvas:
         axis.set_aspect(self.stretch if 0.05 < self.shape < 20 else "auto")
         units = (" (°E)", " (°N)") if self.degrees else ("", "")
         axis.set(xlabel=_text(self.names[0]) + units[0], ylabel=_text(self.names[1]) + units[1])
-        axis.locator_params(nbins=6)
+        axis.locator_params(nbins=5)
         axis.spines[["top", "right"]].set_visible(True)
         return painted
 
@@ -157,7 +173,9 @@ def draw(surface: Surface) -> Figure:
     notes += [f"The first {len(panels)} of {len(groups)} fields"] * (len(groups) > len(panels))
     shape = float(np.clip(panels[0][3].shape or 0.7, 0.3, 1.4))
     figure, axes = _panels(2 * len(panels), 2, (5.5, 3.9 * shape + 0.8))
-    when = "" if surface.period is None else f", {schema.calendar.name(surface.period)}"
+    figure.set_layout_engine("compressed", w_pad=0.12, h_pad=0.08)
+    when = "" if surface.period is None else schema.calendar.name(surface.period)
+    when = f", {schema.model.time} {when}" if when.lstrip("-").isdigit() else when and f", {when}"
     for pair, (response, component, each, canvas) in zip(np.reshape(axes, (-1, 2)), panels, strict=True):
         title = surface.title + ", {response}" * (len(responses) > 1 and "{response}" not in surface.title)
         title += f" ({component})" * (table["component"].nunique() > 1)
@@ -168,6 +186,8 @@ def draw(surface: Surface) -> Figure:
             label = unit if name == centre or not surface.cycle else "months" if surface.cycle[2] else "periods"
             heading = f"{title}{when}" if name == centre else "uncertainty"
             axis.set_title(_text(f"{heading}: {name}".replace("{response}", response)), loc="left", fontsize=11)
+            if kind == "cyclic":
+                canvas.outline(axis, painted, values)
             # As an inset, the bar is as tall as the map whatever its aspect.
             bar = figure.colorbar(painted, cax=axis.inset_axes((1.03, 0, 0.04, 1)))
             bar.set_label(_text(label.replace("{response}", response)))
@@ -186,8 +206,7 @@ def mesh(fit: Fit, term: Any = None) -> Figure:
     """The mesh of an SPDE term, by default the first, and the stations."""
     terms = [i for i, each in enumerate(fit.model.terms) if isinstance(each.by, SPDE)]
     if not terms or (i := terms[0] if term is None else fit._find(term)) not in terms:
-        raise ModelError(
-            f"Only a term with by=SPDE(...) has a mesh, and {'the model has none' if term is None else f'{term!r} is not one'}."
-        )
+        problem = "the model has none" if term is None else f"{term!r} is not one"
+        raise ModelError(f"Only a term with by=SPDE(...) has a mesh, and {problem}.")
     kernel: Any = fit._posterior.space.dynamics[i].kernel
     return kernel.mesh.plot(pd.DataFrame(fit._history.schema.copies_of(fit.model.terms[i].by)))

@@ -80,9 +80,11 @@ def _raster(history: History, size: Any) -> pd.DataFrame:
     rows = pd.DataFrame({name: values.ravel() for name, values in zip(names, axes, strict=True)})
     for by in spatial:
         if isinstance(by, SPDE) and set(by.coords) == set(names):
-            # The mesh is fine only over the hull, and may end soon after it.
+            # The mesh is fine only over the hull, and the user's own may have coasts and holes.
             hull = Region.of(points(history.schema.copies_of(by), by.sphere))
-            rows = rows[hull.distance(points({name: rows[name] for name in by.coords}, by.sphere)) < 1e-9 * hull.radius]
+            at = points({name: rows[name] for name in by.coords}, by.sphere)
+            meshed = True if by.mesh is None else by.mesh._locator.find(at)[0] >= 0
+            rows = rows[(hull.distance(at) < 1e-9 * hull.radius) & meshed]
     return rows.reset_index(drop=True)
 
 

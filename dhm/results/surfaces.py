@@ -57,7 +57,7 @@ def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.
     places = located(history, keys, coords, forecast._frame[at])
     values = {column: each[at] for column, each in forecast._description(interval).items()}
     first = next(iter(model.family.links))
-    centre = "expected" if model._gaussian or first == "mean" or model.family.discrete else f"{first} of"
+    centre = "expected" if model._gaussian or first == "mean" else f"{first} of"
     title = "{response}" if forecast._predictive.noise else centre + " {response}"
     return Surface(history, keys, places, values, title, "{response}", period)
 
@@ -83,7 +83,7 @@ def of_fit(
         raise ModelError("A map of return levels takes one return_period, and no term.")
 
     def asked(terms: list[int] | None = None) -> pd.DataFrame:
-        return map_rows(history, time, size, rows, covariates, terms and effects.columns_of(model, terms))
+        return map_rows(history, time, size, rows, covariates, effects.columns_of(model, terms) if terms else None)
 
     if term is None:
         if model._lags and rows is None and len(model._coordinates) > 1:
@@ -155,7 +155,7 @@ def _cycle(
     if part == "amplitude":
         values, unit = effects.amplitude(draws, interval), unit_of(model, "{response}", fed)
     elif wave.period == 12 and calendar.season == 12 and np.ptp(start) > np.timedelta64(360, "D"):
-        cycle, unit = (0.5, 12.5, True), "month of the peak"
+        cycle, unit = (0.5, 12.5, True), "month of the peak (Jan = 1)"
         values = effects.phase(draws, 12, pd.Timestamp(start[0]).month, 0.5, interval)
     else:
         cycle, unit = (0.0, wave.period, False), f"peak, in periods after {calendar.name(0)}"
