@@ -55,7 +55,7 @@ def _check_family(model: Model) -> None:
     if len(releasing) + bool(model._lags) > 1 and releasing:
         raise ModelError(f"{releasing[0]} has a release, which cannot be combined with lag() or with another release.")
     if releasing and len(model._terms) > len(model.terms):
-        raise ModelError(f"{releasing[0]} has a release, so the Gaussian's by= cannot be a structure. Use a Noise term.")
+        raise ModelError(f"{releasing[0]} has a release, so the Gaussian's by= cannot be a structure. Use Noise(by=).")
     if model._gaussian:
         return
     for name in model._fed:

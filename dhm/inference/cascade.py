@@ -35,7 +35,7 @@ def with_every_series(history: History, schema: Schema, records: Records) -> Rec
 
 
 class Cascade:
-    """For rows whose values are unknown from period `begin` on. It asks for their predictors, and for the VAR itself."""
+    """For rows whose values are unknown from period `begin` on. It asks for their predictors and for the VAR."""
 
     def __init__(self, history: History, schema: Schema, records: Records, begin: int) -> None:
         design, model = history.design, schema.model

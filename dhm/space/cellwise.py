@@ -41,7 +41,7 @@ class Normals(Known):
 
 
 class Cellwise:
-    """Under an MRF it is mean + slopes + sd (the field, less its own best plane), so that the mean is that of the cells."""
+    """Under an MRF it is mean + slopes + sd (the field, less its own best plane), so the mean is that of the cells."""
 
     def __init__(self, name: str, given: Any, grid: Grid) -> None:
         self.name, self.given, self.grid, self.varies = name, given, grid, isinstance(given, MRF)

@@ -167,7 +167,7 @@ class LatticeKernel(Kernel):
 
 
 class _Graph(Kernel):
-    """The precision is D - dependence A, where D counts neighbours. An area in no pair is independent, at variance 1."""
+    """The precision is D - dependence A, where D counts neighbours. An area in no pair is independent N(0, 1)."""
 
     def __init__(self, structure: MRF, labels: Labels) -> None:
         self.column, given = structure.on, structure.dependence

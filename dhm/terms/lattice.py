@@ -113,7 +113,7 @@ class Stencil(NamedTuple):
 class VAR(Term):
     """Each cell follows its own last value and its four neighbours'. See `Term` for the other keywords.
 
-    `spread` is the sd of the cells one period before the first row. The summary gives the probability that it is stable.
+    `spread` is the sd of the cells one period before the first row. The summary gives the chance that it is stable.
 
     Parameters
     ----------
@@ -152,7 +152,8 @@ class VAR(Term):
                 )
         if len(self._sides) != 4 or not all(s is None or is_number(s) or isinstance(s, Prior) for s in self._sides):
             raise ModelError(
-                f"The neighbors of {self.label} are {self.neighbors!r}. Give a number or a prior, or four of them: {', '.join(SIDES)}."
+                f"The neighbors of {self.label} are {self.neighbors!r}. "
+                f"Give a number or a prior, or four of them: {', '.join(SIDES)}."
             )
         if not isinstance(self.release, Release | None):
             raise ModelError(f"The release of {self.label} is {self.release!r}. Give dhm.Release(threshold, rate).")

@@ -92,7 +92,7 @@ class Cells:
         return np.asarray(flat.reshape(*flat.shape[:-1], self.periods + 2, self.width).sum(axis=-2)[..., self.at])
 
     def _filled(self, X: Array) -> Array:
-        """Covariates carried into empty cells as period plus cell effects. Any values would be valid; these mix well."""
+        """Covariates carried into empty cells as period plus cell effects. Any values are valid; these mix well."""
         X, seen = X.reshape(len(X), self.periods + 2, self.width), self.seen.reshape(-1, self.width)
         cell = X.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=0), 1)
         cell += ~seen.any(axis=0) * X.sum(axis=(1, 2), keepdims=True) / max(seen.sum(), 1)
