@@ -105,10 +105,9 @@ class Grid(Structure):
     def _place(self, x: Any, y: Any) -> tuple[Index, list[Index]]:
         """Each point's cell, and for each axis whether the point is outside."""
         found, outside = [], []
-        for values, (low, _), step, count in zip(
-            (x, y), self.bounds, np.broadcast_to(self.step, 2), self.shape[::-1], strict=True
-        ):
-            steps = (np.asarray(values, float) - low) / step
+        for values, (low, high), count in zip((x, y), self.bounds, self.shape[::-1], strict=True):
+            # The step may be rounded, as 0.3333333 is, so the bounds set the edges.
+            steps = (np.asarray(values, float) - low) / (high - low) * count
             outside.append((steps < -ROUNDING) | (steps > count + ROUNDING))
             found.append(np.clip(np.nan_to_num(steps + ROUNDING), 0, count - 1).astype(np.int32))
         return found[1] * np.int32(self.shape[1]) + found[0], outside
