@@ -63,10 +63,13 @@ class Dependence(Known):
         return float(flat - np.square((self.value(x) - self.given.mean) / self.given.sd).sum() / 2)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        if not isinstance(self.given, Normal):
+            return self.value(rng.logistic(size=2))
         while True:
-            x = rng.logistic(size=2)
-            if -rng.exponential() < self.log_density(x) - Dependence(self.name, None).log_density(x):
-                return self.value(x)
+            # Points of the diamond would seldom land under a narrow normal, so it is the normal that is cut.
+            value = rng.normal(self.given.mean, self.given.sd, 2)
+            if np.abs(value / self._reach).sum() < 1:
+                return value
 
     def report(self, value: Any) -> dict[str, float]:
         term = self.name.removesuffix("dependence")
