@@ -18,7 +18,7 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
 
     values = np.array(values)
     if isinstance(parameter, Scalar) and (parameter.highest == np.inf and parameter.lowest >= 0):
-        return LogNormal(*moments((1 + parameter.squared) * np.log(values)))
+        return LogNormal(*moments(np.log(values)))
     if not isinstance(parameter, Covariance):
         return Normal(*moments(values))
     if isinstance(parameter, Shape):
@@ -36,4 +36,6 @@ def inheriting(parameter: Known, prior: Prior | None) -> Known:
     size = len(prior.scale) if isinstance(prior, InverseWishart) else np.size(getattr(prior, "mean", 0.0))
     if size != (len(parameter.labels) if isinstance(parameter, Covariance) else parameter.size):
         return parameter
-    return replace(parameter, given=prior, **({"guess": None} if hasattr(parameter, "guess") else {}))
+    # A matched prior is on the sd, whichever of it and the variance either model's own prior was on.
+    changes: dict[str, Any] = {"given": prior, "guess": None, "squared": False}
+    return replace(parameter, **{name: value for name, value in changes.items() if hasattr(parameter, name)})
