@@ -21,8 +21,6 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
         return LogNormal(*moments(np.log(values)))
     if not isinstance(parameter, Covariance):
         return Normal(*moments(values))
-    if isinstance(parameter, Shape):
-        values = values / np.multiply.outer(parameter.units, parameter.units)
     # The inverse of an inverse Wishart has mean df / scale, and each diagonal entry is a multiple of a chi-square.
     mean, sd = moments(np.linalg.inv(values))
     df = min(max(float(np.mean(2 * (mean.diagonal() / sd.diagonal()) ** 2)), len(mean) + 1.0), 1e8)
@@ -38,4 +36,8 @@ def inheriting(parameter: Known, prior: Prior | None) -> Known:
         return parameter
     # A matched prior is on the sd, whichever of it and the variance either model's own prior was on.
     changes: dict[str, Any] = {"given": prior, "guess": None, "squared": False}
+    if isinstance(parameter, Shape) and isinstance(prior, InverseWishart):
+        # The terms' inherited sds are ratios to the old fit's sizes, so those replace the units of the new data.
+        units = np.sqrt(np.diagonal(prior.scale) / prior.df)
+        changes |= {"given": InverseWishart(prior.df, prior.scale / np.outer(units, units)), "units": units}
     return replace(parameter, **{name: value for name, value in changes.items() if hasattr(parameter, name)})
