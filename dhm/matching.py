@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dhm.parameters import Covariance, Known, Scalar, Shape
-from dhm.priors import InverseWishart, LogNormal, Normal, Prior
+from dhm.priors import InverseGamma, InverseWishart, LogNormal, Normal, Prior
 
 
 def matched(parameter: Known, values: Any, weights: Any) -> Prior:
@@ -19,6 +19,10 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
     values = np.array(values)
     if isinstance(parameter, Scalar) and (parameter.highest == np.inf and parameter.lowest >= 0):
         return LogNormal(*moments(np.log(values)))
+    if type(parameter) is Known:
+        # One response's common scale is integrated out, so its prior must stay conjugate.
+        mean, sd = moments(1 / values)
+        return InverseGamma((mean / sd) ** 2, mean / sd**2)
     if not isinstance(parameter, Covariance):
         return Normal(*moments(values))
     # The inverse of an inverse Wishart has mean df / scale, and each diagonal entry is a multiple of a chi-square.
@@ -29,10 +33,10 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
 
 def inheriting(parameter: Known, prior: Prior | None) -> Known:
     """A learned parameter under an inherited prior, if there is one that fits it."""
-    if prior is None or not parameter.size:
+    if prior is None or not (parameter.size or isinstance(parameter.given, Prior)):
         return parameter
     size = len(prior.scale) if isinstance(prior, InverseWishart) else np.size(getattr(prior, "mean", 0.0))
-    if size != (len(parameter.labels) if isinstance(parameter, Covariance) else parameter.size):
+    if size != (len(parameter.labels) if isinstance(parameter, Covariance) else max(parameter.size, 1)):
         return parameter
     # A matched prior is on the sd, whichever of it and the variance either model's own prior was on.
     changes: dict[str, Any] = {"given": prior, "guess": None, "squared": False}

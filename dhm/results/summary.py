@@ -127,6 +127,11 @@ def matched_priors(posterior: Posterior) -> dict[str, Prior]:
     space, (points, weights) = posterior.space, weighted_points(posterior, 1000)
     values = [space.values(x) for x in points]
     found = {name: matched(space.parameters[name], [own[name] for own in values], weights) for name in space.places}
+    if posterior.scale is not None and space.scale is not None:
+        laws, rng = _scale_laws(posterior), posterior.settings.generator(3)
+        counts = np.bincount(systematic(posterior.outcome.sample.weights, 4000), minlength=len(laws))
+        draws = np.concatenate([law.draw(rng, count) for law, count in zip(laws, counts, strict=True) if count])
+        found["scale"] = matched(space.scale, draws, np.full(len(draws), 1 / len(draws)))
     for i, term in enumerate(dynamics.term for dynamics in space.dynamics):
         # Other derived columns are measured from each fit's own first row or points.
         portable = all(isinstance(c, str | Surface | Lag | None) for c in (*term.inputs, term.times))
