@@ -142,11 +142,19 @@ class Model:
 
         if not isinstance(fit, Fit):
             raise ModelError(f"with_priors takes the result of Model.fit, not {type(fit).__name__}.")
-        if (fit.model.transform, type(fit.model.family)) != (self.transform, type(self.family)):
-            raise ModelError("with_priors needs a fit with the same family and transform, or its sizes mean nothing.")
+        if fit.model._measure != self._measure:
+            raise ModelError(
+                "with_priors needs a fit with the same family, transform and use of scale=, and the same responses if "
+                "there are several, or its sizes mean nothing."
+            )
         labels = ("obs.", "scale", *(f"{term.label}." for term in self.terms))
         found = {name: prior for name, prior in matched_priors(fit._posterior).items() if name.startswith(labels)}
         return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
+
+    @property
+    def _measure(self) -> tuple[Any, ...]:
+        """What its sds are relative to."""
+        return self.transform, type(self.family), self._responses if len(self._responses) > 1 else self.scale is None
 
     @lazy
     def _releases(self) -> bool:
