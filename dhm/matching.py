@@ -31,6 +31,11 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
     return InverseWishart(df, df * np.linalg.inv(mean))
 
 
+def loadings(term: Any) -> tuple[Any, ...]:
+    """What a term's coefficients multiply. Two terms with one name may differ in it."""
+    return term.components(lambda column: [repr(column)]), term.times, term.by, term.on
+
+
 def inheriting(parameter: Known, prior: Prior | None) -> Known:
     """A learned parameter under an inherited prior, if there is one that fits it."""
     if prior is None or not (parameter.size or isinstance(parameter.given, Prior)):

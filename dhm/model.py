@@ -7,6 +7,8 @@ from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dhm.checks import check_model
 from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
@@ -134,9 +136,11 @@ class Model:
     def with_priors(self, fit: Fit) -> Model:
         """This model, with priors matched to an earlier fit's posterior wherever the two share a parameter's name.
 
-        Learned hyperparameters are matched one by one, and so are shared constant coefficients. What is known stays
-        known, and other states start as they would have. Fit it to new rows only, or the old ones count twice.
+        Learned hyperparameters are matched one by one, and so are shared constant coefficients of the same columns,
+        unless there is a common scale. What is known stays known, and other states start as they would have. Fit it to
+        new rows only, or the old ones count twice.
         """
+        from dhm.matching import loadings
         from dhm.results.fit import Fit
         from dhm.results.summary import matched_priors
 
@@ -149,6 +153,11 @@ class Model:
             )
         labels = ("obs.", "scale", *(f"{term.label}." for term in self.terms))
         found = {name: prior for name, prior in matched_priors(fit._posterior).items() if name.startswith(labels)}
+        earlier = {term.label: loadings(term) for term in fit.model.terms}
+        for term in self.terms:
+            if earlier.get(term.label) != loadings(term) or (term.initial and 0 in np.ravel(term.initial.sd)):
+                for name in ("initial", "own.field", "growth.field"):
+                    found.pop(f"{term.label}.{name}", None)
         return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
 
     @property
