@@ -115,10 +115,10 @@ class MRF(Structure):
             listed = (
                 self.neighbors.itertuples(index=False) if isinstance(self.neighbors, pd.DataFrame) else self.neighbors
             )
-            pairs = tuple(
-                (a, b) for a, b in (pair.tolist() if isinstance(pair, np.ndarray) else pair for pair in listed)
-            )
-            if isinstance(self.neighbors, dict | str) or any(pd.isna(a) or pd.isna(b) or a == b for a, b in pairs):
+            listed = [pair.tolist() if isinstance(pair, np.ndarray) else pair for pair in listed]
+            # A label of two letters would unpack as a pair.
+            pairs, text = tuple((a, b) for a, b in listed), any(isinstance(pair, str) for pair in listed)
+            if text or isinstance(self.neighbors, dict) or any(pd.isna(a) or pd.isna(b) or a == b for a, b in pairs):
                 raise ValueError
         except (TypeError, ValueError):
             raise ModelError(
