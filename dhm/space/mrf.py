@@ -63,10 +63,13 @@ class Dependence(Known):
         return float(flat - np.square((self.value(x) - self.given.mean) / self.given.sd).sum() / 2)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        if not isinstance(self.given, Normal):
+            return self.value(rng.logistic(size=2))
         while True:
-            x = rng.logistic(size=2)
-            if -rng.exponential() < self.log_density(x) - Dependence(self.name, None).log_density(x):
-                return self.value(x)
+            # Points of the diamond would seldom land under a narrow normal, so it is the normal that is cut.
+            value = rng.normal(self.given.mean, self.given.sd, 2)
+            if np.abs(value / self._reach).sum() < 1:
+                return value
 
     def report(self, value: Any) -> dict[str, float]:
         term = self.name.removesuffix("dependence")
@@ -112,10 +115,10 @@ class MRF(Structure):
             listed = (
                 self.neighbors.itertuples(index=False) if isinstance(self.neighbors, pd.DataFrame) else self.neighbors
             )
-            pairs = tuple(
-                (a, b) for a, b in (pair.tolist() if isinstance(pair, np.ndarray) else pair for pair in listed)
-            )
-            if isinstance(self.neighbors, dict | str) or any(pd.isna(a) or pd.isna(b) or a == b for a, b in pairs):
+            listed = [pair.tolist() if isinstance(pair, np.ndarray) else pair for pair in listed]
+            # A label of two letters would unpack as a pair.
+            pairs, text = tuple((a, b) for a, b in listed), any(isinstance(pair, str) for pair in listed)
+            if text or isinstance(self.neighbors, dict) or any(pd.isna(a) or pd.isna(b) or a == b for a, b in pairs):
                 raise ValueError
         except (TypeError, ValueError):
             raise ModelError(
@@ -167,7 +170,7 @@ class LatticeKernel(Kernel):
 
 
 class _Graph(Kernel):
-    """The precision is D - dependence A, where D counts neighbours. An area in no pair is independent, at variance 1."""
+    """The precision is D - dependence A, where D counts neighbours. An area in no pair is independent N(0, 1)."""
 
     def __init__(self, structure: MRF, labels: Labels) -> None:
         self.column, given = structure.on, structure.dependence
