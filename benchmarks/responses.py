@@ -44,34 +44,24 @@ def four(options):
 
 
 def regions(options):
-    """Six regions, two responses and 56 periods, with autoregressive coefficients that drift."""
-    responses, lags = ["jobs", "pay"], (dhm.lag("jobs"), dhm.lag("pay"))
+    """Six regions, two responses and 56 periods, with autoregressive coefficients that drift. The truth is a prior draw."""
+    lags = dhm.lag("jobs"), dhm.lag("pay")
     rows = pd.MultiIndex.from_product([range(57), list("abcdef")], names=["t", "region"]).to_frame(index=False)
-    sds = {"drift": [0.15, 0.02, 0.02], "region": [0.6, 0.15, 0.15]}
-    truth = dhm.Model(
-        responses,
-        [
-            dhm.Regression(
-                *lags, intercept=True, dynamic=True, sd=sds["drift"], initial=Normal([1, 0.6, 0.1, 1, 0.1, 0.6], 0)
-            ),
-            dhm.Noise(*lags, intercept=True, by="region", sd=sds["region"]),
-        ],
-        time="t",
-        series="region",
-        scale=InverseWishart(1e6, 1e6 * np.array([[1, 0.3], [0.3, 1]]) / 4),
-    )
-    data, parts = truth.simulate(rows, seed=1), ["intercept", "lag(jobs,1)", "lag(pay,1)"]
-    values = {f"{term}.sd[{part}]": sd for term in sds for part, sd in zip(parts, sds[term], strict=True)}
-    values |= {f"{term}.corr[{parts[i]},{parts[j]}]": 0.0 for term in sds for i, j in ((0, 1), (0, 2), (1, 2))}
-    values |= {"scale.sd[jobs]": 0.5, "scale.sd[pay]": 0.5, "scale.corr[jobs,pay]": 0.3}
-    terms = [
-        dhm.Regression(*lags, intercept=True, dynamic=True, variance="full", name="drift"),
-        dhm.Noise(*lags, intercept=True, by="region", variance="full", name="region"),
-    ]
-    model = dhm.Model(responses, terms, time="t", series="region")
+    W, V2 = (InverseWishart(8, 4 * np.diag(sds) ** 2) for sds in ([0.15, 0.02, 0.02], [0.6, 0.15, 0.15]))
+
+    def model(initial, family):
+        terms = [
+            dhm.Regression(*lags, intercept=True, dynamic=True, variance=W, initial=initial, name="drift"),
+            dhm.Noise(*lags, intercept=True, by="region", variance=V2, name="region"),
+        ]
+        scale = InverseWishart(6, np.eye(2))
+        return dhm.Model(["jobs", "pay"], terms, time="t", series="region", family=family, scale=scale)
+
+    data = model(Normal([1, 0.6, 0.1, 1, 0.1, 0.6], 0), Gaussian()).simulate(rows, seed=1)
+    truth = {name: value for name, value in data.attrs["parameters"].items() if name != "obs.sd"}
     for name, family in (("V1 = I", Gaussian()), ("V1 unstructured", Gaussian(by=dhm.Unstructured("region")))):
-        fit, how = fitted(replace(model, family=family), data)
-        yield f"six regions, full W, V2 and Σ, {name}", f"{how}; {recovered(fit, values)}"
+        fit, how = fitted(model(None, family), data)
+        yield f"six regions, full W, V2 and Σ, {name}", f"{how}; {recovered(fit, truth)}"
 
 
 @needs_reference

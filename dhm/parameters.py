@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from dhm.errors import ModelError
 from dhm.priors import InverseWishart, Normal, Prior
@@ -135,16 +136,30 @@ class Covariance(Known):
         L = np.linalg.cholesky(np.array(self.given.scale) * (self.guess or 1 / self.given.df))
         return [*np.log(L.diagonal()), *(L / L.diagonal()[:, None])[self._below]]
 
-    def value(self, x: Array) -> Array:
+    def _root(self, x: Array) -> Array:
         p = len(self.labels)
         L = np.eye(p)
         L[self._below] = x[p:]
-        L *= np.exp(x[:p, None])
+        return L * np.exp(x[:p, None])
+
+    def value(self, x: Array) -> Array:
+        L = self._root(x)
         return L @ L.T
 
+    @lazy
+    def _prior(self) -> tuple[Array, float]:
+        """The root of the prior's scale, and the constant of the coordinates' log density."""
+        p, (df, squares) = len(self.labels), self.given.as_squares()
+        constant = df * np.linalg.slogdet(squares / 2)[1] / 2 - special.multigammaln(df / 2, p) + p * math.log(2)
+        return np.linalg.cholesky(squares), float(constant)
+
+    def _trace(self, x: Array) -> float:
+        """Of the prior's scale over the matrix."""
+        whitened = lapack.dtrtrs(self._root(x), self._prior[0], lower=1)[0]
+        return float(np.vdot(whitened, whitened))
+
     def log_density(self, x: Array) -> float:
-        p = len(self.labels)
-        return float(self.given.logpdf(self.value(x)) + p * math.log(2) + (p + 1) * x[:p].sum())
+        return float(self._prior[1] - self.given.df * x[: len(self.labels)].sum() - self._trace(x) / 2)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(Scale(*self.given.as_squares()).draw(rng, 1)[0])
@@ -183,10 +198,10 @@ class Shape(Covariance):
         return self._normalised(super().value(np.append(0.0, x[: self.size])))
 
     def log_density(self, x: Array) -> float:
-        p, (df, squares), x = len(self.labels), self.given.as_squares(), np.append(0.0, x)
-        half, trace = p * df / 2, np.trace(np.linalg.solve(super().value(x), squares))
-        constant = df * np.linalg.slogdet(squares / 2)[1] / 2 - special.multigammaln(df / 2, p) + (p - 1) * math.log(2)
-        return float(constant - df * x[:p].sum() + math.lgamma(half) - half * math.log(trace / 2))
+        p, df, x = len(self.labels), self.given.df, np.append(0.0, x)
+        # The overall size is integrated out.
+        integral = math.lgamma(p * df / 2) - p * df / 2 * math.log(self._trace(x) / 2) - math.log(2)
+        return float(self._prior[1] - df * x[:p].sum() + integral)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self._normalised(super().draw(rng))

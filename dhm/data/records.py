@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from dhm.statespace.jit import Array, Index
 def cells_of(series: Index, periods: Index) -> Index:
     """One number for each pair of series and period."""
     return (series.astype(np.int64) << 32) + periods
+
+
+def _across(combine: np.ufunc, mask: Index) -> Index:
+    """Column by column, which is many times quicker than NumPy's own reduction along a short axis."""
+    return reduce(combine, mask.T)
 
 
 class Records(NamedTuple):
@@ -36,12 +42,12 @@ class Records(NamedTuple):
     @property
     def present(self) -> Index:
         """Whether each row has any response."""
-        return np.asarray(~(np.isnan(self.y) if self.y.ndim == 1 else np.isnan(self.y).all(axis=1)))
+        return ~np.isnan(self.y) if self.y.ndim == 1 else ~_across(np.logical_and, np.isnan(self.y))
 
     @property
     def answerable(self) -> Index:
         """Whether each row has all its covariates and lags."""
-        return np.asarray(~np.isnan(self.values).any(axis=1)) if self.values.size else np.ones(self.size, bool)
+        return ~_across(np.logical_or, np.isnan(self.values)) if self.values.size else np.ones(self.size, bool)
 
     def take(self, at: Index) -> Records:
         """The rows at some positions, or where a mask holds."""

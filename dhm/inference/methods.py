@@ -65,7 +65,9 @@ def infer(
             Setting(space, parts, Cells(space, history, parts), history.peaks), history, start, settings, rng
         )
     else:
-        mode = find_mode(Target(space, history.table, space.integrated), start, settings.progress)
+        mode = find_mode(
+            Target(space, history.table, space.integrated, settings.method == "map"), start, settings.progress
+        )
         at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
         outcome = at_mode if settings.method == "map" else _sampled(mode, settings, rng, None)
     for trouble in filter(None, [outcome.trouble, *space.doubts(outcome.mode.point.x if outcome.mode else start)]):

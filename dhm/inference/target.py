@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from dhm.statespace.table import Table
 # What extreme hyperparameters can raise. Such a point has no density.
 _FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
 _IMPOSSIBLE = Evidence(0.0, math.inf, 0.0)
+# About what one period says of a cell's own lag: 1 if its states were known, and less as they are not.
+OWN_INFORMATION = 0.7
 
 
 class Point(NamedTuple):
@@ -35,6 +37,7 @@ class Target:
     space: Space
     table: Table
     scale: Scale | None
+    marginal: bool = False  # tilt it so that its mode is near the one with any fields of coefficients integrated out
 
     def flat(self, points: list[Point]) -> Array:
         """The points' evidence, a row for each."""
@@ -45,14 +48,36 @@ class Target:
         """The log density."""
         try:
             with np.errstate(all="ignore"):
-                return self._point(x, self.space.engine(self.space.values(x)).evidence(self.table))
+                return self._point(x, self._engine(self.space.values(x)).evidence(self.table))
         except _FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
+
+    def _engine(self, values: dict[str, Any]) -> Differentiable:
+        """No state is kept here, so a small model of several responses may use the engine that takes them at once."""
+        if (
+            self.table.rows.y.ndim > 1
+            and self.scale
+            and not self.table.layout.single
+            and self.table.dense_cost < self.table.cost
+        ):
+            from dhm.statespace.dense import Dense
+
+            return Dense(self.space.system(values))
+        return cast(Differentiable, self.space.engine(values))
+
+    def _log_prior(self, x: Array) -> float:
+        total = self.space.log_prior(x)
+        for dynamics in self.space.dynamics if self.marginal else ():
+            if (name := f"{dynamics.term.label}.own.sd") in self.space.places:
+                # The joint mode would fit each cell's own lag to its noise. This is Laplace's factor for the cells.
+                sd = self.space.parameters[name].value(x[self.space.places[name]])
+                total -= dynamics.term.by.size / 2 * math.log1p(OWN_INFORMATION * self.table.end * sd**2)
+        return total
 
     def _point(self, x: Array, evidence: Evidence) -> Point:
         if not evidence.finite or np.trace(np.atleast_2d(evidence.squares)) < -1e-3:
             return Point(x, -math.inf, _IMPOSSIBLE)
-        density = evidence.loglik(self.scale) + self.space.log_prior(x)
+        density = evidence.loglik(self.scale) + self._log_prior(x)
         return Point(x, density if math.isfinite(density) else -math.inf, evidence)
 
     @lazy
@@ -96,13 +121,19 @@ class Target:
         if len(self._by_differences) == x.size:
             return self.at(x), gradient
         values = space.values(x)
-        engine = cast(Differentiable, space.engine(values))
+        engine = self._engine(values)
         system, (evidence, slopes) = engine.system, engine.gradient(self.table, self.scale)
         # The map to the matrices is cheap, so it is differenced: terms need not supply derivatives.
         for j in set(range(own)) - self._by_differences:
+            if space.pool is None and not (self.marginal and space.tied) and slopes.expected is None:
+                parameter, at = space.parameters[name := space.owners[j]], space.places[name]
+                up = moved(j, 1e-7)[at]
+                change = _change(slopes, space.system(values | {name: parameter.value(up)}), system)
+                gradient[j] = (change + parameter.log_density(up) - parameter.log_density(x[at])) / 1e-7
+                continue
             up, down = moved(j, 1e-5), moved(j, -1e-5)
             change = _change(slopes, space.system(space.values(up)), space.system(space.values(down)))
-            gradient[j] = (change + space.log_prior(up) - space.log_prior(down)) / 2e-5
+            gradient[j] = (change + self._log_prior(up) - self._log_prior(down)) / 2e-5
         if space.pool is not None:
             by_typical = gradient[space.places.get("obs.sd", slice(0))].sum()
             gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], 2 * system.V * slopes.V, by_typical)

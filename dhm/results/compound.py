@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from dhm.families.base import IDENTITY, Family, Values
+from dhm.families.base import IDENTITY, LOG, Family, Values
 from dhm.results.components import Components, columns, triangular
 from dhm.results.curve import MOST_KNOTS, Curve, Sketch
 from dhm.results.marginals import CUT
@@ -15,6 +15,8 @@ from dhm.statespace.jit import Array
 
 # Components times rows: the most in memory at once, and the most over which extra nodes are spent.
 AT_ONCE, BUDGET = 65_536, 130_000
+# How far one member's variance on a log scale may exceed the average before it dominates the moments.
+UNSURE = 3.0
 
 
 class Compound:
@@ -109,6 +111,10 @@ class Compound:
             for end in (centre[name] - reach, centre[name] + reach):
                 if (there := self.family.moments(centre | {name: end})) is not None:
                     missing |= np.isinf(there[1]).any(axis=0)
+        if self._first in self.names and self.family.links[self._first] is LOG and self.weights.size > 1:
+            # The exponential of a normal whose variance is itself unsure has no moments. The widest draw would set them.
+            variances = np.square(self.root[:, at, self.names.index(self._first)]).sum(axis=-1)
+            missing |= variances.max(axis=0) - self.weights @ variances > UNSURE
         if missing.any():
             found[:, missing] = Curve(self._components(at).take(missing)).cut_moments()
         return found

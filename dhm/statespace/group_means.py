@@ -78,11 +78,42 @@ def _filter_columns(
     return squares[:, :q].copy(), score[:, :q].copy()
 
 
+@inlined
+def _solve_scalars(
+    local: Local, window: Window, kept: Elimination, columns: Array, u: Array, e: Array, score: Array
+) -> None:
+    """The same for groups of one state, which stays in a register."""
+    G, t, x = local.forward.G[0, 0] if local.forward.G.size else 0.0, window.t, window.x
+    Z, K, precision = kept.Z, kept.K, kept.precision
+    for g in range(window.starts.size - 1):
+        first, count, state = np.uint64(window.starts[g]), window.starts[g + 1] - window.starts[g], 0.0
+        for k in range(count):
+            row = first + np.uint64(k)
+            value, gap = e[row], t[row] - t[row - np.uint64(1)] if k else 0
+            for c in range(columns.shape[1]):
+                value -= x[row, 1 + c] * u[columns[row, c]]
+            state *= G if gap == 1 else G**gap
+            e[row] = value - Z[row, 0] * state
+            state = K[row, 0] * value + (1 - K[row, 0] * Z[row, 0]) * state
+        state = 0.0
+        for k in range(count):
+            row = first + np.uint64(count - 1 - k)
+            value, gap = e[row] * precision[row], t[row + np.uint64(1)] - t[row] if k else 0
+            state *= G if gap == 1 else G**gap
+            e[row] = found = value - K[row, 0] * state
+            state = Z[row, 0] * value + (1 - K[row, 0] * Z[row, 0]) * state
+            for c in range(columns.shape[1]):
+                score[columns[row, c]] += x[row, 1 + c] * found
+
+
 @kernel
 def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Array, u: Array, e: Array) -> Array:
     """Replace e by each group's own inverse covariance times (e less the signals u). Returns the signals' score."""
     p, own, score = local.F.shape[1], local.F.shape[0], np.zeros(u.size)
     x, moved, Z, K = np.zeros(p), np.zeros(p), kept.Z, kept.K
+    if len(local.scalar):
+        _solve_scalars(local, window, kept, columns, u, e, score)
+        return score
     for g in range(window.starts.size - 1):
         first, last = window.starts[g], window.starts[g + 1]
         for sign in (1, -1):
