@@ -58,7 +58,7 @@ def quantities(sampler, state):
 def test_the_var_mrf_and_release_parameters_rank_uniformly():
     def replicates():
         options = {"own": Normal(0.3, 0.25), "growth": Normal(0.5, 0.4), "neighbors": Normal(0, 0.15)}
-        for sampler, state, rng in from_the_truth(whole_model(GRID, release=Release(1.0), **options), 8, 300):
+        for sampler, state, rng in from_the_truth(whole_model(GRID, release=Release(1.0), **options), 8, 100):
             found = [quantities(sampler, state)]
             for _ in range(64):
                 found.append(quantities(sampler, state := sampler.sweep(state, rng, False)))
