@@ -97,6 +97,16 @@ def test_the_conditional_density_and_gradient_are_the_dense_ones(shape, options,
     close(point.gradient, differences(expected, here), 1e-5)
 
 
+def test_a_persistent_var_with_small_innovations_is_smoothed_accurately():
+    grid, data = grid_of(2, 2), stations(grid_of(2, 2), range(60), keep=0.5)
+    term = dhm.VAR(grid, own=0.95, neighbors=0, sd=0.003, spread=1.0)
+    model = dhm.Model("y", [term], time="t", series="store", family=Gaussian(sd=1.0))
+    setting, exact, none = setting_of(model, data), model.fit(data).states("var"), np.zeros(0)
+    target = Conditional(setting, none, none, np.zeros(grid.size), np.zeros(setting.cells.size))
+    target.with_gradient(none)
+    assert (abs(unflat(setting.cells, target.smoothed)[grid.size :] - exact["mean"]) < 0.05 * exact["sd"]).all()
+
+
 @pytest.mark.parametrize("carried", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_translation_is_the_dense_conditional_along_its_moves(shape, carried):

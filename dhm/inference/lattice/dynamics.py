@@ -22,6 +22,15 @@ from dhm.statespace.jit import Array
 TOLERANCE = 1e-4
 
 
+def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array) -> bool:
+    """The solver weighs its error by the innovations' precision, which hides slow modes that only the data fix.
+
+    So the tolerance shrinks with the ratio of the data's precision to the innovations', and gets longer to be met.
+    """
+    share = min(1.0, 1e-8 + 30 * lattice.D.sum() / lattice.precision[lattice.width :].sum())
+    return any(stencil.smooth(lattice, r, u, x, TOLERANCE * share) for _ in range(1 if share > 0.1 else 4))
+
+
 class Setting:
     """What the moves of one fit share."""
 
@@ -83,14 +92,14 @@ class Conditional:
         shocks, errors = rng.standard_normal((2, cells.size))
         path = stencil.accumulated(lattice, cells.inside * shocks / np.sqrt(lattice.precision + 1e-300), False)
         data, smoothed = path + errors * np.sqrt(noise), np.zeros(cells.size)
-        stencil.smooth(lattice, data, np.zeros(cells.size), smoothed, TOLERANCE)
+        _smooth(lattice, data, np.zeros(cells.size), smoothed)
         self.phi = lattice.D * (data - smoothed)
         return np.asarray(path - smoothed)
 
     def path(self, values: dict[str, Any], rng: np.random.Generator) -> Array:
         """A draw of the VAR at these values."""
         self.values, (lattice, growth, _, _) = values, self.setting.lattice(values)
-        stencil.smooth(lattice, self.r, growth, self.smoothed, TOLERANCE)
+        _smooth(lattice, self.r, growth, self.smoothed)
         return np.asarray(self.smoothed + self.refresh(rng))
 
     def with_gradient(self, x: Array) -> Point:
@@ -108,7 +117,7 @@ class Conditional:
             own[name] = x[end : (end := end + parameter.size)]
             values[name] = parameter.value(own[name])
         (lattice, growth, noise, kept), smoothed = setting.lattice(values), self.smoothed.copy()
-        if not stencil.smooth(lattice, self.r, growth, smoothed, TOLERANCE):
+        if not _smooth(lattice, self.r, growth, smoothed):
             return math.nan, x
         self.smoothed = smoothed
         density, by_own, by_sides, by_input, by_W, by_noise = stencil.slopes(
