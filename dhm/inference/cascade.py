@@ -4,7 +4,7 @@ The states are first drawn as if nothing more were released. What release change
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Cascade:
     def __init__(self, history: History, schema: Schema, records: Records, begin: int) -> None:
         design, model = history.design, schema.model
         i = next(i for i, term in enumerate(model.terms) if getattr(term, "release", None))
-        self.term: Any = model.terms[i]
+        self.term = cast(Any, model.terms[i])
         self.block, self.own, self.begin = design.places[i].block, design.rows(schema, records, history.first), begin
         self.channel, cells = design.layout.channels[self.block], self.term.grid.size
         self.predictor = design.predictors[self.channel]

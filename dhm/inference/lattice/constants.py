@@ -59,8 +59,8 @@ class Translation:
                 stencil.differenced(lattice, X, cells.inside, column)
             columns[k:] = np.reshape([kept * cells.flat(shape, 1) for shape in self.plane.values()], (-1, cells.size))
 
-            def by_cell(values: Array) -> Array:
-                stencil.differenced_back(lattice, values, back)
+            def by_cell(flat: Array) -> Array:
+                stencil.differenced_back(lattice, flat, back)
                 return cells.by_cell(back)
 
             self.bands = self._carried_bands(values, lattice)

@@ -17,6 +17,7 @@ from dhm.space.cellwise import Normals
 from dhm.statespace import stencil
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array
+from dhm.terms import VAR
 
 # Solves stop when the log density is about this near its limit.
 TOLERANCE = 1e-4
@@ -36,10 +37,11 @@ class Setting:
 
     def __init__(self, space: Space, parts: Parts, cells: Cells, peaks: Any) -> None:
         self.space, self.parts, self.cells = space, parts, cells
-        self.term: Any = parts.var.term
+        assert isinstance(parts.var.term, VAR)
+        self.term = parts.var.term
         self.coefficients = [c.name for c in parts.var.coefficients]
-        self.sd, self.spread = parts.var.sds[0], parts.var.spreads[0]
-        self.nugget = parts.nugget.sds[0] if parts.nugget else None
+        self.sd, self.spread = parts.var.sds[0] or "", parts.var.spreads[0] or ""
+        self.nugget = (parts.nugget and parts.nugget.sds[0]) or ""
         self.of_mean = [name for name in space.places if parts.mean and name in parts.mean.parameters]
         # The Hamiltonian move takes the rest, with the fields' normals last.
         moved = sorted(
