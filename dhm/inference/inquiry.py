@@ -88,7 +88,6 @@ class _Part:
         history, table = self.history, self.table
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
         engine: Any = member.engine(history, history.design.classes(self.inquiry.schema), self.column)
-        state: Any
         if member.paths is not None and history.design.layout.dense and history.table.state_bytes > LARGE_STATE:
             engine, state = Ahead(engine.system), [states[-1] for states in member.paths]
         else:
