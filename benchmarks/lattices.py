@@ -96,7 +96,9 @@ def table(options):
         yield f"{name}, each cell's mean", f"RMS {rms((rows.mag - means) ** 2, rows)}"
         for variant, paper in PAPER[name].items():
             model = dhm.models.earthquake("mag", time="t", grid=QUAKES, variant=variant)
-            earlier[variant], how = fitted(model.with_priors(earlier[variant]) if variant in earlier else model, train)
+            earlier[variant], how = fitted(
+                model.with_priors(earlier[variant]) if variant in earlier else model, train, draws=250
+            )
             noisy, smooth = (earlier[variant].predict(rows, noise).to_frame() for noise in (True, False))
             errors = (rows.mag.to_numpy() - smooth["mean"]) ** 2
             found = "; ".join(rms(errors + extra, rows) for extra in (0.0, smooth.sd**2, noisy.sd**2))

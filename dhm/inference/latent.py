@@ -122,6 +122,7 @@ class Latent:
     observed: Observations
     proposal: Proposal | None
     warmup: int = 150
+    budget: float = 4e9
 
     @lazy
     def inverse(self) -> Array:

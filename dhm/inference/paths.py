@@ -14,8 +14,8 @@ from dhm.statespace.jit import Array, Index
 from dhm.statespace.machine import memory_limit, serial_blas
 from dhm.statespace.progress import Progress
 
-# A chain stops, converged or not, at this many sweeps or about this much arithmetic.
-MOST_SWEEPS, MOST_FLOPS = 20_000, 5e12
+# A chain stops, converged or not, at this many sweeps for each draw asked for, or at its sampler's budget.
+MOST_SWEEPS = 8
 # Where sweeps are cheap, this many paths are kept, since every result about the states is an average over them.
 MOST_PATHS, CHEAP_FLOPS = 4000, 2e11
 
@@ -30,6 +30,10 @@ class Sampler(Protocol):
     @property
     def cost(self) -> float:
         """The arithmetic of a sweep."""
+
+    @property
+    def budget(self) -> float:
+        """The most arithmetic that a chain may spend, for each draw asked for."""
 
     def start(self, rng: np.random.Generator) -> Any:
         """A state away from the other chains'."""
@@ -107,7 +111,7 @@ def sample_paths(sampler: Sampler, settings: Settings, rng: np.random.Generator)
         wanted = max(settings.draws, settings.ess, min(MOST_PATHS, CHEAP_FLOPS / sampler.cost) * (not settings.sized))
         run.restart(max(1, int(min(max(MOST_PATHS, wanted), memory_limit() / 16 / each) / settings.chains)))
         length = math.ceil(wanted / settings.chains)
-        most = max(length, min(MOST_SWEEPS, int(MOST_FLOPS / sampler.cost)))
+        most = max(length, int(settings.draws * min(MOST_SWEEPS, sampler.budget / sampler.cost)))
         while True:
             x = run.extend(sampler, length)
             convergence = of_chains(x)

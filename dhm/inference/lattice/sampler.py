@@ -39,6 +39,7 @@ class LatticeSampler:
     proposal: Proposal  # standardises the Hamiltonian move
     mean_root: Array  # of the random walk in the hyperparameters of the cells' means
     warmup: int = 200
+    budget: float = 1e9
 
     @classmethod
     def of(cls, setting: Setting, x: Array, rng: np.random.Generator) -> "LatticeSampler":
