@@ -226,8 +226,10 @@ class Latent:
 
     def refitted(self, x: Array) -> "Latent":
         assert self.proposal is not None
+        # Draws that have hardly moved would only shrink the proposal, so they count for as little as they are worth.
+        worth = float(np.median(np.square(np.diff(x, axis=1)).mean(axis=(0, 1)) / (4 * x.var(axis=(0, 1)) + 1e-300)))
         x = x.reshape(-1, x.shape[2])
-        return replace(self, proposal=self.proposal.refitted(x, np.full(len(x), 1 / len(x)), independent=0.2))
+        return replace(self, proposal=self.proposal.refitted(x, np.full(len(x), 1 / len(x)), independent=worth))
 
 
 def _chance(log_ratio: float) -> float:

@@ -33,6 +33,8 @@ MOST_WEIGHTED_COORDINATES = 60
 JUMPS_SUFFICE = 0.3
 # Unless the family is Gaussian, "auto" samples exactly while a sweep takes less arithmetic than this.
 AFFORDABLE_SWEEP = 3e9
+# With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
+FEW_COORDINATES = 5
 
 
 class Outcome(NamedTuple):
@@ -105,9 +107,11 @@ def _beyond_gaussian(
     if method == "laplace" and mode is not None:
         outcome = _sampled(mode, replace(settings, method="auto"), rng, None)
         return history, outcome._replace(method=method, trouble=trouble or outcome.trouble or doubt(history, mode))
-    sample, convergence = sample_paths(
-        replace(sampler, proposal=Proposal.around(mode) if mode else None), settings, rng
-    )
+    if mode is not None:
+        sampler = replace(sampler, proposal=Proposal.around(mode))
+        if sampler.proposal and space.size > FEW_COORDINATES:
+            sampler = replace(sampler, proposal=importance_sample(mode.target, sampler.proposal, settings, rng, 4)[1])
+    sample, convergence = sample_paths(sampler, settings, rng)
     return history, Outcome("gibbs", mode, sample, unconverged(convergence, space.owners, settings))
 
 
