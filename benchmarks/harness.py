@@ -168,9 +168,7 @@ def recovered(fit, truth):
     values = np.array(list(truth.values()))
     z, inside = (table["mean"] - values) / table.sd, (table.lower <= values) & (values <= table.upper)
     worst = z.abs().idxmax()
-    return (
-        f"{inside.sum()} of {len(truth)} in their 90% intervals; the furthest is `{worst}`, {abs(z[worst]):.1f} sds off"
-    )
+    return f"{inside.sum()} of {len(truth)} in their 90% intervals; furthest `{worst}`, {abs(z[worst]):.1f} sds off"
 
 
 def scored(scores):

@@ -112,7 +112,7 @@ class Compound:
                 if (there := self.family.moments(centre | {name: end})) is not None:
                     missing |= np.isinf(there[1]).any(axis=0)
         if self._first in self.names and self.family.links[self._first] is LOG and self.weights.size > 1:
-            # The exponential of a normal whose variance is itself unsure has no moments. The widest draw would set them.
+            # The exponential of a normal whose variance is itself unsure has no moments: its widest draw sets them.
             variances = np.square(self.root[:, at, self.names.index(self._first)]).sum(axis=-1)
             missing |= variances.max(axis=0) - self.weights @ variances > UNSURE
         if missing.any():

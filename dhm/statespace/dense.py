@@ -105,7 +105,7 @@ class Sweep:
         return Estimates(mean, variance, np.column_stack([counts, self.kept.logdet, squares]))
 
     def by_coupling(self, r: Array, weight: float) -> dict[int, tuple[Array, Array]]:
-        """The slopes r x' - N G P and r, where x and P are the state's smoothed mean and filtered covariance a period ago."""
+        """The slopes r x' - N G P and r. x and P are the smoothed mean and filtered covariance, a period ago."""
         stack, kept, work, found = self.stack, self.kept, workspace(), {}
         couplings = {b: block.coupling.over(0, 1)[:2] for b, block in enumerate(stack.system.blocks) if block.coupling}
         for b, (i, _) in couplings.items():
