@@ -1,18 +1,23 @@
 """Forecast many related series at once with dynamic hierarchical models."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 __version__ = "0.1.0"
 
-from dhm import datasets, extremes, families, models, priors, transforms
-from dhm.columns import broken, fourier, lag, size, spline
-from dhm.data.files import read_table
-from dhm.errors import DataError, InferenceWarning, ModelError
-from dhm.model import Model
-from dhm.results.backtest import backtest
-from dhm.results.fit import Fit
-from dhm.results.forecast import Forecast
-from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
-from dhm.statespace.hierarchy import DHM
-from dhm.terms import AR, VAR, Dynamic, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
+if TYPE_CHECKING:
+    from dhm import datasets, extremes, families, models, priors, storage, transforms
+    from dhm.columns import broken, fourier, lag, size, spline
+    from dhm.data.files import read_table
+    from dhm.errors import DataError, InferenceWarning, ModelError
+    from dhm.model import Model
+    from dhm.results.backtest import backtest
+    from dhm.results.fit import Fit
+    from dhm.results.forecast import Forecast
+    from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
+    from dhm.statespace.hierarchy import DHM
+    from dhm.storage import load
+    from dhm.terms import AR, VAR, Dynamic, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
 
 __all__ = [
     "AR",
@@ -45,10 +50,56 @@ __all__ = [
     "families",
     "fourier",
     "lag",
+    "load",
     "models",
     "priors",
     "read_table",
     "size",
     "spline",
+    "storage",
     "transforms",
 ]
+
+# Nothing is imported until it is used, so that `dhm --help` does not wait for NumPy, pandas and numba.
+_HOMES = {
+    "columns": ("broken", "fourier", "lag", "size", "spline"),
+    "data.files": ("read_table",),
+    "errors": ("DataError", "InferenceWarning", "ModelError"),
+    "model": ("Model",),
+    "results.backtest": ("backtest",),
+    "results.fit": ("Fit",),
+    "results.forecast": ("Forecast",),
+    "space": ("MRF", "SPDE", "Grid", "Matern", "Mesh", "Unstructured"),
+    "statespace.hierarchy": ("DHM",),
+    "storage": ("load",),
+    "terms": ("AR", "VAR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Release", "Seasonal", "Trend"),
+}
+# These packages import none of their own modules, which are attributes only once something else has.
+_LAYERS = ("data", "inference", "results", "statespace")
+
+
+def _submodules() -> set[str]:
+    from pkgutil import iter_modules
+
+    return {module.name for module in iter_modules(__path__) if not module.name.startswith("_")}
+
+
+def _import_all() -> None:
+    for home, names in _HOMES.items():
+        module = _import_module(f"{__name__}.{home}")
+        globals().update({name: getattr(module, name) for name in names})
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name in _LAYERS or any(name in names for names in _HOMES.values()):
+            _import_all()
+            return globals()[name]
+        if name.isidentifier() and name in _submodules():
+            return _import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_submodules()} - {"TYPE_CHECKING"})

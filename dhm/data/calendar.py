@@ -57,11 +57,14 @@ class Calendar:
         origin = int(counts.min())
         return replace(calendar, origin=origin), _checked(counts - origin, times, field, ())
 
-    def periods(self, field: Field, span: tuple[int, ...] | None = None) -> Index:
-        """Each row's period. Given the `span` already covered, a time absurdly far from it is refused."""
+    def periods(self, field: Field, span: tuple[int, ...] | None = None, onward: bool = True) -> Index:
+        """Each row's period. Given the `span` already covered, a time absurdly far from it is refused.
+
+        `onward` says that the rows should carry on from the span, which may then settle whether the day leads.
+        """
         times = read_times(field, self.style)
         if times.swapped is not None:
-            times = self._settled(times, field, span)
+            times = self._settled(times, field, span if onward else None)
         return _checked(self._count(times, field) - self.origin, times, field, span)
 
     def _settled(self, times: Times, field: Field, span: tuple[int, ...] | None) -> Times:

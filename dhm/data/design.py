@@ -26,6 +26,13 @@ class Place(NamedTuple):
     at: slice
 
 
+class Choice(NamedTuple):
+    """What a design decides from the size of the data."""
+
+    local: int | None  # the grouping of the local block
+    sparse: bool
+
+
 def _fed_components(term: Term, fed: tuple[str, ...], schema: Schema) -> list[Component]:
     """A copy of the term's components for each of the family's parameters that it feeds."""
     parts = term.components(schema.expand)
@@ -59,10 +66,16 @@ class Design:
 
     `broken` lists the terms that have a declared break, and so are not constant whatever their kind. If `stacked`, each
     of several responses has its own states, end to end within a term's; otherwise they are columns of one set.
+    A saved fit brings the `choice` that was made when it had fewer groups and periods.
     """
 
     def __init__(
-        self, schema: Schema, periods: int, broken: frozenset[int] = frozenset(), stacked: bool = False
+        self,
+        schema: Schema,
+        periods: int,
+        broken: frozenset[int] = frozenset(),
+        stacked: bool = False,
+        choice: Choice | None = None,
     ) -> None:
         model, terms = schema.model, schema.model._terms
         self.broken, self.stacked, self.fed = broken, stacked, model._fed
@@ -82,11 +95,13 @@ class Design:
             return 0 if candidate is None else len(schema.groups[candidate]) * size
 
         local = None if dense else max((grouping[i] for i in free), key=burden, default=None)
+        local = local if choice is None else choice.local
         single = local is None and self.noise is None and not tied
         own = [i for i in free if grouping[i] == local] if single or local is not None else []
         # A block's key: its grouping, whether it is constant, whether it is transient, and any term that has it alone.
         members: dict[tuple[int | None, bool, bool, int | None], list[int]] = {}
-        meshed = _is_meshed(schema, self.components, tied)
+        meshed = _is_meshed(schema, self.components, tied) and (choice is None or choice.sparse)
+        self.choice = Choice(local, meshed)
         if meshed:
             dense, own = True, tied
             members[grouping[tied[0]], False, False, tied[0]] = tied

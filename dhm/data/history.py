@@ -1,7 +1,7 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,21 @@ from dhm.data.lags import find, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
-from dhm.statespace.jit import Array
+from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit, require_memory
 from dhm.statespace.sequence import Log
 from dhm.statespace.table import Table
+
+
+class Dropped(NamedTuple):
+    """What a slim fit remembers of the rows that it let go."""
+
+    before: int  # it has every row from this period on, and only a few of each series before it
+    periods: Index  # their share of `History.tallies`
+    values: Index
+    cost: float  # and its `workload`, when it was last whole
+    state_bytes: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,7 @@ class History:
     first: int
     last: int
     tail: Records | None = None  # the last rows, as far back as any lag reaches
+    dropped: Dropped | None = None
 
     @classmethod
     def of(cls, schema: Schema, records: Records) -> "History":
@@ -77,7 +88,30 @@ class History:
     @lazy
     def seen(self) -> Records:
         """The rows that enter the likelihood."""
+        self.require_whole("What was asked")
         return self.records.with_response()
+
+    def require_whole(self, what: str) -> None:
+        """Refuse something that a slim fit cannot do."""
+        if self.dropped is not None:
+            raise ModelError(f"{what} needs the history, which a slim fit does not keep. Use a fit saved in full.")
+
+    @property
+    def workload(self) -> tuple[float, float]:
+        """The arithmetic of one likelihood, and the bytes of one filter state."""
+        source = self.dropped or self.table
+        return source.cost, source.state_bytes
+
+    def tallies(self) -> tuple[Index, Index]:
+        """For each series, the periods in which it has a row, and its number of values of each response."""
+        records, count = self.records, len(self.schema.groups[0])
+        series = records.groups[:, 0]
+        periods = np.bincount(series[np.unique(records.cells(), return_index=True)[1]], minlength=count)
+        values = np.column_stack([np.bincount(series[~np.isnan(y)], minlength=count) for y in records.columns.T])
+        if self.dropped is not None:
+            periods[: len(self.dropped.periods)] += self.dropped.periods
+            values[: len(self.dropped.values)] += self.dropped.values
+        return periods, values
 
     def peaks(self, grid: Any) -> Array:
         """(periods, cells): the largest response, or minus infinity."""
@@ -131,7 +165,7 @@ class History:
         """The history with these rows, and their records; or None for those, if all must be filtered again."""
         if late not in ("error", "add", "replace"):
             raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
-        schema, records = self.schema.read(frame, (self.first, self.last))
+        schema, records = self.schema.read(frame, (self.first, self.last), onward=late == "error")
         earliest, latest = int(records.period.min()), int(records.period.max())
         longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))
         longer.require_room(longer.last)
@@ -141,6 +175,8 @@ class History:
                 records = with_lags(schema, records, tail)
                 tail = _tail(schema, Records.joined([tail, records]), latest)
             longer = replace(longer._able(records), batches=self.batches.then(records), tail=tail)
+            if longer.design is not self.design:
+                self.require_whole("Taking in a first row with only some of its responses")
             return longer, records if longer.design is self.design else None
         if late == "error":
             row, name = int(np.argmax(records.period <= self.last)), schema.calendar.name
@@ -149,6 +185,7 @@ class History:
                 f'{name(self.last)} and expects {name(self.last + 1)} or later. Pass late="add" for rows that arrived '
                 'late, or late="replace" for corrections.'
             )
+        self.require_whole(f"late={late!r}")
         old, unique = self.records, bool(schema.model.series or schema.model._lags)
         superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or unique)
         if late == "add" and superseded.any():

@@ -62,9 +62,11 @@ class Schema:
         columns = schema._columns(records) | {None: model._transform.forward(records.columns[:, 0])}
         return replace(schema, settled={c: c.settle(columns) for c in model._inputs if isinstance(c, Derived)}), records
 
-    def read(self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True) -> tuple[Schema, Records]:
+    def read(
+        self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True, onward: bool = True
+    ) -> tuple[Schema, Records]:
         """Read a later frame. Without `response`, its rows are questions, and each needs all its covariates."""
-        return self._read(frame, self.calendar.periods(Field(frame, self.model.time), span), response)
+        return self._read(frame, self.calendar.periods(Field(frame, self.model.time), span, onward), response)
 
     def _read(self, frame: pd.DataFrame, periods: Index, response: bool) -> tuple[Schema, Records]:
         model, n, q = self.model, len(frame), len(self.model._responses)

@@ -45,6 +45,10 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
         new = wanted.take(first[find(records.cells(), wanted.cells()[first]) < 0])
         if not new.size:
             return records
+        if history.dropped is not None and (past := new.period <= history.last).any():
+            history.require_whole(
+                f"Simulating the missing value of {schema.describe(new, int(past.argmax()))} for a lag"
+            )
         at = find(old.cells(), new.cells())
         for c, name in enumerate(model._covariates):
             new.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from dhm.errors import ModelError
 from dhm.inference.settings import spread_out
 from dhm.inference.target import Point, Target
+from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
 from dhm.statespace.progress import Progress
@@ -30,6 +32,18 @@ class Mode:
     trouble: str | None
     gained: float = 0.0  # how far the log density rose in the search
     memory: tuple[Array, list[tuple[Array, Array]]] | None = None  # what it learned of the curvature
+
+    @classmethod
+    def restored(cls, x: Array, covariance: Array | None, cost: float) -> "Mode":
+        """From a saved fit, which keeps what the target gave and not the target."""
+        mode = cls(cast(Target, None), Point(x, math.nan, Evidence()), None)
+        mode.__dict__.update(covariance=covariance, cost=cost)
+        return mode
+
+    @lazy
+    def cost(self) -> float:
+        """The arithmetic of one likelihood."""
+        return self.target.table.cost
 
     @lazy
     def covariance(self) -> Array:

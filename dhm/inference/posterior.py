@@ -22,7 +22,7 @@ from dhm.inference.space import Space
 from dhm.inference.target import Target
 from dhm.statespace.convergence import effective_size
 from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.jit import Array
+from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit
 from dhm.statespace.progress import Progress
@@ -33,6 +33,10 @@ Result = TypeVar("Result")
 DECAYED = 0.4
 # An update fits its new sites given the old. All are revised together when the history has grown by this share.
 GROWN = 0.1
+STALE = (
+    "The weights of this slim fit's draws have decayed, to {:.0f} effective draws from {:.0f}, and without the history "
+    "it cannot refresh them. Its intervals may be too narrow. Fit again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +105,14 @@ class Posterior:
 
     def affordable(self, flops: float, least: int, most: int, bytes_each: float = 0.0) -> int:
         """How many members a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
-        table = self.history.table
-        count = min(max(flops / table.cost, least), most if table.layout.single else most // 2)
-        return max(2, int(min(count, memory_limit() / 4 / (bytes_each + table.state_bytes))))
+        cost, state_bytes = self.history.workload
+        count = min(max(flops / cost, least), most if self.history.design.layout.single else most // 2)
+        return max(2, int(min(count, memory_limit() / 4 / (bytes_each + state_bytes))))
+
+    def to_carry(self) -> tuple[Index, Array]:
+        """The points that updates step forward, and their weights."""
+        sample = self.outcome.sample
+        return sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
 
     def standing(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Member], Array]:
         """As many members as a result of this kind can afford, chosen to stand for all; and their weights."""
@@ -134,7 +143,7 @@ class Posterior:
     @lazy
     def cost(self) -> float:
         """The arithmetic of one likelihood when the draws were made."""
-        return 0.0 if self.outcome.mode is None else self.outcome.mode.target.table.cost
+        return 0.0 if self.outcome.mode is None else self.outcome.mode.cost
 
     def updated(self, history: History, new: Records | None, learn: bool, space: Space | None = None) -> Posterior:
         """Step every member through the `new` rows or, without them, filter a revised history anew. Then reweight."""
@@ -143,8 +152,8 @@ class Posterior:
             return Posterior.of(
                 history, self.settings, (space or self.space).pooling(history), None, self.refreshes + 1
             )
-        revised = self.revised
-        if self.space.likelihood is not None and history.periods > (1 + GROWN) * revised:
+        revised, slim = self.revised, history.dropped is not None
+        if self.space.likelihood is not None and history.periods > (1 + GROWN) * revised and not slim:
             new = None
         space = self.space if new is not None else replace(space or self.space, history=history)
         if space.likelihood is not None:
@@ -163,8 +172,9 @@ class Posterior:
             outcome = Outcome("map", None, single_point(np.zeros(0))) if self.sampled else self.outcome
             return replace(moved, outcome=outcome, _members={0: renewed(self.modal)})
         sample = self.outcome.sample
-        chosen, weights = sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
-        old = {i: self.member(point) for i, point in enumerate(chosen)} | ({-1: self.modal} if space.likelihood else {})
+        chosen, weights = self.to_carry()
+        old = {i: self.member(point) for i, point in enumerate(chosen)}
+        old |= {-1: self.modal} if space.likelihood or slim else {}
         members = dict(zip(old, self.each(list(old.values()), renewed, "Updating the draws"), strict=True))
         sample, carried = sample.only(chosen, weights), self.carried or effective_size(weights)
         if np.isnan(sample.evidence).any():
@@ -174,7 +184,10 @@ class Posterior:
         moved = replace(
             moved, outcome=self.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members
         )
-        return moved._refreshed() if learn and effective_size(sample.weights) < DECAYED * carried else moved
+        decayed = learn and effective_size(sample.weights) < DECAYED * carried
+        if decayed and slim:
+            warn(STALE.format(effective_size(sample.weights), carried))
+        return moved._refreshed() if decayed and not slim else moved
 
     def _sited(self, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
         """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values."""

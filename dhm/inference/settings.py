@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Settings:
     warmup: int | None
     chains: int
     sized: bool = False  # whether the user chose the number of draws
+    reading: dict[str, Any] = field(default_factory=dict, compare=False)  # the command line's options for its files
 
     @classmethod
     def read(

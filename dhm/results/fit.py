@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from html import escape
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,6 +77,11 @@ class Fit:
         return self._posterior.outcome.method
 
     @property
+    def slim(self) -> bool:
+        """Whether it was saved without its history. See `save`."""
+        return self._history.dropped is not None
+
+    @property
     def priors(self) -> dict[str, Prior]:
         """Every prior in use. Defaults were scaled to the data at `fit`, and updates keep them."""
         return self._posterior.space.priors
@@ -91,6 +97,7 @@ class Fit:
 
         It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
         """
+        self._history.require_whole("log_evidence")
         posterior, transform, y = self._posterior, self.model._transform, self._history.seen.y
         found = (
             self.loglik
@@ -131,6 +138,7 @@ class Fit:
                 return beside(
                     each.by.cells(), {"component": name} | cell_coefficients(self._posterior, i, name, interval)
                 )
+        self._history.require_whole("states")
         i, history, schema = self._find(term), self._history, self._history.schema
         found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
         responses = pd.Index(self.model._responses)
@@ -149,6 +157,7 @@ class Fit:
 
         The hyperparameters are the fit's own, learned from all its rows. For a strict test, use `dhm.backtest`.
         """
+        self._history.require_whole("one_step")
         records, schema = self._history.records, self._history.schema
         keys, known, responses = schema.keys(records), records.answerable, self.model._responses
         rows = records.take(known)
@@ -164,6 +173,7 @@ class Fit:
         Nothing is refitted: the hyperparameters are the known or modal ones, learned with that series in. `series`
         lists the labels of those to check; by default, all.
         """
+        self._history.require_whole("leave_one_out")
         return left_out(self._posterior, series, interval)
 
     def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
@@ -179,6 +189,8 @@ class Fit:
         if (early := records.period < history.first).any():
             first = schema.calendar.name(history.first)
             raise Field(rows, self.model.time).fault(early, f"before the model starts, at {first}. Drop the row.")
+        if records.period.min(initial=history.last + 1) <= history.last:
+            history.require_whole("predict, for a period already seen,")
         history.require_room(int(records.period.max(initial=history.last)))
         if history.tail is not None:
             later = records.period.min(initial=history.last + 1) > history.last
@@ -250,11 +262,13 @@ class Fit:
         """
         from dhm.results.monitor import surprises
 
+        self._history.require_whole("monitor")
         return surprises(self._posterior, periods, odds)
 
     @serial_blas()
     def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
         """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
+        self._history.require_whole("ignore")
         return Fit(self._posterior.updated(interventions.ignoring(self._history, rows), None, learn))
 
     @serial_blas()
@@ -271,13 +285,29 @@ class Fit:
         sd : float or sequence, optional
             The size of the jump, for all components or for each. By default it is wide, so the past is forgotten.
         """
+        self._history.require_whole("add_break")
         history, space = interventions.breaking(self._posterior, self._find(term), time, groups, sd)
         return Fit(self._posterior.updated(history, None, learn, space))
+
+    def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
+        """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
+
+        Parameters
+        ----------
+        path : str or Path
+        slim : bool
+            Leave out the history, so that the file does not grow with time. It still updates and forecasts, but cannot
+            look back, take late rows or refresh its draws. A slim fit stays slim.
+        """
+        from dhm.storage import save
+
+        save(self, path, slim=slim)
 
     def diagnostics(self) -> Diagnostics:
         """Checks of the sampler, the residuals and the priors, with a verdict in plain words."""
         from dhm.results.diagnostics import diagnose
 
+        self._history.require_whole("diagnostics")
         return diagnose(self)
 
     def plot(self, kind: str = "components", **options: Any) -> Figure:
@@ -299,6 +329,8 @@ class Fit:
         """
         from dhm.results.gallery import draw
 
+        if kind in ("components", "return_levels", "covariance"):
+            self._history.require_whole(f"plot({kind!r})")
         return draw(self, kind, options)
 
     def map(
@@ -406,12 +438,14 @@ class Fit:
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         history, name = self._history, self._history.schema.calendar.name
-        count = np.count_nonzero(~np.isnan(history.records.y))
+        count = np.count_nonzero(~np.isnan(history.records.y)) + (
+            history.dropped.values.sum() if history.dropped else 0
+        )
         lines = [
             f"Fit of {self.model._named}: {len(history.schema.groups[0]):,} series, {count:,} values, "
             f"{name(history.first)} to {name(history.last)}",
             f"terms: {' + '.join(term.label for term in self.model.terms)}",
-            f"method: {_METHODS[self.method]}",
+            f"method: {_METHODS[self.method]}" + "; slim, without its history" * self.slim,
             *([f"warning: {self._posterior.outcome.trouble}"] if self._posterior.outcome.trouble else []),
         ]
         return lines, hyperparameters(self._posterior, 0.9)

@@ -22,13 +22,9 @@ if TYPE_CHECKING:
 
 def exceedance_rates(history: History, series: Index) -> Array:
     """Values per period in which a series has a row, even an empty one. A new series has the average rate."""
-    records = history.records.long()
-    count, q = (
-        len(history.schema.groups[0]) * len(history.schema.model._responses),
-        len(history.schema.model._responses),
-    )
-    periods = np.bincount(records.groups[np.unique(records.cells(), return_index=True)[1], 0], minlength=count)
-    values = np.bincount(records.groups[:, 0], records.present, count)
+    periods, values = history.tallies()
+    count, q = values.size, values.shape[1]
+    periods, values = periods.repeat(q), values.ravel()
     average = values.reshape(-1, q).sum(axis=0) / periods.reshape(-1, q).sum(axis=0)
     known = np.minimum(series, count - 1)
     return np.where(

@@ -103,6 +103,8 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     levels = (0.95, 0.8, 0.5)
     median, bands = forecast.quantile(0.5), [forecast.quantile([(1 - p) / 2, (1 + p) / 2]) for p in levels]
     since = min(int(periods.min()), forecast._predictive.posterior.history.last + 1) - shown
+    if dropped := forecast._predictive.posterior.history.dropped:
+        since = max(since, dropped.before)
     figure, axes = _panels(len(chosen), 2, (8.0, 3.6) if len(chosen) == 1 else (5.5, 2.6))
     for axis, label in zip(axes, chosen, strict=True):
         rows = groups[label][np.argsort(periods[groups[label]], kind="stable")]

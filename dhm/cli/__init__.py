@@ -1,0 +1,82 @@
+"""The `dhm` command. Until the arguments are parsed it imports only the standard library, so help is instant."""
+
+import os
+import re
+import sys
+import warnings
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from dhm.cli.arguments import READING, parse
+from dhm.errors import DataError, ModelError
+
+# By the shells' convention, 128 and the number of the signal.
+INTERRUPTED, BROKEN_PIPE = 130, 141
+# The library's advice is in Python's spelling.
+_RESPELLINGS = (
+    (r"\bdayfirst=True or dayfirst=False[^\n]*?\)\.", "--dayfirst or --monthfirst."),
+    (r"\bdayfirst=True\b", "--dayfirst"),
+    (r"\bdayfirst=False\b", "--monthfirst"),
+    (r"\bagain=True\b", "--again"),
+    (r"\bslim=True\b", "--slim"),
+    (r"\bfuture=, a frame\b", "--future, a file"),
+    (r"""\b(late|method)=["'](\w+)["']""", r"--\1 \2"),
+    (rf"""(?<![-'"])\b({"|".join(READING)})=""", lambda found: f"--{found[1].replace('_', '-')} "),
+    (r"(--[a-z-]+) (?=[.,:]( |$)| )", r"\1"),
+)
+
+
+def _in_flags(message: Any) -> str:
+    text = str(message)
+    for pattern, flag in _RESPELLINGS:
+        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
+    return text
+
+
+def _stop(message: str, status: int = 1) -> NoReturn:
+    with suppress(OSError):
+        print(f"dhm: {message}", file=sys.stderr)
+    raise SystemExit(status)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"dhm: warning: {_in_flags(message)}", file=sys.stderr)
+
+
+def _abandon_output() -> None:
+    """Python flushes standard output as it exits, and would report a failure to write there a second time."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A mistake prints one message to standard error, and raises `SystemExit` with a status above 0.
+
+    Parameters
+    ----------
+    arguments : list of str, optional
+        By default, those of the process.
+    """
+    try:
+        given = parse(arguments)
+        from dhm.cli import commands
+
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            warnings.showwarning = _show_warning
+            getattr(commands, given.command)(given)
+        sys.stdout.flush()
+    except (DataError, ModelError, ImportError) as error:
+        _stop(f"error: {_in_flags(error)}")
+    except KeyboardInterrupt:
+        _stop("interrupted.", INTERRUPTED)
+    except BrokenPipeError:
+        _abandon_output()
+        _stop("the output was closed before all of it was written.", BROKEN_PIPE)
+    except OSError as error:
+        _abandon_output()
+        _stop(f"error: {f'{error.filename}: ' if error.filename else ''}{str(error.strerror or error).rstrip('.')}.")
+    except MemoryError:
+        _stop("error: out of memory. Use fewer rows, or lower DHM_MEMORY_GB to be told which step is too large.")

@@ -1,0 +1,202 @@
+"""The commands' arguments. Nothing here may import NumPy, pandas or numba."""
+
+import argparse
+import difflib
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from dhm import __version__
+from dhm.cli.examples import EXAMPLES
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _renaming(text: str) -> tuple[str, str]:
+    old, _, new = text.rpartition("=")
+    if not (old and new):
+        raise argparse.ArgumentTypeError(f"{text!r} is not OLD=NEW")
+    return old, new
+
+
+def _parts(text: str) -> Any:
+    return dict(map(_renaming, _names(text))) if "=" in text else _names(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _probability(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a probability between 0 and 1, such as 0.9")
+
+
+def _count_or_times(text: str) -> int | list[str]:
+    return _count(text) if text.isdecimal() else list(filter(None, _names(text)))
+
+
+# The options of `dhm.read_table` that take a value: how it is shown, how it is read, and its help.
+READING: dict[str, tuple[str, Any, str]] = {
+    "date_format": ("FORMAT", str, "a strptime format, or excel, unix or number"),
+    "time_from": ("COLUMNS", _parts, "the columns that make the time: Date,Time or year=Y,week=W"),
+    "missing": ("[COLUMN=]CODE", str, "a code for a missing value; repeat it for more"),
+    "rename": ("OLD=NEW", _renaming, "the model's name for one of the file's columns; repeat it for more"),
+    "wide": ("NAME", str, "what the headers of a wide table are: a label column, or the time"),
+    "value": ("NAME", str, "what its cells are (default: the response)"),
+    "wide_columns": ("COLUMNS", _names, "the columns that run across"),
+    "labels": ("COLUMNS", _names, "covariates that are categories, though they look like numbers"),
+    "numbers": ("COLUMNS", _names, "covariates that must be numbers"),
+    "decimal": ("MARK", str, "the decimal mark, . or ,"),
+    "separator": ("CHARACTER", str, "one character, tab or whitespace"),
+    "encoding": ("NAME", str, "for text that is neither UTF-8, UTF-16 nor cp1252"),
+    "sheet": ("SHEET", lambda text: int(text) if text.isdecimal() and len(text) < 4 else text, "a name or number"),
+    "header": ("LINE", int, "the line with the names, from 1, or 0 for none"),
+    "names": ("NAMES", _names, "names for the first columns, in order"),
+    "max_mb": ("MB", float, "the largest file to read (default: 256)"),
+}
+FITTING = ("method", "seed", "draws", "warmup", "chains")
+
+
+def _nearest(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(choices), 1, 0.7)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+class _Parser(argparse.ArgumentParser):
+    """It gives one line for a mistake. Flags are never abbreviated, so that a new one cannot break a script."""
+
+    def __init__(self, prog: str, **options: Any) -> None:
+        options |= {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+        super().__init__(prog, epilog=EXAMPLES[prog.split()[-1]], **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dhm: error: {message}{'.' * (message[-1] not in '.?')} See {self.prog} --help.\n")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            self.error(f"{value!r} is not one of {', '.join(action.choices)}.{_nearest(value, action.choices)}")
+
+    def refuse_unknown(self, words: list[str]) -> None:
+        """A misspelt flag is named first, since argparse would report only that the right one is missing."""
+        for word in words[: words.index("--")] if "--" in words else words:
+            if (flag := word.partition("=")[0]).startswith("--") and flag not in self._option_string_actions:
+                self.error(f"there is no option {flag}.{_nearest(flag, self._option_string_actions)}")
+
+
+def _add_reading(command: _Parser) -> Any:
+    group = command.add_argument_group("reading the file (COLUMNS and NAMES are separated by commas)")
+    order = group.add_mutually_exclusive_group()
+    order.add_argument("--dayfirst", action="store_const", const=True, help="03/04/2025 is in April")
+    order.add_argument("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is in March")
+    for name, (shown, read, text) in READING.items():
+        action = "append" if name in ("missing", "rename") else "store"
+        group.add_argument(f"--{name.replace('_', '-')}", metavar=shown, type=read, action=action, help=text)
+    group.add_argument("--read", metavar="TOML", help="take these options from a file's [read] table")
+    return group
+
+
+def _add_fitting(command: _Parser) -> None:
+    command.add_argument("model", metavar="MODEL.toml", help="the model, or a recipe")
+    command.add_argument("data", metavar="DATA", help="CSV, TSV, gzip, Excel or Parquet; - is standard input")
+    group = command.add_argument_group("fitting")
+    group.add_argument("--method", choices=("auto", "exact", "map", "laplace", "gibbs"), help="default: auto")
+    group.add_argument("--seed", type=int, help="fixes the draws of the fit and of all its updates")
+    group.add_argument("--draws", type=_count, help="how many to keep, over all chains (default: 1000)")
+    group.add_argument("--warmup", type=int, help="sweeps that each chain spends adapting")
+    group.add_argument("--chains", type=_count, help="default: 4")
+    _add_reading(command)
+
+
+def _add_table(command: _Parser) -> None:
+    command.add_argument("--interval", type=_probability, default=0.9, help="of lower to upper (default: 0.9)")
+    command.add_argument("-o", "--output", metavar="FILE", help="write here instead of to standard output")
+
+
+def _commands(parser: _Parser) -> dict[str, _Parser]:
+    commands: Any = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def add(name: str, text: str) -> _Parser:
+        own: _Parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        if name in ("update", "forecast", "summary"):
+            own.add_argument("fit", metavar="FIT", help="a file from dhm fit or Fit.save")
+        if name != "demo":
+            own.add_argument("-q", "--quiet", action="store_true", help="show no progress; warnings still appear")
+        return own
+
+    slim = {"action": "store_true", "help": "drop the history for good, so that the file does not grow"}
+    command = add("fit", "fit a model to a file of data, and save it")
+    command.add_argument("-o", "--output", metavar="FIT", required=True, help="where to save the fit")
+    command.add_argument("--slim", **slim)  # type: ignore[arg-type]
+    _add_fitting(command)
+
+    command = add("update", "take new rows into a saved fit, without refitting")
+    command.add_argument("data", metavar="DATA", help="the new rows; - is standard input")
+    command.add_argument("-o", "--output", metavar="FIT", help="save here, and leave the old fit as it is")
+    command.add_argument("--late", choices=("error", "add", "replace"), default="error", help="rows for old periods")
+    command.add_argument("--again", action="store_true", help="take the rows even if the fit has them all")
+    command.add_argument("--no-learn", action="store_true", help="move the states, but leave the draws' weights")
+    command.add_argument("--wait", metavar="SECONDS", type=float, help="the longest to wait for another update")
+    command.add_argument("--slim", **slim)  # type: ignore[arg-type]
+    _add_reading(command).add_argument("--plain", action="store_true", help="without the options that the fit recalls")
+
+    command = add("forecast", "write a saved fit's forecasts as CSV")
+    command.add_argument("--steps", metavar="H", type=_count, required=True, help="how many periods ahead")
+    command.add_argument("--future", metavar="FILE", help="the covariates in those periods")
+    sums = command.add_mutually_exclusive_group()
+    sums.add_argument("--by", metavar="COLUMNS", type=_names, help="add up the series within these columns")
+    sums.add_argument("--total", action="store_true", help="add up all the series")
+    _add_table(command)
+    _add_reading(command)
+
+    command = add("summary", "describe a saved fit and its parameters")
+    command.add_argument("--csv", action="store_true", help="only the table, as CSV")
+    _add_table(command)
+
+    command = add("backtest", "score forecasts from rolling origins, as CSV")
+    command.add_argument("--horizon", metavar="H", type=_count, required=True, help="how many periods ahead")
+    command.add_argument("--origins", type=_count_or_times, default=5, help="how many (default: 5), or their times")
+    command.add_argument("--step", type=_count, default=1, help="the periods between origins")
+    command.add_argument("--by", metavar="COLUMNS", type=_names, action="append", help="also score these sums")
+    command.add_argument("--total", action="store_true", help="also score the grand total")
+    command.add_argument("--refit", action="store_true", help="fit anew at each origin, instead of updating")
+    command.add_argument("--season", type=_count, help="the lag of the seasonal-naive baseline")
+    command.add_argument("--details", action="store_true", help="every forecast, instead of the average scores")
+    _add_table(command)
+    _add_fitting(command)
+
+    command = add("demo", "fit, update and forecast the bundled Colorado temperatures")
+    command.add_argument("-o", "--output", type=Path, default="dhm-demo.png", help="the chart (default: %(default)s)")
+    return dict(commands.choices)
+
+
+def parse(arguments: list[str] | None) -> argparse.Namespace:
+    """The arguments, or else `SystemExit` after help or a message."""
+    words = sys.argv[1:] if arguments is None else list(map(os.fspath, arguments))
+    parser = _Parser("dhm", description="Forecast many related series at once with dynamic hierarchical models.")
+    parser.add_argument("--version", action="version", version=f"dhm {__version__}")
+    commands = _commands(parser)
+    if not words:
+        parser.exit(2, parser.format_help())
+    if words[0] in commands:
+        commands[words[0]].refuse_unknown(words)
+    else:
+        parser.refuse_unknown(words[:1])
+    given = parser.parse_args(words)
+    if given.command == "demo":
+        chart = given.output
+        if chart.suffix.lower() not in (".png", ".pdf", ".svg"):
+            commands["demo"].error(f"the chart's name must end in .png, .pdf or .svg, and {chart} does not")
+        if chart.is_dir() or not os.access(chart.parent, os.W_OK):
+            commands["demo"].error(f"cannot write {chart}. Choose another place with --output")
+    return given

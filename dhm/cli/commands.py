@@ -1,0 +1,158 @@
+"""What each command does. Results go to standard output, and everything else to standard error."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from dhm.cli.inputs import read_job, read_rows, reading_options
+from dhm.data.files import write_table
+from dhm.errors import DataError
+from dhm.results import backtest as backtests
+from dhm.results.fit import Fit
+from dhm.storage import load, locked
+from dhm.storage.disk import replacing, writable
+from dhm.storage.fits import updated_once
+
+
+def _say(given: Namespace, text: str) -> None:
+    if not given.quiet:
+        print(f"dhm: {text}", file=sys.stderr, flush=True)
+
+
+def _with(fit: Fit, **settings: Any) -> Fit:
+    return Fit(replace(fit._posterior, settings=replace(fit._posterior.settings, **settings)))
+
+
+def _opened(given: Namespace) -> Fit:
+    return _with(load(given.fit), progress=False if given.quiet else None)
+
+
+def _save(given: Namespace, fit: Fit, path: str, **settings: Any) -> None:
+    _with(fit, progress=None, **settings).save(path, slim=given.slim)
+    history = fit._history
+    reached = history.schema.calendar.name(history.last)
+    _say(given, f"saved {path}: {len(history.schema.groups[0]):,} series up to {reached}, by {fit.method}.")
+
+
+def _check_output(given: Namespace, *inputs: str | None) -> None:
+    """Before any long work."""
+    if given.output is not None and writable(given.output).exists():
+        for path in filter(None, (*inputs, getattr(given, "read", None))):
+            if os.path.exists(path) and os.path.samefile(path, given.output):
+                raise DataError(f"The output would overwrite {path}, which is an input. Give -o another name.")
+
+
+def _emit(given: Namespace, text: str) -> None:
+    """As UTF-8 with line feeds, whatever the locale."""
+    data = memoryview(text.encode(errors="backslashreplace"))
+    if given.output is not None:
+        with replacing(given.output) as file:
+            file.write(data)
+    elif not hasattr(sys.stdout, "buffer"):
+        sys.stdout.write(text)
+    else:
+        while data:  # an unbuffered stream may take only a part
+            data = data[sys.stdout.buffer.write(data) :]
+
+
+@contextmanager
+def _turn(given: Namespace, path: str, wait: float | None = None) -> Iterator[None]:
+    """Hold a fit's lock, and say so if that means waiting."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(path, 0))
+        except TimeoutError:
+            _say(given, f"waiting for another job to finish with {path}.")
+            stack.enter_context(locked(path, wait))
+        yield
+
+
+def fit(given: Namespace) -> None:
+    """`dhm fit`."""
+    job = read_job(given)
+    _check_output(given, given.model, given.data)
+    found = job.model.fit(read_rows(given.data, job.model, job.reading), **job.fitting)
+    with _turn(given, given.output):
+        _save(given, found, given.output, reading=job.reading)
+
+
+def _new_rows(given: Namespace, old: Fit) -> pd.DataFrame:
+    recalled = {} if given.plain else old._posterior.settings.reading
+    options = reading_options(given, recalled)
+    try:
+        return read_rows(given.data, old, options)
+    except DataError as error:
+        if not recalled:
+            raise
+        hint = f"The fit recalls the options {', '.join(recalled)} from its first file. --plain leaves them out."
+        raise DataError(f"{error} {hint}") from None
+
+
+def update(given: Namespace) -> None:
+    """`dhm update`."""
+    _check_output(given, given.data)
+    with _turn(given, path := given.output or given.fit, given.wait):
+        old = _opened(given)
+        _save(given, updated_once(old, _new_rows(given, old), given.late, not given.no_learn, given.again), path)
+
+
+def _future(given: Namespace, saved: Fit) -> pd.DataFrame | None:
+    if given.future is None:
+        return None
+    # Its layout is not that of the history, but it writes its dates the same way.
+    model, recalled = saved.model, saved._posterior.settings.reading
+    options = reading_options(given, {name: recalled[name] for name in recalled.keys() & {"dayfirst"}})
+    sums = [name for name in given.by or () if name not in (model.time, *model._keys, *model._covariates, "response")]
+    optional = [*model._responses, *model._keys, *model._covariates]
+    return read_rows(given.future, saved, options | {"optional": optional, "columns": sums})
+
+
+def forecast(given: Namespace) -> None:
+    """`dhm forecast`."""
+    _check_output(given, given.fit, given.future)
+    saved = _opened(given)
+    found = saved.forecast(given.steps, _future(given, saved))
+    found = found.aggregate(given.by) if given.by or given.total else found
+    frame = found.to_frame(given.interval)
+    # A fit made in Python gives times back as they were spelt.
+    frame[frame.columns[0]] = replace(saved._history.schema.calendar, style=None).times(found._periods)
+    _emit(given, write_table(frame))
+
+
+def summary(given: Namespace) -> None:
+    """`dhm summary`."""
+    _check_output(given, given.fit)
+    saved = _opened(given)
+    table = saved.summary(given.interval)
+    if given.csv:
+        _emit(given, write_table(table.rename_axis("parameter")))
+    else:
+        _emit(given, "\n".join([*saved._overview()[0], "", table.to_string(float_format="{:.4g}".format), ""]))
+
+
+def backtest(given: Namespace) -> None:
+    """`dhm backtest`."""
+    job, levels = read_job(given), given.by or []
+    _check_output(given, given.model, given.data)
+    sums = [name for by in levels for name in by if name != job.model.time]
+    scores = backtests.backtest(
+        job.model,
+        read_rows(given.data, job.model, job.reading | {"columns": sums}),
+        levels=[*levels, *[None] * given.total],
+        **{name: getattr(given, name) for name in ("horizon", "origins", "step", "refit", "season", "interval")},
+        **job.fitting,
+    )
+    _emit(given, write_table(scores if given.details else scores.summary()))
+
+
+def demo(given: Namespace) -> None:
+    """`dhm demo`."""
+    from dhm.demo import run
+
+    run(given.output)

@@ -1,0 +1,65 @@
+"""The examples that end each page of help."""
+
+MODEL = """\
+a model, as model.toml:
+  response = "sales"
+  time = "month"
+  series = "store"
+  terms = [{ kind = "Level" }, { kind = "Seasonal", period = 12 }, { kind = "Level", by = "store" }]
+
+or a recipe:
+  kind = "panel"
+  response = "sales"
+  time = "month"
+  series = "store"
+  period = 12
+"""
+
+EXAMPLES = {
+    "dhm": f"""\
+examples:
+  dhm fit model.toml history.csv -o sales.dhm
+  dhm update sales.dhm today.csv
+  dhm forecast sales.dhm --steps 12 > forecast.csv
+  dhm forecast --help
+
+{MODEL}""",
+    "fit": f"""\
+examples:
+  dhm fit model.toml history.csv -o sales.dhm --seed 1
+  dhm fit model.toml history.xlsx -o sales.dhm --sheet Sales --dayfirst --missing -9999
+  dhm fit model.toml wide.csv -o sales.dhm --wide store --method map --slim
+
+{MODEL}
+The tables [fit] and [read] may hold the options of fitting and of reading.
+""",
+    "update": """\
+examples:
+  dhm update sales.dhm today.csv
+  dhm update sales.dhm corrections.csv --late replace --dayfirst
+  dhm update sales.dhm today.csv -o trial.dhm
+
+The file is read with the options that `dhm fit` was given. Updates of one fit wait for each other.
+""",
+    "forecast": """\
+examples:
+  dhm forecast sales.dhm --steps 12 > forecast.csv
+  dhm forecast sales.dhm --steps 12 --by region --interval 0.8
+  dhm forecast sales.dhm --steps 3 --future prices.csv --total -o total.csv
+""",
+    "summary": """\
+examples:
+  dhm summary sales.dhm
+  dhm summary sales.dhm --csv --interval 0.95 > parameters.csv
+""",
+    "backtest": """\
+examples:
+  dhm backtest model.toml history.csv --horizon 6 --origins 12 --method map
+  dhm backtest model.toml history.csv --horizon 3 --origins 2023-06,2023-12 --by region --total --details
+""",
+    "demo": """\
+examples:
+  dhm demo
+  dhm demo -o chart.pdf
+""",
+}

@@ -1,0 +1,102 @@
+"""What the commands read: a model's TOML, and tables with the options that flags, the TOML and the fit give."""
+
+import json
+import sys
+import tomllib
+from argparse import Namespace
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dhm.cli.arguments import FITTING, READING
+from dhm.data.files import read_table
+from dhm.data.frames import suggestion
+from dhm.errors import DataError, ModelError
+from dhm.model import Model
+from dhm.results.fit import Fit
+from dhm.storage import build_model
+
+MOST_TOML_BYTES = 20_000_000
+_TABLES = {"fit": FITTING, "read": ("dayfirst", *READING)}
+
+
+class Job(NamedTuple):
+    """A model's TOML, with the flags laid over it."""
+
+    model: Model
+    fitting: dict[str, Any]
+    reading: dict[str, Any]
+
+
+def _toml(path: str) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        data = file.read(MOST_TOML_BYTES + 1)
+    try:
+        if len(data) > MOST_TOML_BYTES:
+            raise ValueError("it is far too long")
+        found = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else error
+        raise ModelError(f"{path} is not valid TOML: {cause}. See dhm fit --help for an example.") from None
+    for name, known in _TABLES.items():
+        if not isinstance(table := found.setdefault(name, {}), dict):
+            raise ModelError(f"{path}: {name} must be a table, written as [{name}].")
+        for key in (key for key in table if key not in known):
+            raise ModelError(f"{path}: [{name}] has no key {key!r}. {suggestion(key, list(known))}")
+    for key in found.keys() - _TABLES.keys():
+        if key in (*FITTING, *_TABLES["read"]):
+            raise ModelError(f"{path}: {key} belongs in the table [{'fit' if key in FITTING else 'read'}].")
+        if (hint := suggestion(key, list(_TABLES))).startswith("Did") and isinstance(found[key], dict):
+            raise ModelError(f"{path}: There is no table [{key}]. {hint}")
+    return found
+
+
+def read_job(given: Namespace) -> Job:
+    """For `fit` and `backtest`."""
+    found = _toml(given.model)
+    fitting, reading = found.pop("fit"), found.pop("read")
+    try:
+        model = build_model(found)
+    except ModelError as error:
+        raise ModelError(f"{given.model}: {error}") from None
+    fitting |= {name: getattr(given, name) for name in FITTING if getattr(given, name) is not None}
+    return Job(model, fitting | {"progress": False if given.quiet else None}, reading_options(given, reading))
+
+
+def _codes(text: str) -> list[Any]:
+    """As typed, and as the number that it may be, so that -99 also finds -99.0."""
+    with suppress(ValueError):
+        return [text, float(text)]
+    return [text]
+
+
+def _missing(flags: list[str]) -> Any:
+    parts = [flag.rpartition("=") for flag in flags]
+    if len({bool(column) for column, _, _ in parts}) > 1:
+        raise DataError("Give every --missing a column, as in --missing sales=-99, or give none of them one.")
+    codes: dict[str, list[Any]] = {}
+    for column, _, code in parts:
+        codes.setdefault(column, []).extend(_codes(code))
+    return codes.get("", codes)
+
+
+def reading_options(given: Namespace, earlier: dict[str, Any]) -> dict[str, Any]:
+    """The flags, over any --read file, over some earlier options."""
+    flags = {name: getattr(given, name) for name in _TABLES["read"] if getattr(given, name) is not None}
+    flags |= {name: read(flags[name]) for name, read in (("missing", _missing), ("rename", dict)) if name in flags}
+    options = earlier | (_toml(given.read)["read"] if given.read else {}) | flags
+    # They are saved with the fit, as strict JSON.
+    return dict(json.loads(json.dumps(options, default=str), parse_constant=str))
+
+
+def read_rows(path: str, model: Model | Fit, options: dict[str, Any]) -> pd.DataFrame:
+    """A file, or standard input."""
+    rows = read_table(sys.stdin.buffer if path == "-" else path, model=model, **options)
+    if isinstance(model, Fit):
+        # A file's numbers are floats, and one new label would turn all the whole ones of a fit made in Python.
+        for name, labels in model._history.schema.labels.items():
+            numeric = name in rows and labels.index.dtype.kind in "iu" and rows[name].dtype.kind == "f"
+            if numeric and (rows[name] % 1 == 0).all():
+                rows[name] = rows[name].astype("int64")
+    return rows

@@ -1,0 +1,187 @@
+"""A model as plain data, for saved fits and TOML alike: each part is a table of its `kind` and its arguments.
+
+Only the public names listed here can be built, and nothing in a description is evaluated or imported.
+"""
+
+import dataclasses
+import datetime
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm import columns, families, models, priors, space, terms, transforms
+from dhm.data.frames import suggestion
+from dhm.errors import DataError, ModelError
+from dhm.model import Model
+from dhm.storage.scalars import read_label, read_offset, write_label, write_offset
+
+Makers = dict[str, Callable[..., Any]]
+
+
+def _named(module: Any, names: str) -> Makers:
+    return {name: getattr(module, name) for name in names.split()}
+
+
+def _grid_trend(grid: space.Grid, degree: int = 1, along: str | None = None) -> columns.Derived:
+    return space.Grid.trend(grid, degree, along)
+
+
+def _offset(name: str, n: int = 1, normalize: bool = False, options: Any = None) -> Any:
+    return read_offset({"name": name, "n": n, "normalize": normalize, "options": options or {}})
+
+
+MODELS = {"Model": Model} | _named(models, "panel lattice earthquake spde_ar1 extremes")
+TERMS = _named(terms, "Intercept Level Trend Seasonal Regression AR Noise Dynamic VAR")
+FAMILIES = _named(families, "Gaussian StudentT Poisson NegativeBinomial Binomial Gamma GEV GPD")
+PRIORS = _named(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
+STRUCTURES = _named(space, "Matern SPDE Grid MRF Unstructured")
+COLUMNS = _named(columns, "lag fourier spline size broken") | {"Grid.trend": _grid_trend}
+TRANSFORMS = _named(transforms, "BoxCox Rainfall")
+MESHES: Makers = {"Mesh": space.Mesh, "Mesh.around": space.Mesh.around}
+# What each argument may hold. Any other takes priors. "Default" stands for None in a list, which TOML cannot spell.
+_TAKES: dict[str, Makers] = {
+    "terms": TERMS,
+    "family": FAMILIES,
+    "transform": TRANSFORMS,
+    "mesh": MESHES,
+    "release": {"Release": terms.Release},
+    "freq": {"Offset": _offset, "Timedelta": lambda nanoseconds: pd.Timedelta(nanoseconds, "ns")},
+    **dict.fromkeys(("by", "grid", "on"), STRUCTURES),
+    **dict.fromkeys(("own", "growth"), PRIORS | {"MRF": space.MRF}),
+    **dict.fromkeys(("columns", "times", "loadings", "covariates"), COLUMNS),
+}
+_OTHERWISE = PRIORS | {"Default": lambda: None}
+_KINDS: dict[Any, str] = {
+    **{maker: kind for own in (TERMS, FAMILIES, PRIORS, STRUCTURES, TRANSFORMS) for kind, maker in own.items()},
+    **{Model: "Model", space.Mesh: "Mesh", terms.Release: "Release", columns.Surface: "Grid.trend"},
+    **{columns.Lag: "lag", columns.Fourier: "fourier", columns.Spline: "spline"},
+    **{columns.Size: "size", columns.Broken: "broken"},
+}
+
+
+def describe(value: Any) -> Any:
+    """Any part of a model as plain data. Defaults are spelt out, so that they cannot change under a saved fit."""
+    if isinstance(value, datetime.timedelta):
+        return {"kind": "Timedelta", "nanoseconds": pd.Timedelta(value).value}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return [{"kind": "Default"} if item is None else describe(item) for item in value]
+    if isinstance(value, pd.offsets.BaseOffset):
+        return write_offset(value)
+    if type(value) not in _KINDS:
+        for name in ("log", "log1p", "sqrt"):
+            if type(value) is type(transforms.read_transform(name)):
+                return name
+        raise ModelError(
+            f"The model cannot be saved, because {type(value).__name__} is not one of dhm's own classes, and loading "
+            "never runs other code. Use dhm's own in its place, or keep the fit with pickle."
+        )
+    given = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    found: dict[str, Any] = {"kind": _KINDS[type(value)]}
+    for name, own in given.items():
+        if own is None or (name == "by" and isinstance(value, terms.VAR)):
+            continue
+        if name == "inherited":
+            found[name] = {parameter: describe(prior) for parameter, prior in own}
+        elif name == "neighbors" and isinstance(value, space.MRF):
+            found[name] = [list(map(write_label, pair)) for pair in own]
+        else:
+            found[name] = describe(own)
+    return found
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """A model as tables, lists, text and numbers, which `build_model` turns back.
+
+    Raises
+    ------
+    ModelError
+        If it holds a class that is not dhm's own.
+    """
+    return dict(describe(model))
+
+
+def build_model(description: Mapping[str, Any]) -> Model:
+    """The model that some plain data describe, such as parsed TOML. A `kind` at the top names a recipe.
+
+    Examples
+    --------
+    >>> build_model({"response": "y", "time": "t", "terms": [{"kind": "Level", "sd": 0.5}]}).terms
+    (Level(sd=0.5),)
+    """
+    if not isinstance(description, Mapping):
+        raise ModelError(f"A model's description must be a table, not {type(description).__name__}.")
+    model: Model = _Builder().part({"kind": "Model", **description}, MODELS, "")
+    return model
+
+
+def build_prior(description: Any) -> Any:
+    """A prior, or the plain value that stands in place of one."""
+    return _Builder().value(description, PRIORS, "prior")
+
+
+class _Builder:
+    def __init__(self) -> None:
+        # Meshes are equal only if they are one object, so terms that shared one share it again.
+        self.meshes: list[tuple[Any, Any]] = []
+
+    def value(self, given: Any, makers: Makers, where: str) -> Any:
+        if isinstance(given, list | tuple):
+            return [self.value(item, makers, f"{where}[{i}]") for i, item in enumerate(given, 1)]
+        if not isinstance(given, Mapping):
+            return given
+        if makers is not MESHES:
+            return self.part(given, makers, where)
+        if not any(given == seen for seen, _ in self.meshes):
+            self.meshes.append((given, self.part(given, makers, where)))
+        return next(mesh for seen, mesh in self.meshes if seen == given)
+
+    def part(self, table: Mapping[str, Any], makers: Makers, where: str) -> Any:
+        at, given = f"In {where}: " if where else "", dict(table)
+        if "kind" not in given:
+            raise ModelError(f"{at}kind is missing. Give one of {', '.join(makers)}.")
+        if not isinstance(kind := given.pop("kind"), str) or kind not in makers:
+            raise ModelError(f"{at}There is no kind {kind!r} here. {suggestion(kind, list(makers))}")
+        names, required, starred = _arguments(makers[kind])
+        for name in (name for name in given if name not in names):
+            raise ModelError(f"{at}{kind} has no key {name!r}. {suggestion(name, names) if names else ''}".strip())
+        if missing := [name for name in required if name not in given]:
+            raise ModelError(f"{at}{kind} needs {' and '.join(missing)}.")
+        built = {name: self.argument(kind, name, own, f"{where}.{name}".lstrip(".")) for name, own in given.items()}
+        try:
+            first = built.pop(starred, []) if starred else []
+            return makers[kind](*(first if isinstance(first, list) else [first]), **built)
+        except (ModelError, DataError) as error:
+            raise ModelError(f"{at}{error}") from None
+        except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError) as error:
+            raise ModelError(f"{at}{kind} cannot use these values of {', '.join(given)}: {error}.") from None
+
+    def argument(self, kind: str, name: str, given: Any, where: str) -> Any:
+        if name == "options":
+            return given
+        if name == "inherited":
+            if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
+                raise ModelError("inherited must be a table from parameters' names to priors.")
+            return tuple((key, self.part(own, PRIORS, f"{where}.{key}")) for key, own in given.items())
+        if (kind, name) == ("MRF", "neighbors") and isinstance(given, list):
+            try:
+                return [list(map(read_label, pair)) if isinstance(pair, list) else None for pair in given]
+            except (KeyError, TypeError, ValueError):
+                raise ModelError(f"In {where}: give pairs of labels.") from None
+        if name == "family" and isinstance(given, str):
+            given = {"kind": given}
+        return self.value(given, _TAKES.get(name, _OTHERWISE), where)
+
+
+def _arguments(maker: Callable[..., Any]) -> tuple[list[str], list[str], str | None]:
+    """The keys that a kind takes, those that it needs, and the one that is spread as its leading arguments."""
+    own = inspect.signature(maker).parameters.values()
+    names = [field.name for field in dataclasses.fields(maker)] if isinstance(maker, type) else [p.name for p in own]
+    required = [p.name for p in own if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return names, required, next((p.name for p in own if p.kind is p.VAR_POSITIONAL), None)

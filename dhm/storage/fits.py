@@ -1,0 +1,118 @@
+"""Saving a fit, loading it, and updating it where it lies."""
+
+import errno
+import os
+import stat
+import tokenize
+import zipfile
+import zlib
+
+import pandas as pd
+
+from dhm.data.frames import require_frame
+from dhm.errors import DataError, ModelError
+from dhm.results.fit import Fit
+from dhm.statespace.machine import memory_limit, serial_blas
+from dhm.storage.archive import DOCUMENT, Archive, Damaged, Unusable, write_archive
+from dhm.storage.disk import Location, locked, replacing, writable
+from dhm.storage.entry import Entry
+from dhm.storage.posteriors import read_posterior, write_posterior
+from dhm.storage.repeats import already_taken
+from dhm.storage.slim import slimmed
+
+# What zipfile, json, NumPy, pandas and dhm's own constructors raise at bytes and values that no writer made.
+_FAULTS = (Damaged, zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, SyntaxError, RuntimeError)
+_BAD_VALUES = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
+
+
+def _require_path(path: Location) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f'path is a {type(path).__name__}. Give the name of a file, such as "sales.dhm".')
+
+
+@serial_blas()
+def save(fit: Fit, path: Location, *, slim: bool = False) -> None:
+    """See `Fit.save`."""
+    _require_path(path)
+    writable(path)
+    posterior = fit._posterior
+    document = write_posterior(slimmed(posterior) if slim or fit.slim else posterior)
+    with replacing(path) as file:
+        write_archive(file, document)
+
+
+@serial_blas()
+def load(path: Location) -> Fit:
+    """The fit that `Fit.save` wrote. It forecasts and updates exactly as it would have. Loading runs no saved code.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a saved fit, is from a newer dhm, or is too large for `DHM_MEMORY_GB`.
+    OSError
+        If it cannot be opened.
+    """
+    _require_path(path)
+    memory_limit()  # a bad setting is no fault of the file's
+    if not stat.S_ISREG(os.stat(path).st_mode):
+        raise DataError(f"{os.fspath(path)} is not an ordinary file, so it is not a saved fit.")
+    with open(path, "rb") as file:
+        try:
+            archive = Archive(file)
+            return Fit(read_posterior(Entry(archive.json(DOCUMENT), archive)))
+        except Unusable as reason:
+            raise DataError(f"{os.fspath(path)} {reason}") from None
+        except (*_FAULTS, *_BAD_VALUES, OSError) as fault:
+            # A damaged offset shows as a seek to before the start. Other failures of the disk are its own.
+            if isinstance(fault, OSError) and fault.errno != errno.EINVAL:
+                raise
+            cause = (str(fault) or type(fault).__name__)[:300].rstrip(".")
+            if "DHM_MEMORY_GB" in str(fault):
+                raise DataError(f"{os.fspath(path)} is too large. {fault}") from None
+            raise DataError(f"{os.fspath(path)} is damaged: {cause}. Restore it from a copy, or fit again.") from fault
+
+
+def updated_once(fit: Fit, rows: pd.DataFrame, late: str, learn: bool, again: bool) -> Fit:
+    """`Fit.update`, unless the fit has all these rows."""
+    if not again and len(require_frame(rows, "rows")) and already_taken(fit._history, rows, late):
+        remedy = " If they are new replicates with the same values, pass again=True." * (late == "add")
+        raise DataError(
+            "The fit has already taken in these rows, so it is unchanged." + remedy * (not fit.model.series)
+        )
+    return fit.update(rows, late, learn=learn)
+
+
+def update(
+    path: Location,
+    rows: pd.DataFrame,
+    late: str = "error",
+    *,
+    learn: bool = True,
+    again: bool = False,
+    timeout: float | None = None,
+) -> Fit:
+    """Load a fit, take in some rows and save it, as `dhm update` does. Other updates of the file wait their turn.
+
+    Parameters
+    ----------
+    path : str or Path
+    rows, late, learn
+        As for `Fit.update`.
+    again : bool
+        Take the rows even if the fit has all of them already. By default that is an error, whatever `late` says.
+    timeout : float, optional
+        The longest to wait for another update, in seconds.
+
+    Returns
+    -------
+    Fit
+        The new fit.
+    """
+    with locked(path, timeout):
+        fit = updated_once(load(path), rows, late, learn, again)
+        save(fit, path)
+    return fit
