@@ -82,7 +82,7 @@ def test_a_backtest_gives_averages_or_every_row(run):
 def test_reading_options_come_from_toml_or_flags_and_are_recalled(run, monkeypatch):
     expected = run("update fit.dhm today.csv -o next.dhm") + run("forecast next.dhm --steps 1")
     odd = DATA.rename(columns={"y": "Umsatz", "site": " SITE "})
-    gap = odd[odd.t == 5][:1].assign(month=pd.Period("2020-02"), Umsatz=-99.0, **{" SITE ": "d"}, region="s")
+    gap = odd[odd.t == 5][:1].assign(month=pd.Period("2020-02"), Umsatz=-99.0, **{" SITE ": "NA"})
     pd.concat([odd[odd.t < FIRST], gap]).to_csv("odd.csv", sep=";", decimal=",", index=False, encoding="utf-16")
     Path("odd.toml").write_text(MODEL + '[read]\nrename = { Umsatz = "y" }\n[fit]\nmethod = "exact"')
     run("fit odd.toml odd.csv -o odd.dhm --missing -99 --slim")

@@ -14,7 +14,6 @@ from dhm.statespace.jit import Array, Index
 from dhm.statespace.system import Layout, Rows
 from dhm.terms.base import Component, Term
 
-
 # With more stations than this, a field on a mesh is quicker by its sparse precision.
 MANY_STATIONS = 1500
 

@@ -371,6 +371,7 @@ class Fit:
         """
         from dhm.results import maps, surfaces
 
+        self._history.require_whole("map")
         return maps.draw(
             surfaces.of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval)
         )
@@ -391,6 +392,7 @@ class Fit:
         """The numbers that `map` draws: each place's keys and coordinates, then `mean, sd, lower, upper`."""
         from dhm.results.surfaces import of_fit
 
+        self._history.require_whole("map_frame")
         return of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval).to_frame()
 
     def raster(self, *, time: Any = None, size: int = 100, covariates: Mapping[str, Any] | None = None) -> pd.DataFrame:

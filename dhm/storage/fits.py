@@ -3,9 +3,6 @@
 import errno
 import os
 import stat
-import tokenize
-import zipfile
-import zlib
 
 import pandas as pd
 
@@ -13,16 +10,12 @@ from dhm.data.frames import require_frame
 from dhm.errors import DataError, ModelError
 from dhm.results.fit import Fit
 from dhm.statespace.machine import memory_limit, serial_blas
-from dhm.storage.archive import DOCUMENT, Archive, Damaged, Unusable, write_archive
+from dhm.storage.archive import DOCUMENT, Archive, Unusable, write_archive
 from dhm.storage.disk import Location, locked, replacing, writable
 from dhm.storage.entry import Entry
 from dhm.storage.posteriors import read_posterior, write_posterior
 from dhm.storage.repeats import already_taken
 from dhm.storage.slim import slimmed
-
-# What zipfile, json, NumPy, pandas and dhm's own constructors raise at bytes and values that no writer made.
-_FAULTS = (Damaged, zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, SyntaxError, RuntimeError)
-_BAD_VALUES = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 
 
 def _require_path(path: Location) -> None:
@@ -66,9 +59,9 @@ def load(path: Location) -> Fit:
             return Fit(read_posterior(Entry(archive.json(DOCUMENT), archive)))
         except Unusable as reason:
             raise DataError(f"{os.fspath(path)} {reason}") from None
-        except (*_FAULTS, *_BAD_VALUES, OSError) as fault:
-            # A damaged offset shows as a seek to before the start. Other failures of the disk are its own.
-            if isinstance(fault, OSError) and fault.errno != errno.EINVAL:
+        except Exception as fault:  # zipfile, json, NumPy and pandas each have their own, for what no writer made
+            # A damaged offset shows as a seek to before the start. Other failures are the machine's.
+            if isinstance(fault, MemoryError) or (isinstance(fault, OSError) and fault.errno != errno.EINVAL):
                 raise
             cause = (str(fault) or type(fault).__name__)[:300].rstrip(".")
             if "DHM_MEMORY_GB" in str(fault):

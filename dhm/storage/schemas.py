@@ -112,6 +112,7 @@ def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Label
     for j, own in enumerate(saved["prefixes"].each(max(len(columns) - 1, 0)), 1):
         codes = own.indices(None, 2, below=[len(pairs[-1]) if pairs else counts[0], counts[j]], dtype=np.int64)
         pairs.append(Labels(pd.Index(codes[:, 0] << 32 | codes[:, 1])))
+        own.require(pairs[-1].index.is_unique, "repeats a combination")
     groups = Groups(len(columns), tuple(pairs), members)
     codes = groups.encode(list(members.T), len(members))[0]
     whole = len(members) and (not pairs or len(pairs[-1]) == len(members))

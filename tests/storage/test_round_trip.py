@@ -235,6 +235,7 @@ def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
         "monitor": slim.monitor,
         "diagnostics": slim.diagnostics,
         "plot": slim.plot,
+        "map": slim.map,
         "log_evidence": lambda: slim.log_evidence,
         "predict": lambda: slim.predict(old),
         "ignore": lambda: slim.ignore(old),
