@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dhm.parameters import Covariance, Known, Scalar, Shape
-from dhm.priors import InverseWishart, LogNormal, Normal, Prior
+from dhm.priors import InverseGamma, InverseWishart, LogNormal, Normal, Prior
 
 
 def matched(parameter: Known, values: Any, weights: Any) -> Prior:
@@ -18,22 +18,35 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
 
     values = np.array(values)
     if isinstance(parameter, Scalar) and (parameter.highest == np.inf and parameter.lowest >= 0):
-        return LogNormal(*moments((1 + parameter.squared) * np.log(values)))
+        return LogNormal(*moments(np.log(values)))
+    if type(parameter) is Known:
+        # One response's common scale is integrated out, so its prior must stay conjugate.
+        mean, sd = moments(1 / values)
+        return InverseGamma((mean / sd) ** 2, mean / sd**2)
     if not isinstance(parameter, Covariance):
         return Normal(*moments(values))
-    if isinstance(parameter, Shape):
-        values = values / np.multiply.outer(parameter.units, parameter.units)
     # The inverse of an inverse Wishart has mean df / scale, and each diagonal entry is a multiple of a chi-square.
     mean, sd = moments(np.linalg.inv(values))
     df = min(max(float(np.mean(2 * (mean.diagonal() / sd.diagonal()) ** 2)), len(mean) + 1.0), 1e8)
     return InverseWishart(df, df * np.linalg.inv(mean))
 
 
+def loadings(term: Any) -> tuple[Any, ...]:
+    """What a term's coefficients multiply. Two terms with one name may differ in it."""
+    return term.components(lambda column: [repr(column)]), term.times, term.by, term.on
+
+
 def inheriting(parameter: Known, prior: Prior | None) -> Known:
     """A learned parameter under an inherited prior, if there is one that fits it."""
-    if prior is None or not parameter.size:
+    if prior is None or not (parameter.size or isinstance(parameter.given, Prior)):
         return parameter
     size = len(prior.scale) if isinstance(prior, InverseWishart) else np.size(getattr(prior, "mean", 0.0))
-    if size != (len(parameter.labels) if isinstance(parameter, Covariance) else parameter.size):
+    if size != (len(parameter.labels) if isinstance(parameter, Covariance) else max(parameter.size, 1)):
         return parameter
-    return replace(parameter, given=prior, **({"guess": None} if hasattr(parameter, "guess") else {}))
+    # A matched prior is on the sd, whichever of it and the variance either model's own prior was on.
+    changes: dict[str, Any] = {"given": prior, "guess": None, "squared": False}
+    if isinstance(parameter, Shape) and isinstance(prior, InverseWishart):
+        # The terms' inherited sds are ratios to the old fit's sizes, so those replace the units of the new data.
+        units = np.sqrt(np.diagonal(prior.scale) / prior.df)
+        changes |= {"given": InverseWishart(prior.df, prior.scale / np.outer(units, units)), "units": units}
+    return replace(parameter, **{name: value for name, value in changes.items() if hasattr(parameter, name)})

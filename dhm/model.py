@@ -7,6 +7,8 @@ from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dhm.checks import check_model
 from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
@@ -134,19 +136,34 @@ class Model:
     def with_priors(self, fit: Fit) -> Model:
         """This model, with priors matched to an earlier fit's posterior wherever the two share a parameter's name.
 
-        Learned hyperparameters are matched one by one, and so are shared constant coefficients. What is known stays
-        known, and other states start as they would have. Fit it to new rows only, or the old ones count twice.
+        Learned hyperparameters are matched one by one, and so are shared constant coefficients of the same columns,
+        unless there is a common scale. What is known stays known, and other states start as they would have. Fit it to
+        new rows only, or the old ones count twice.
         """
+        from dhm.matching import loadings
         from dhm.results.fit import Fit
         from dhm.results.summary import matched_priors
 
         if not isinstance(fit, Fit):
             raise ModelError(f"with_priors takes the result of Model.fit, not {type(fit).__name__}.")
-        if (fit.model.transform, type(fit.model.family)) != (self.transform, type(self.family)):
-            raise ModelError("with_priors needs a fit with the same family and transform, or its sizes mean nothing.")
+        if fit.model._measure != self._measure:
+            raise ModelError(
+                "with_priors needs a fit with the same family, transform and use of scale=, and the same responses if "
+                "there are several, or its sizes mean nothing."
+            )
         labels = ("obs.", "scale", *(f"{term.label}." for term in self.terms))
         found = {name: prior for name, prior in matched_priors(fit._posterior).items() if name.startswith(labels)}
+        earlier = {term.label: loadings(term) for term in fit.model.terms}
+        for term in self.terms:
+            if earlier.get(term.label) != loadings(term) or (term.initial and 0 in np.ravel(term.initial.sd)):
+                for name in ("initial", "own.field", "growth.field"):
+                    found.pop(f"{term.label}.{name}", None)
         return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
+
+    @property
+    def _measure(self) -> tuple[Any, ...]:
+        """What its sds are relative to."""
+        return self.transform, type(self.family), self._responses if len(self._responses) > 1 else self.scale is None
 
     @lazy
     def _releases(self) -> bool:
