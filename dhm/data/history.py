@@ -57,6 +57,7 @@ class History:
 
     def sited(self, records: Records) -> "History":
         """The same rows, with these sites."""
+        self.require_whole("Revising the approximation to old rows")
         return replace(self, batches=Log([records]))
 
     def _able(self, records: Records) -> "History":

@@ -37,6 +37,10 @@ STALE = (
     "The weights of this slim fit's draws have decayed, to {:.0f} effective draws from {:.0f}, and without the history "
     "it cannot refresh them. Its intervals may be too narrow. Fit again."
 )
+UNREVISED = (
+    "These rows moved the states so far that the approximation to earlier rows needs revising, which a slim fit cannot "
+    "do. Its forecasts may be poor. Fit again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +208,11 @@ class Posterior:
         if new is None:
             return history.sited(propagation.result()), None
         history = replace(history, batches=self.history.batches.then(new := propagation.result()))
-        return history, None if propagation.surprised(state) else new
+        if not propagation.surprised(state):
+            return history, new
+        if history.dropped is not None:
+            warn(UNREVISED)
+        return history, None if history.dropped is None else new
 
     def _reweighted(self, sample: Sample, after: list[Evidence]) -> Sample:
         news = [

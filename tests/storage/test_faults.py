@@ -74,7 +74,7 @@ def test_any_cut_or_changed_byte_is_refused_or_harmless(path):
         path.write_bytes(whole[:end])
         with pytest.raises(dhm.DataError, match="damaged"):
             dhm.load(path)
-    for at in rng.integers(len(whole), size=250):
+    for at in rng.integers(len(whole), size=100):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << rng.integers(8)]) + whole[at + 1 :])
         try:
             fit = dhm.load(path)

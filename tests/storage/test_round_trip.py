@@ -226,6 +226,13 @@ def test_a_slim_fit_warns_instead_of_refreshing(reloaded):
     assert np.isin(slim._posterior.outcome.sample.x, fitted("chains")._posterior.outcome.sample.x).all()
 
 
+def test_a_slim_fit_of_counts_steps_through_a_surprise_and_warns(reloaded):
+    slim, rows = reloaded(fitted("known paths"), slim=True), DATA[DATA.t == FIRST].assign(count=20)
+    with pytest.warns(dhm.InferenceWarning, match="needs revising, which a slim fit cannot"):
+        moved = slim.update(rows)
+    assert moved.slim and (moved.forecast(1).quantile(0.5) > slim.forecast(1).quantile(0.5).max()).all()
+
+
 def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
     slim, old = reloaded(fitted("lags"), slim=True), DATA[DATA.t == 3]
     asks = {
