@@ -17,9 +17,19 @@ from dhm.space.cellwise import Normals
 from dhm.statespace import stencil
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array
+from dhm.terms import VAR
 
 # Solves stop when the log density is about this near its limit.
 TOLERANCE = 1e-4
+
+
+def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array) -> bool:
+    """The solver weighs its error by the innovations' precision, which hides slow modes that only the data fix.
+
+    So the tolerance shrinks with the ratio of the data's precision to the innovations', and gets longer to be met.
+    """
+    share = min(1.0, 1e-8 + 30 * lattice.D.sum() / lattice.precision[lattice.width :].sum())
+    return any(stencil.smooth(lattice, r, u, x, TOLERANCE * share) for _ in range(1 if share > 0.1 else 4))
 
 
 class Setting:
@@ -27,10 +37,11 @@ class Setting:
 
     def __init__(self, space: Space, parts: Parts, cells: Cells, peaks: Any) -> None:
         self.space, self.parts, self.cells = space, parts, cells
-        self.term: Any = parts.var.term
+        assert isinstance(parts.var.term, VAR)
+        self.term = parts.var.term
         self.coefficients = [c.name for c in parts.var.coefficients]
-        self.sd, self.spread = parts.var.sds[0], parts.var.spreads[0]
-        self.nugget = parts.nugget.sds[0] if parts.nugget else None
+        self.sd, self.spread = parts.var.sds[0] or "", parts.var.spreads[0] or ""
+        self.nugget = (parts.nugget and parts.nugget.sds[0]) or ""
         self.of_mean = [name for name in space.places if parts.mean and name in parts.mean.parameters]
         # The Hamiltonian move takes the rest, with the fields' normals last.
         moved = sorted(
@@ -83,14 +94,14 @@ class Conditional:
         shocks, errors = rng.standard_normal((2, cells.size))
         path = stencil.accumulated(lattice, cells.inside * shocks / np.sqrt(lattice.precision + 1e-300), False)
         data, smoothed = path + errors * np.sqrt(noise), np.zeros(cells.size)
-        stencil.smooth(lattice, data, np.zeros(cells.size), smoothed, TOLERANCE)
+        _smooth(lattice, data, np.zeros(cells.size), smoothed)
         self.phi = lattice.D * (data - smoothed)
         return np.asarray(path - smoothed)
 
     def path(self, values: dict[str, Any], rng: np.random.Generator) -> Array:
         """A draw of the VAR at these values."""
         self.values, (lattice, growth, _, _) = values, self.setting.lattice(values)
-        stencil.smooth(lattice, self.r, growth, self.smoothed, TOLERANCE)
+        _smooth(lattice, self.r, growth, self.smoothed)
         return np.asarray(self.smoothed + self.refresh(rng))
 
     def with_gradient(self, x: Array) -> Point:
@@ -108,7 +119,7 @@ class Conditional:
             own[name] = x[end : (end := end + parameter.size)]
             values[name] = parameter.value(own[name])
         (lattice, growth, noise, kept), smoothed = setting.lattice(values), self.smoothed.copy()
-        if not stencil.smooth(lattice, self.r, growth, smoothed, TOLERANCE):
+        if not _smooth(lattice, self.r, growth, smoothed):
             return math.nan, x
         self.smoothed = smoothed
         density, by_own, by_sides, by_input, by_W, by_noise = stencil.slopes(
