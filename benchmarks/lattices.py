@@ -149,7 +149,7 @@ def sweeps(options):
         each = np.mean(times[20:])
         yield (
             f"a sweep over {side} × {side} cells × 120 periods",
-            f"{duration(each)}, or {duration(each / side**2 / 120)} a cell and period; {harness.peak_gigabytes():.1f} GB",
+            f"{duration(each)}, or {duration(each / side**2 / 120)} for each; {harness.peak_gigabytes():.1f} GB",
         )
 
 

@@ -138,7 +138,7 @@ def run_chains(
         while True:
             x = run.extend(proposal, length, False)
             convergence = of_chains(x)
-            if convergence.reached(settings.ess) or length >= most:
+            if length >= most or (convergence.reached(settings.ess) and target.space.agrees(x, of_chains)):
                 break
             length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
     points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])

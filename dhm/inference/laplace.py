@@ -6,6 +6,7 @@ the mixture of all rounds' proposals, so none is wasted.
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
@@ -77,7 +78,13 @@ def importance_sample(
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
             hopeless = (done >= FAIR_TRIAL and efficiency < LEAST_EFFICIENCY) or done >= MOST_ROUNDS
-            if done == rounds or hopeless or reliable(sample, settings):
+            used = sample.weights > 0
+            judge = partial(of_weighted, weights=sample.weights[used], batches=max(settings.chains, 2))
+            if (
+                done == rounds
+                or hopeless
+                or (reliable(sample, settings) and target.space.agrees(sample.x[used], judge))
+            ):
                 break
             shares = {proposal: size}
             if done > 1 and efficiency < CURVED and effective_size(sample.weights) > 2 * sample.x.shape[1]:

@@ -9,6 +9,7 @@ import numpy as np
 from dhm.inference.laplace import TASK_FLOPS
 from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import Settings
+from dhm.inference.space import Space
 from dhm.statespace.convergence import Convergence, of_chains
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.machine import memory_limit, serial_blas
@@ -22,6 +23,10 @@ MOST_PATHS, CHEAP_FLOPS = 4000, 2e11
 
 class Sampler(Protocol):
     """The moves. A `state` is one chain's, with whatever it has tuned."""
+
+    @property
+    def space(self) -> Space:
+        """The hyperparameters."""
 
     @property
     def warmup(self) -> int:
@@ -115,7 +120,9 @@ def sample_paths(sampler: Sampler, settings: Settings, rng: np.random.Generator)
         while True:
             x = run.extend(sampler, length)
             convergence = of_chains(x)
-            if convergence.reached(settings.ess) or length >= most:
+            if length >= most or (
+                convergence.reached(settings.ess) and sampler.space.agrees(x[:, :, :size], of_chains)
+            ):
                 break
             length = min(most, math.ceil(length * min(max(1.2, 1.05 * settings.ess / convergence.ess.min()), 2)))
     at: Index = np.array([c * length + i for c, kept in enumerate(run.kept) for i in kept.paths])

@@ -1,6 +1,7 @@
 """A model's hyperparameters as one unconstrained vector, and the system that each value of it gives."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from dhm.inference.pooling import Pool
 from dhm.matching import inheriting
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Prior
+from dhm.statespace.convergence import Convergence
 from dhm.statespace.engine import Engine, engine_for
 from dhm.statespace.evidence import Scale
 from dhm.statespace.hierarchy import read_scale
@@ -199,6 +201,13 @@ class Space:
             report = self.report(values := self.values(x), learned=True)
             rows.append([*report.values(), *(values["obs.sd"] * np.exp(values[OFFSETS]) if self.pool else ())])
         return list(report), np.array(rows).reshape(len(points), -1)
+
+    def agrees(self, x: Array, judge: Callable[[Array], Convergence]) -> bool:
+        """Whether R-hat passes for a summary's rows too, where they are not the coordinates one for one."""
+        if len(self.owners) == len(self.places):
+            return True
+        values = self.reported(x.reshape(-1, x.shape[-1]))[1]
+        return judge(values.reshape(*x.shape[:-1], -1)).reached(0)
 
     def variances(self, values: dict[str, Any]) -> Array:
         """V, for each class of noise."""

@@ -53,6 +53,9 @@ def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) 
         rates = np.ones(len(forecast))
     if rate is not None and (bad := ~(np.isfinite(rates) & (rates > 0))).any():
         raise DataError(f"rate is {rates[bad][0]:g} at position {bad.argmax()}. Give values per period, above 0.")
+    # A series that has never exceeded its threshold has no level, but need not stop the others.
+    never = (rates == 0) & rates.any()
+    rates = np.where(never, rates.max(), rates)
     if not np.all(rates * min(listed) > 1):
         raise ModelError(
             f"A return period of {min(listed):g} is too short: it must exceed the average wait between values, "
@@ -60,6 +63,7 @@ def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) 
         )
     law = compound(predictive)
     found = np.array([law.level(1 - 1 / (period * rates), interval) for period in listed]).transpose(1, 2, 0)
+    found[:, never] = np.nan
     results = dict(zip(("mean", "sd", "median", "lower", "upper"), found.reshape(5, -1), strict=True))
     keys = forecast._keys.iloc[np.arange(len(forecast)).repeat(len(listed))]
     return beside(keys, {"return_period": np.tile(listed, len(forecast))} | results)

@@ -180,7 +180,7 @@ class Grid(Structure):
         DataFrame
             A row for every period and cell: the period's start under `time`, the cell's centre, and `value`.
         """
-        from dhm.space.events import Tally
+        from dhm.data.events import Tally
 
         return Tally(self, events, time, freq, start, end, outside).maxima(value, fill)
 
@@ -196,7 +196,7 @@ class Grid(Structure):
         outside: str = "error",
     ) -> pd.DataFrame:
         """The number of events of each cell in each period, in the column `name`. See `maxima` for the rest."""
-        from dhm.space.events import Tally
+        from dhm.data.events import Tally
 
         return Tally(self, events, time, freq, start, end, outside).counts(name)
 

@@ -181,7 +181,7 @@ class Mesh:
         -------
         matplotlib.figure.Figure
         """
-        from dhm.space.mesh_plot import draw
+        from dhm.results.mesh_plot import draw
 
         pairs = None if points is None else read_pairs(points, "The points", self.sphere, DataError)
         return draw(self, pairs, list(getattr(points, "columns", ())))

@@ -10,6 +10,7 @@ from dhm.inference.gibbs import ACCEPTANCE, Chain, leap
 from dhm.inference.lattice.constants import Constants, Translation
 from dhm.inference.lattice.dynamics import Conditional, Setting
 from dhm.inference.proposal import Proposal
+from dhm.inference.space import Space
 from dhm.statespace.jit import Array
 
 MEAN_MOVES, SEARCHES = 6, 15
@@ -61,6 +62,10 @@ class LatticeSampler:
             state.x[setting.index], np.append(sd, blank[n:] + 0.8), blank, covariance / sd / sd[:, None]
         )
         return replace(sampler, first=state._replace(tuned=0), proposal=proposal)
+
+    @property
+    def space(self) -> Space:
+        return self.setting.space
 
     @property
     def cost(self) -> float:
