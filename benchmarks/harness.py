@@ -173,7 +173,8 @@ def recovered(fit, truth):
 
 def scored(scores):
     """The averages of `Forecast.score`."""
-    return f"CRPS {scores.crps.mean():.4g}, RMSE {np.sqrt((scores.error**2).mean()):.4g}, cover {scores.covered.mean():.1%}"
+    rmse = np.sqrt((scores.error**2).mean())
+    return f"CRPS {scores.crps.mean():.4g}, RMSE {rmse:.4g}, cover {scores.covered.mean():.1%}"
 
 
 def some_sites(data, share=0.2, seed=0):

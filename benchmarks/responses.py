@@ -42,7 +42,7 @@ def four(options):
 
 
 def regions(options):
-    """Six regions, two responses and 56 periods, with lags whose coefficients drift. The truth is a draw from the prior."""
+    """Six regions, two responses and 56 periods, with lags whose coefficients drift. The truth is a prior draw."""
     lags = dhm.lag("jobs"), dhm.lag("pay")
     rows = pd.MultiIndex.from_product([range(57), list("abcdef")], names=["t", "region"]).to_frame(index=False)
     W, V2 = (InverseWishart(8, 4 * np.diag(sds) ** 2) for sds in ([0.15, 0.02, 0.02], [0.6, 0.15, 0.15]))

@@ -31,7 +31,8 @@ from dhm.statespace.machine import require_memory
 MOST_WEIGHTED_COORDINATES = 60
 # With a proposal this good, jumps alone are quicker than Hamiltonian moves.
 JUMPS_SUFFICE = 0.3
-# Unless the family is Gaussian, "auto" samples exactly while a sweep takes less arithmetic than this.
+# Unless the family is Gaussian, "auto" samples exactly while a sweep takes less arithmetic than this. With more
+# hyperparameters it also needs more sweeps, so their number of moves counts again.
 AFFORDABLE_SWEEP = 3e9
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
@@ -100,7 +101,7 @@ def _beyond_gaussian(
         )
     if method == "auto":
         method = (
-            "gibbs" if (sampler.cost < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse else "laplace"
+            "gibbs" if (sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse else "laplace"
         )
     if method == "map" or (method == "laplace" and mode is None):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)

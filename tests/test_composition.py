@@ -1,0 +1,91 @@
+"""Small models across term x structure x family x method x responses, each put through everything that a fit does."""
+
+import itertools
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import dhm
+from dhm import families
+
+GRID = dhm.Grid("x", "z", step=0.5, bounds=[(0, 1), (0, 1)])
+MESH = dhm.Mesh.around(np.array([[0, 0], [1, 0], [0, 1], [1, 1.0]]), edge=0.3, buffer=1.0)
+TERMS = {
+    "intercept": dhm.Intercept,
+    "level": dhm.Level,
+    "trend": lambda **k: dhm.Trend(damping=0.9, **k),
+    "seasonal": lambda **k: dhm.Seasonal(3, **k),
+    "regression": lambda **k: dhm.Regression("w", dynamic=True, **k),
+    "lag": lambda **k: dhm.Regression(dhm.lag("y", transform="log1p"), **k),
+    "ar": dhm.AR,
+    "noise": dhm.Noise,
+    "var": lambda by, **k: dhm.VAR(GRID, neighbors=0.1, release=dhm.Release(3, 0.5) if by == "site" else None, **k),
+}
+STRUCTURES = {
+    "shared": None,
+    "groups": "site",
+    "matern": dhm.Matern("x", "z"),
+    "spde": dhm.SPDE("x", "z", range=0.6, mesh=MESH),
+    "grid": GRID,
+    "mrf": dhm.MRF(GRID),
+    "areas": dhm.MRF("site", neighbors=[(0, 1), (1, 2), (2, 3)]),
+    "unstructured": dhm.Unstructured("half"),
+}
+FAMILIES = [
+    families.Gaussian(),
+    families.Gaussian(by="half"),
+    families.Gaussian(by=dhm.Unstructured("site")),
+    families.Poisson(exposure="w"),
+    families.NegativeBinomial(),
+    families.Binomial(trials=30),
+    families.Gamma(),
+    families.StudentT(df=5),
+    families.GEV(shape=0.1),
+    families.GPD(shape=0.1),
+]
+RESPONSES = {"one": "y", "two": ["y", "u"], "partial": ["y", "v"]}
+
+
+def rows():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame({"site": range(5), "half": list("ababa"), "x": rng.random(5), "z": rng.random(5)})
+    data = sites.assign(w=rng.uniform(1, 2, 5)).merge(pd.DataFrame({"t": range(9)}), how="cross")
+    data = data.assign(y=1.0 + rng.poisson(3, len(data)), u=1.0 + rng.poisson(5, len(data)))
+    return data.assign(v=data.u.mask(rng.random(len(data)) < 0.2))
+
+
+def combinations(count, methods):
+    every = list(itertools.product(TERMS, STRUCTURES, range(len(FAMILIES)), RESPONSES, methods))
+    return [every[i] for i in np.random.default_rng(len(methods)).choice(len(every), count, replace=False)]
+
+
+@pytest.mark.parametrize(
+    ("term", "structure", "family", "responses", "method"),
+    [
+        *combinations(12, ["map"]),
+        *(pytest.param(*each, marks=pytest.mark.calibration) for each in combinations(10, ["laplace", "gibbs"])),
+    ],
+)
+def test_a_model_does_everything_or_is_refused_when_it_is_made(term, structure, family, responses, method, tmp_path):
+    terms, data = [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")], rows()
+    try:
+        model = dhm.Model(RESPONSES[responses], terms, time="t", series="site", family=FAMILIES[family])
+    except dhm.ModelError:
+        assert term == "var"
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dhm.InferenceWarning)
+        fit = model.fit(data[data.t < 8], method, seed=1, draws=20, warmup=20)
+        past = fit.predict(data[data.t.isin([2, 8])]).score(data)
+        assert np.isfinite(past.dropna(subset="actual")[["mean", "sd", "crps", "log_score"]]).all(axis=None)
+        assert np.isfinite(fit.states("own").sd).all() and len(fit.summary()) and len(fit.one_step())
+        fit = fit.update(data[data.t == 8], learn=False)
+    fit.save(tmp_path / "fit.dhm")
+    forecast = fit.forecast(2)
+    pd.testing.assert_frame_equal(forecast.to_frame(), dhm.load(tmp_path / "fit.dhm").forecast(2).to_frame())
+    total, each = forecast.aggregate().to_frame(), forecast.to_frame()
+    np.testing.assert_allclose(total["mean"].sum(), each["mean"].sum())
+    plt.close(forecast.plot([0]))
