@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class DataError(ValueError):
@@ -17,8 +22,22 @@ class InferenceWarning(UserWarning):
     """A result was returned, but an optimiser, a sampler or an approximation behind it may be unreliable."""
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect what `warn` is given in this thread, instead of raising it. `catch_warnings` acts on all threads."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise an `InferenceWarning` that points at the user's own line, however deep the call."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -89,7 +88,7 @@ class Model:
         method: str = "auto",
         seed: Any = None,
         progress: bool | None = None,
-        executor: Executor | None = None,
+        executor: Any = None,
         *,
         draws: int | None = None,
         warmup: int | None = None,
@@ -108,7 +107,7 @@ class Model:
             Fixes the draws of this fit and of all its updates.
         progress : bool, optional
             By default, long work shows a bar in a terminal or a notebook.
-        executor : concurrent.futures.Executor, optional
+        executor : concurrent.futures.Executor or distributed.Client, optional
             Where to run the samplers' work, instead of this process's threads. The draws are the same.
         draws : int, optional
             How many draws to keep, over all chains. By default 1,000.
@@ -120,6 +119,38 @@ class Model:
         from dhm.results.fit import fit_model
 
         return fit_model(self, data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
+
+    def fit_each(
+        self,
+        data: pd.DataFrame,
+        by: Any,
+        method: str = "auto",
+        seed: Any = None,
+        progress: bool | None = None,
+        executor: Any = None,
+        *,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int = 4,
+    ) -> dict[Any, Fit]:
+        """A separate fit for each value of some columns. They share nothing, not even default priors.
+
+        Parameters
+        ----------
+        data : DataFrame
+        by : str or list of str
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            Where to run the fits, each as one task. The other arguments are those of `fit`.
+
+        Returns
+        -------
+        dict
+            What `fit` gives for each label's rows, in the labels' order. Several columns give tuples as keys.
+        """
+        from dhm.cluster.each import fit_each
+        from dhm.inference.settings import Settings
+
+        return fit_each(self, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains))
 
     def simulate(self, rows: pd.DataFrame, seed: Any = None) -> pd.DataFrame:
         """A copy of `rows` with the response drawn from the model.

@@ -1,12 +1,12 @@
 """How the user asked for a fit to be made."""
 
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from dhm.cluster.executors import mapped, read_executor
 from dhm.errors import ModelError
 from dhm.statespace.convergence import GOOD_ESS
 from dhm.statespace.machine import in_parallel
@@ -29,7 +29,7 @@ class Settings:
     method: str
     seed: int
     progress: bool | None
-    executor: Executor | None
+    executor: Any  # a concurrent.futures.Executor, a Dask client or None
     draws: int
     warmup: int | None
     chains: int
@@ -42,8 +42,7 @@ class Settings:
         """Check them, and turn any kind of seed into one integer."""
         if method not in METHODS:
             raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS))}.")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise ModelError(f"executor is {executor!r}. Give a concurrent.futures.Executor.")
+        read_executor(executor)
         sized, draws = (
             draws is not None,
             1000 if draws is None else whole_number(draws, "draws", whole_number(chains, "chains")),
@@ -66,4 +65,4 @@ class Settings:
 
     def run(self, function: Callable[[Any], Any], tasks: Iterable[Any], cost: float) -> Iterator[Any]:
         """`map` on the user's executor, if there is one."""
-        return spread_out(function, tasks, cost) if self.executor is None else self.executor.map(function, tasks)
+        return spread_out(function, tasks, cost) if self.executor is None else mapped(self.executor, function, tasks)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dhm.cluster.executors import mapped, read_executor
 from dhm.data.frames import Field, require_frame
 from dhm.data.records import Records
 from dhm.data.schema import Schema
@@ -28,6 +30,7 @@ from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
     from dhm.model import Model
+    from dhm.results.fit import Fit
 
 _SCORES = {"crps": "crps", "log_score": "log_score", "rmsse": "msse", "mase": "mase", "coverage": "covered"}
 
@@ -67,6 +70,7 @@ def backtest(
     refit: bool = False,
     season: int | None = None,
     interval: float = 0.9,
+    executor: Any = None,
     **options: Any,
 ) -> Backtest:
     """Fit up to the first origin, then forecast, score and update from each one.
@@ -90,6 +94,9 @@ def backtest(
         The lag of the seasonal-naive forecast, whose errors in the past also scale MASE and RMSSE. By default it is
         the period of the model's first `Seasonal` term, or else the calendar's usual one.
     interval : float
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to forecast and score each origin and, with `refit`, to fit it. Updates follow one another, so they stay
+        in this process. The result is the same.
     **options
         For `Model.fit`: `method`, `seed`, `progress` and so on.
 
@@ -108,32 +115,78 @@ def backtest(
     tails(interval)
     # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
     model = replace(model, freq=schema.calendar)
-    past, fit, reached = _cell_means(records.long()), None, -1
-    # A row with no response is not scored, but later lags need its covariates.
-    asked = ~np.isnan(records.values[:, : len(model._covariates)]).any(axis=1) if model._lags else records.present
+    scoring = _Scoring(schema, _cell_means(records.long()), levels, season, interval)
+    tasks = _tasks(model, data, records, cuts, horizon, refit, read_executor(executor), options)
     parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
     with Progress("Backtest origins", len(cuts), options.get("progress")) as progress:
-        for cut in cuts:
-            if fit is None or refit:
-                fit = model.fit(data[records.period <= cut], **options)
-            else:
-                fit = fit.update(data[(reached < records.period) & (records.period <= cut)])
-            known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & asked
-            at, reached = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon)), cut
-            at = at[np.lexsort((records.period[at], records.groups[at, 0]))]
-            if model._lags and at.size:
-                at = at[reachable(fit._history, *fit._history.schema.read(data.iloc[at], None, response=False))]
-            if records.present[at].any():
-                forecast = fit.predict(data.iloc[at])
-                parts += _scored(
-                    forecast, records.take(at).long(), past[:, : cut + 1], levels, season, interval, schema
-                )
+        for found in map(scoring.at, tasks) if executor is None else mapped(executor, scoring.at, tasks):
+            parts += found
             progress.advance()
     if not parts:
         raise DataError(f"No series has a value within {horizon} periods after an origin. Choose earlier origins.")
     keys, results = (pd.concat(frames, ignore_index=True) for frames in zip(*parts, strict=True))
     keys = keys.rename(columns=key_names(list(keys.columns), results.columns))
     return Backtest(pd.concat([results.iloc[:, :3], keys, results.iloc[:, 3:]], axis=1))
+
+
+class _Origin(NamedTuple):
+    """All that one origin needs, in any process."""
+
+    cut: int
+    fit: Fit | Callable[[], Fit]
+    rows: pd.DataFrame  # those to forecast
+    records: Records
+
+
+class _Scoring(NamedTuple):
+    """What is the same for every origin."""
+
+    schema: Schema
+    past: Array
+    levels: list[tuple[str, ...]]
+    season: int
+    interval: float
+
+    def at(self, origin: _Origin) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+        cut, fit, rows, records = origin
+        fit = fit() if callable(fit) else fit
+        if fit.model._lags and records.size:
+            at = reachable(fit._history, *fit._history.schema.read(rows, None, response=False))
+            rows, records = rows.iloc[at], records.take(at)
+        if not records.present.any():
+            return []
+        schema, past, levels, season, interval = self
+        return list(_scored(fit.predict(rows), records.long(), past[:, : cut + 1], levels, season, interval, schema))
+
+
+def _tasks(
+    model: Model,
+    data: pd.DataFrame,
+    records: Records,
+    cuts: list[int],
+    horizon: int,
+    refit: bool,
+    executor: Any,
+    options: dict[str, Any],
+) -> Iterator[_Origin]:
+    # A row with no response is not scored, but later lags need its covariates.
+    asked = ~np.isnan(records.values[:, : len(model._covariates)]).any(axis=1) if model._lags else records.present
+    fit: Any = None
+    for reached, cut in zip([-1, *cuts], cuts, strict=False):
+        if refit:
+            own = options if executor is None else options | {"progress": False}
+            if isinstance(seed := options.get("seed"), np.random.Generator):
+                # Fits that drew from one generator would depend on the order in which they ran.
+                own = own | {"seed": int(seed.integers(2**63))}
+            fit = partial(model.fit, data[records.period <= cut], **own)
+        elif fit is None:
+            fit = model.fit(data[records.period <= cut], executor=executor, **options)
+        else:
+            fit = fit.update(data[(reached < records.period) & (records.period <= cut)])
+        known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & asked
+        at = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon))
+        at = at[np.lexsort((records.period[at], records.groups[at, 0]))]
+        yield _Origin(cut, fit, data.iloc[at], records.take(at))
 
 
 def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step: int) -> list[int]:
