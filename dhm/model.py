@@ -99,6 +99,7 @@ class Model:
         Parameters
         ----------
         data : DataFrame
+            A Dask DataFrame stays on its workers, if the model is a Gaussian panel.
         method : {"auto", "exact", "map", "laplace", "gibbs"}
             "exact" needs every variance known, up to `scale`. "map" fixes the hyperparameters at their posterior mode.
             "laplace" and "gibbs" give the full posterior, by importance sampling and by MCMC. "auto" is "exact" where
@@ -115,10 +116,16 @@ class Model:
             Sweeps that each chain spends adapting.
         chains : int
         """
+        from dhm.cluster.executors import is_partitioned
         from dhm.inference.settings import Settings
         from dhm.results.fit import fit_model
 
-        return fit_model(self, data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
+        settings = Settings.read(method, seed, progress, executor, draws, warmup, chains)
+        if is_partitioned(data):
+            from dhm.cluster.fit import fit_pooled
+
+            return fit_pooled(self, data, settings)
+        return fit_model(self, data, settings)
 
     def fit_each(
         self,

@@ -27,6 +27,11 @@ def is_client(executor: Any) -> bool:
     return hasattr(executor, "get_executor") and hasattr(executor, "gather")
 
 
+def is_partitioned(data: Any) -> bool:
+    """Whether it is one of Dask's collections. Asking does not import Dask."""
+    return hasattr(type(data), "__dask_graph__")
+
+
 def packed(value: Any) -> bytes:
     """A pickle. With cloudpickle, which Dask brings, it may hold classes that were defined in a notebook."""
     try:

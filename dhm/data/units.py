@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 ROUGHNESS_ROWS = 20_000
 # With several responses, the noise is taken to be about this share of the change from period to period.
 NOISE_SHARE = 0.5
+
+Loading = Callable[[tuple[str, ...]], Array]  # the product of some features, in each row
 
 
 def _rms(values: Array) -> float:
@@ -64,8 +67,12 @@ class _Predictor(NamedTuple):
 
 def _gaussian(model: Model, records: Records) -> _Predictor:
     y = model._transform.forward(records.y)
+    return _changing(model, y, _roughness(records, y) if y.size > 1 else 0.0)
+
+
+def _changing(model: Model, y: Array, change: float) -> _Predictor:
     sd = _variation(y) or _rms(y) or 1.0
-    roughness, ratio = min(max(_roughness(records, y) / sd, 1e-4), 1.0) if y.size > 1 else 1.0, 1.0
+    roughness, ratio = min(max(change / sd, 1e-4), 1.0) if y.size > 1 else 1.0, 1.0
     if model.scale is not None or len(model._responses) > 1:
         # Every sd is then a ratio to the unknown scale, which is about the noise over its own stated size.
         stated = math.sqrt(model.family.variance) if is_number(model.family.variance) else model.family.sd
@@ -105,7 +112,11 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
         else records._replace(values=np.nan_to_num(records.values, nan=1.0))
     )
     features = schema.features(usable)
-    by_response = [_term_units(model, design, features, each) for each in found]
+
+    def loading(factors: tuple[str, ...]) -> Array:
+        return np.asarray(np.prod([features[name] for name in factors], axis=0))
+
+    by_response = [_term_units(model, design, loading, each) for each in found]
     terms = [
         each[0]
         if len(each) == 1
@@ -117,7 +128,14 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
     return Sizes(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
 
 
-def _term_units(model: Model, design: Design, features: dict[str, Array], rough: dict[str, _Predictor]) -> list[Units]:
+def gaussian_units(model: Model, design: Design, y: Array, change: float, loading_of: Loading) -> Sizes:
+    """For one Gaussian response. Of `y` and the loadings, only their means and variances matter."""
+    own = _changing(model, y, change)
+    terms = _term_units(model, design, loading_of, {"mean": own})
+    return Sizes(terms, own.sd * own.ratio, own.roughness, np.array([1 / own.ratio]), [])
+
+
+def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[str, _Predictor]) -> list[Units]:
     # The first shared level takes a predictor's mean. Without one, the terms have to reach the data from zero.
     anchors: dict[str, tuple[int, int]] = {}
     for i, term in enumerate(model._terms):
@@ -134,7 +152,7 @@ def _term_units(model: Model, design: Design, features: dict[str, Array], rough:
         for j, part in enumerate(design.components[i]):
             own, size, varied = rough[part.feeds], 1.0, 1.0
             if factors := design.factors(i, part):
-                loading = np.prod([features[name] for name in factors], axis=0)
+                loading = loading_of(factors)
                 size = varied = _rms(loading) or 1.0
                 if part.feeds in anchors and not term.by and not term.stationary:
                     varied = _variation(loading) or size

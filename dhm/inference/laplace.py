@@ -40,7 +40,9 @@ TASK_FLOPS = 5e9
 
 @serial_blas()
 def _evaluate(task: tuple[Target, Array]) -> list[Point]:
-    return [task[0].at(x) for x in task[1]]
+    target, points = task
+    with target.space.expecting(points):
+        return [target.at(x) for x in points]
 
 
 def evaluate(target: Target, x: Array, settings: Settings, progress: Progress) -> list[Point]:

@@ -22,7 +22,7 @@ from dhm.inference.space import Space
 from dhm.inference.target import Target
 from dhm.statespace.convergence import effective_size
 from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.jit import Array
+from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import memory_limit
 from dhm.statespace.progress import Progress
@@ -163,7 +163,7 @@ class Posterior:
             outcome = Outcome("map", None, single_point(np.zeros(0))) if self.sampled else self.outcome
             return replace(moved, outcome=outcome, _members={0: renewed(self.modal)})
         sample = self.outcome.sample
-        chosen, weights = sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
+        chosen, weights = self.carried_draws()
         old = {i: self.member(point) for i, point in enumerate(chosen)} | ({-1: self.modal} if space.likelihood else {})
         members = dict(zip(old, self.each(list(old.values()), renewed, "Updating the draws"), strict=True))
         sample, carried = sample.only(chosen, weights), self.carried or effective_size(weights)
@@ -175,6 +175,11 @@ class Posterior:
             moved, outcome=self.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members
         )
         return moved._refreshed() if learn and effective_size(sample.weights) < DECAYED * carried else moved
+
+    def carried_draws(self) -> tuple[Index, Array]:
+        """The points that an update takes on, and their weights."""
+        sample = self.outcome.sample
+        return sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
 
     def _sited(self, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
         """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values."""
@@ -206,4 +211,4 @@ class Posterior:
         old = self.outcome.sample
         old = replace(old, x=np.array([self.member(i).coordinates(space) for i in range(len(old.x))]))
         outcome = refresh(target, old, self.modal.coordinates(space), self.settings, rng)
-        return Posterior(self.history, space, self.settings, outcome, refreshes=count)
+        return type(self)(self.history, space, self.settings, outcome, refreshes=count)

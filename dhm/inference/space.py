@@ -1,6 +1,8 @@
 """A model's hyperparameters as one unconstrained vector, and the system that each value of it gives."""
 
 import itertools
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -51,10 +53,10 @@ class Space:
     breaks: tuple[Break, ...] = ()
 
     @classmethod
-    def of(cls, history: History) -> "Space":
+    def of(cls, history: History, sizes: Sizes | None = None) -> "Space":
         """With default priors scaled to this history."""
         schema, model, design = history.schema, history.schema.model, history.design
-        sizes = plausible_units(schema, design, history.seen if history.seen.size else history.records)
+        sizes = sizes or plausible_units(schema, design, history.seen if history.seen.size else history.records)
         kernels = (t.structure.kernel(schema.copies_of(t.structure)) if t.structure else None for t in model._terms)
         inherited = dict(model.inherited)
         dynamics = tuple(
@@ -230,6 +232,10 @@ class Space:
         return (
             Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
         )
+
+    def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
+        """A context in which these points will be tried in turn. An engine whose rows are far away gains by knowing."""
+        return nullcontext()
 
     def doubts(self, x: Array) -> list[str]:
         """What the structures have to say against these values."""

@@ -404,9 +404,12 @@ class Fit:
             raise ModelError(f"The model has no term named {label!r}. {suggestion(label, labels)}")
         return labels.index(label)
 
+    def _value_count(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self._history.records.y)))
+
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         history, name = self._history, self._history.schema.calendar.name
-        count = np.count_nonzero(~np.isnan(history.records.y))
+        count = self._value_count()
         lines = [
             f"Fit of {self.model._named}: {len(history.schema.groups[0]):,} series, {count:,} values, "
             f"{name(history.first)} to {name(history.last)}",

@@ -1,0 +1,118 @@
+"""One pooled panel, fitted to a Dask DataFrame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from dhm.cluster.forecast import PooledForecast
+from dhm.cluster.graph import current_client
+from dhm.cluster.history import PooledHistory
+from dhm.cluster.posterior import PooledPosterior, PooledSpace
+from dhm.cluster.routing import as_dask
+from dhm.cluster.scaling import plausible_units
+from dhm.cluster.support import require_pooled_panel, unsupported
+from dhm.errors import DataError
+from dhm.inference.settings import Settings
+from dhm.results.fit import Fit
+from dhm.statespace.machine import serial_blas
+from dhm.statespace.run import whole_number
+from dhm.terms import Term
+
+if TYPE_CHECKING:
+    from dhm.model import Model
+
+Kind = TypeVar("Kind")
+
+INHERITED = {"model", "method", "priors", "loglik", "draws", "summary", "to_arviz"}
+
+
+@serial_blas()
+def fit_pooled(model: Model, data: Any, settings: Settings) -> PooledFit:
+    """See `Model.fit`."""
+    require_pooled_panel(model)
+    history = PooledHistory.read(model, as_dask(data, "data"), settings.executor or current_client())
+    if not history.tally.values:
+        raise DataError(f"column {model._named} has no values, so there is nothing to fit.")
+    space = PooledSpace.of(history, plausible_units(history))
+    # The samplers run here. It is each of their likelihoods that is spread over the workers.
+    return PooledFit(PooledPosterior.of(history, replace(settings, executor=None), space))
+
+
+def _refusing_the_rest(cls: type[Kind]) -> type[Kind]:
+    """Whatever else a `Fit` offers reads the rows, and is refused by name."""
+    for name in vars(Fit).keys() - vars(cls).keys() - INHERITED:
+        if not name.startswith("_"):
+            setattr(cls, name, _refused(name))
+    return cls
+
+
+def _refused(name: str) -> Callable[..., Any]:
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        """Not available for a fit to a Dask DataFrame."""
+        raise unsupported(f"{name}()")
+
+    return refuse
+
+
+@_refusing_the_rest
+class PooledFit(Fit):
+    """The result of `Model.fit` on a Dask DataFrame. The rows stay on the workers, so it needs its client to be open.
+
+    `summary`, `draws`, `priors`, `loglik`, `log_evidence` and `to_arviz` are as for any `Fit`.
+    """
+
+    _posterior: PooledPosterior
+    _history: PooledHistory
+
+    @property
+    def log_evidence(self) -> float:
+        """See `Fit.log_evidence`."""
+        sampled = np.nan if self._posterior.frozen else self._posterior.outcome.sample.log_evidence
+        return float((self.loglik if self.method == "exact" else sampled) - self._history.tally.log_slope)
+
+    def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:
+        """The smoothed states of a term that is shared, by all series or by coarser groups. See `Fit.states`."""
+        if kind in ("filtered", "prior"):
+            raise unsupported(f"states of the kind {kind!r}", 'Ask for "smoothed".')
+        if self._history.design.places[i := self._find(term)].block == 0:
+            label = self.model.terms[i].label
+            raise unsupported(f"the states of {label}, which each series has for itself", "Ask for a shared term.")
+        return super().states(term, kind, interval)
+
+    def forecast(self, h: int, future: Any = None) -> PooledForecast:  # type: ignore[override]
+        """Every series in each of the next h periods, computed on the workers.
+
+        Parameters
+        ----------
+        h : int
+        future : pandas or Dask DataFrame, optional
+            As for `Fit.forecast`. With all the series columns it is split among the workers. Otherwise each gets all.
+        """
+        return PooledForecast.of(self._posterior, self._history, whole_number(h, "h"), future)
+
+    @serial_blas()
+    def update(self, rows: Any, late: str = "error", *, learn: bool = False) -> PooledFit:
+        """A new fit that has also seen these rows.
+
+        Parameters
+        ----------
+        rows : pandas or Dask DataFrame
+            Later periods, partitioned in any way. New series and new groups are welcome.
+        late : {"error", "add", "replace"}
+            What to do with rows for periods already seen.
+        learn : bool
+            As for `Fit.update`, but off unless asked for, since it takes a pass over all the rows for each draw.
+        """
+        history = self._history.longer(as_dask(rows, "rows"), late)
+        return self if history is self._history else PooledFit(self._posterior.extended(history, learn))
+
+    def _value_count(self) -> int:
+        return self._history.tally.values
+
+    def __reduce__(self) -> NoReturn:
+        raise unsupported("pickling", "Keep its forecasts, or use Model.with_priors to carry on what it has learned.")

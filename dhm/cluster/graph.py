@@ -1,0 +1,87 @@
+"""Values that live on Dask's workers, one for each partition.
+
+Everything is a task, and nothing is scattered. So the scheduler can make again whatever a lost worker held.
+"""
+
+import pickle
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+from uuid import uuid4
+
+import dask
+from dask.delayed import Delayed, delayed
+
+from dhm.cluster.executors import is_client, packed
+
+# Results are combined this many at a time, in an order that does not depend on which is ready first.
+FAN_IN = 8
+# The shared posterior has to travel with the tasks that need it. Dask would advise scattering it.
+_QUIET = {"distributed.admin.large-graph-warning-threshold": "1TB"}
+_configuring = threading.Lock()  # Dask's configuration is one for all threads
+
+
+def _call(message: bytes, *values: Any) -> Any:
+    function, arguments = pickle.loads(message)
+    return function(*values, *arguments)
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Callable[..., Delayed]:
+    """A maker of tasks `function(*results of other tasks, *arguments)`. The arguments are sent once for them all."""
+    name = function.__name__.strip("_")
+    message = delayed(packed((function, arguments)), name=f"arguments-{uuid4().hex}", traverse=False)
+    call = delayed(_call, name="call", pure=False)
+    return lambda *values: call(message, *values, dask_key_name=f"{name}-{uuid4().hex}")
+
+
+def current_client() -> Any:
+    """The client that Dask would compute on by default, if any."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if is_client(owner) else None
+
+
+def added(*values: Any) -> Any:
+    """Their sum."""
+    return sum(values[1:], values[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """Tasks, or their kept results, and who runs them. Without an executor, that is Dask's own choice."""
+
+    values: list[Delayed]
+    executor: Any
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def each(self, make: Callable[..., Delayed], *beside: "Partitions | Delayed") -> "Partitions":
+        """A task on each value. It also gets its own of any other partitions, and the whole of any single task."""
+        others = [other.values if isinstance(other, Partitions) else [other] * len(self) for other in beside]
+        return replace(self, values=[make(*values) for values in zip(self.values, *others, strict=True)])
+
+    def reduced(self, combine: Callable[..., Any] = added) -> Delayed:
+        """One task that combines them all on the workers."""
+        values, make = self.values, task(combine)
+        while len(values) > 1:
+            values = [make(*values[start : start + FAN_IN]) for start in range(0, len(values), FAN_IN)]
+        return values[0]
+
+    def kept(self) -> "Partitions":
+        """The same, computed once and held where they were computed."""
+        if is_client(self.executor):
+            return replace(self, values=list(self.executor.persist(self.values)))
+        return replace(self, values=list(dask.persist(*self.values, scheduler=self.executor)))
+
+    def fetch(self, value: Delayed) -> Any:
+        """Compute one task, and bring its result here."""
+        if not is_client(self.executor):
+            return value.compute(scheduler=self.executor)
+        with _configuring, dask.config.set(_QUIET):
+            future = self.executor.compute(value)
+        return future.result()
+
+    def total(self, make: Callable[..., Delayed], combine: Callable[..., Any] = added) -> Any:
+        """One round: a task on each value, with the results combined and brought here."""
+        return self.fetch(self.each(make).reduced(combine))

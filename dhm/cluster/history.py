@@ -1,0 +1,96 @@
+"""The driver's view of a panel whose rows are on the workers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from dhm.cluster import part
+from dhm.cluster.engine import Outline, PooledTable
+from dhm.cluster.graph import Partitions, task
+from dhm.cluster.part import Batch, Tally
+from dhm.cluster.routing import routed
+from dhm.cluster.support import unsupported
+from dhm.cluster.survey import Counted, Survey, merged, survey
+from dhm.data.design import Design
+from dhm.data.frames import Field
+from dhm.data.history import History
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.errors import ModelError
+from dhm.statespace.lazy import lazy
+from dhm.statespace.sequence import Log
+
+if TYPE_CHECKING:
+    from dhm.model import Model
+
+# A design keeps local the grouping with the most states. Here that must be the series, however few they are.
+COUNTLESS = 10**15
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PooledHistory(History):
+    """It has the calendar, the categories and the coarser groups, and nothing about any one series."""
+
+    parts: Partitions
+    tally: Tally
+
+    @classmethod
+    def read(cls, model: Model, frame: Any, executor: Any) -> PooledHistory:
+        """The history of a first fit, in as many partitions as the frame has."""
+        frames, found = _surveyed(model, frame, frame.npartitions, executor, True)
+        schema = found.labelled(found.schema(model))
+        last = int(schema.calendar.periods(Field(found.times, model.time)).max())
+        batch = _batch(schema, Design(_counted(schema, COUNTLESS), last + 1), found, (0, last))
+        parts = frames.each(task(part.started, batch)).kept()
+        tally = parts.total(task(part.tally), part.tallied)
+        if model._needs_size:
+            parts = parts.each(task(part.resized, *tally.size_units)).kept()
+        return cls._of(batch, parts, tally)
+
+    @classmethod
+    def _of(cls, batch: Batch, parts: Partitions, tally: Tally) -> PooledHistory:
+        schema = _counted(batch.schema, tally.series)
+        return cls(schema, batch.design, Log(), batch.first, batch.last, parts=parts, tally=tally)
+
+    def longer(self, frame: Any, late: str) -> PooledHistory:
+        """With more rows, however they are partitioned. Itself, if there are none."""
+        if late not in ("error", "add", "replace"):
+            raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
+        frames, found = _surveyed(self.schema.model, frame, len(self.parts), self.parts.executor, False)
+        if not len(found.times):
+            return self
+        batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last))
+        parts = self.parts.each(task(part.extended, batch, late), frames).kept()
+        return self._of(batch, parts, parts.total(task(part.tally), part.tallied))
+
+    @lazy
+    def table(self) -> PooledTable:
+        """What the engine is given in place of the observations."""
+        return PooledTable(self.design.layout, self.copies, self.periods, self.tally.values, self.parts)
+
+    @lazy
+    def records(self) -> Records:
+        """They are never gathered."""
+        raise unsupported("results that need all the rows in one place")
+
+
+def _counted(schema: Schema, series: int) -> Schema:
+    return replace(schema, groups=(Counted(series), *schema.groups[1:]))
+
+
+def _surveyed(model: Model, frame: Any, count: int, executor: Any, first: bool) -> tuple[Partitions, Survey]:
+    columns = (model.time, *model._keys, *model._responses, *model._covariates)
+    frames = routed(frame, model.series, columns, count, executor).kept()
+    return frames, frames.total(task(survey, model, first), merged)
+
+
+def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int]) -> Batch:
+    field = Field(found.times, schema.model.time)
+    periods = schema.calendar.periods(field, span)
+    first, last = min(span[0], int(periods.min())), max(span[1], int(periods.max()))
+    # This refuses a shared side that is too large, before any worker builds on it.
+    Outline(design.layout, design.copies(schema)[1:], last - first + 1)
+    return Batch(schema, design, pd.Index(field.values), pd.Index(schema.calendar._native(periods)), first, last)

@@ -1,0 +1,55 @@
+"""The usual inference, with every likelihood taken from the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dhm.cluster.engine import Pooled, expecting
+from dhm.data.history import History
+from dhm.inference.posterior import Posterior
+from dhm.inference.space import Space
+from dhm.statespace.convergence import effective_size
+from dhm.statespace.engine import Engine
+from dhm.statespace.jit import Array
+
+Result = TypeVar("Result")
+
+
+class PooledSpace(Space):
+    """The same hyperparameters, with another engine."""
+
+    def engine(self, values: dict[str, Any], history: History | None = None) -> Engine:
+        return Pooled(self.system(values, history))
+
+    def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
+        systems = []
+        for x in points:
+            # A point with no system fails again when its turn comes, and is dealt with there.
+            with suppress(np.linalg.LinAlgError, ArithmeticError), np.errstate(all="ignore"):
+                systems.append(self.system(self.values(x)))
+        return expecting(systems)
+
+
+class PooledPosterior(Posterior):
+    """Its members hold the shared states alone, so new rows are taken in by filtering from the start."""
+
+    def each(self, tasks: list[Any], work: Callable[[Any], Result], label: str) -> Iterator[Result]:
+        """Work on some members, whose sums are fetched several at a time."""
+        with self.space.expecting(member.x for member in tasks):
+            return iter(list(super().each(tasks, work, label)))
+
+    def extended(self, history: History, learn: bool) -> Posterior:
+        """With a longer history. Unless draws are to be reweighted, nothing is filtered until a result is asked for."""
+        if learn and self.sampled:
+            return self.updated(history, None, True)
+        moved = replace(self, history=history, space=replace(self.space, history=history), _members={})
+        if not self.sampled:
+            return moved
+        chosen, weights = self.carried_draws()
+        outcome = self.outcome._replace(sample=self.outcome.sample.only(chosen, weights))
+        return replace(moved, outcome=outcome, carried=self.carried or effective_size(weights), frozen=True)
