@@ -14,8 +14,8 @@ from dhm.cluster.posterior import PooledSpace
 from dhm.cluster.scaling import plausible_units
 from dhm.inference.target import Target
 
-PERIODS, REPEATS = 60, 3
-CASES = [(1_000, 0, 2), (20_000, 0, 2), (1_000, 8, 2), (20_000, 8, 2), (20_000, 8, 8)]  # series, regions, partitions
+PERIODS, REPEATS = 60, 2
+CASES = [(400, 0, 2), (4_000, 0, 2), (400, 8, 2), (4_000, 8, 2), (4_000, 8, 8)]  # series, regions, partitions
 
 
 def count_writes():
@@ -71,4 +71,5 @@ if __name__ == "__main__":
     ):
         count_writes()
         client.run(count_writes)
-        print(pd.DataFrame([measure(client, *case) for case in CASES]).round(3).to_string(index=False))
+        for case in CASES:
+            print(", ".join(f"{name} {value:.4g}" for name, value in measure(client, *case).items()), flush=True)

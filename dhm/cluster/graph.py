@@ -74,8 +74,8 @@ class Partitions:
             return replace(self, values=list(self.executor.persist(self.values)))
         return replace(self, values=list(dask.persist(*self.values, scheduler=self.executor)))
 
-    def fetch(self, value: Delayed) -> Any:
-        """Compute one task, and bring its result here."""
+    def fetch(self, value: Any) -> Any:
+        """Compute one task or frame, and bring its result here."""
         if not is_client(self.executor):
             return value.compute(scheduler=self.executor)
         with _configuring, dask.config.set(_QUIET):

@@ -13,9 +13,9 @@ from dhm.statespace.jit import Array
 def require_frame(frame: Any, what: str) -> pd.DataFrame:
     """The argument, if it is a DataFrame."""
     if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"{what} must be a pandas DataFrame with a row for each observation, not {type(frame).__name__}."
-        )
+        kind = type(frame).__name__
+        kind = f"one from {type(frame).__module__.partition('.')[0]}" if kind == "DataFrame" else kind
+        raise DataError(f"{what} must be a pandas DataFrame with a row for each observation, not {kind}.")
     return frame
 
 

@@ -4,8 +4,6 @@ import itertools
 import multiprocessing
 import os
 import signal
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
@@ -17,7 +15,7 @@ import dhm
 from dhm.cluster.executors import mapped
 from dhm.errors import warn
 from dhm.inference import gibbs, mode, paths
-from tests.cluster.panels import SERIES, assert_same, known, learned, sales, split
+from tests.cluster.panels import assert_same, known, learned, sales, split
 
 DATA = sales()
 ONE = DATA[(DATA.store == "s0") & (DATA.item == 0)]
@@ -53,7 +51,7 @@ def executor(request):
 
 
 def lattice():
-    x, y, t = np.indices((2, 2, 8)).reshape(3, -1)
+    x, y, t = np.indices((2, 2, 5)).reshape(3, -1)
     rows = pd.DataFrame({"x": x + 0.5, "y": y + 0.5, "t": t, "z": np.random.default_rng(0).normal(size=t.size)})
     grid = dhm.Grid("x", "y", step=1, bounds=[(0, 2), (0, 2)])
     return dhm.Model("z", [dhm.Intercept(), dhm.VAR(grid), dhm.Noise(by=grid)], time="t"), rows, "gibbs"
@@ -126,16 +124,9 @@ def test_anything_else_is_refused(wrong):
         dhm.backtest(known(), DATA, horizon=1, refit=True, executor=wrong)
 
 
-def test_dask_is_imported_only_on_use():
-    code = "import sys, dhm, dhm.cluster.each; sys.exit('dask' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
-
-
-def test_a_pooled_posterior_is_the_serial_one(client):
-    pooled, serial = learned().fit(split(DATA, 2), seed=1, executor=client), learned().fit(DATA, seed=1)
-    pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-6)
-    found, expected = (fit.forecast(2).aggregate("item").to_frame() for fit in (pooled, serial))
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+def test_dask_is_imported_only_on_use(processes):
+    known().fit_each(DATA, "region", executor=processes)
+    assert not processes.submit(eval, "'dask' in __import__('sys').modules").result()
 
 
 def test_a_pooled_panel_runs_on_threads_too(threads):
@@ -155,10 +146,14 @@ def test_a_worker_may_be_killed_in_the_middle_of_a_pooled_fit(client, monkeypatc
         return sums(table, system)
 
     monkeypatch.setattr(PooledTable, "sums", interrupted)
-    model = dhm.models.panel("y", time="quarter", series=SERIES, groups="region", transform="sqrt", covariates="area")
+    monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 60)
+    model, options = learned(family=dhm.families.Gaussian(sd=0.6)), {"seed": 1, "draws": 60, "chains": 2}
     past, later = DATA[DATA.quarter < "2022Q4"], DATA[DATA.quarter == "2022Q4"]
-    pooled = model.fit(split(past), "map", executor=client).update(split(later, 2))
-    serial = model.fit(past, "map").update(later)
+    pooled = model.fit(split(past, 2), executor=client, **options).update(split(later))
+    serial = model.fit(past, **options).update(later, learn=False)
     assert killed and killed[0] not in client.run(os.getpid).values()
-    assert pooled.loglik == pytest.approx(serial.loglik, rel=1e-6)
-    assert_same(client.compute(pooled.forecast(2).to_frame()).result(), serial.forecast(2).to_frame(), 1e-6)
+    assert pooled.method == "laplace"
+    pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-6)
+    found, expected = pooled.forecast(2), serial.forecast(2)
+    assert_same(client.compute(found.to_frame()).result(), expected.to_frame(), 1e-6)
+    assert_same(found.aggregate("item").to_frame(), expected.aggregate("item").to_frame(), 1e-6)

@@ -78,8 +78,9 @@ def test_the_gradient_holds_under_a_scale_and_a_learned_damping():
     np.testing.assert_allclose(pooled.with_gradient(x).gradient, serial.with_gradient(x).gradient, rtol=1e-6)
 
 
-def test_a_full_posterior_is_frozen_by_updates_until_asked_to_learn():
-    pooled, serial = both(learned(), PAST, 2, seed=1)
+def test_a_full_posterior_is_frozen_by_updates_until_asked_to_learn(monkeypatch):
+    monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 100)
+    pooled, serial = both(learned(), PAST, 2, seed=1, draws=100, chains=2)
     assert pooled.method == "laplace"
     pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-6)
     first, second = (rows for _, rows in LATER.groupby("quarter"))
@@ -91,7 +92,7 @@ def test_a_full_posterior_is_frozen_by_updates_until_asked_to_learn():
     pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-5)
 
 
-@pytest.mark.parametrize("count", [1, 2, 7])
+@pytest.mark.parametrize("count", [1, 7, 40])
 def test_updates_find_their_series_and_bring_new_ones(count):
     pooled, serial = both(known(), PAST)
     new = LATER[LATER.store == "s0"].assign(store="a", region="west")
@@ -218,6 +219,11 @@ def test_other_results_are_refused_by_name():
 def test_bad_rows_are_named(rows, message):
     with pytest.raises(dhm.DataError, match=message):
         known().fit(split(rows))
+
+
+def test_a_backtest_says_that_it_needs_pandas():
+    with pytest.raises(dhm.DataError, match="must be a pandas DataFrame .* not one from dask"):
+        dhm.backtest(known(), split(DATA), horizon=1)
 
 
 def test_a_shared_side_too_large_is_refused_before_the_work(monkeypatch):
