@@ -21,8 +21,8 @@ class Part(History):
     """An ordinary history, with codes of its own for its series. Its span and coarser groups are the whole panel's."""
 
     def __sizeof__(self) -> int:
-        # Dask moves what it takes to be small to any idle worker. The engines' tables hold the rows twice more.
-        return 3 * sum(array.nbytes for batch in self.batches for array in batch)
+        # Dask moves what it takes to be small to any idle worker. Most of this is the engine's tables.
+        return 7 * sum(array.nbytes for batch in self.batches for array in batch)
 
 
 class Batch(NamedTuple):

@@ -67,7 +67,15 @@ def test_the_panel_recipe_has_the_serial_priors_mode_and_forecasts():
         for field, value in vars(prior).items():
             np.testing.assert_allclose(getattr(pooled.priors[name], field), value, rtol=1e-12)
     future = pd.DataFrame({"quarter": LATER.quarter.unique(), "price": 3.0, "offer": "flyer"})
-    assert_same_fit(pooled, serial, 1e-5, future)
+    # Not the curvature: in this flat a posterior, a change in the data's last bit moves the serial one by 1e-5.
+    pd.testing.assert_series_equal(pooled.summary()["mean"], serial.summary()["mean"], rtol=1e-7, atol=1e-7)
+    assert pooled.loglik == pytest.approx(serial.loglik, rel=1e-7)
+    assert_same(pooled.forecast(2, future).to_frame().compute(), serial.forecast(2, future).to_frame(), 1e-7)
+
+
+def test_a_mode_has_the_serial_curvature_and_is_kept_by_updates():
+    pooled, serial = both(learned(), PAST, method="map")
+    assert_same_fit(pooled.update(split(LATER), learn=True), serial.update(LATER), 1e-5)
 
 
 def test_the_gradient_holds_under_a_scale_and_a_learned_damping():
