@@ -96,7 +96,9 @@ def table(options):
         yield f"{name}, each cell's mean", f"RMS {rms((rows.mag - means) ** 2, rows)}"
         for variant, paper in PAPER[name].items():
             model = dhm.models.earthquake("mag", time="t", grid=QUAKES, variant=variant)
-            earlier[variant], how = fitted(model.with_priors(earlier[variant]) if variant in earlier else model, train)
+            earlier[variant], how = fitted(
+                model.with_priors(earlier[variant]) if variant in earlier else model, train, draws=250
+            )
             noisy, smooth = (earlier[variant].predict(rows, noise).to_frame() for noise in (True, False))
             errors = (rows.mag.to_numpy() - smooth["mean"]) ** 2
             found = "; ".join(rms(errors + extra, rows) for extra in (0.0, smooth.sd**2, noisy.sd**2))
@@ -147,7 +149,7 @@ def sweeps(options):
         each = np.mean(times[20:])
         yield (
             f"a sweep over {side} × {side} cells × 120 periods",
-            f"{duration(each)}, or {duration(each / side**2 / 120)} a cell and period; step {state.step:.2f}; {harness.peak_gigabytes():.1f} GB",
+            f"{duration(each)}, or {duration(each / side**2 / 120)} a cell and period; {harness.peak_gigabytes():.1f} GB",
         )
 
 

@@ -118,7 +118,7 @@ class Model:
             Sweeps that each chain spends adapting.
         chains : int
         """
-        from dhm.cluster.executors import is_partitioned
+        from dhm.inference.executors import is_partitioned
         from dhm.inference.settings import Settings
         from dhm.results.fit import fit_model
 

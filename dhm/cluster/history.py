@@ -62,7 +62,7 @@ class PooledHistory(History):
         frames, found = _surveyed(self.schema.model, frame, len(self.parts), self.parts.executor, False)
         if not len(found.times):
             return self
-        batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last))
+        batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
         parts = self.parts.each(task(part.extended, batch, late), frames).kept()
         return self._of(batch, parts, parts.total(task(part.tally), part.tallied))
 
@@ -87,9 +87,9 @@ def _surveyed(model: Model, frame: Any, count: int, executor: Any, first: bool) 
     return frames, frames.total(task(survey, model, first), merged)
 
 
-def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int]) -> Batch:
+def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Batch:
     field = Field(found.times, schema.model.time)
-    periods = schema.calendar.periods(field, span)
+    periods = schema.calendar.periods(field, span, onward)
     first, last = min(span[0], int(periods.min())), max(span[1], int(periods.max()))
     # This refuses a shared side that is too large, before any worker builds on it.
     Outline(design.layout, design.copies(schema)[1:], last - first + 1)

@@ -50,6 +50,6 @@ class PooledPosterior(Posterior):
         moved = replace(self, history=history, space=replace(self.space, history=history), _members={})
         if not self.sampled:
             return moved
-        chosen, weights = self.carried_draws()
+        chosen, weights = self.to_carry()
         outcome = self.outcome._replace(sample=self.outcome.sample.only(chosen, weights))
         return replace(moved, outcome=outcome, carried=self.carried or effective_size(weights), frozen=True)

@@ -1,13 +1,13 @@
 """How the user asked for a fit to be made."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dhm.cluster.executors import mapped, read_executor
 from dhm.errors import ModelError
+from dhm.inference.executors import mapped, read_executor
 from dhm.statespace.convergence import GOOD_ESS
 from dhm.statespace.machine import in_parallel
 from dhm.statespace.run import whole_number
@@ -34,6 +34,7 @@ class Settings:
     warmup: int | None
     chains: int
     sized: bool = False  # whether the user chose the number of draws
+    reading: dict[str, Any] = field(default_factory=dict, compare=False)  # the command line's options for its files
 
     @classmethod
     def read(

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dhm.cluster.executors import mapped, read_executor
 from dhm.data.frames import Field, require_frame
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import DataError, ModelError
+from dhm.inference.executors import mapped, read_executor
 from dhm.inference.feedback import reachable
 from dhm.inference.mixture import Mixture
 from dhm.results.forecast import Forecast

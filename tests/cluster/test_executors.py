@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import dhm
-from dhm.cluster.executors import mapped
 from dhm.errors import warn
 from dhm.inference import gibbs, mode, paths
+from dhm.inference.executors import mapped
 from tests.cluster.panels import assert_same, known, learned, sales, split
 
 DATA = sales()
