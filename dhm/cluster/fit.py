@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind")
 
-INHERITED = {"model", "method", "priors", "loglik", "draws", "summary", "to_arviz"}
+INHERITED = {"model", "slim", "method", "priors", "loglik", "draws", "summary", "to_arviz"}
 
 
 @serial_blas()
