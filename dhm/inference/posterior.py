@@ -234,4 +234,4 @@ class Posterior:
         old = self.outcome.sample
         old = replace(old, x=np.array([self.member(i).coordinates(space) for i in range(len(old.x))]))
         outcome = refresh(target, old, self.modal.coordinates(space), self.settings, rng)
-        return Posterior(self.history, space, self.settings, outcome, refreshes=count)
+        return type(self)(self.history, space, self.settings, outcome, refreshes=count)
