@@ -12,7 +12,7 @@ from dhm.columns import Column, Context, Derived
 from dhm.data.calendar import Calendar
 from dhm.data.frames import Field, has_column, shown
 from dhm.data.labels import Groups, Labels
-from dhm.data.records import Records
+from dhm.data.records import Records, cells_of
 from dhm.data.sites import Sites
 from dhm.errors import DataError
 from dhm.space.grid import Cells
@@ -91,6 +91,8 @@ class Schema:
             schema._refuse_impossible(frame, records)
         if response and (model.series or model._lags) and n > 1:
             schema._refuse_duplicates(frame, records)
+        if response and len(model._terms) > len(model.terms):
+            schema._refuse_shared_noise(frame, records)
         return schema._sized(records) if response and model._needs_size else schema, records
 
     def _labels(self, frame: pd.DataFrame, strict: bool) -> tuple[dict[str, Index], dict[str, Labels]]:
@@ -162,6 +164,16 @@ class Schema:
                 f"Rows {frame.index[first]} and {frame.index[second]} are both {self.describe(records, first)}. "
                 "Combine them, add the column that tells them apart to series=, "
                 + ("and then a lag has one value." if self.model._lags else "or leave series= out for replicates.")
+            )
+
+    def _refuse_shared_noise(self, frame: pd.DataFrame, records: Records) -> None:
+        by, seen = self.model.family.by, np.flatnonzero(records.present)
+        cells = cells_of(records.groups[seen, self.model._grouping_of(by) or 0], records.period[seen])
+        if (repeated := pd.Index(cells).duplicated()).any():
+            first, second = frame.index[seen[cells == cells[repeated.argmax()]][:2]]
+            raise DataError(
+                f"Rows {first} and {second} are in one period and one group of {by!r}, so they would share all their "
+                "noise. Move that by= from the Gaussian to a Noise term."
             )
 
     def _sized(self, records: Records) -> Schema:
