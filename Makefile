@@ -18,6 +18,9 @@ calibrate: .venv/ready
 # The peers pin other versions of pandas, so they get an environment of their own.
 bench: .venv-bench/ready
 	for name in single startup panel scaling posterior; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+	for name in responses families "lattices wikle colorado table rolling" "lattices sweeps" \
+		"meshes kriging cholmod posterior colorado united_states" "meshes large"; do \
+		.venv-bench/bin/python -m benchmarks.$$name $(if $(REFERENCE),--reference $(REFERENCE)) || exit; done
 	.venv-bench/bin/python -m benchmarks.accuracy $(if $(REFERENCE),--reference $(REFERENCE),colorado)
 
 .venv-bench/ready: setup.cfg pyproject.toml

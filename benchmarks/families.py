@@ -28,6 +28,10 @@ def rainfall(options):
     data = model(*truth.values()).simulate(sites.merge(pd.DataFrame({"year": range(40)}), how="cross"), seed=1)
     fit, how = fitted(model(), data)
     yield "Gamma rainfall, simulated at 15 stations × 40 years", f"{how}; {recovered(fit, truth)}"
+    more = [model().fit(model(*truth.values()).simulate(data, seed=seed), "gibbs", seed=1) for seed in range(2, 7)]
+    tables = (each.summary().loc[list(truth)].assign(truth=truth.values()) for each in more)
+    inside = sum(table.truth.between(table.lower, table.upper).sum() for table in tables)
+    yield "five more such data sets", f"{inside} of 20 in their 90% intervals"
     data = dhm.datasets.load("colorado_yearly")
     terms = [dhm.Level(), dhm.Noise(by=dhm.Matern("lon", "lat", smoothness=0.5, sphere=True))]
     out = some_sites(data)

@@ -111,7 +111,7 @@ def _inverse_distance(train, rows):
 
 def _left_out(name, data):
     data = data.dropna(subset=["ppt", "elevation"])
-    out, rainfall = some_sites(data), dhm.transforms.Rainfall()
+    out, rainfall = some_sites(data, seed=1), dhm.transforms.Rainfall()
     peer = np.sqrt(np.mean((_inverse_distance(data[~out], data[out]) - data.ppt[out]) ** 2))
     recipe = dhm.models.spde_ar1(
         "ppt", time="year", coords=["lon", "lat"], series="site", transform=rainfall, covariates="elevation"

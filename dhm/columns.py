@@ -27,6 +27,7 @@ class Derived:
     """A column, or several, computed from a row's period and series."""
 
     needs_size = False
+    scaled = False  # whether its columns together have a variance of 1, and suit coefficients of the data's own size
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -129,6 +130,7 @@ class Lag(Derived):
 class Spline(Derived):
     columns: tuple[str, ...]
     size: int
+    scaled = True
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -214,6 +216,8 @@ class Surface(Derived):
 
 def spline(*columns: str, size: int = 15) -> Derived:
     """Smooth curves or surfaces over one to three columns: a thin-plate basis with no constant, fixed at the first fit.
+
+    By default their sum has about the data's own sd, so that it stays tame where the points are few.
 
     Parameters
     ----------

@@ -151,7 +151,7 @@ def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[s
         centre, start, change = np.zeros((3, len(design.components[i])))
         for j, part in enumerate(design.components[i]):
             own, size, varied = rough[part.feeds], 1.0, 1.0
-            if factors := design.factors(i, part):
+            if factors := tuple(name for name in design.factors(i, part) if not (part.scaled and name == part.feature)):
                 loading = loading_of(factors)
                 size = varied = _rms(loading) or 1.0
                 if part.feeds in anchors and not term.by and not term.stationary:
@@ -159,6 +159,7 @@ def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[s
                     offsets[part.feeds] += (size / varied) ** 2 - 1
             unit = own.ratio * part.unit / (abs(part.weight) or 1.0)
             start[j] = reach[part.feeds] * unit / varied * (1.0 if own.vague or term.by else 2 / WIDE)
+            start[j] /= WIDE if part.scaled and not term.by else 1.0
             change[j] = own.sd * unit / size
         units.append(Units(centre, start, change, own.roughness))
     for name, (i, j) in anchors.items():

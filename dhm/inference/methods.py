@@ -101,7 +101,9 @@ def _beyond_gaussian(
         )
     if method == "auto":
         method = (
-            "gibbs" if (sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse else "laplace"
+            "gibbs"
+            if (sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse
+            else "laplace"
         )
     if method == "map" or (method == "laplace" and mode is None):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)

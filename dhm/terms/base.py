@@ -33,6 +33,7 @@ class Component(NamedTuple):
     suffix: str = ""
     unit: float = 1.0  # its plausible size, relative to the response's
     level: bool = False  # whether it can carry the data's mean
+    scaled: bool = False  # whether its feature is scaled already, so that its default prior need not be wide
     feeds: str = ""  # the family's parameter
 
 

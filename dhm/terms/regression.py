@@ -40,7 +40,11 @@ class _OnColumns(Term):
 
     def components(self, expand: Expand) -> list[Component]:
         found = [Component("intercept", level=not self.forgets)] if self.intercept or not self.columns else []
-        found += [Component(name, feature=name) for column in self.columns for name in expand(column)]
+        found += [
+            Component(name, feature=name, scaled=getattr(column, "scaled", False))
+            for column in self.columns
+            for name in expand(column)
+        ]
         return found if len(found) == 1 else [part._replace(suffix=f"[{part.name}]") for part in found]
 
 
