@@ -113,12 +113,14 @@ def _left_out(name, data):
     data = data.dropna(subset=["ppt", "elevation"])
     out, rainfall = some_sites(data, seed=1), dhm.transforms.Rainfall()
     peer = np.sqrt(np.mean((_inverse_distance(data[~out], data[out]) - data.ppt[out]) ** 2))
-    recipe = dhm.models.spde_ar1(
-        "ppt", time="year", coords=["lon", "lat"], series="site", transform=rainfall, covariates="elevation"
-    )
-    fit, how = fitted(recipe, data[~out], "map")
     task = f"{name}, {data.site[out].nunique()} of {data.site.nunique()} stations left out"
-    yield task, f"{scored(fit.predict(data[out]).score(data))}; inverse distance RMSE {peer:.4g}; {how}"
+    yield f"{task}: inverse distance", f"RMSE {peer:.4g}"
+    for effects in (True, False):
+        options = {"transform": rainfall, "covariates": "elevation", "station_effects": effects}
+        fit, how = fitted(
+            dhm.models.spde_ar1("ppt", time="year", coords=["lon", "lat"], series="site", **options), data[~out], "map"
+        )
+        yield f"{task}: station_effects={effects}", f"{scored(fit.predict(data[out]).score(data))}; {how}"
 
 
 def colorado(options):

@@ -30,6 +30,8 @@ from dhm.terms.dynamics import Dynamics
 # A default noise sd is at least this share of the data's. Without a floor, constant data would have no mode.
 LEAST_NOISE = 1e-6
 OFFSETS = "obs.offsets"
+# Likewise a constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
+LEAST_OFFSET = -7.0
 
 
 class Break(NamedTuple):
@@ -200,7 +202,12 @@ class Space:
         rows, report = [], {}
         for x in points:
             report = self.report(values := self.values(x), learned=True)
-            rows.append([*report.values(), *(values["obs.sd"] * np.exp(values[OFFSETS]) if self.pool else ())])
+            rows.append(
+                [
+                    *report.values(),
+                    *(values["obs.sd"] * np.exp(np.maximum(values[OFFSETS], LEAST_OFFSET)) if self.pool else ()),
+                ]
+            )
         return list(report), np.array(rows).reshape(len(points), -1)
 
     def agrees(self, x: Array, judge: Callable[[Array], Convergence]) -> bool:
@@ -215,7 +222,11 @@ class Space:
         if self.likelihood is not None:
             return self.likelihood.dispersion(values)
         variance = values["obs.sd"] ** 2 if self.noise else 0.0
-        return np.array([variance]) if self.pool is None else variance * np.exp(2 * values[OFFSETS])
+        return (
+            np.array([variance])
+            if self.pool is None
+            else variance * np.exp(2 * np.maximum(values[OFFSETS], LEAST_OFFSET))
+        )
 
     def system(self, values: dict[str, Any], history: History | None = None) -> System:
         """The matrices, for the places of a history."""

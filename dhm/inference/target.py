@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dhm.inference.space import Space
+from dhm.inference.space import LEAST_OFFSET, OFFSETS, Space
 from dhm.statespace.engine import Differentiable
 from dhm.statespace.evidence import Evidence, Scale
 from dhm.statespace.jit import Array
@@ -136,7 +136,8 @@ class Target:
             gradient[j] = (change + self._log_prior(up) - self._log_prior(down)) / 2e-5
         if space.pool is not None:
             by_typical = gradient[space.places.get("obs.sd", slice(0))].sum()
-            gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], 2 * system.V * slopes.V, by_typical)
+            by_offset = 2 * system.V * slopes.V * (values[OFFSETS] > LEAST_OFFSET)
+            gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], by_offset, by_typical)
         return self._point(x, evidence), gradient
 
 

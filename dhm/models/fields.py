@@ -20,7 +20,14 @@ def _lon_lat(coords: Any) -> tuple[str, ...]:
 
 
 def spde_ar1(
-    response: str, *, time: str, coords: Any, series: Any = None, covariates: Any = (), transform: Any = None
+    response: str,
+    *,
+    time: str,
+    coords: Any,
+    series: Any = None,
+    covariates: Any = (),
+    transform: Any = None,
+    station_effects: bool = False,
 ) -> Model:
     """Lindström and Lindgren's model: a smooth mean surface, and a field on a mesh that is an AR(1) in time.
 
@@ -37,6 +44,9 @@ def spde_ar1(
         More columns for the mean, such as elevation.
     transform : optional
         For precipitation, the paper's is `transforms.Rainfall()`.
+    station_effects : bool
+        Add a constant for each station, which the paper has not. Use it wherever close stations differ for good, as in
+        mountains: otherwise the field bends to fit them, and overshoots between them. It rules out the sparse engine.
     """
     lon, lat = _lon_lat(coords)
     terms = [
@@ -44,6 +54,8 @@ def spde_ar1(
         Regression(broken(lat), spline(lon, lat), *read_names(covariates, "covariates"), name="mean"),
         AR(by=SPDE(lon, lat, sphere=True), name="field"),
     ]
+    if station_effects:
+        terms.append(Intercept(by=series or (lon, lat), name="station"))
     return Model(response, terms, time=time, series=series, transform=transform)
 
 
