@@ -78,7 +78,7 @@ def influenza(options):
     ]
     model = dhm.Model("cases", terms, time="t", series="site", family=NegativeBinomial(exposure="pop_fraction"))
     train, scores = data.year <= 2006, []
-    fit, how = fitted(model, data[train])
+    fit, how = fitted(model, data[train], "map")
 
     def weekly(fit):
         for _, week in data[~train].groupby("t"):

@@ -53,8 +53,7 @@ class Forecast:
 
     def to_frame(self, interval: float = 0.9) -> pd.DataFrame:
         """Each row's time and labels, then `mean, sd, median, lower, upper`, where the last two bound `interval`."""
-        tails(interval)
-        return beside(self._keys, description(self._marginals, interval, self._moments))
+        return beside(self._keys, self._description(interval))
 
     def quantile(self, q: Any) -> Array:
         """The q-quantile of each row of `to_frame()`. Several levels give a row of the result for each."""
@@ -223,6 +222,10 @@ class Forecast:
     @lazy
     def _moments(self) -> tuple[Array, Array]:
         return self._marginals.moments()
+
+    def _description(self, interval: float) -> dict[str, Array]:
+        tails(interval)
+        return description(self._marginals, interval, self._moments)
 
     def _scores(self, y: Array, interval: float, crps: bool = True) -> dict[str, Array]:
         tails(interval)
