@@ -39,9 +39,11 @@ class Dissection:
         self.pattern = sparse.csr_array(near @ near)
         self.pattern.sort_indices()
         self.i, self.j = np.arange(n).repeat(np.diff(self.pattern.indptr)), self.pattern.indices.astype(np.int64)
-        self.mirrored, tree = self.entries(self.j, self.i), []
+        self.mirrored = self.entries(self.j, self.i)
+        self.fronts: list[Front] = []
+        tree: list[tuple[Index, list[int]]] = []
         self._split(np.arange(n), positions, tree)
-        rank, self.fronts = np.argsort(np.concatenate([own for own, _ in tree])), []
+        rank = np.argsort(np.concatenate([own for own, _ in tree]))
         place = np.zeros(n, np.int64)
         for own, children in tree:
             entries = np.concatenate([np.zeros(0, int), *(np.arange(*self.pattern.indptr[i : i + 2]) for i in own)])
