@@ -1,5 +1,7 @@
 """Lattices: Wikle, Berliner and Cressie's model, and Natvig and Tvete's."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -9,7 +11,7 @@ from benchmarks import harness
 from benchmarks.harness import duration, fitted, needs_reference, recovered, scored, timed
 from dhm.data.history import History
 from dhm.data.schema import Schema
-from dhm.families import Gaussian
+from dhm.families import Gaussian, StudentT
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
@@ -107,29 +109,38 @@ def table(options):
 
 @needs_reference
 def rolling(options):
-    """One period ahead from every origin after 1991. Both models were fixed before any of these were scored."""
-    data = _magnitudes(options)
-    wide, origins = data.pivot(index="t", columns=["lon", "lat"], values="mag"), list(range(32, data.t.max()))
-    drifting = [dhm.Level(), dhm.Noise(), dhm.Level(by=["lon", "lat"]), dhm.AR(by=["lon", "lat"])]
+    """One period ahead. A model is chosen on the origins of 1987-91, and scored on all later ones."""
+    data, cell = _magnitudes(options), ["lon", "lat"]
+    wide, origins = data.pivot(index="t", columns=cell, values="mag"), list(range(32, data.t.max()))
+
+    def model(terms, family):
+        return dhm.Model("mag", [dhm.Intercept(), *terms], time="t", series=cell, family=family)
+
+    own, passing = Gaussian(by=cell), [dhm.Intercept(by=cell), dhm.AR(by=cell)]
+    heavy = [dhm.Intercept(on="sd", name="noise"), dhm.Intercept(by=cell, on="sd", name="own noise")]
     models = {
-        "`earthquake`, variant 1": dhm.models.earthquake("mag", time="t", grid=QUAKES, variant=1),
-        "drifting levels, an AR and each cell's own noise": dhm.Model(
-            "mag", drifting, time="t", series=["lon", "lat"], family=Gaussian(by=["lon", "lat"])
+        "cell means and an AR, with each cell's own noise": model(passing, own),
+        "drifting cell levels, with each cell's own noise": model([dhm.Level(by=cell)], own),
+        "drifting cell levels, with each cell's own Student-t noise": model(
+            [dhm.Level(by=cell), *heavy], StudentT(df=4)
         ),
     }
-    for name, model in models.items():
-        yield f"rolling origins, {name}", scored(dhm.backtest(model, data, horizon=1, origins=origins, method="map"))
-    mean, sd, y = (
-        wide.expanding().mean().loc[origins].to_numpy(),
-        wide.expanding().std().loc[origins].to_numpy(),
-        wide.loc[np.add(origins, 1)].to_numpy(),
-    )
-    z = (y - mean) / np.maximum(sd, 1e-9)
-    crps = np.maximum(sd, 1e-9) * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+
+    def backtest(model, data, origins):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dhm.InferenceWarning)
+            return dhm.backtest(model, data, horizon=1, origins=origins, method="map")
+
+    chosen = min(models, key=lambda name: backtest(models[name], data[data.t <= 32], list(range(20, 32))).crps.mean())
+    yield f"rolling origins: {chosen}", scored(backtest(models[chosen], data, origins))
+    mean, sd = (part.loc[origins].to_numpy() for part in (wide.expanding().mean(), wide.expanding().std() + 1e-9))
+    error = wide.loc[np.add(origins, 1)].to_numpy() - mean
+    crps = error * (2 * stats.norm.cdf(error / sd) - 1) + sd * (2 * stats.norm.pdf(error / sd) - np.pi**-0.5)
     yield (
-        "rolling origins, a normal with each cell's mean and sd",
-        f"CRPS {crps.mean():.4g}, RMSE {np.sqrt(np.mean((y - mean) ** 2)):.4g}",
+        "rolling origins: each cell's mean so far",
+        f"CRPS {np.abs(error).mean():.4g}, RMSE {np.sqrt(np.mean(error**2)):.4g}",
     )
+    yield "rolling origins: a normal with each cell's mean and sd so far", f"CRPS {crps.mean():.4g}"
 
 
 def sweeps(options):

@@ -52,13 +52,20 @@ def kriging(options):
 def _sahel():
     """550 stations × 15 years with a quarter missing, on a mesh of about 2,039 nodes."""
     sites, rows = _stations(550, 15)
-    meshes = (dhm.Mesh.around(sites[["lon", "lat"]], edge=edge, buffer=1200, sphere=True) for edge in range(80, 140))
+    meshes = (
+        dhm.Mesh.around(sites[["lon", "lat"]], edge=edge, buffer=buffer, sphere=True)
+        for edge in range(85, 130, 5)
+        for buffer in (600, 900, 1200, 2000)
+    )
     mesh = min(meshes, key=lambda mesh: abs(len(mesh.nodes) - 2039))
     return mesh, _known(mesh).simulate(rows, seed=1)
 
 
 def cholmod(options):
-    """One likelihood from the frame, against the numeric factorisation alone of the space-time precision."""
+    """One likelihood from the frame, against the numeric factorisation alone of the space-time precision.
+
+    The peer's OpenBLAS may not know the processor. If the kernel printed is an old one, set OPENBLAS_CORETYPE.
+    """
     from cvxopt import cholmod as peer
     from cvxopt import matrix, spmatrix
 
