@@ -11,7 +11,7 @@ from benchmarks import harness
 from benchmarks.harness import duration, fitted, needs_reference, recovered, scored, timed
 from dhm.data.history import History
 from dhm.data.schema import Schema
-from dhm.families import Gaussian, StudentT
+from dhm.families import Gaussian
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
@@ -117,13 +117,10 @@ def rolling(options):
         return dhm.Model("mag", [dhm.Intercept(), *terms], time="t", series=cell, family=family)
 
     own, passing = Gaussian(by=cell), [dhm.Intercept(by=cell), dhm.AR(by=cell)]
-    heavy = [dhm.Intercept(on="sd", name="noise"), dhm.Intercept(by=cell, on="sd", name="own noise")]
     models = {
         "cell means and an AR, with each cell's own noise": model(passing, own),
         "drifting cell levels, with each cell's own noise": model([dhm.Level(by=cell)], own),
-        "drifting cell levels, with each cell's own Student-t noise": model(
-            [dhm.Level(by=cell), *heavy], StudentT(df=4)
-        ),
+        "drifting cell levels and an AR, with each cell's own noise": model([dhm.Level(by=cell), passing[1]], own),
     }
 
     def backtest(model, data, origins):
