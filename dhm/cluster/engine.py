@@ -21,7 +21,8 @@ from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import require_memory
 from dhm.statespace.step import SharedPrior, Step
 from dhm.statespace.system import Gradient, Layout, Rows, System
-from dhm.statespace.table import Table, Window, window_cost, window_length
+from dhm.statespace.table import Table, Window
+from dhm.statespace.windows import window_cost, window_length
 
 # One round carries the sums of as many systems as make about this many bytes for each partition, up to a limit.
 ROUND_BYTES, MOST_IN_A_ROUND = 1.6e7, 64

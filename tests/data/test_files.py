@@ -227,4 +227,4 @@ def test_times_are_written_in_iso(tmp_path):
 
 def test_importing_dhm_loads_no_reader():
     code = "import sys, dhm; print([name for name in sys.modules if 'data.files.' in name or 'python_cal' in name])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "['dhm.data.files.tables']"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -148,12 +148,12 @@ MODEL_FAULTS = {
     "scale.*3": lambda: built(response=[*BOTH, "u"], scale=WISHART),
     "lag's periods": lambda: dhm.lag("y", 0),
     "lag's column": lambda: dhm.lag(1),
-    "fixed exactly by the others": lambda: fitted(TERMS["level"](None), family=Gaussian(sd=0.7, by=KNOWN)),
     "all its responses or none": lambda: model_of([TERMS["level"](None)], BOTH).fit(
         stations(0, range(4), partly=0.5), "exact"
     ),
 }
 DATA_FAULTS = {
+    "would share all their noise": lambda: fitted(TERMS["level"](None), family=Gaussian(sd=0.7, by=KNOWN)),
     "'lat'.*needs its coordinates": lambda: fitted(TERMS["level"](KNOWN), data=DATA.assign(lat=np.nan)),
     "'lat' has 100": lambda: fitted(dhm.Level(by=dhm.Matern("lon", "lat", sphere=True)), data=DATA.assign(lat=100)),
     "'z', a group that the fit has not": lambda: (
