@@ -36,6 +36,7 @@ JUMPS_SUFFICE = 0.3
 AFFORDABLE_SWEEP = 3e9
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
+PILOT_PERIODS = 4
 
 
 class Outcome(NamedTuple):
@@ -68,14 +69,25 @@ def infer(
             Setting(space, parts, Cells(space, history, parts), history.peaks), history, start, settings, rng
         )
     else:
-        mode = find_mode(
-            Target(space, history.table, space.integrated, settings.method == "map"), start, settings.progress
-        )
+        target = Target(space, history.table, space.integrated, settings.method == "map")
+        pilot = _pilot(space, history, start, settings)
+        mode = find_mode(target, pilot.point.x if pilot else start, settings.progress, before=pilot)
         at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
         outcome = at_mode if settings.method == "map" else _sampled(mode, settings, rng, None)
     for trouble in filter(None, [outcome.trouble, *space.doubts(outcome.mode.point.x if outcome.mode else start)]):
         warn(trouble)
     return history, outcome
+
+
+def _pilot(space: Space, history: History, start: Array, settings: Settings) -> Mode | None:
+    """The sparse engine is cubic in the periods, so its search starts from the mode of the first few."""
+    early = history.seen.period < history.first + PILOT_PERIODS if space.design.layout.sparse else None
+    if early is None or history.periods < 2 * PILOT_PERIODS or not early.any():
+        return None
+    table = history.tabled(history.seen.take(early), 0, PILOT_PERIODS)
+    mode, share = find_mode(Target(space, table, None), start, settings.progress), early.mean()
+    diagonal, pairs = mode.memory or (np.ones(start.size), [])
+    return replace(mode, memory=(diagonal / share, [(s, y / share) for s, y in pairs]))
 
 
 def _obstacle(space: Space) -> str:

@@ -14,7 +14,7 @@ from dhm.statespace.jit import Array
 def _budget(stations: int, learned: bool) -> float:
     """The most nodes. A covariance costs nodes times stations, and a learned range pays that at every likelihood."""
     if learned:
-        return min(max(2_500 + 2 * stations, min(1e6 / stations, 6_000)), 10_000)
+        return min(max(2_500 + 2 * stations, min(1e6 / stations, 6_000)), 6_000)
     # With thousands of stations the engines factorise the mesh's precision again, even at a known range.
     return 60_000 if stations <= 2_000 else 30_000
 

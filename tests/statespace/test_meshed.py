@@ -62,6 +62,7 @@ def test_every_result_matches_the_dense_engine(monkeypatch, kind, shared):
 
 @pytest.mark.parametrize("family", [Gaussian(), Poisson()], ids=repr)
 def test_the_gradient_matches_differences_and_finds_the_same_mode(monkeypatch, family):
+    monkeypatch.setattr("dhm.inference.methods.PILOT_PERIODS", 2)
     data = DATA.assign(y=np.round(np.exp(DATA.y / 2 + np.sin(4 * DATA.x))))
     field = dhm.SPDE("x", "z", range=dhm.priors.LogNormal(-0.7, 0.2), mesh=MESH)
     meshed, dense = both(monkeypatch, model([dhm.Level(), dhm.AR(by=field)], family=family), data, "map")
