@@ -138,7 +138,8 @@ def colorado(options):
 def united_states(options):
     data = harness.reference(options, "ghcn_yearly_precip_1960_2019.csv.gz", "ghcn_precip_sites.csv")
     data = data[data.site.str.startswith("US") & data.year.between(1982, 1996) & (data.suspect == 0)]
-    yield from _left_out("United States", data)
+    yield from _left_out("The conterminous states", data[(data.lon > -125) & (data.lat > 24)])
+    yield from _left_out("With Alaska and Hawaii", data)
 
 
 def large(options):
