@@ -120,8 +120,8 @@ def _beyond_gaussian(
     if method == "map" or (method == "laplace" and mode is None):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)
     if method == "laplace" and mode is not None:
-        outcome = _sampled(mode, replace(settings, method="auto"), rng, None)
-        return history, outcome._replace(method=method, trouble=trouble or outcome.trouble or doubt(history, mode))
+        outcome = _sampled(mode, replace(settings, method=method), rng, None)
+        return history, outcome._replace(trouble=trouble or outcome.trouble or doubt(history, mode))
     if mode is not None:
         sampler = replace(sampler, proposal=Proposal.around(mode))
         if sampler.proposal and space.size > FEW_COORDINATES:
