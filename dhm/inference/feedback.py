@@ -106,6 +106,10 @@ class Feedback:
                 if lag.column in self.model._responses:
                     drawn = np.isnan(self._known[rows, j]) & (source[rows] >= 0)
                     earlier = y[source[rows[drawn]], self.model._responses.index(lag.column)]
+                    if lag.transform is not None:
+                        # A simulated value may be negative, where the lag's own transform is undefined.
+                        least = 0.0 if lag.through.allows(np.zeros(1))[0] else earlier[earlier > 0].min(initial=1.0)
+                        earlier = np.maximum(earlier, least)
                     lags[j, drawn] = np.clip(lagged_response(self.model, lag, earlier), -1e100, 1e100)
             for i, product in enumerate(self.products):
                 if product is not None:
