@@ -5,13 +5,13 @@ import pandas as pd
 
 import dhm
 from benchmarks import harness
-from benchmarks.harness import best, duration, fitted, needs_reference, recovered, scored, some_sites
+from benchmarks.harness import best, fitted, needs_reference, recovered, scored, some_sites
 from dhm.families import Gaussian
 from dhm.priors import InverseGamma, InverseWishart, Normal
 
 
 def four(options):
-    """From the frame to the likelihood, with complete rows."""
+    """One likelihood with complete rows: as a sampler pays for it, and with the reading of the frame."""
     start, rng = {"initial": Normal(0, 10)}, np.random.default_rng(0)
     field = dhm.Matern("x", "z", range=0.3)
     cases = {
@@ -38,7 +38,9 @@ def four(options):
         one, several = (best(lambda model=model, data=data: model.fit(data).loglik)[0] for model in models)
         means = [model.fit(data).forecast(1).to_frame()["mean"].iloc[0] for model in models]
         assert np.isclose(*means)
-        yield f"four responses over one: {name}", f"{duration(several)} / {duration(one)} = {several / one:.2f}×"
+        posteriors = (model.fit(data)._posterior for model in models)
+        alone = [best(lambda p=p: p.modal.engine(p.history).evidence(p.history.table))[0] for p in posteriors]
+        yield f"four responses over one: {name}", f"{alone[1] / alone[0]:.2f}×; from the frame, {several / one:.2f}×"
 
 
 def regions(options):
