@@ -10,7 +10,7 @@ from dhm.statespace.jit import Array
 class Sites(NamedTuple):
     """For each value with k predictors eta, k rows: y = M eta + N(0, V), where V is the family's dispersion.
 
-    The cavity is the normal law of eta given everything but that value, when the site was last revised.
+    It also keeps the posterior of eta from when it was last revised, which gives the law without that value.
     """
 
     y: Array  # (..., k)
