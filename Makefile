@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test calibrate bench
+.PHONY: demo test calibrate tutorials bench
 
 demo: .venv/ready
 	$(BIN)/dhm demo
@@ -14,6 +14,9 @@ test: .venv/ready
 
 calibrate: .venv/ready
 	$(BIN)/pytest -q -n 2 -m calibration
+
+tutorials: .venv/ready
+	$(BIN)/python tutorials/run.py
 
 # The peers pin other versions of pandas, so they get an environment of their own.
 bench: .venv-bench/ready
