@@ -1,6 +1,6 @@
 """A coefficient that has a value in every cell of a grid: one number for all, or an MRF about a plane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,12 +56,11 @@ class Cellwise:
             return [Known(name, float(given))]
         if not self.varies:
             return [free(name, given or Normal(0, unit))]
-        dependence = LatticeKernel(given).parameters[0]
         return [
             free(f"{name}.mean", Normal(0, unit)),
             *(free(f"{name}.slope[{axis}]", Normal(0, unit / 2)) for axis in self.grid.columns),
             Scalar(f"{name}.sd", HalfNormal(0.4 * unit), guess=0.1 * unit),
-            type(dependence)(**vars(dependence) | {"name": f"{name}.dependence"}),
+            replace(LatticeKernel(given).parameters[0], name=f"{name}.dependence"),
             Normals(f"{name}.field", Normal(0, 1), self.grid.size),
         ]
 

@@ -1,6 +1,7 @@
 """Places on the plane or on the sphere, and the default prior of a range between them."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,37 @@ import numpy as np
 from dhm.errors import DataError, ModelError
 from dhm.parameters import Known, Scalar, is_number
 from dhm.priors import LogNormal, Prior
-from dhm.space.base import Labels
+from dhm.space.base import Labels, Structure
 from dhm.statespace.jit import Array
 
 EARTH_KM = 6371.0
 
 
-def check_coordinates(what: str, coords: tuple[Any, ...], sphere: Any, reach: Any) -> None:
-    """Refuse unusable arguments of a structure in continuous space."""
-    if not coords or not all(isinstance(name, str) for name in coords) or len(set(coords)) < len(coords):
-        raise ModelError(f'{what} has the coordinates {coords!r}. Name different columns, as in {what}("x", "y").')
-    if sphere not in (True, False) or (sphere and len(coords) != 2):
-        raise ModelError(f"{what} with sphere=True needs two columns, the longitude and then the latitude.")
-    if isinstance(reach, Prior):
-        Scalar(f"{what}'s range", reach)
-    elif reach is not None and not (is_number(reach) and reach > 0):
-        raise ModelError(f"{what}'s range is {reach!r}. Give a distance above 0, or a prior from dhm.priors.")
+@dataclass(frozen=True, repr=False, init=False)
+class Continuous(Structure):
+    """A structure with a copy at every point. A subclass also has the fields `range` and `sphere`."""
+
+    coords: tuple[str, ...]
+
+    def __init__(self, coords: tuple[Any, ...], reach: Any, sphere: Any, **others: Any) -> None:
+        what = type(self).__name__
+        if not coords or not all(isinstance(name, str) for name in coords) or len(set(coords)) < len(coords):
+            raise ModelError(f'{what} has the coordinates {coords!r}. Name different columns, as in {what}("x", "y").')
+        if sphere not in (True, False) or (sphere and len(coords) != 2):
+            raise ModelError(f"{what} with sphere=True needs two columns, the longitude and then the latitude.")
+        if isinstance(reach, Prior):
+            Scalar(f"{what}'s range", reach)
+        elif reach is not None and not (is_number(reach) and reach > 0):
+            raise ModelError(f"{what}'s range is {reach!r}. Give a distance above 0, or a prior from dhm.priors.")
+        self.__dict__.update(coords=coords, range=reach, sphere=bool(sphere), **others)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.coords
+
+    @property
+    def numeric(self) -> bool:
+        return True
 
 
 def points(labels: Labels, sphere: bool) -> Array:

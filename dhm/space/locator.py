@@ -16,6 +16,11 @@ def signed_areas(a: Array, b: Array, up: Array) -> Array:
     return (np.cross(a, b) * up).sum(axis=-1) / (2 * EARTH_KM)
 
 
+def side_lengths(corners: Array) -> Array:
+    """(triangles, 3), from their corners (triangles, 3, dimensions)."""
+    return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+
+
 class Locator:
     """Finds the triangles whose surrounding discs hold a point, and then tries each of them."""
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from dhm.errors import ModelError
 from dhm.parameters import is_number
-from dhm.space.base import Kernel, Labels, Structure
-from dhm.space.coordinates import check_coordinates, points, range_parameter
+from dhm.space.base import Kernel, Labels
+from dhm.space.coordinates import Continuous, points, range_parameter
 from dhm.statespace.jit import Array
 
 MOST_SMOOTHNESS = 50.0
@@ -32,7 +32,7 @@ def correlation(distance: Array, smoothness: float) -> Array:
 
 
 @dataclass(frozen=True, repr=False, init=False)
-class Matern(Structure):
+class Matern(Continuous):
     """A `by=` under which a term has a copy at every point, and nearby copies are alike.
 
     Rows at one point share one copy. A term that changes in time costs the cube of the number of places in each period,
@@ -50,26 +50,16 @@ class Matern(Structure):
         The coordinates are longitude and latitude in degrees, and distances are chords in km.
     """
 
-    coords: tuple[str, ...]
     smoothness: float = 1.5
     range: Any = None
     sphere: bool = False
 
     def __init__(self, *coords: str, smoothness: float = 1.5, range: Any = None, sphere: bool = False) -> None:
-        check_coordinates("Matern", coords, sphere, range)
+        super().__init__(coords, range, sphere, smoothness=smoothness)
         if not is_number(smoothness) or not 0 < smoothness <= MOST_SMOOTHNESS:
             raise ModelError(
                 f"Matern's smoothness is {smoothness!r}. Give a number above 0, up to {MOST_SMOOTHNESS:g}."
             )
-        self.__dict__.update(coords=coords, smoothness=smoothness, range=range, sphere=sphere)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.coords
-
-    @property
-    def numeric(self) -> bool:
-        return True
 
     def kernel(self, labels: Labels) -> Kernel:
         return _Matern(self, labels)

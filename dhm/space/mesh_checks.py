@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dhm.errors import ModelError
-from dhm.space.locator import signed_areas
+from dhm.space.locator import side_lengths, signed_areas
 from dhm.statespace.jit import Array, Index
 
 
@@ -54,7 +54,7 @@ def check_shapes(places: Array, triangles: Index) -> None:
 
     corners = places[triangles]
     areas = signed_areas(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0], corners[:, 0])
-    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    longest = side_lengths(corners).max(axis=1)
     if (flat := np.abs(areas) <= 1e-10 * longest**2).any():
         raise ModelError(
             f"The mesh's triangle {flat.argmax()}, of the nodes {triangles[flat.argmax()].tolist()}, has no area: its "

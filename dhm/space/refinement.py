@@ -13,6 +13,7 @@ from scipy import sparse
 
 from dhm.errors import ModelError
 from dhm.space.coordinates import EARTH_KM
+from dhm.space.locator import side_lengths
 from dhm.space.region import Region
 from dhm.statespace.jit import Array, Index
 
@@ -123,8 +124,7 @@ def _trim(nodes: Array, triangles: Index, region: Region, buffer: float) -> tupl
     """Drop what lies beyond the buffer, unless that would only prick a hole in the sphere."""
     if region.sphere and region.radius + buffer > 0.75 * math.pi * EARTH_KM:
         return nodes, triangles
-    corners = nodes[triangles]
-    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    longest = side_lengths(nodes[triangles]).max(axis=1)
     # A side can dip into the buffer although both of its ends are outside.
     beyond = np.flatnonzero(region.distance(nodes)[triangles].min(axis=1) >= np.hypot(buffer, 0.613 * longest))
     if beyond.size:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhm.space.coordinates import EARTH_KM
+from dhm.space.locator import signed_areas
 from dhm.statespace.jit import Array
 
 _ANGLES = 2 * np.pi * np.arange(256) / 256
@@ -55,7 +56,7 @@ class Region:
         places = places - centre
         offsets, furthest = _reach(places)
         a, b = places[furthest], places[np.roll(furthest, -1)]
-        area = abs((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]).sum()) / 2
+        area = abs(signed_areas(a, b, centre).sum())
         radius, perimeter = np.linalg.norm(places, axis=1).max(), np.linalg.norm(a - b, axis=1).sum()
         return cls(centre, float(radius), _DIRECTIONS, offsets, float(area), float(perimeter))
 

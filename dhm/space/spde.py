@@ -9,8 +9,9 @@ from scipy import sparse
 
 from dhm.errors import DataError, ModelError
 from dhm.priors import Prior
-from dhm.space.base import Kernel, Labels, Structure
-from dhm.space.coordinates import check_coordinates, points, range_parameter
+from dhm.space.base import Kernel, Labels
+from dhm.space.coordinates import Continuous, points, range_parameter
+from dhm.space.locator import side_lengths
 from dhm.space.mesh import Mesh, interpolation
 from dhm.space.mesh_checks import read_pairs
 from dhm.space.resolution import default_mesh
@@ -20,7 +21,7 @@ from dhm.statespace.lazy import lazy
 
 
 @dataclass(frozen=True, repr=False, init=False)
-class SPDE(Structure):
+class SPDE(Continuous):
     """Copies that vary over space as a Matérn field of smoothness 1, approximated on a triangular mesh.
 
     Parameters
@@ -43,7 +44,6 @@ class SPDE(Structure):
     SPDE('lon', 'lat', range=500, sphere=True)
     """
 
-    coords: tuple[str, ...]
     range: float | Prior | None = None
     sphere: bool = False
     mesh: Mesh | None = None
@@ -51,7 +51,7 @@ class SPDE(Structure):
     def __init__(
         self, *coords: str, range: float | Prior | None = None, sphere: bool = False, mesh: Mesh | None = None
     ) -> None:
-        check_coordinates("SPDE", coords, sphere, range)
+        super().__init__(coords, range, sphere, mesh=mesh)
         if len(coords) != 2:
             raise ModelError(f"SPDE has the coordinates {coords!r}, but a mesh needs two. For other counts use Matern.")
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -60,15 +60,6 @@ class SPDE(Structure):
             )
         if mesh is not None and mesh.sphere != sphere:
             raise ModelError(f"SPDE has sphere={sphere}, but its mesh has sphere={mesh.sphere}. Give both the same.")
-        self.__dict__.update(coords=coords, range=range, sphere=bool(sphere), mesh=mesh)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.coords
-
-    @property
-    def numeric(self) -> bool:
-        return True
 
     def kernel(self, labels: Labels) -> "MeshKernel":
         return MeshKernel(self, labels)
@@ -104,7 +95,7 @@ class MeshKernel(Kernel):
         self.parameters = [range_parameter(structure.range, stations)]
         self.mesh = structure.mesh or default_mesh(stations, self.parameters[0])
         corners = self.mesh.positions[_unpack(self.places(labels))[0]]
-        self.edge = float(np.median(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)))
+        self.edge = float(np.median(side_lengths(corners)))
         self.clearance = _clearance(self.mesh, stations)
 
     @lazy
