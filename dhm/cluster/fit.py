@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -15,7 +14,7 @@ from dhm.cluster.history import PooledHistory
 from dhm.cluster.posterior import PooledPosterior, PooledSpace
 from dhm.cluster.routing import as_dask
 from dhm.cluster.scaling import plausible_units
-from dhm.cluster.support import require_pooled_panel, unsupported
+from dhm.cluster.support import refusal, require_pooled_panel, unsupported
 from dhm.errors import DataError
 from dhm.inference.settings import Settings
 from dhm.results.fit import Fit
@@ -45,18 +44,10 @@ def fit_pooled(model: Model, data: Any, settings: Settings) -> PooledFit:
 
 def _refusing_the_rest(cls: type[Kind]) -> type[Kind]:
     """Whatever else a `Fit` offers reads the rows, and is refused by name."""
-    for name in vars(Fit).keys() - vars(cls).keys() - INHERITED:
+    for name in set(dir(Fit)) - vars(cls).keys() - INHERITED:
         if not name.startswith("_"):
-            setattr(cls, name, _refused(name))
+            setattr(cls, name, refusal(f"{name}()"))
     return cls
-
-
-def _refused(name: str) -> Callable[..., Any]:
-    def refuse(*_: Any, **__: Any) -> NoReturn:
-        """Not available for a fit to a Dask DataFrame."""
-        raise unsupported(f"{name}()")
-
-    return refuse
 
 
 @_refusing_the_rest

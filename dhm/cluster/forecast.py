@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import dask
 import dask.dataframe as dd
@@ -20,7 +20,7 @@ from dhm.cluster.history import PooledHistory
 from dhm.cluster.part import Part
 from dhm.cluster.routing import AS_GIVEN, HOME, as_dask, routed
 from dhm.cluster.sums import eliminated
-from dhm.cluster.support import unsupported
+from dhm.cluster.support import refusal, unsupported
 from dhm.cluster.survey import distinct, united
 from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
@@ -45,11 +45,7 @@ class _Partial:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(Forecast, name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-
-        def refuse(*_: Any, **__: Any) -> NoReturn:
-            raise unsupported(f"{name}() on this forecast", "Use to_frame().")
-
-        return refuse
+        return refusal(f"{name}() on this forecast", "Use to_frame().")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dhm.columns import Broken, Derived
 from dhm.errors import ModelError
@@ -15,6 +15,16 @@ if TYPE_CHECKING:
 def unsupported(what: str, remedy: str = "Use a pandas DataFrame, from .compute(), if the rows fit.") -> ModelError:
     """The error for something that a fit to a Dask DataFrame does not do."""
     return ModelError(f"A fit to a Dask DataFrame does not support {what}. {remedy}")
+
+
+def refusal(*reason: str) -> Callable[..., NoReturn]:
+    """A method that raises `unsupported`, whatever it is given."""
+
+    def refuse(*_: Any, **__: Any) -> NoReturn:
+        """Not available for a fit to a Dask DataFrame."""
+        raise unsupported(*reason)
+
+    return refuse
 
 
 def require_pooled_panel(model: Model) -> None:

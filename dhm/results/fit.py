@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -22,11 +20,12 @@ from dhm.inference.predictive import Predictive
 from dhm.inference.settings import Settings
 from dhm.inference.states import states
 from dhm.priors import Prior
+from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
 from dhm.results.left_out import left_out
 from dhm.results.levels import return_levels
-from dhm.results.places import raster_rows
-from dhm.results.summary import cell_coefficients, describe, draws_frame, hyperparameters, summary_frame
+from dhm.results.overview import Overview
+from dhm.results.summary import cell_coefficients, describe, draws_frame, summary_frame
 from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import serial_blas
@@ -38,13 +37,6 @@ if TYPE_CHECKING:
 
     from dhm.model import Model
     from dhm.results.diagnostics import Diagnostics
-
-_METHODS = {
-    "exact": "exact, with every variance known",
-    "map": "map, with hyperparameters fixed at their posterior mode",
-    "laplace": "laplace, a full posterior by importance sampling",
-    "gibbs": "gibbs, a full posterior by MCMC",
-}
 
 
 @serial_blas()
@@ -60,7 +52,7 @@ def fit_model(model: Model, data: pd.DataFrame, settings: Settings) -> Fit:
     return Fit(Posterior.of(history, settings))
 
 
-class Fit:
+class Fit(Maps, Overview):
     """The result of `Model.fit`. It never changes, and computes only what is asked of it."""
 
     def __init__(self, posterior: Posterior) -> None:
@@ -333,83 +325,6 @@ class Fit:
             self._history.require_whole(f"plot({kind!r})")
         return draw(self, kind, options)
 
-    def map(
-        self,
-        term: Any = None,
-        *,
-        time: Any = None,
-        size: int = 100,
-        rows: pd.DataFrame | str | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        coords: Any = None,
-        return_period: float | None = None,
-        rate: Any = None,
-        interval: float = 0.9,
-    ) -> Figure:
-        """A map beside one of its uncertainty: by default, of `predict(raster(), noise=False)`.
-
-        Parameters
-        ----------
-        term : str or list of str, optional
-            Map this instead, on the model's scale. A term with `by` gives its states at the stations or cells, and a
-            `VAR` named "var" also has "var.own" and "var.growth". A list gives the terms' sum at the map's rows, as
-            does a shared or seasonal term: ["trend", "mean"] is a lattice recipe's whole mean. "seasonal.amplitude"
-            and "seasonal.phase" describe the first harmonic of the regressions on `dhm.fourier` that are named
-            "seasonal" or "seasonal[...]". The phase is when it peaks: for monthly data the month, with January as 1,
-            and otherwise in periods after the first.
-        time, size, covariates : optional
-            As for `raster`.
-        rows : DataFrame or "stations", optional
-            In place of the raster: other places with their covariates, or the fit's own series with theirs, which is
-            the default for a model with no coordinates.
-        coords : pair of str or DataFrame, optional
-            For a model with no coordinates, such as an `MRF` on a neighbour list: two columns of the rows, or a frame
-            with the areas' labels and then their x and y.
-        return_period, rate : optional
-            Map the `return_level`: its median, and the width of its `interval`.
-        interval : float
-        """
-        from dhm.results import maps, surfaces
-
-        self._history.require_whole("map")
-        return maps.draw(
-            surfaces.of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval)
-        )
-
-    def map_frame(
-        self,
-        term: Any = None,
-        *,
-        time: Any = None,
-        size: int = 100,
-        rows: pd.DataFrame | str | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        coords: Any = None,
-        return_period: float | None = None,
-        rate: Any = None,
-        interval: float = 0.9,
-    ) -> pd.DataFrame:
-        """The numbers that `map` draws: each place's keys and coordinates, then `mean, sd, lower, upper`."""
-        from dhm.results.surfaces import of_fit
-
-        self._history.require_whole("map_frame")
-        return of_fit(self, term, time, size, rows, covariates, coords, return_period, rate, interval).to_frame()
-
-    def raster(self, *, time: Any = None, size: int = 100, covariates: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """Rows that cover the fit's region in one period, for `predict`, `return_level` or `map`.
-
-        Parameters
-        ----------
-        time : optional
-            By default, the last period.
-        size : int
-            The points along each side of the box around the stations. Under an `SPDE`, only those inside the stations'
-            hull are kept. A model on a `Grid` has its cells instead.
-        covariates : mapping, optional
-            One value for each of some other columns, as in {"elevation": 1500}.
-        """
-        return raster_rows(self._history, time, size, covariates)
-
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
         if not len(self._draws.columns) or len(self._draws) == 1:
@@ -437,28 +352,3 @@ class Fit:
         if label not in labels:
             raise ModelError(f"The model has no term named {label!r}. {suggestion(label, labels)}")
         return labels.index(label)
-
-    def _value_count(self) -> int:
-        dropped = self._history.dropped
-        return int(np.count_nonzero(~np.isnan(self._history.records.y)) + (dropped.values.sum() if dropped else 0))
-
-    def _overview(self) -> tuple[list[str], pd.DataFrame]:
-        history, name = self._history, self._history.schema.calendar.name
-        count = self._value_count()
-        lines = [
-            f"Fit of {self.model._named}: {len(history.schema.groups[0]):,} series, {count:,} values, "
-            f"{name(history.first)} to {name(history.last)}",
-            f"terms: {' + '.join(term.label for term in self.model.terms)}",
-            f"method: {_METHODS[self.method]}" + "; slim, without its history" * self.slim,
-            *([f"warning: {self._posterior.outcome.trouble}"] if self._posterior.outcome.trouble else []),
-        ]
-        return lines, hyperparameters(self._posterior, 0.9)
-
-    def __repr__(self) -> str:
-        lines, table = self._overview()
-        return "\n".join(lines + ([table.to_string(max_rows=30, float_format="{:.4g}".format)] if len(table) else []))
-
-    def _repr_html_(self) -> str:
-        (title, *lines), table = self._overview()
-        text = f"<p><b>{escape(title)}</b><br>{'<br>'.join(map(escape, lines))}</p>"
-        return text + (table.to_html(max_rows=30, float_format="{:.4g}".format) if len(table) else "")

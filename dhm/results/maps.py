@@ -10,7 +10,7 @@ from matplotlib import colors, ticker, tri
 from matplotlib.figure import Figure
 
 from dhm.errors import ModelError
-from dhm.results.places import grid_of, structures, unwrapped
+from dhm.results.places import grid_of, stretch_between, structures, unwrapped
 from dhm.results.plots import MOST_PANELS, _legend, _panels, _text
 from dhm.results.surfaces import Surface
 from dhm.space import SPDE
@@ -77,7 +77,7 @@ class Canvas:
     @property
     def stretch(self) -> float:
         """How much longer a unit of y is than one of x."""
-        return 1 / np.cos(np.radians(np.clip((self.y.min() + self.y.max()) / 2, -80, 80))) if self.degrees else 1.0
+        return stretch_between(self.y.min(), self.y.max()) if self.degrees else 1.0
 
     @property
     def shape(self) -> float:

@@ -7,6 +7,7 @@ from matplotlib import ticker
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from dhm.results.places import stretch_between
 from dhm.results.plots import COLOURS, DARK, _legend, _panels, _text
 from dhm.space.mesh import Mesh
 from dhm.space.refinement import edges_of
@@ -47,7 +48,7 @@ def draw(mesh: Mesh, points: Array | None, names: list[Any]) -> Figure:
     if mesh.sphere:
         (west, east), (south, north) = axis.get_xlim(), axis.get_ylim()
         axis.set(xlim=(max(west, middle - 180), min(east, middle + 180)), ylim=(max(south, -90), min(north, 90)))
-        axis.set_aspect(1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80))))
+        axis.set_aspect(stretch_between(south, north))
         axis.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{_wrap(value, 0):g}"))
     names = names or (["longitude (degrees)", "latitude (degrees)"] if mesh.sphere else ["x", "y"])
     axis.set(xlabel=_text(names[0]), ylabel=_text(names[1]))

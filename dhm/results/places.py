@@ -37,6 +37,11 @@ def unwrapped(longitude: Array) -> Array:
     return best if np.ptp(best) < 0.75 * np.ptp(longitude) else longitude
 
 
+def stretch_between(south: float, north: float) -> float:
+    """How much longer a degree of latitude is than one of longitude, on a map between these latitudes."""
+    return float(1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80))))
+
+
 def period_of(history: History, time: Any, default: int) -> int:
     """The period of one of the user's times."""
     if time is None:

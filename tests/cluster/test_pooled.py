@@ -201,6 +201,9 @@ def test_other_results_are_refused_by_name():
     refused = {
         "predict": lambda: fit.predict(DATA),
         "one_step": fit.one_step,
+        "map": fit.map,
+        "map_frame": fit.map_frame,
+        "raster": fit.raster,
         "save": lambda: fit.save("never written.dhm"),
         "filtered": lambda: fit.states("trend", "filtered"),
         "each series has for itself": lambda: fit.states(fit.model.terms[2]),

@@ -1,0 +1,49 @@
+"""How a `Fit` shows itself, as text and in a notebook."""
+
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.history import History
+from dhm.inference.posterior import Posterior
+from dhm.results.summary import hyperparameters
+
+_METHODS = {
+    "exact": "exact, with every variance known",
+    "map": "map, with hyperparameters fixed at their posterior mode",
+    "laplace": "laplace, a full posterior by importance sampling",
+    "gibbs": "gibbs, a full posterior by MCMC",
+}
+
+
+class Overview:
+    """A base of `Fit`."""
+
+    _posterior: Posterior
+    _history: History
+
+    def _value_count(self) -> int:
+        dropped = self._history.dropped
+        return int(np.count_nonzero(~np.isnan(self._history.records.y)) + (dropped.values.sum() if dropped else 0))
+
+    def _overview(self) -> tuple[list[str], pd.DataFrame]:
+        history, outcome = self._history, self._posterior.outcome
+        model, name = history.schema.model, history.schema.calendar.name
+        lines = [
+            f"Fit of {model._named}: {len(history.schema.groups[0]):,} series, {self._value_count():,} values, "
+            f"{name(history.first)} to {name(history.last)}",
+            f"terms: {' + '.join(term.label for term in model.terms)}",
+            f"method: {_METHODS[outcome.method]}" + "; slim, without its history" * (history.dropped is not None),
+            *([f"warning: {outcome.trouble}"] if outcome.trouble else []),
+        ]
+        return lines, hyperparameters(self._posterior, 0.9)
+
+    def __repr__(self) -> str:
+        lines, table = self._overview()
+        return "\n".join(lines + ([table.to_string(max_rows=30, float_format="{:.4g}".format)] if len(table) else []))
+
+    def _repr_html_(self) -> str:
+        (title, *lines), table = self._overview()
+        text = f"<p><b>{escape(title)}</b><br>{'<br>'.join(map(escape, lines))}</p>"
+        return text + (table.to_html(max_rows=30, float_format="{:.4g}".format) if len(table) else "")
