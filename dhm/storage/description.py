@@ -1,6 +1,7 @@
 """A model as plain data, for saved fits and TOML alike: each part is a table of its `kind` and its arguments.
 
-Only the public names listed here can be built, and nothing in a description is evaluated or imported.
+Only the public names listed here, and subclasses that the user has already defined, can be built. Nothing in a
+description is evaluated or imported.
 """
 
 import dataclasses
@@ -16,9 +17,12 @@ from dhm import columns, families, models, priors, space, terms, transforms
 from dhm.data.frames import suggestion
 from dhm.errors import DataError, ModelError
 from dhm.model import Model
+from dhm.storage import subclasses
 from dhm.storage.scalars import read_label, read_offset, write_label, write_offset
 
 Makers = dict[str, Callable[..., Any]]
+# What a constructor may raise for values that it cannot use.
+_FAULTS = (TypeError, ValueError, AttributeError, LookupError, ArithmeticError)
 
 
 def _named(module: Any, names: str) -> Makers:
@@ -74,14 +78,14 @@ def describe(value: Any) -> Any:
         return [{"kind": "Default"} if item is None else describe(item) for item in value]
     if isinstance(value, pd.offsets.BaseOffset):
         return write_offset(value)
+    if subclasses.is_users(type(value)):
+        return _describe_subclass(value)
     if type(value) not in _KINDS:
         for name in ("log", "log1p", "sqrt"):
             if type(value) is type(transforms.read_transform(name)):
                 return name
-        raise ModelError(
-            f"The model cannot be saved, because {type(value).__name__} is not one of dhm's own classes, and loading "
-            "never runs other code. Use dhm's own in its place, or keep the fit with pickle."
-        )
+        remedy = "Use one of those, since only a term, a family or a structure may be your own"
+        raise subclasses.unsavable(value, "is not one of dhm's own classes", remedy)
     given = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     found: dict[str, Any] = {"kind": _KINDS[type(value)]}
     for name, own in given.items():
@@ -96,13 +100,30 @@ def describe(value: Any) -> Any:
     return found
 
 
+def _subclass_fields(value: Any) -> dict[str, Any]:
+    return {name: subclasses.write_field(own, describe) for name, own in subclasses.arguments_of(value).items()}
+
+
+def _describe_subclass(value: Any) -> dict[str, Any]:
+    cls, fields = type(value), _subclass_fields(value)
+    # A file that opened as another model, or not at all, would be found out too late.
+    try:
+        faithful = _subclass_fields(subclasses.construct(cls, subclasses.arguments_of(value))) == fields
+    except _FAULTS:
+        faithful = False
+    if not faithful:
+        remedy = "Let its constructor take each field by name, and leave as it is a value that it has already checked"
+        raise subclasses.unsavable(value, "cannot be made again from its fields", remedy)
+    return {"kind": subclasses.KIND, "module": cls.__module__, "name": cls.__qualname__, "fields": fields}
+
+
 def describe_model(model: Model) -> dict[str, Any]:
     """A model as tables, lists, text and numbers, which `build_model` turns back.
 
     Raises
     ------
     ModelError
-        If it holds a class that is not dhm's own.
+        If it holds a class of your own that has no saved form. See docs/saving.md.
     """
     return dict(describe(model))
 
@@ -128,7 +149,7 @@ def build_prior(description: Any) -> Any:
 
 class _Builder:
     def __init__(self) -> None:
-        # Meshes are equal only if they are one object, so terms that shared one share it again.
+        # A mesh is slow to build and to search, so terms with the same one share it.
         self.meshes: list[tuple[Any, Any]] = []
 
     def value(self, given: Any, makers: Makers, where: str) -> Any:
@@ -146,6 +167,8 @@ class _Builder:
         at, given = f"In {where}: " if where else "", dict(table)
         if "kind" not in given:
             raise ModelError(f"{at}kind is missing. Give one of {', '.join(makers)}.")
+        if given["kind"] == subclasses.KIND and (bases := _bases(makers)):
+            return self.subclass(given, bases, where)
         if not isinstance(kind := given.pop("kind"), str) or kind not in makers:
             raise ModelError(f"{at}There is no kind {kind!r} here. {suggestion(kind, list(makers))}")
         names, required, starred = _arguments(makers[kind])
@@ -159,8 +182,32 @@ class _Builder:
             return makers[kind](*(first if isinstance(first, list) else [first]), **built)
         except (ModelError, DataError) as error:
             raise ModelError(f"{at}{error}") from None
-        except (TypeError, ValueError, AttributeError, LookupError, ArithmeticError) as error:
+        except _FAULTS as error:
             raise ModelError(f"{at}{kind} cannot use these values of {', '.join(given)}: {error}.") from None
+
+    def subclass(self, table: dict[str, Any], bases: tuple[type, ...], where: str) -> Any:
+        module, name, saved = map(table.get, ("module", "name", "fields"))
+        if not (isinstance(module, str) and isinstance(name, str) and isinstance(saved, Mapping)):
+            raise ModelError(f"In {where}: {subclasses.KIND} needs a module, a name and a table of fields.")
+        cls = subclasses.find_class(module, name, bases)
+
+        def build(role: str, given: Any) -> Any:
+            found = self.argument(subclasses.KIND, role, given, where)
+            return transforms.read_transform(found) if role == "transform" else found
+
+        try:
+            fields = {key: subclasses.read_field(own, build) for key, own in saved.items()}
+        except ModelError:
+            raise
+        except _FAULTS as error:
+            raise ModelError(f"In {where}: the fields of {name} cannot be read: {error}.") from None
+        try:
+            return subclasses.construct(cls, fields)
+        except _FAULTS as error:
+            raise subclasses.Undefined(
+                f"The class {name}, as it is defined here, does not take the model's fields: {str(error).rstrip('.')}. "
+                "Define it as it was when the model was saved."
+            ) from None
 
     def argument(self, kind: str, name: str, given: Any, where: str) -> Any:
         if name == "options":
@@ -177,6 +224,12 @@ class _Builder:
         if name == "family" and isinstance(given, str):
             given = {"kind": given}
         return self.value(given, _TAKES.get(name, _OTHERWISE), where)
+
+
+def _bases(makers: Makers) -> tuple[type, ...]:
+    """What a user's class may extend, to stand where these kinds do."""
+    classes = [maker for maker in makers.values() if isinstance(maker, type)]
+    return tuple(base for base in subclasses.BASES if any(issubclass(own, base) for own in classes))
 
 
 def _arguments(maker: Callable[..., Any]) -> tuple[list[str], list[str], str | None]:

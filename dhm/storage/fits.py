@@ -16,6 +16,7 @@ from dhm.storage.entry import Entry
 from dhm.storage.posteriors import read_posterior, write_posterior
 from dhm.storage.repeats import already_taken
 from dhm.storage.slim import slimmed
+from dhm.storage.subclasses import Undefined
 
 
 def _require_path(path: Location) -> None:
@@ -46,6 +47,7 @@ def load(path: Location) -> Fit:
     ------
     DataError
         If the file is damaged, is not a saved fit, is from a newer dhm, or is too large for `DHM_MEMORY_GB`.
+        Or if its model has a term, family or structure of your own, which has not been imported or defined yet.
     OSError
         If it cannot be opened.
     """
@@ -59,6 +61,8 @@ def load(path: Location) -> Fit:
             return Fit(read_posterior(Entry(archive.json(DOCUMENT), archive)))
         except Unusable as reason:
             raise DataError(f"{os.fspath(path)} {reason}") from None
+        except Undefined as reason:
+            raise DataError(f"{os.fspath(path)} cannot be loaded yet. {reason}") from None
         except Exception as fault:  # zipfile, json, NumPy and pandas each have their own, for what no writer made
             # A damaged offset shows as a seek to before the start. Other failures are the machine's.
             if isinstance(fault, MemoryError) or (isinstance(fault, OSError) and fault.errno != errno.EINVAL):

@@ -27,7 +27,7 @@ def write_posterior(posterior: Posterior) -> dict[str, Any]:
         "model": describe_model(history.schema.model),
         "schema": write_schema(history.schema),
         "history": write_history(history),
-        "parameters": write_space(posterior.space),
+        "parameters": write_space(posterior.space, history),
         "settings": {
             name: getattr(settings, name)
             for name in ("method", "seed", "progress", "draws", "warmup", "chains", "sized", "reading")

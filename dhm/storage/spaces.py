@@ -1,5 +1,6 @@
 """The saved form of the hyperparameters' meaning: their priors, and all else that was scaled to the first fit."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from dhm.inference.pooling import Pool
 from dhm.inference.space import Break, Space
 from dhm.parameters import Covariance, Known, Scalar, Shape
 from dhm.space import SPDE, Mesh
+from dhm.space.base import Kernel
 from dhm.space.cellwise import Normals
 from dhm.space.mrf import Dependence
 from dhm.space.spde import MeshKernel
+from dhm.statespace.jit import Array
 from dhm.storage.description import build_prior, describe
 from dhm.storage.entry import Entry, real
 from dhm.storage.histories import FURTHEST, read_records, write_records
+from dhm.storage.subclasses import is_users, unsavable
 from dhm.terms.dynamics import Dynamics, Units
 
 _FORMS: dict[type, str] = {
@@ -26,13 +30,15 @@ _FORMS: dict[type, str] = {
     Dependence: "dependence",
     Normals: "normals",
 }
+# Two kernels are compared on the covariances of every copy with this many.
+_COMPARED = 20
 
 
-def write_space(space: Space) -> dict[str, Any]:
+def write_space(space: Space, history: History) -> dict[str, Any]:
     """Everything but the history."""
     likelihood, pool = space.likelihood, space.pool
     return {
-        "terms": list(map(_write_term, space.dynamics)),
+        "terms": [_write_term(dynamics, history) for dynamics in space.dynamics],
         "noise": list(map(_write_parameter, space.noise)),
         "scale": space.scale and _write_parameter(space.scale),
         "coordinates": _coordinates(space),
@@ -76,6 +82,8 @@ def _coordinates(space: Space) -> list[list[Any]]:
 
 
 def _write_parameter(parameter: Known) -> dict[str, Any]:
+    if type(parameter) not in _FORMS:
+        raise unsavable(parameter, "is not one of dhm's own kinds of parameter", "Use one from dhm.parameters")
     given = None if parameter.given is None else describe(parameter.given)
     saved: dict[str, Any] = {"name": parameter.name, "form": _FORMS[type(parameter)], "given": given}
     if isinstance(parameter, Scalar):
@@ -112,9 +120,11 @@ def _read_parameter(saved: Entry) -> Known:
     return Shape(name, given, labels, guess, saved["units"].floats(len(labels)) if saved["units"] else 1.0)
 
 
-def _write_term(dynamics: Dynamics) -> dict[str, Any]:
+def _write_term(dynamics: Dynamics, history: History) -> dict[str, Any]:
     units, kernel, mesh = dynamics.units, dynamics.kernel, None
-    if isinstance(kernel, MeshKernel):
+    if kernel is not None and is_users(type(dynamics.term.by)):
+        _require_same_kernel(dynamics.term.by, kernel, history)
+    if isinstance(kernel, MeshKernel) and isinstance(dynamics.term.by, SPDE):
         built = dynamics.term.by.mesh is None
         mesh = {
             "nodes": kernel.mesh.nodes if built else None,
@@ -135,14 +145,41 @@ def _write_term(dynamics: Dynamics) -> dict[str, Any]:
     }
 
 
+def _on_mesh(structure: SPDE, mesh: Mesh) -> SPDE:
+    """A copy, since the constructor of a user's subclass may take anything."""
+    meshed = copy.copy(structure)
+    object.__setattr__(meshed, "mesh", mesh)
+    return meshed
+
+
+def _require_same_kernel(structure: Any, kernel: Kernel, history: History) -> None:
+    """Loading makes the kernel again from all the copies seen by now, where the fit made it from the first ones."""
+    labels = history.schema.copies_of(structure)
+    if isinstance(structure, SPDE) and isinstance(kernel, MeshKernel):
+        structure = _on_mesh(structure, kernel.mesh)
+    again = structure.kernel(labels)
+
+    def sample(own: Kernel) -> Array:
+        # Learned parameters come back from the file, and known ones from the kernel.
+        pairs = zip(kernel.parameters, own.parameters, strict=True)
+        values = [old.value(np.array(old.start())) if old.size else new.given for old, new in pairs]
+        places = own.places(labels)
+        return own.covariance(values, places, places[:_COMPARED])
+
+    forms = [[(each.name, type(each), each.size) for each in own.parameters] for own in (kernel, again)]
+    if forms[0] != forms[1] or not np.allclose(sample(kernel), sample(again), rtol=1e-9, atol=1e-12):
+        problem = "gives another kernel now that the fit has more groups than at first"
+        raise unsavable(structure, problem, "Put what its kernel takes from the first groups in a field")
+
+
 def _read_kernel(saved: Entry, history: History, structure: Any) -> Any:
     labels = history.schema.copies_of(structure)
-    if not isinstance(structure, SPDE):
+    if not isinstance(structure, SPDE) or (not saved and is_users(type(structure))):
         return structure.kernel(labels)
     if structure.mesh is None:
         nodes = saved["nodes"].floats(None, 2)
-        mesh = Mesh(nodes, saved["triangles"].indices(None, 3, below=len(nodes), dtype=np.int64), structure.sphere)
-        structure = SPDE(*structure.coords, range=structure.range, sphere=structure.sphere, mesh=mesh)
+        triangles = saved["triangles"].indices(None, 3, below=len(nodes), dtype=np.int64)
+        structure = _on_mesh(structure, Mesh(nodes, triangles, structure.sphere))
     kernel = structure.kernel(labels)
     kernel.edge, kernel.clearance = saved["edge"].number(), saved["clearance"].number()
     return kernel

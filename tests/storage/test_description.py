@@ -18,7 +18,7 @@ def test_a_description_is_json_and_builds_the_same_model(name):
     model = CASES[name].model
     built = build_model(json.loads(json.dumps(describe_model(model), allow_nan=False)))
     assert describe_model(built) == describe_model(model)
-    assert built == model or name == "own mesh"  # a mesh equals only itself
+    assert built == model
 
 
 def test_every_public_part_has_a_kind():

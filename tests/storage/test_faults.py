@@ -130,13 +130,13 @@ def test_states_of_another_arrangement_are_filtered_again(path):
     np.testing.assert_allclose(dhm.load(rezip(path, found)).forecast(2).quantile(0.9), expected)
 
 
-def test_a_users_own_class_is_refused_by_name_and_the_old_file_stays(path):
+def test_a_class_with_no_lasting_name_is_refused_and_the_old_file_stays(path):
     @dataclass(frozen=True, repr=False)
     class Drift(dhm.Level):
         pass
 
     before = path.read_bytes()
-    with pytest.raises(dhm.ModelError, match="Drift is not one of dhm's own"):
+    with pytest.raises(dhm.ModelError, match="Drift is defined inside a function"):
         Case([Drift(sd=1.0)], "exact").fit().save(path)
     assert path.read_bytes() == before
 
