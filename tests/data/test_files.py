@@ -228,3 +228,8 @@ def test_times_are_written_in_iso(tmp_path):
 def test_importing_dhm_loads_no_reader():
     code = "import sys, dhm; print([name for name in sys.modules if 'data.files.' in name or 'python_cal' in name])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_an_infinite_number_keeps_its_sign():
+    scores = pd.DataFrame({"step": [1, 2, 3], "log_score": [-np.inf, -1.5, np.inf]})
+    assert dhm.read_table(io.StringIO(write_table(scores))).log_score.tolist() == scores.log_score.tolist()

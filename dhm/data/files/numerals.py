@@ -46,7 +46,8 @@ def read_numeral(text: str) -> tuple[float, float, str]:
         text = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
         text = text.translate(_TYPOGRAPHY)
     if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
-        return np.inf, np.inf, ""
+        value = -np.inf if text.startswith("-") else np.inf
+        return value, value, ""
     found = re.fullmatch(_DRESSED, text)
     if found is None or bool(found["open"]) != (found["close"] == ")"):
         return np.nan, np.nan, ""

@@ -104,8 +104,8 @@ class Options:
         model = given if schema is None else schema.model
         if not hasattr(model, "_keys"):
             raise DataError(f"model is {given!r}. Give a dhm.Model or a dhm.Fit.")
-        responses = [model.response] if isinstance(model.response, str) else list(model.response)
-        labels = [name for name in model._keys if name not in getattr(model, "_coordinates", ())]
+        responses = model._responses
+        labels = [name for name in model._keys if name not in model._coordinates]
         guessed = list(model._covariates)
         if schema is not None:
             # One period's file may not show what a column is, but the fit knows.

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dhm.data.grids import DAY
+
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -34,8 +36,8 @@ _LAYOUTS = {
     "YQn": ["Y-q"], "QnY": ["-qY"], "nQY": ["q-Y"], "YnQ": ["Yq-"], "Qnn": ["-qy"], "nQn": ["q-y"],
     "YWn": ["G-V"], "WnY": ["-VG"], "YWnn": ["G-Vu"],
 }  # fmt: skip
-_MARKERS = dict.fromkeys(("q", "qtr", "quarter", "t"), "Q") | dict.fromkeys(("w", "wk", "week", "kw"), "W") | {"m": "M"}
-_DAY = 86_400_000_000
+MARKERS = {"quarter": ("q", "qtr", "quarter", "t"), "week": ("w", "wk", "week", "kw"), "month": ("m",)}
+_LETTERS = {word: part[0].upper() for part, words in MARKERS.items() for word in words}
 
 
 class Spelling(NamedTuple):
@@ -122,7 +124,7 @@ def _spell_date(text: str) -> tuple[Spelling, ...]:
 def _letter(part: str) -> str:
     if part.isascii() and part.isdigit():
         return {1: "n", 2: "n", 4: "Y"}.get(len(part), "?")
-    return _MARKERS.get(part.lower()) or ("b" if month_number(part) else "?")
+    return _LETTERS.get(part.lower()) or ("b" if month_number(part) else "?")
 
 
 def _assemble(layout: str, parts: list[str], gaps: list[str]) -> Spelling | None:
@@ -144,7 +146,7 @@ def _assemble(layout: str, parts: list[str], gaps: list[str]) -> Spelling | None
     except ValueError:
         return None
     if "d" in number or "V" in number:
-        return Spelling("D", (date - datetime.date(1970, 1, 1)).days * _DAY, form)
+        return Spelling("D", (date - datetime.date(1970, 1, 1)).days * DAY, form)
     return Spelling("M", (year - 1970) * 12 + date.month - 1, form)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from dhm.data.files.cells import as_text, kind_of
 from dhm.data.files.numerals import Numerals
 from dhm.data.files.options import Options, key
-from dhm.data.files.spellings import month_number, read_clock
+from dhm.data.files.spellings import MARKERS, month_number, read_clock
 from dhm.data.frames import Field
 from dhm.data.stamps import UNSETTLED, read_times
 from dhm.errors import DataError
@@ -39,7 +39,7 @@ def _distinct(field: Field) -> tuple[Any, list[str]]:
 
 def part_number(text: str, part: str) -> int | None:
     """A year, month, quarter and so on, written alone: 3, Mar, Q3 or W03."""
-    marker = {"quarter": "q|qtr|quarter|t", "week": "w|wk|week|kw", "month": "m"}.get(part, "")
+    marker = "|".join(MARKERS.get(part, ()))
     found = re.fullmatch(rf"(?i)(?:{marker})? ?([0-9]{{1,4}})(?:\.0+)?", text)
     number = int(found[1]) if found else month_number(text) if part == "month" else None
     least = {"year": 1000, "hour": 0, "minute": 0}.get(part, 1)
