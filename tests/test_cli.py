@@ -257,3 +257,12 @@ def test_a_read_only_install_with_no_home_fits_and_a_second_process_compiles_not
     done = python("-c", FIT, env=env, cwd=tmp_path)
     assert float(done.stdout) == pytest.approx(float(second.stdout))
     assert "compiling" in done.stderr and set(tmp_path.rglob("*")) == before
+
+
+def test_response_in_by_is_a_column_of_the_file_only_if_there_is_one_response(run):
+    several = MODEL.replace('"y"', '["y", "z"]').replace("terms", "scale = { SCALE }\nterms")
+    Path("two.toml").write_text(several.replace("SCALE", 'kind = "InverseWishart", df = 4, scale = [[1, 0], [0, 1]]'))
+    scores = table(run("backtest two.toml history.csv --horizon 1 --origins 1 --by region,response --details"))
+    assert set(scores.response) == {"y", "z"}
+    DATA[DATA.t == FIRST].query("site != 'e'").rename(columns={"kind": "response"}).to_csv("next.csv", index=False)
+    assert set(table(run("forecast fit.dhm --steps 1 --future next.csv --by response")).response) == {"p", "q"}

@@ -13,6 +13,7 @@ import pandas as pd
 from dhm.cli.inputs import read_job, read_rows, reading_options
 from dhm.data.files import write_table
 from dhm.errors import DataError
+from dhm.model import Model
 from dhm.results import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.storage import load, locked
@@ -102,14 +103,18 @@ def update(given: Namespace) -> None:
         _save(given, updated_once(old, _new_rows(given, old), given.late, not given.no_learn, given.again), path)
 
 
+def _summed_by(model: Model, by: list[str]) -> list[str]:
+    """The columns of a --by that a file must have. Several responses make a column "response" of their own."""
+    return [name for name in by if name != model.time and not (name == "response" and len(model._responses) > 1)]
+
+
 def _future(given: Namespace, saved: Fit) -> pd.DataFrame | None:
     if given.future is None:
         return None
     # Its layout is not that of the history, but it writes its dates the same way.
     model, recalled = saved.model, saved._posterior.settings.reading
     options = reading_options(given, {name: recalled[name] for name in recalled.keys() & {"dayfirst"}})
-    sums = [name for name in given.by or () if name not in (model.time, *model._keys, *model._covariates, "response")]
-    optional = [*model._responses, *model._keys, *model._covariates]
+    optional, sums = [*model._responses, *model._keys, *model._covariates], _summed_by(model, given.by or [])
     return read_rows(given.future, saved, options | {"optional": optional, "columns": sums})
 
 
@@ -140,7 +145,7 @@ def backtest(given: Namespace) -> None:
     """`dhm backtest`."""
     job, levels = read_job(given), given.by or []
     _check_output(given, given.model, given.data)
-    sums = [name for by in levels for name in by if name != job.model.time]
+    sums = [name for by in levels for name in _summed_by(job.model, by)]
     scores = backtests.backtest(
         job.model,
         read_rows(given.data, job.model, job.reading | {"columns": sums}),
