@@ -9,7 +9,8 @@ import numpy as np
 
 from dhm.statespace.backward import NO_SLOPES
 from dhm.statespace.belief import Belief
-from dhm.statespace.group_filter import Elimination, Local, eliminate
+from dhm.statespace.elimination import Elimination, eliminate
+from dhm.statespace.group_filter import Local
 from dhm.statespace.group_smoother import Columns, Slopes, own_variances, smooth_columns
 from dhm.statespace.jit import Array
 from dhm.statespace.lanes import LANES

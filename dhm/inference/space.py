@@ -18,6 +18,7 @@ from dhm.inference.pooling import Pool
 from dhm.matching import inheriting
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Prior
+from dhm.statespace.between import kron
 from dhm.statespace.convergence import Convergence
 from dhm.statespace.engine import Engine, engine_for
 from dhm.statespace.evidence import Scale
@@ -293,14 +294,10 @@ def _scale(model: Any, sizes: Sizes) -> Known | None:
     return Covariance("scale", model.scale, model._responses)
 
 
-def _kron(A: Array, B: Array) -> Array:
-    return (A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), -1)
-
-
 def _times(factor: Array, block: Block) -> Block:
     """A term's block with a copy of its states for each response, under their covariance."""
-    inflate = None if block.inflate is None else _kron(np.ones_like(factor), block.inflate)
-    G, W, C0 = _kron(np.eye(len(factor)), block.G), _kron(factor, block.W), _kron(factor, block.C0)
+    inflate = None if block.inflate is None else kron(np.ones_like(factor), block.inflate)
+    G, W, C0 = kron(np.eye(len(factor)), block.G), kron(factor, block.W), kron(factor, block.C0)
     return block._replace(G=G, W=W, m0=block.m0.T.ravel(), C0=C0, inflate=inflate)
 
 

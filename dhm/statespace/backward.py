@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.statespace.belief import principal_directions, times, widened
+from dhm.statespace.belief import principal_directions, times
 from dhm.statespace.group_filter import Local
 from dhm.statespace.group_smoother import Columns, Slopes, smooth_columns
 from dhm.statespace.jit import Array, Index
-from dhm.statespace.lanes import LANES
+from dhm.statespace.lanes import in_lanes
 from dhm.statespace.machine import in_parallel
 from dhm.statespace.step import Step, shards
 from dhm.statespace.system import Spread
@@ -82,7 +82,7 @@ class Backward:
         before, window, width = step.before, step.window, columns.shape[1]
         start = times(before.L, columns[: before.L.shape[2], : width if before.L.size else 1])
         start[:, :, 0] += before.m
-        u = widened(step.prior.push(columns), -(-width // LANES) * LANES)
+        u = in_lanes(step.prior.push(columns))
         start[:, :, 0] *= self.weight
         u[:, 0] *= self.weight
         given = Columns(u, start, before.P, r, N, np.empty((*before.m.shape, width if earlier else 0)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from dhm.statespace.between import kron
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array
 from dhm.statespace.lazy import lazy
@@ -66,7 +67,7 @@ class Belief:
                 else:
                     weights, left = block.between.later(len(shared[b]))
                     added += np.tensordot(weights, shared[b], 1)
-                    added[:, :, 1 + belief.rank :] = (left[:, None, :, None] * S[:, None]).reshape(new, len(S), -1)
+                    added[:, :, 1 + belief.rank :] = kron(left, S).reshape(new, len(S), -1)
                 shared[b] = np.concatenate([shared[b], added])
                 belief = replace(belief, shared=tuple(shared), rank=rank)
         return belief

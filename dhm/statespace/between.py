@@ -49,3 +49,8 @@ class Between:
         """Kriging weights on the copies, from loadings."""
         root = self.root[: loadings.shape[1], : loadings.shape[1]]
         return np.asarray(linalg.solve_triangular(root, loadings.T, trans=1, lower=True, check_finite=False).T)
+
+
+def kron(A: Array, B: Array) -> Array:
+    """The Kronecker product of two matrices, without the overhead of NumPy's."""
+    return (A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), A.shape[1] * B.shape[1])

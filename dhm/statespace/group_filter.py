@@ -1,8 +1,7 @@
-"""Eliminating the groups: what each one's data say about the shared signals.
+"""One group's Kalman filter, given the shared signals: the steps that elimination and smoothing are made of.
 
-Given the signals u and a shift d in its starting state, a group is a small Kalman filter whose gains depend on neither.
-Its log-likelihood is then a quadratic in (d, u). The smoother's backward recursion yields that quadratic in
-O(rows x signals x p), without forming the group's covariance matrix.
+Its gains depend on which rows the group has, but not on their values. So the covariances are filtered apart from the
+means, and once for all groups that are `alike`, as those of a balanced panel are.
 """
 
 import math
@@ -11,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.statespace.jit import Array, Index, inlined, kernel
-from dhm.statespace.kalman import Evolution, evolve_mean, observe, sandwich
-from dhm.statespace.lanes import LANES, aligned, assume, padded, plus, read, write, zero
+from dhm.statespace.kalman import Evolution
+from dhm.statespace.lanes import LANES, aligned, in_lanes, padded, plus, read, write, zero
 from dhm.statespace.system import Block
 from dhm.statespace.table import Window
 
@@ -20,7 +19,8 @@ from dhm.statespace.table import Window
 class Local(NamedTuple):
     """The local block, in the forms that the kernels read."""
 
-    F: Array
+    F: Array  # padded to whole lanes
+    W: Array  # likewise the entries of `forward.W`, one beneath another
     forward: Evolution  # W[0] is the usual one; later entries include jumps
     backward: Evolution  # of G'
     moving: Index  # the states whose row or column of G is not the identity's
@@ -44,52 +44,44 @@ class Local(NamedTuple):
         moving = np.flatnonzero((differs | differs.T).any(axis=1))
         forward = Evolution.of(block.G[None], W)
         backward = Evolution.of(block.G.T[None], W) if moving.size else forward
-        return cls(
-            F, forward, backward, moving, forgets, starts, table[:, 1:].copy(), (1,) if F.shape == (1, 1) else ()
-        )
+        wide, scalar = (in_lanes(F), in_lanes(np.concatenate(W))), (1,) if F.shape == (1, 1) else ()
+        return cls(*wide, forward, backward, moving, forgets, starts, table[:, 1:].copy(), scalar)
 
 
 class Gains(NamedTuple):
-    """One group's filter, row by row, and scratch space."""
+    """One group's filter, row by row, and scratch space. The states are padded to whole lanes."""
 
     Z: Array  # (rows, p): the row's loading on the group's state
     K: Array  # (rows, p): P z / Q for an observation, P z for a question
     precision: Array  # (rows,): 1 / Q, or 0 for a question
-    error: Array  # (rows,)
-    vector: Array  # (p,)
-    matrix: Array  # (p, p)
+    square: Array  # (p, p): the covariance P on the way forward, and the information N on the way back
+    vector: Array  # (1, p)
+    work: Array  # (p, p)
 
 
-class Elimination(NamedTuple):
-    """What is kept of each group. Arrays that are not wanted are empty."""
-
-    m: Array  # (groups, p): the mean, moved from the window's start to its end, with d = 0 and u at its prior mean
-    P: Array  # (groups, p, p): likewise the covariance
-    r: Array  # (groups, p): the score of d
-    N: Array  # (groups, p, p): the information on d
-    cross: Array  # (groups, p, signals): the information between d and u
-    by_start: Array  # (groups, p, p): the derivative of the last mean by d
-    by_signal: Array  # (groups, p, signals): and by u
-    Z: Array  # (rows, p), and the next two: every group's `Gains`, for more columns of data
-    K: Array
-    precision: Array
+@inlined
+def sizes(local: Local) -> tuple[int, int]:
+    """A group's states, and its channels. For one state both are constants, so the loops over them vanish."""
+    return (1, 1) if len(local.scalar) else (local.forward.W.shape[1], local.F.shape[0])
 
 
 @kernel
 def new_gains(window: Window, p: int) -> Gains:
     """Room for the longest group."""
-    n = 0
+    n, width = 0, padded(p)
     for g in range(window.starts.size - 1):
         n = max(n, window.starts[g + 1] - window.starts[g])
-    return Gains(np.empty((n, p)), np.empty((n, p)), np.empty(n), np.empty(n), np.empty(p), np.empty((p, p)))
+    return Gains(
+        aligned(n, width), aligned(n, width), np.empty(n), aligned(p, width), aligned(1, width), aligned(p, width)
+    )
 
 
 @inlined
-def specialise(local: Local, gains: Gains, a: int, b: int, c: int, d: int) -> None:
-    """If groups have one state, tell the compiler that these sizes are 1, so that it drops the loops over them."""
-    if len(local.scalar):
-        assume((local.F.shape[0] == 1) & (local.F.shape[1] == 1) & (gains.Z.shape[1] == 1) & (gains.K.shape[1] == 1))
-        assume((a == 1) & (b == 1) & (c == 1) & (d == 1))
+def copy_corner(source: Array, target: Array, rows: int, columns: int) -> None:
+    """Between arrays that may be padded differently."""
+    for j in range(rows):
+        for k in range(columns):
+            target[j, k] = source[j, k]
 
 
 @inlined
@@ -103,13 +95,16 @@ def entry_of_W(local: Local, g: int, period: int) -> int:
 
 
 @inlined
-def load(F: Array, window: Window, row: int, Z: Array, i: int) -> None:
+def load(local: Local, window: Window, row: int, Z: Array, i: int) -> None:
     """Z[i] = the row's loading on its group's state."""
-    for j in range(F.shape[1]):
-        total = 1.0 if window.noise[row] == -1 - j else 0.0
-        for c in range(F.shape[0]):
-            total += window.x[row, c] * F[c, j]
-        Z[i, j] = total
+    p, own = sizes(local)
+    for c in range(0, p, LANES):
+        total = zero()
+        for channel in range(own):
+            total = plus(total, window.x[row, channel], read(local.F, channel, c))
+        write(Z, i, c, total)
+    if window.noise[row] < 0:
+        Z[i, -1 - window.noise[row]] += 1.0
 
 
 @inlined
@@ -121,71 +116,50 @@ def signal_column(window: Window, g: int, row: int, c: int) -> int:
 
 
 @inlined
-def filter_group(
-    local: Local, window: Window, g: int, V: Array, u: Array, m: Array, P: Array, gains: Gains, sums: Array
-) -> None:
-    """Run group g's filter over the window, given the signals u, changing m and P and adding to the evidence."""
-    Z, K, precision, errors, vector, matrix = gains
-    starts, columns, G, W, _, _ = local.forward
-    p, own, first, last = m.size, local.F.shape[0], window.starts[g], window.starts[g + 1]
-    t, count, logdet, squares = -1, 0.0, 0.0, 0.0
-    for row in range(first, last + 1):
-        until = window.t[row] if row < last else window.periods - 1
-        while t < until:
-            t = until if local.forgets else t + 1
-            if local.moving.size:
-                evolve_mean(starts, columns, G, 0, m, vector)
-                sandwich(starts, columns, G, 0, P, P, matrix)
-                for j in range(p):
-                    m[j] = vector[j]
-            w = entry_of_W(local, g, window.begin + t)
-            for j in range(p):
-                for k in range(p):
-                    P[j, k] += W[w, j, k]
-        if row == last:
-            break
-        i, Q, error = row - first, 0.0, window.y[row]
-        load(local.F, window, row, Z, i)
-        for j in range(p):
-            total = 0.0
-            for k in range(p):
-                total += P[j, k] * Z[i, k]
-            vector[j] = K[i, j] = total
-            Q += total * Z[i, j]
-            error -= m[j] * Z[i, j]
-        precision[i] = 0.0
-        if window.target[row] < 0:
-            for c in range(window.slot.shape[1]):
-                error -= window.x[row, own + c] * u[signal_column(window, g, row, c)]
-            Q += V[window.noise[row]]
-            precision[i], errors[i] = 1.0 / Q, error
-            observe(m, P, vector, error, 1.0 / Q)
-            for j in range(p):
-                K[i, j] *= precision[i]
-            count, logdet, squares = count + 1.0, logdet + math.log(Q), squares + error * error * precision[i]
-    sums[0] += count
-    sums[1] += logdet
-    sums[2] += squares
+def same_signals(window: Window, g: int, other: int) -> bool:
+    """Whether two groups list the same signals."""
+    a, b = window.signal_starts[g], window.signal_starts[other]
+    same = window.signal_starts[g + 1] - a == window.signal_starts[other + 1] - b
+    for s in range(window.signal_starts[g + 1] - a if same else 0):
+        same = same and window.signals[a + s] == window.signals[b + s]
+    return same
 
 
 @inlined
-def absorb(gains: Gains, i: int, N: Array) -> float:
-    """Take row i into N, the information that later rows hold. Returns its diagonal entry of the inverse covariance.
+def same_entries(stack: Array, g: int, other: int, first: int) -> bool:
+    """Whether two groups' matrices are equal, from some column on."""
+    for j in range(stack.shape[1]):
+        for c in range(first, stack.shape[2]):
+            if stack[g, j, c] != stack[other, j, c]:
+                return False
+    return True
 
-    Leaves N K, from before the change, in the scratch vector.
-    """
-    Z, K, precision, _, NK, _ = gains
-    p, D = N.shape[0], precision[i]
-    for j in range(p):
-        total = 0.0
-        for k in range(p):
-            total += N[j, k] * K[i, k]
-        NK[j] = total
-        D += total * K[i, j]
-    for j in range(p):
-        for k in range(p):
-            N[j, k] += (D * Z[i, j] - NK[j]) * Z[i, k] - Z[i, j] * NK[k]
-    return D
+
+@inlined
+def _has_jumps(local: Local, g: int) -> bool:
+    return g + 1 < local.jump_starts.size and local.jump_starts[g] < local.jump_starts[g + 1]
+
+
+@inlined
+def alike(local: Local, window: Window, g: int, other: int, V: Array, P: Array) -> bool:
+    """Whether two groups differ in nothing but their values and their starting means."""
+    first, shift = window.starts[g], window.starts[other] - window.starts[g]
+    if window.starts[other + 1] - window.starts[g + 1] != shift or _has_jumps(local, g) or _has_jumps(local, other):
+        return False
+    if not (same_entries(P, g, other, 0) and same_signals(window, g, other)):
+        return False
+    for i in range(first, window.starts[g + 1]):
+        a, b = np.uint64(i), np.uint64(i + shift)
+        same = window.t[a] == window.t[b] and (window.target[a] < 0) == (window.target[b] < 0)
+        if window.noise[a] != window.noise[b]:
+            same &= min(window.noise[a], window.noise[b]) >= 0 and V[window.noise[a]] == V[window.noise[b]]
+        for c in range(window.x.shape[1]):
+            same &= window.x[a, c] == window.x[b, c]
+        for c in range(window.slot.shape[1]):
+            same &= window.slot[a, c] == window.slot[b, c]
+        if not same:
+            return False
+    return True
 
 
 @inlined
@@ -194,6 +168,12 @@ def evolve_columns(evolution: Evolution, moving: Index, X: Array, begin: int, en
     starts, columns, G, _, _, _ = evolution
     for j in moving:
         first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        if last - first == 2:  # as in a rotation or a trend
+            second = first + np.uint64(1)
+            a, b, by_a, by_b = columns[first], columns[second], G[0, first], G[0, second]
+            for c in range(begin, end, LANES):
+                write(work, j, c, plus(plus(zero(), by_a, read(X, a, c)), by_b, read(X, b, c)))
+            continue
         for c in range(begin, end, LANES):
             total = zero()
             for k in range(first, last):
@@ -205,152 +185,103 @@ def evolve_columns(evolution: Evolution, moving: Index, X: Array, begin: int, en
 
 
 @inlined
-def _backward(local: Local, window: Window, g: int, gains: Gains, r: Array, N: Array, w: Array, D: Array) -> None:
-    """The smoother's recursion. Each error becomes its row of (inverse covariance) x (residuals)."""
-    Z, K, precision, errors, vector, matrix = gains
-    starts, columns, G, _, _, _ = local.backward
-    p, first, t = r.size, window.starts[g], window.periods - 1
+def exchange(
+    into: Array, back: Array, row: int, factor: float, observed: bool, X: Array, E: Array, i: int, width: int
+) -> None:
+    """E[i] = factor E[i] - into[row]' X and then, for an observation, X += back[row] E[i]'. On the first columns.
+
+    With (Z, K) this filters columns of means, and with (K, Z) it takes their scores back.
+    """
+    for c in range(0, width, LANES):
+        values = plus(zero(), factor, read(E, i, c))
+        for j in range(X.shape[0]):
+            values = plus(values, -into[row, j], read(X, j, c))
+        write(E, i, c, values)
+        for j in range(X.shape[0] if observed else 0):
+            write(X, j, c, plus(read(X, j, c), back[row, j], values))
+
+
+@inlined
+def _mirror(C: Array, p: int) -> None:
+    for j in range(np.uint64(p)):
+        for k in range(j):
+            C[k, j] = C[j, k]
+
+
+@inlined
+def evolve_square(local: Local, evolution: Evolution, gains: Gains) -> None:
+    """square = G square G', exactly symmetric."""
+    C, p = gains.square, sizes(local)[0]
+    evolve_columns(evolution, local.moving, C, 0, p, gains.work)
+    for j in range(np.uint64(p)):
+        for k in range(j):
+            C[j, k], C[k, j] = C[k, j], C[j, k]
+    evolve_columns(evolution, local.moving, C, 0, p, gains.work)
+    _mirror(C, p)
+
+
+@inlined
+def _times_square(gains: Gains, rows: Array, i: int, p: int) -> float:
+    """vector = square rows[i]. Returns the product of that with rows[i]."""
+    for c in range(0, p, LANES):
+        total = zero()
+        for j in range(p):
+            total = plus(total, rows[i, j], read(gains.square, j, c))
+        write(gains.vector, 0, c, total)
+    product = 0.0
     for j in range(p):
-        r[j] = 0.0
-        for k in range(p):
-            N[j, k] = 0.0
-    for row in range(window.starts[g + 1] - 1, first - 2, -1):
-        until = window.t[row] if row >= first else -1
-        while t > until and local.moving.size:
-            t = until if local.forgets else t - 1
-            evolve_mean(starts, columns, G, 0, r, vector)
-            sandwich(starts, columns, G, 0, N, N, matrix)
-            for j in range(p):
-                r[j] = vector[j]
-        i = row - first
-        if row >= first and precision[i] > 0.0:
-            D[i], score = absorb(gains, i, N), errors[i] * precision[i]
-            for j in range(p):
-                score -= K[i, j] * r[j]
-            for j in range(p):
-                w[i, j] = D[i] * Z[i, j] - vector[j]
-                r[j] += score * Z[i, j]
-            errors[i] = score
+        product += gains.vector[0, j] * rows[i, j]
+    return product
 
 
 @inlined
-def _own_columns(window: Window, g: int, p: int, where: Index) -> int:
-    """Number the group's columns: d, its constant signals, then the others period by period. Returns how many."""
-    first, fixed = window.signal_starts[g], window.constants[g]
-    count = window.signal_starts[g + 1] - first
-    for s in range(count):
-        for t in range(1 if s < fixed else window.periods):
-            where[p + s + t * (count - fixed)] = window.signals[first + s] + t
-    return p + fixed + (count - fixed) * window.periods
-
-
-@inlined
-def _same_signals(window: Window, g: int, other: int) -> bool:
-    a, b = window.signal_starts[g], window.signal_starts[other]
-    same = window.signal_starts[g + 1] - a == window.signal_starts[other + 1] - b
-    for s in range(window.signal_starts[g + 1] - a if same else 0):
-        same = same and window.signals[a + s] == window.signals[b + s]
-    return same
-
-
-@inlined
-def _flush(own: Array, where: Index, p: int, width: int, H: Array) -> None:
-    for a in range(p, width):
-        for b in range(p, width):
-            if own[a, b] != 0.0:
-                H[where[a], where[b]] += own[a, b]
-                own[a, b] = 0.0
-
-
-@inlined
-def _sweep(gains: Gains, w: Array, i: int, X: Array, begin: int, end: int, h: Array) -> None:
-    """h = w' X, and then X = (I - K z') X, on some whole lanes."""
-    p = X.shape[0]
-    for c in range(begin, end, LANES):
-        seen, weighted = zero(), zero()
-        for j in range(p):
-            values = read(X, j, c)
-            seen, weighted = plus(seen, gains.Z[i, j], values), plus(weighted, w[i, j], values)
-        write(h, 0, c, weighted)
-        for j in range(p):
-            write(X, j, c, plus(read(X, j, c), -gains.K[i, j], seen))
-
-
-@inlined
-def _add_multiple(H: Array, row: int, weight: float, h: Array, begin: int, end: int) -> None:
-    for c in range(begin, end, LANES):
-        write(H, row, c, plus(read(H, row, c), weight, read(h, 0, c)))
-
-
-@kernel
-def eliminate(
-    local: Local, window: Window, groups: Index, V: Array, u: Array, kept: Elimination
-) -> tuple[Array, Array, Array]:
-    """The signals' information matrix (as H, to be added to its transpose), their score, and the evidence at u."""
-    p, own, shared = local.F.shape[1], local.F.shape[0], window.slot.shape[1]
-    gains, most = new_gains(window, p), p
-    specialise(local, gains, kept.m.shape[1], kept.P.shape[1], kept.N.shape[1], kept.r.shape[1])
-    for g in groups:
-        count, fixed = window.signal_starts[g + 1] - window.signal_starts[g], window.constants[g]
-        most = max(most, p + fixed + (count - fixed) * window.periods)
-    H, score, sums = np.zeros((u.size, u.size)), np.zeros(u.size), np.zeros(3)
-    most = padded(most)
-    H_own, where, at = aligned(most, most), np.empty(most, np.int64), np.empty(shared, np.int64)
-    X, work, h = aligned(p, most), aligned(p, most), aligned(1, most)
-    w, D = np.empty(gains.Z.shape), np.empty(gains.error.size)
-    listed, width = -1, p
-    for g in groups:
-        first, last = window.starts[g], window.starts[g + 1]
-        filter_group(local, window, g, V, u, kept.m[g], kept.P[g], gains, sums)
-        for i in range(last - first if kept.precision.size else 0):
-            kept.precision[first + i] = gains.precision[i]
-            for j in range(p):
-                kept.Z[first + i, j], kept.K[first + i, j] = gains.Z[i, j], gains.K[i, j]
-        _backward(local, window, g, gains, kept.r[g], kept.N[g], w, D)
-        if last > first and (listed < 0 or not _same_signals(window, g, listed)):
-            _flush(H_own, where, p, width, H)
-            listed, width = g, _own_columns(window, g, p, where)
-        # X is the derivative of the group's mean by its columns. Later periods' columns are still zero.
-        fixed = p + window.constants[g]
-        stride = window.signal_starts[g + 1] - window.signal_starts[g] - window.constants[g]
-        for j in range(p):
-            for c in range(0, width, LANES):
-                write(X, j, c, zero())
-            X[j, j] = 1.0
-        # A group that forgets has only its fixed columns, up to `early`, and the current period's, from `since`.
-        t, early = -1, padded(fixed) if local.forgets else 0
-        since = early
-        for row in range(first, last + 1):
-            until = window.t[row] if row < last else window.periods - 1
-            while t < until and local.moving.size:
-                evolve_columns(local.forward, local.moving, X, since, fixed + (t + 1) * stride, work)
-                t = until if local.forgets else t + 1
-                if local.forgets:
-                    evolve_columns(local.forward, local.moving, X, 0, early, work)
-                    since = max(early, (fixed + t * stride) // LANES * LANES)
-            i = row - first
-            if row == last or gains.precision[i] == 0.0:
-                continue
-            live = fixed + (until + 1) * stride if p else 0
-            _sweep(gains, w, i, X, 0, early, h)
-            _sweep(gains, w, i, X, since, live, h)
-            for c in range(shared):
-                at[c] = p + window.slot[row, c] + (until * stride if c >= window.constant else 0)
-            for c in range(shared):
-                x, column = window.x[row, own + c], at[c]
-                _add_multiple(H_own, column, x, h, 0, early)
-                _add_multiple(H_own, column, x, h, since, live)
-                score[where[column]] += x * gains.error[i]
+def filter_group(local: Local, window: Window, g: int, V: Array, start: Array, gains: Gains) -> tuple[int, float]:
+    """Fill group g's gains, and leave its last covariance in `square`. Returns its count and log determinant."""
+    Z, K, precision, P, Pz, _ = gains
+    p, first, last = sizes(local)[0], window.starts[g], window.starts[g + 1]
+    t, count, logdet, product = -1, 0, 0.0, 1.0
+    copy_corner(start, P, p, p)
+    for row in range(first, last + 1):
+        until = window.t[row] if row < last else window.periods - 1
+        while t < until:
+            t = until if local.forgets else t + 1
+            if local.moving.size:
+                evolve_square(local, local.forward, gains)
+            w = p * entry_of_W(local, g, window.begin + t)
+            for c in range(0, p, LANES):
                 for j in range(p):
-                    X[j, column] -= x * gains.K[i, j]
-                for j in range(p if kept.cross.size else 0):
-                    kept.cross[g, j, where[column]] += x * h[0, j]
-                for other in range(shared):
-                    H_own[column, at[other]] += 0.5 * D[i] * x * window.x[row, own + other]
-        for j in range(p if kept.by_start.size else 0):
-            for c in range(p):
-                kept.by_start[g, j, c] = X[j, c]
-            for c in range(p, width if last > first else p):
-                kept.by_signal[g, j, where[c]] = X[j, c]
-    _flush(H_own, where, p, width, H)
-    return H, score, sums
+                    write(P, j, c, plus(read(P, j, c), 1.0, read(local.W, w + j, c)))
+        if row == last:
+            break
+        i, observed = row - first, window.target[row] < 0
+        load(local, window, row, Z, i)
+        Q = _times_square(gains, Z, i, p) + V[window.noise[row] if observed else 0]
+        precision[i] = 1.0 / Q if observed else 0.0
+        for c in range(0, p, LANES):
+            gain = plus(zero(), precision[i] if observed else 1.0, read(Pz, 0, c))
+            write(K, i, c, gain)
+            for j in range(p if observed else 0):
+                write(P, j, c, plus(read(P, j, c), -Pz[0, j], gain))
+        if observed:
+            # One logarithm serves many rows.
+            count, product = count + 1, product * Q
+            if not 1e-30 < product < 1e30:
+                logdet, product = logdet + math.log(product), 1.0
+    _mirror(P, p)
+    return count, logdet + math.log(product)
+
+
+@inlined
+def absorb(local: Local, gains: Gains, i: int) -> float:
+    """Take row i into N, the information that later rows hold. Returns its diagonal entry of the inverse covariance.
+
+    Leaves N K, from before the change, in the scratch vector.
+    """
+    Z, K, precision, N, NK, _ = gains
+    p = sizes(local)[0]
+    D = precision[i] + _times_square(gains, K, i, p)
+    for c in range(0, p, LANES):
+        z, nk = read(Z, i, c), read(NK, 0, c)
+        for j in range(p):
+            write(N, j, c, plus(plus(read(N, j, c), -Z[i, j], nk), D * Z[i, j] - NK[0, j], z))
+    return D

@@ -4,25 +4,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dhm.statespace.belief import times
+from dhm.statespace.elimination import Elimination
 from dhm.statespace.evidence import Evidence
-from dhm.statespace.group_filter import Elimination, Local, evolve_columns, signal_column
+from dhm.statespace.group_filter import Local, evolve_columns, exchange, signal_column, sizes
 from dhm.statespace.jit import Array, inlined, kernel
 from dhm.statespace.kalman import evolve_mean
 from dhm.statespace.lanes import LANES, aligned, plus, read, write, zero
 from dhm.statespace.step import Step
 from dhm.statespace.table import Window
-
-
-@inlined
-def _exchange(into: Array, back: Array, row: int, factor: float, X: Array, E: Array, i: int) -> None:
-    """E[i] = factor E[i] - into[row]' X, and then X += back[row] E[i]'."""
-    for c in range(0, X.shape[1], LANES):
-        values = plus(zero(), factor, read(E, i, c))
-        for j in range(X.shape[0]):
-            values = plus(values, -into[row, j], read(X, j, c))
-        write(E, i, c, values)
-        for j in range(X.shape[0]):
-            write(X, j, c, plus(read(X, j, c), back[row, j], values))
 
 
 @kernel
@@ -53,7 +42,7 @@ def _filter_columns(
                         total, -window.x[row, own + channel], read(u, signal_column(window, g, row, channel), c)
                     )
                 write(E, i, c, plus(total, 1.0, read(y, row, c)))
-            _exchange(kept.Z, kept.K, row, 1.0, X, E, i)
+            exchange(kept.Z, kept.K, row, 1.0, True, X, E, i, width)
             for a in range(q):
                 for c in range(0, width, LANES):
                     write(squares, a, c, plus(read(squares, a, c), kept.precision[row] * E[i, a], read(E, i, c)))
@@ -67,7 +56,7 @@ def _filter_columns(
                 t = until if local.forgets else t - 1
                 evolve_columns(local.backward, local.moving, X, 0, width, work)
             if row >= first:
-                _exchange(kept.K, kept.Z, row, kept.precision[row], X, E, row - first)
+                exchange(kept.K, kept.Z, row, kept.precision[row], True, X, E, row - first, width)
                 for channel in range(window.slot.shape[1]):
                     at, x = signal_column(window, g, row, channel), window.x[row, own + channel]
                     for c in range(0, width, LANES):
@@ -109,7 +98,7 @@ def _solve_scalars(
 @kernel
 def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Array, u: Array, e: Array) -> Array:
     """Replace e by each group's own inverse covariance times (e less the signals u). Returns the signals' score."""
-    p, own, score = local.F.shape[1], local.F.shape[0], np.zeros(u.size)
+    (p, own), score = sizes(local), np.zeros(u.size)
     x, moved, Z, K = np.zeros(p), np.zeros(p), kept.Z, kept.K
     if len(local.scalar):
         _solve_scalars(local, window, kept, columns, u, e, score)

@@ -51,18 +51,13 @@ def _root(C: Array) -> Array:
     return root
 
 
-def _is_constant(block: Block) -> bool:
-    still = not block.W.any() and not block.jumps and block.coupling is None
-    return still and bool((np.eye(len(block.G)) == block.G).all())
-
-
 class Innovations:
     """Each block's normals and states are (1 + periods, copies, states), from the start; a constant one has one row."""
 
     def __init__(self, system: System, copies: tuple[int, ...], periods: int) -> None:
         self.system, self.periods = system, periods
         self.shapes = [
-            (1 if _is_constant(block) else 1 + periods, count, len(block.G))
+            (1 if block.still else 1 + periods, count, len(block.G))
             for block, count in zip(system.blocks, copies, strict=True)
         ]
         self._roots = [(_root(block.C0), _root(block.W)) for block in system.blocks]

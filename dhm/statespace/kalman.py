@@ -93,17 +93,6 @@ def sandwich(starts: Index, columns: Index, G: Array, g: int, C: Array, R: Array
 
 
 @inlined
-def observe(a: Array, R: Array, Rz: Array, error: float, precision: float) -> None:
-    """Condition a and R, in place, on one row with this error and 1 / Q."""
-    for i in range(a.size):
-        gain = Rz[i] * precision
-        a[i] += gain * error
-        for j in range(i + 1):
-            R[i, j] -= gain * Rz[j]
-            R[j, i] = R[i, j]
-
-
-@inlined
 def _product(evolution: Evolution, g: int, X: Array, onto: Array, w: int, result: Array, p: int, width: int) -> None:
     """result = G X + onto[w : w + p], on padded rows."""
     starts, columns, G, _, _, _ = evolution

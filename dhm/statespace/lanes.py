@@ -42,6 +42,13 @@ def padded(width: int) -> int:
     return (width + LANES - 1) // LANES * LANES
 
 
+def in_lanes(X: Array) -> Array:
+    """A copy of a matrix, padded with zeros."""
+    wide = np.zeros((len(X), -(-X.shape[1] // LANES) * LANES))
+    wide[:, : X.shape[1]] = X
+    return wide
+
+
 @kernel
 def aligned(rows: int, width: int) -> Array:
     """Zeros whose lanes never straddle two cache lines. `width` is already padded."""
@@ -110,14 +117,3 @@ def summed(typing: Any, values: Any) -> Any:
         return terms[0]
 
     return types.float64(_LANES), build
-
-
-@_operation
-def assume(typing: Any, fact: Any) -> Any:
-    """Promise the compiler that something is true."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.assume(arguments[0])
-        return context.get_dummy_value()
-
-    return types.none(types.boolean), build

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dhm.statespace.belief import unseen
+from dhm.statespace.between import kron
 from dhm.statespace.dense_filter import Motion, Sorted, Sparse
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array, Index, owned
@@ -36,13 +37,12 @@ def _kind(block: Block) -> int:
         return MOVING
     if not block.G.any():
         return TRANSIENT
-    return MOVING if block.W.any() or (np.eye(len(block.G)) != block.G).any() else CONSTANT
+    return CONSTANT if block.still else MOVING
 
 
 def _across(block: Block, copies: int, matrix: Array) -> Array:
     """One copy's covariance, for all of them."""
-    between = np.eye(copies) if block.between is None else block.between.matrix
-    return (between[:, None, :, None] * matrix[:, None]).reshape(copies * len(matrix), -1 if matrix.size else 0)
+    return kron(np.eye(copies) if block.between is None else block.between.matrix, matrix)
 
 
 def _by_rows(rows: Index, columns: Index, values: Array, size: int) -> Sparse:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from dhm.statespace.belief import Belief, times, widened
-from dhm.statespace.group_filter import Elimination, Local, eliminate
+from dhm.statespace.elimination import Elimination, eliminate
+from dhm.statespace.group_filter import Local
 from dhm.statespace.jit import Array, Index, owned
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import in_parallel

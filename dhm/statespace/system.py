@@ -84,6 +84,12 @@ class Block(NamedTuple):
     between: Between | None = None  # multiplies W and C0. Without it, copies are independent
     coupling: Coupling | None = None
 
+    @property
+    def still(self) -> bool:
+        """Whether its states never change."""
+        driven = self.W.any() or self.jumps or self.inflate is not None or self.coupling is not None
+        return not driven and bool((np.eye(len(self.G)) == self.G).all())
+
 
 class System(NamedTuple):
     """A layout with numbers in it."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from dhm.statespace.evidence import Evidence
 from dhm.statespace.jit import Array, Index, kernel, owned
-from dhm.statespace.lanes import LANES
+from dhm.statespace.lanes import in_lanes
 from dhm.statespace.lazy import lazy
 from dhm.statespace.system import Layout, Questions, Rows
 from dhm.statespace.windows import WINDOW_OVERHEAD, window_cost, window_length
@@ -30,7 +30,7 @@ class Window(NamedTuple):
     signal_starts: Index  # (groups + 1,): where each group's list starts
     signals: Index  # each listed signal's first column in the vector of all signals; constant ones first
     constants: Index  # (groups,): how many constant signals each group lists
-    order: Index  # the groups, with those that list the same signals side by side
+    order: Index  # the groups, with those that list the same signals and have as many rows side by side
     source: Index  # (n,): each row's place among the table's observations and then its questions
 
 
@@ -159,9 +159,7 @@ class Table:
     def values(self, window: Window) -> Array:
         """A window's rows of several responses, padded to whole lanes."""
         if window.begin not in self._padded or len(self._padded[window.begin]) != window.source.size:
-            values = np.zeros((window.source.size, -(-self.rows.y.shape[1] // LANES) * LANES))
-            values[:, : self.rows.y.shape[1]] = self.rows.y.take(window.source, axis=0)
-            self._padded[window.begin] = values
+            self._padded[window.begin] = in_lanes(self.rows.y.take(window.source, axis=0))
         return self._padded[window.begin]
 
     def collapsed(self) -> "Table":
@@ -333,8 +331,9 @@ class Table:
         constant = layout.channels[1 + layout.constant] - layout.channels[1]
         channels = np.array(channel, np.int64).reshape(-1, 3)
         listing = _list_signals(starts, rows.copy, rows.noise, channels, constant, columns[-1])
-        by_signals = np.arange(groups)
+        likeness = [-np.diff(starts)] if periods > 1 and target.size else []
         if target.size and max(self.copies[1:], default=1) > 1:
-            by_signals = sort_by(*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T)
+            likeness = [*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T, *likeness]
+        order = sort_by(*likeness) if likeness else np.arange(groups)
         own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target)
-        return Window(int(begin), int(periods), starts, *own, constant, *listing, by_signals, source)
+        return Window(int(begin), int(periods), starts, *own, constant, *listing, order, source)

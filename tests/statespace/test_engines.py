@@ -49,7 +49,19 @@ class Case:
         layout = Layout(tuple(F), int(constant), forgets, False, single)
         self.system = System(layout, tuple(blocks), rng.uniform(0.3, 2, 1 if single else 3))
         self.rows = self.random_rows(rng.integers(1, rows), PERIODS)
+        if seed % 3 == 0:
+            self.rows = self.balanced(self.rows.take(slice(rows // 4)))
         self.table = Table(layout, self.rows, self.copies, 0, PERIODS)
+
+    def balanced(self, rows):
+        """The same rows for every group, so that their gains are shared, but for one entry that may differ."""
+        rng, n = self.rng, len(rows.t)
+        rows = rows.take(np.tile(np.arange(n), self.copies[0]))
+        rows.copy[:, 0], rows.y[:], i = np.arange(len(rows.t)) // n, rng.normal(size=len(rows.t)), rng.integers(n)
+        other = self.random_rows(1, PERIODS)
+        for name in rng.choice(["t", "x", "noise", "copy", "y"], 1):
+            getattr(rows, name)[-1 - i] = getattr(other, name)[0]
+        return rows
 
     def random_rows(self, n, periods, first=0):
         rng = self.rng
