@@ -51,7 +51,7 @@ def _check_family(model: Model) -> None:
             raise ModelError(
                 f"{term.label} has on={on!r}, but a {kind}'s terms can feed only its {' or '.join(family.links)}."
             )
-    releasing = [term.label for term in model.terms if getattr(term, "release", None)]
+    releasing = [term.label for term in model.terms if term._releases]
     if len(releasing) + bool(model._lags) > 1 and releasing:
         raise ModelError(f"{releasing[0]} has a release, which cannot be combined with lag() or with another release.")
     if releasing and len(model._terms) > len(model.terms):

@@ -205,7 +205,7 @@ class Model:
 
     @lazy
     def _releases(self) -> bool:
-        return any(getattr(term, "release", None) for term in self.terms)
+        return any(term._releases for term in self.terms)
 
     @lazy
     def _transform(self) -> Transform:

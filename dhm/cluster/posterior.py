@@ -16,6 +16,7 @@ from dhm.inference.space import Space
 from dhm.statespace.convergence import effective_size
 from dhm.statespace.engine import Engine
 from dhm.statespace.jit import Array
+from dhm.statespace.table import Table
 
 Result = TypeVar("Result")
 
@@ -23,7 +24,7 @@ Result = TypeVar("Result")
 class PooledSpace(Space):
     """The same hyperparameters, with another engine."""
 
-    def engine(self, values: dict[str, Any], history: History | None = None) -> Engine:
+    def engine(self, values: dict[str, Any], history: History | None = None, only: Table | None = None) -> Engine:
         return Pooled(self.system(values, history))
 
     def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:

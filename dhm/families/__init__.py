@@ -1,6 +1,6 @@
 """How observations scatter about the linear predictor."""
 
-from dhm.families.base import Family
+from dhm.families.base import IDENTITY, LOG, LOGIT, Family, Guess, Link
 from dhm.families.binomial import Binomial
 from dhm.families.gamma import Gamma
 from dhm.families.gaussian import Gaussian
@@ -10,4 +10,19 @@ from dhm.families.negative_binomial import NegativeBinomial
 from dhm.families.poisson import Poisson
 from dhm.families.student import StudentT
 
-__all__ = ["GEV", "GPD", "Binomial", "Family", "Gamma", "Gaussian", "NegativeBinomial", "Poisson", "StudentT"]
+__all__ = [
+    "GEV",
+    "GPD",
+    "IDENTITY",
+    "LOG",
+    "LOGIT",
+    "Binomial",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "Guess",
+    "Link",
+    "NegativeBinomial",
+    "Poisson",
+    "StudentT",
+]

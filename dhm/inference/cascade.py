@@ -8,12 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from dhm.data.future import carried_values
 from dhm.data.history import History
 from dhm.data.lags import find
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.errors import DataError
+from dhm.inference.feedback import fill_covariates
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.system import Rows, System
 
@@ -24,13 +23,7 @@ def with_every_series(history: History, schema: Schema, records: Records) -> Rec
     latest = old.size - 1 - np.unique(old.groups[::-1, 0], return_index=True)[1]
     new = old.take(latest.repeat(periods.size))._replace(period=np.tile(periods, latest.size))
     new = new.take(find(records.cells(), new.cells()) < 0)
-    for c, name in enumerate(schema.model._covariates):
-        new.values[:, c] = carried_values(history, c, new.groups[:, 0])
-        if (absent := np.isnan(new.values[:, c])).any():
-            where = schema.describe(new, int(absent.argmax()))
-            raise DataError(
-                f"The release needs {where} to be simulated, but {name!r} is not known there. Add that row."
-            )
+    fill_covariates(history, schema, new, "The release")
     return Records.joined([records, new._replace(y=np.full(new.y.shape, np.nan))])
 
 
@@ -39,7 +32,7 @@ class Cascade:
 
     def __init__(self, history: History, schema: Schema, records: Records, begin: int) -> None:
         design, model = history.design, schema.model
-        i = next(i for i, term in enumerate(model.terms) if getattr(term, "release", None))
+        i = next(i for i, term in enumerate(model.terms) if term._releases)
         self.term = cast(Any, model.terms[i])
         self.block, self.own, self.begin = design.places[i].block, design.rows(schema, records, history.first), begin
         self.channel, cells = design.layout.channels[self.block], self.term.grid.size

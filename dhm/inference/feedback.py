@@ -23,6 +23,20 @@ class Stranded(DataError):
         self.rows = rows
 
 
+def fill_covariates(history: History, schema: Schema, rows: Records, cause: str) -> None:
+    """Give rows that nobody asked for the history's covariates, or those that never vary within their series."""
+    old = history.records
+    at = find(old.cells(), rows.cells())
+    for c, name in enumerate(schema.model._covariates):
+        rows.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)
+        if (absent := np.isnan(rows.values[:, c])).any():
+            rows.values[absent, c] = carried_values(history, c, rows.groups[absent, 0])
+        if (absent := np.isnan(rows.values[:, c])).any():
+            where = schema.describe(rows, int(absent.argmax()))
+            message = f"{cause} needs {where} to be simulated, but {name!r} is not known there. Add that row."
+            raise Stranded(message, rows.take(absent))
+
+
 def with_ancestors(history: History, schema: Schema, records: Records) -> Records:
     """The records, then a row for each earlier period whose unknown response they depend on."""
     model, old, plain = schema.model, history.records, len(schema.model._covariates)
@@ -49,15 +63,7 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
             history.require_whole(
                 f"Simulating the missing value of {schema.describe(new, int(past.argmax()))} for a lag"
             )
-        at = find(old.cells(), new.cells())
-        for c, name in enumerate(model._covariates):
-            new.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)
-            if (absent := np.isnan(new.values[:, c])).any():
-                new.values[absent, c] = carried_values(history, c, new.groups[absent, 0])
-            if (absent := np.isnan(new.values[:, c])).any():
-                where = schema.describe(new, int(absent.argmax()))
-                message = f"A lag needs {where} to be simulated, but {name!r} is not known there. Add that row."
-                raise Stranded(message, new.take(absent))
+        fill_covariates(history, schema, new, "A lag")
         records = with_lags(schema, Records.joined([records, new]), old)
 
 

@@ -13,12 +13,12 @@ from dhm.data.history import History
 from dhm.data.schema import Schema
 from dhm.data.units import Sizes, plausible_units
 from dhm.inference.likelihood import Likelihood
+from dhm.inference.noise import noise_parameters, scale_parameter
 from dhm.inference.observing import Observed, decorrelating
 from dhm.inference.pooling import Pool
 from dhm.matching import inheriting
-from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
-from dhm.priors import HalfNormal, InverseWishart, Prior
-from dhm.statespace.between import kron
+from dhm.parameters import Known
+from dhm.priors import Prior
 from dhm.statespace.convergence import Convergence
 from dhm.statespace.engine import Engine, engine_for
 from dhm.statespace.evidence import Scale
@@ -26,12 +26,11 @@ from dhm.statespace.hierarchy import read_scale
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 from dhm.statespace.system import Block, Jump, System
+from dhm.statespace.table import Table
 from dhm.terms.dynamics import Dynamics
 
-# A default noise sd is at least this share of the data's. Without a floor, constant data would have no mode.
-LEAST_NOISE = 1e-6
 OFFSETS = "obs.offsets"
-# Likewise a constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
+# A constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
 LEAST_OFFSET = -7.0
 
 
@@ -66,11 +65,11 @@ class Space:
         dynamics = tuple(
             map(Dynamics, model._terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
         )
-        scale = (scale := _scale(model, sizes)) and inheriting(scale, inherited.get("scale"))
+        scale = (scale := scale_parameter(model, sizes)) and inheriting(scale, inherited.get("scale"))
         likelihood = None if model._gaussian else Likelihood.of(history, sizes.guesses)
         noise = tuple(
             inheriting(p, inherited.get(p.name))
-            for p in (likelihood.parameters if likelihood else _noise(model, sizes))
+            for p in (likelihood.parameters if likelihood else noise_parameters(model, sizes))
         )
         return cls(history, dynamics, noise, scale, likelihood).pooling(history)
 
@@ -184,6 +183,11 @@ class Space:
         total = sum(self.parameters[name].log_density(own[at]) for name, at in self.places.items())
         return total if self.pool is None else total + self.pool.log_density(x[own.size :], spread)
 
+    def tilt(self, x: Array, periods: int) -> float:
+        """About what integrating out any fields of coefficients would add to the log density."""
+        own = {name: (self.parameters[name], x[at]) for name, at in self.places.items()} if self.tied else {}
+        return sum(dynamics.term._tilt(own, periods) for dynamics in self.dynamics)
+
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
         """Values from the prior."""
         values = {name: parameter.draw(rng) for name, parameter in self.parameters.items()}
@@ -235,8 +239,8 @@ class Space:
         factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.model._responses)
         for terms, places in zip(self.design.terms, self.located(history.schema), strict=True):
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
-            own = own if factor is None else [_times(factor, block) for block in own]
-            blocks.append(_stacked(own, () if q == self.design.width else (q,)))
+            own = own if factor is None else [block.for_responses(factor) for block in own]
+            blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
         for term, period, copies, variance in self.breaks:
             b, at = self.design.places[term]
             whole = np.zeros_like(blocks[b].W)
@@ -244,9 +248,9 @@ class Space:
             blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, copies, whole)))
         return System(self.design.layout, tuple(blocks), self.variances(values))
 
-    def engine(self, values: dict[str, Any], history: History | None = None) -> Engine:
-        """What answers for the system."""
-        engine = engine_for(self.system(values, history))
+    def engine(self, values: dict[str, Any], history: History | None = None, only: Table | None = None) -> Engine:
+        """What answers for the system. `only` is the table, if no more than its evidence and slopes will be asked."""
+        engine = engine_for(self.system(values, history), only if self.integrated else None)
         if self.likelihood is not None:
             return Observed(engine, self.likelihood.reading(values))
         return (
@@ -262,54 +266,3 @@ class Space:
         values = self.values(x)
         found = ((d.term.label, d.kernel.doubt(d.structure(values))) for d in self.dynamics if d.kernel)
         return [f"In {label}: {doubt}" for label, doubt in found if doubt]
-
-
-def _noise(model: Any, sizes: Sizes) -> tuple[Known, ...]:
-    family, sd = model.family, sizes.noise
-    if len(model._terms) > len(model.terms):
-        return ()
-    if family.sd is None and family.variance is None and model.scale is None and sizes.scale.size == 1:
-        noise: Known = Scalar("obs.sd", HalfNormal(sd), LEAST_NOISE * sd, guess=0.5 * sd * sizes.roughness)
-    else:
-        given = next(value for value in (family.sd, family.variance, 1.0) if value is not None)
-        noise = size_parameter("obs.sd", given, 0.5 * sd * sizes.roughness, squared=family.variance is not None)
-    return (noise, size_parameter("obs.spread", family.spread or HalfNormal(1.0), 0.4)) if family.by else (noise,)
-
-
-def _scale(model: Any, sizes: Sizes) -> Known | None:
-    """By default, several responses have uniform correlations. With no noise to fix their size, the terms carry it."""
-    q = sizes.scale.size
-    if q == 1:
-        return (
-            None
-            if model.scale is None
-            else Known("scale", model.scale)
-            if model._gaussian
-            else Scalar("scale", model.scale)
-        )
-    if model.scale is None and not model._gaussian:
-        return Shape("scale", InverseWishart(q + 1, np.eye(q)), model._responses, units=sizes.scale)
-    if model.scale is None:
-        return Covariance("scale", InverseWishart(q + 1, np.diag(sizes.scale**2)), model._responses, 1.0)
-    return Covariance("scale", model.scale, model._responses)
-
-
-def _times(factor: Array, block: Block) -> Block:
-    """A term's block with a copy of its states for each response, under their covariance."""
-    inflate = None if block.inflate is None else kron(np.ones_like(factor), block.inflate)
-    G, W, C0 = kron(np.eye(len(factor)), block.G), kron(factor, block.W), kron(factor, block.C0)
-    return block._replace(G=G, W=W, m0=block.m0.T.ravel(), C0=C0, inflate=inflate)
-
-
-def _stacked(blocks: list[Block], columns: tuple[int, ...]) -> Block:
-    """Independent terms as one block."""
-    if len(blocks) == 1:
-        return blocks[0]
-    p, at = sum(len(block.G) for block in blocks), slice(0, 0)
-    (G, W, C0, inflate), m0 = np.zeros((4, p, p)), np.zeros((p, *columns))
-    for block in blocks:
-        at = slice(at.stop, at.stop + len(block.G))
-        G[at, at], W[at, at], C0[at, at], m0[at] = block.G, block.W, block.C0, block.m0
-        if block.inflate is not None:
-            inflate[at, at] = block.inflate
-    return Block(G, W, m0, C0, inflate if any(block.inflate is not None for block in blocks) else None)

@@ -17,8 +17,6 @@ from dhm.statespace.table import Table
 # What extreme hyperparameters can raise. Such a point has no density.
 _FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
 _IMPOSSIBLE = Evidence(0.0, math.inf, 0.0)
-# About what one period says of a cell's own lag: 1 if its states were known, and less as they are not.
-OWN_INFORMATION = 0.7
 
 
 class Point(NamedTuple):
@@ -48,31 +46,13 @@ class Target:
         """The log density."""
         try:
             with np.errstate(all="ignore"):
-                return self._point(x, self._engine(self.space.values(x)).evidence(self.table))
+                engine = self.space.engine(self.space.values(x), only=self.table)
+                return self._point(x, engine.evidence(self.table))
         except _FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
 
-    def _engine(self, values: dict[str, Any]) -> Differentiable:
-        """No state is kept here, so a small model of several responses may use the engine that takes them at once."""
-        if (
-            self.table.rows.y.ndim > 1
-            and self.scale
-            and not self.table.layout.single
-            and self.table.dense_cost < self.table.cost
-        ):
-            from dhm.statespace.dense import Dense
-
-            return Dense(self.space.system(values))
-        return cast(Differentiable, self.space.engine(values))
-
     def _log_prior(self, x: Array) -> float:
-        total = self.space.log_prior(x)
-        for dynamics in self.space.dynamics if self.marginal else ():
-            if (name := f"{dynamics.term.label}.own.sd") in self.space.places:
-                # The joint mode would fit each cell's own lag to its noise. This is Laplace's factor for the cells.
-                sd = self.space.parameters[name].value(x[self.space.places[name]])
-                total -= dynamics.term.by.size / 2 * math.log1p(OWN_INFORMATION * self.table.end * sd**2)
-        return total
+        return self.space.log_prior(x) + (self.space.tilt(x, self.table.end) if self.marginal else 0.0)
 
     def _point(self, x: Array, evidence: Evidence) -> Point:
         if not evidence.finite or np.trace(np.atleast_2d(evidence.squares)) < -1e-3:
@@ -112,33 +92,37 @@ class Target:
 
     def _differentiate(self, x: Array) -> tuple[Point, Array]:
         space, gradient, own = self.space, np.zeros(x.size), len(self.space.owners)
-
-        def moved(j: int, step: float) -> Array:
-            return x + step * (np.arange(x.size) == j)
-
         for j in self._by_differences:
-            gradient[j] = (self.at(moved(j, 1e-4)).log_density - self.at(moved(j, -1e-4)).log_density) / 2e-4
+            gradient[j] = (self.at(_moved(x, j, 1e-4)).log_density - self.at(_moved(x, j, -1e-4)).log_density) / 2e-4
         if len(self._by_differences) == x.size:
             return self.at(x), gradient
         values = space.values(x)
-        engine = self._engine(values)
+        engine = cast(Differentiable, space.engine(values, only=self.table))
         system, (evidence, slopes) = engine.system, engine.gradient(self.table, self.scale)
-        # The map to the matrices is cheap, so it is differenced: terms need not supply derivatives.
         for j in set(range(own)) - self._by_differences:
-            if space.pool is None and not (self.marginal and space.tied) and slopes.expected is None:
-                parameter, at = space.parameters[name := space.owners[j]], space.places[name]
-                up = moved(j, 1e-7)[at]
-                change = _change(slopes, space.system(values | {name: parameter.value(up)}), system)
-                gradient[j] = (change + parameter.log_density(up) - parameter.log_density(x[at])) / 1e-7
-                continue
-            up, down = moved(j, 1e-5), moved(j, -1e-5)
-            change = _change(slopes, space.system(space.values(up)), space.system(space.values(down)))
-            gradient[j] = (change + self._log_prior(up) - self._log_prior(down)) / 2e-5
+            gradient[j] = self._through_matrices(x, j, values, system, slopes)
         if space.pool is not None:
             by_typical = gradient[space.places.get("obs.sd", slice(0))].sum()
             by_offset = 2 * system.V * slopes.V * (values[OFFSETS] > LEAST_OFFSET)
             gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], by_offset, by_typical)
         return self._point(x, evidence), gradient
+
+    def _through_matrices(self, x: Array, j: int, values: dict[str, Any], system: System, slopes: Gradient) -> float:
+        """One coordinate's slope. The map to the matrices is differenced, so terms need not supply derivatives."""
+        space, name = self.space, self.space.owners[j]
+        if space.pool is None and not (self.marginal and space.tied) and slopes.expected is None:
+            # It moves only its own parameter and prior, and the change is linear. That is far less work than below.
+            parameter, at = space.parameters[name], space.places[name]
+            up = _moved(x, j, 1e-7)[at]
+            change = _change(slopes, space.system(values | {name: parameter.value(up)}), system)
+            return (change + parameter.log_density(up) - parameter.log_density(x[at])) / 1e-7
+        up, down = _moved(x, j, 1e-5), _moved(x, j, -1e-5)
+        change = _change(slopes, space.system(space.values(up)), space.system(space.values(down)))
+        return (change + self._log_prior(up) - self._log_prior(down)) / 2e-5
+
+
+def _moved(x: Array, j: int, step: float) -> Array:
+    return x + step * (np.arange(x.size) == j)
 
 
 def _change(slopes: Gradient, new: System, old: System) -> float:

@@ -78,9 +78,7 @@ def effect(posterior: Posterior, terms: list[int], frame: pd.DataFrame) -> Mixtu
     x = np.where(channels_of(posterior.history, terms), rows.x, 0.0)
     if np.isnan(x).any():
         raise ModelError("A term on a lag cannot be mapped apart from the rest. Leave it out, or give no term.")
-    if records.period.max() > posterior.history.last + 1 and any(
-        getattr(schema.model.terms[i], "release", 0) for i in terms
-    ):
+    if records.period.max() > posterior.history.last + 1 and any(schema.model.terms[i]._releases for i in terms):
         raise ModelError("Beyond the next period, a term that releases depends on values not yet seen. Map the whole.")
     asked = inquiry(posterior, schema, rows._replace(x=x), fed_by(schema.model, terms))
     return mixed(posterior, asked.count, "smoothed", asked.law)[0]

@@ -1,6 +1,6 @@
 """Structures: how a term's copies are tied together."""
 
-from dhm.space.base import Structure
+from dhm.space.base import Kernel, Structure
 from dhm.space.grid import Grid
 from dhm.space.matern import Matern
 from dhm.space.mesh import Mesh
@@ -8,4 +8,4 @@ from dhm.space.mrf import MRF
 from dhm.space.spde import SPDE
 from dhm.space.unstructured import Unstructured
 
-__all__ = ["MRF", "SPDE", "Grid", "Matern", "Mesh", "Structure", "Unstructured"]
+__all__ = ["MRF", "SPDE", "Grid", "Kernel", "Matern", "Mesh", "Structure", "Unstructured"]

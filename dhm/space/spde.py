@@ -12,7 +12,7 @@ from dhm.priors import Prior
 from dhm.space.base import Kernel, Labels
 from dhm.space.coordinates import Continuous, points, range_parameter
 from dhm.space.locator import side_lengths
-from dhm.space.mesh import Mesh, interpolation
+from dhm.space.mesh import Mesh
 from dhm.space.mesh_checks import read_pairs
 from dhm.space.resolution import default_mesh
 from dhm.space.solver import Solver
@@ -133,10 +133,6 @@ class MeshKernel(Kernel):
     def log_determinant(self, values: list[Any]) -> float:
         """Of Q."""
         return self._solver.log_determinant(values[0])
-
-    def projector(self, places: Array) -> sparse.csr_array:
-        """A, which takes the field at the nodes to the field at these places."""
-        return interpolation(*_unpack(places), len(self.mesh.nodes))
 
     def doubt(self, values: list[Any]) -> str | None:
         reach, unit, option = float(values[0]), " km" * self.sphere, ", sphere=True" * self.sphere

@@ -77,8 +77,11 @@ def solver_for(system: System, table: Table) -> Solver:
     return (Dense if table.solver_cost == table.dense_cost else Grouped)(system).solver(table)
 
 
-def engine_for(system: System) -> Engine:
-    """The engine that suits a system's structure."""
+def engine_for(system: System, only: Table | None = None) -> Engine:
+    """The engine that suits a system's structure.
+
+    With `only`, no state is kept beyond that table, so several responses may go to the dense engine if it is cheaper.
+    """
     from dhm.statespace.grouped import Grouped
     from dhm.statespace.single import Single
 
@@ -86,7 +89,8 @@ def engine_for(system: System) -> Engine:
         from dhm.statespace.meshed import Meshed
 
         return Meshed(system)
-    if system.layout.dense:
+    several = only is not None and only.rows.y.ndim > 1 and not system.layout.single and only.dense_cost < only.cost
+    if system.layout.dense or several:
         from dhm.statespace.dense import Dense
 
         return Dense(system)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dhm.statespace.between import Between
+from dhm.statespace.between import Between, kron
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.lazy import lazy
 
@@ -89,6 +89,26 @@ class Block(NamedTuple):
         """Whether its states never change."""
         driven = self.W.any() or self.jumps or self.inflate is not None or self.coupling is not None
         return not driven and bool((np.eye(len(self.G)) == self.G).all())
+
+    def for_responses(self, factor: Array) -> "Block":
+        """With a copy of its states for each response, under their covariance."""
+        inflate = None if self.inflate is None else kron(np.ones_like(factor), self.inflate)
+        G, W, C0 = kron(np.eye(len(factor)), self.G), kron(factor, self.W), kron(factor, self.C0)
+        return self._replace(G=G, W=W, m0=self.m0.T.ravel(), C0=C0, inflate=inflate)
+
+    @staticmethod
+    def joined(blocks: "list[Block]", columns: tuple[int, ...]) -> "Block":
+        """Independent terms as one block."""
+        if len(blocks) == 1:
+            return blocks[0]
+        p, at = sum(len(block.G) for block in blocks), slice(0, 0)
+        (G, W, C0, inflate), m0 = np.zeros((4, p, p)), np.zeros((p, *columns))
+        for block in blocks:
+            at = slice(at.stop, at.stop + len(block.G))
+            G[at, at], W[at, at], C0[at, at], m0[at] = block.G, block.W, block.C0, block.m0
+            if block.inflate is not None:
+                inflate[at, at] = block.inflate
+        return Block(G, W, m0, C0, inflate if any(block.inflate is not None for block in blocks) else None)
 
 
 class System(NamedTuple):

@@ -1,10 +1,23 @@
 """The terms whose sum is a model's linear predictor."""
 
 from dhm.terms.autoregression import AR
-from dhm.terms.base import Term
+from dhm.terms.base import Component, Term
 from dhm.terms.lattice import VAR, Release
 from dhm.terms.regression import Dynamic, Noise, Regression
 from dhm.terms.seasonal import Seasonal
 from dhm.terms.trend import Intercept, Level, Trend
 
-__all__ = ["AR", "VAR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Release", "Seasonal", "Term", "Trend"]
+__all__ = [
+    "AR",
+    "VAR",
+    "Component",
+    "Dynamic",
+    "Intercept",
+    "Level",
+    "Noise",
+    "Regression",
+    "Release",
+    "Seasonal",
+    "Term",
+    "Trend",
+]

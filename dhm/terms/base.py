@@ -144,6 +144,15 @@ class Term:
         """That G. `peaks` gives a grid's largest response in each period and cell."""
         return None
 
+    @property
+    def _releases(self) -> bool:
+        """Whether that G depends on the response."""
+        return False
+
+    def _tilt(self, learned: dict[str, tuple[Known, Array]], periods: int) -> float:
+        """Laplace's log factor for any field among its coefficients, from each parameter and its coordinates."""
+        return 0.0
+
     def transition(self, coefficients: list[Any], size: int) -> Array:
         """G."""
         return np.eye(size)

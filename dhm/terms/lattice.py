@@ -1,5 +1,6 @@
 """The nearest-neighbour vector autoregression on a grid."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from dhm.statespace.lazy import lazy
 from dhm.terms.base import Component, Expand, Term, describe
 
 SIDES = {"north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}
+# About what one period says of a cell's own lag: 1 if its states were known, and less as they are not.
+OWN_INFORMATION = 0.7
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,6 +171,17 @@ class VAR(Term):
     @property
     def coupled(self) -> bool:
         return True
+
+    @property
+    def _releases(self) -> bool:
+        return self.release is not None
+
+    def _tilt(self, learned: dict[str, tuple[Known, Array]], periods: int) -> float:
+        if f"{self.label}.own.sd" not in learned:
+            return 0.0
+        # Without this, the joint mode would fit each cell's own lag to its noise.
+        sd, x = learned[f"{self.label}.own.sd"]
+        return -self.grid.size / 2 * math.log1p(OWN_INFORMATION * periods * sd.value(x) ** 2)
 
     @property
     def _sides(self) -> tuple[Any, ...]:

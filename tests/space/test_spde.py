@@ -69,7 +69,7 @@ def test_everything_equals_the_dense_inverse(name, reach):
     stations, values = FEW * (20 if sphere else 1), [reach * (2000 if sphere else 1)]
     mesh = Mesh.around(stations, edge=400 if sphere else 0.15, sphere=sphere)
     kernel, at = settle(stations, sphere=sphere, mesh=right_angled() if name == "right-angled" else mesh)
-    Q, A = kernel.precision(values).toarray(), kernel.projector(at).toarray()
+    Q, A = kernel.precision(values).toarray(), kernel.mesh.projector(stations).toarray()
     dense, some = A @ np.linalg.solve(Q, A.T), np.array([7, 3, 3])
     close(kernel.covariance(values, at, at), dense, 1e-9)
     close(kernel.covariance(values, at[some], at[5:]), dense[some, 5:], 1e-9)
