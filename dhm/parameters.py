@@ -1,6 +1,7 @@
 """Hyperparameters, and the maps to them from the unconstrained numbers that optimisers and samplers move."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +60,7 @@ class Scalar(Known):
         if isinstance(prior, Normal) and (np.ndim(prior.mean) or np.ndim(prior.sd) or prior.sd == 0):
             raise ModelError(f"{self.name} is one number, so its prior needs one mean and a positive sd: {prior!r}.")
         if isinstance(prior, InverseWishart):
-            raise ModelError(f"{self.name} is one number. InverseWishart is a prior for variance= only.")
+            raise ModelError(f"{self.name} is one number, and InverseWishart is for a matrix. Try InverseGamma.")
         if self.bounds[0] >= self.bounds[1] or self._mass[1] <= self._mass[0]:
             raise ModelError(f"{self.name} must be from {self.lowest:g} to {self.highest:g}, where {prior!r} is zero.")
 
@@ -165,12 +166,7 @@ class Covariance(Known):
         return np.asarray(Scale(*self.given.as_squares()).draw(rng, 1)[0])
 
     def report(self, value: Array) -> dict[str, float]:
-        term, sd, names = self.name.removesuffix(".variance"), np.sqrt(value.diagonal()), self.labels
-        if len(names) == 1:
-            return {f"{term}.sd": sd[0]}
-        pairs = zip(*self._below, strict=True)
-        correlations = {f"{term}.corr[{names[j]},{names[i]}]": value[i, j] / sd[i] / sd[j] for i, j in pairs}
-        return {f"{term}.sd[{name}]": s for name, s in zip(names, sd, strict=True)} | correlations
+        return matrix_rows(self.name, self.labels, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +201,17 @@ class Shape(Covariance):
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self._normalised(super().draw(rng))
+
+
+def matrix_rows(name: str, labels: Sequence[str], value: Array) -> dict[str, float]:
+    """A covariance as the rows of a summary: its sds, and the correlations of whatever varies."""
+    term, sd = name.removesuffix(".variance"), np.sqrt(value.diagonal())
+    size, corr = (name, f"{name}_corr") if name.endswith(".spread") else (f"{term}.sd", f"{term}.corr")
+    if len(labels) == 1:
+        return {size: sd[0]}
+    pairs = ((i, j) for i in range(len(labels)) for j in range(i) if sd[i] and sd[j])
+    correlations = {f"{corr}[{labels[j]},{labels[i]}]": value[i, j] / sd[i] / sd[j] for i, j in pairs}
+    return {f"{size}[{label}]": s for label, s in zip(labels, sd, strict=True)} | correlations
 
 
 def is_number(value: Any) -> bool:

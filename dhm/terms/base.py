@@ -48,7 +48,7 @@ def read_names(value: Any, what: str) -> tuple[str, ...]:
 def check_column(value: Any, what: str) -> None:
     """Refuse anything but a column's name or a derived column."""
     if not isinstance(value, str | Derived):
-        raise ModelError(f"{what} is {value!r}. Give a column's name, or a derived column such as dhm.size().")
+        raise ModelError(f"{what} is {value!r}. Give one column's name, or a derived column such as dhm.size().")
 
 
 def frozen(value: Any) -> Any:
@@ -87,7 +87,8 @@ class Term:
     initial : priors.Normal, optional
         A shared term's state one period before the first row. By default it is wide, and scaled to the data.
     spread : float, prior or sequence, optional
-        With `by`, the sd across groups of the zero-mean starting state. By default it is learned.
+        With `by`, the sd across groups of the zero-mean starting state. By default it is learned. To correlate the
+        components, as a random intercept and slope, give an `InverseWishart` on their covariance, or "full".
     by : str, list of str or structure, optional
         Give each group its own copy. By default all rows share one. Under a structure, such as `Matern`, the copies
         are correlated.
@@ -191,6 +192,10 @@ class Term:
             or (isinstance(variance, tuple) and np.ndim(variance) == 2)
         )
 
+    @property
+    def _correlated_start(self) -> bool:
+        return isinstance(self.spread, InverseWishart) or self.spread == "full"
+
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
@@ -221,8 +226,9 @@ class Term:
                 raise ModelError(f"The discount of {self.label} is {self.discount!r}. Give a number in (0, 1].")
         if isinstance(self.variance, tuple) and any(isinstance(row, tuple) for row in self.variance):
             read_matrices(self.variance, f"The variance of {self.label}", variance=True)
-        for name in ("sd", "spread") if self.has_matrix else ("sd", "variance", "spread"):
-            value = getattr(self, name)
+        matrices = {"variance": self.has_matrix, "spread": self._correlated_start}
+        for name in ("sd", "variance", "spread"):
+            value = None if matrices.get(name) else getattr(self, name)
             for item in value if isinstance(value, tuple) else (value,):
                 check_size(item, f"The {name} of {self.label}")
 

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dhm.errors import ModelError
 from dhm.matching import inheriting
-from dhm.parameters import Covariance, Known, size_parameter
+from dhm.parameters import Covariance, Known, matrix_rows, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Normal
 from dhm.space.base import Kernel
 from dhm.statespace.between import Between
@@ -18,7 +18,7 @@ from dhm.terms.base import Component, Term
 
 # A default initial sd is this many times the size that would explain all the data.
 WIDE = 10.0
-# A default inverse Wishart has sds of about this share of the data's change from period to period.
+# A default inverse Wishart has sds of about this share of the data's change from period to period, or of their spread.
 FULL_SHARE = 0.2
 
 
@@ -48,15 +48,18 @@ class Dynamics:
         self.coefficients = [c for own in self._sets for c in own]
         self.parameters: dict[str, Known] = {c.name: c for c in self.coefficients}
         self._matrix: str | None = None
+        self._start: str | None = None
         self.sds: list[str | None] = [None] * p
         self.spreads: list[str | None] = []
         self.initial: Normal | None = None
         if term.has_matrix:
-            self._matrix = self._add_matrix()
+            self._matrix = self._add_matrix("variance", units.roughness * units.change)
         elif not term.constant and term.discount is None:
             given, squared = (term.sd, False) if term.variance is None else (term.variance, True)
             self.sds = self._add_sizes("sd", given, units.change, 0.2 * units.roughness, squared)
-        if term.by and not term.stationary:
+        if term._correlated_start:
+            self._start = self._add_matrix("spread", units.start)
+        elif term.by and not term.stationary:
             self.spreads = self._add_sizes("spread", term.spread, units.start, 0.4, False)
         elif not term.stationary:
             default = (v if v.size > 1 else v[0] for v in (units.centre.T.ravel(), WIDE * units.start))
@@ -94,17 +97,15 @@ class Dynamics:
             names = ", ".join(c.name for c in self.components)
             raise ModelError(f"The {what} of {self.term.label} has size {length}, but its components are: {names}.")
 
-    def _add_matrix(self) -> str:
-        given, name = self.term.variance, f"{self.term.label}.variance"
+    def _add_matrix(self, what: str, units: Array) -> str:
+        given, name = getattr(self.term, what), f"{self.term.label}.{what}"
         if given == "full":
-            given = InverseWishart(
-                len(self.components) + 1, np.diag((FULL_SHARE * self.units.roughness * self.units.change) ** 2)
-            )
+            given = InverseWishart(len(self.components) + 1, np.diag((FULL_SHARE * units) ** 2))
         if isinstance(given, InverseWishart):
-            self._require_length(len(given.scale), "variance")
+            self._require_length(len(given.scale), what)
             self.parameters[name] = Covariance(name, given, tuple(c.name for c in self.components))
         else:
-            self._require_length(len(given), "variance")
+            self._require_length(len(given), what)
             self.parameters[name] = Known(name, np.array(given, float))
         return name
 
@@ -138,7 +139,7 @@ class Dynamics:
         p = len(self.components)
         G = self._G if self._G is not None else self._transition(values)
         W = values[self._matrix] if self._matrix else _diagonal(self.sds, values)
-        C0 = _diagonal(self.spreads, values) if self.spreads else self._C0
+        C0 = values[self._start] if self._start else _diagonal(self.spreads, values) if self.spreads else self._C0
         if self.term.stationary and not self.term.forgets:
             C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
             C0 = (C0 + C0.T) / 2
@@ -154,7 +155,10 @@ class Dynamics:
         shown = dict(values)
         for names in ([c.name for c in own] for own in self._sets):
             shown.update(zip(names, self.term.report([values[name] for name in names]), strict=True))
-        return {name: parameter.report(shown[name]) for name, parameter in self.parameters.items()}
+        rows = {name: parameter.report(shown[name]) for name, parameter in self.parameters.items()}
+        if self._matrix and not self.parameters[self._matrix].size:
+            rows[self._matrix] = matrix_rows(self._matrix, [c.name for c in self.components], values[self._matrix])
+        return rows
 
 
 def _diagonal(names: list[str | None], values: dict[str, Any]) -> Array:

@@ -160,7 +160,7 @@ class VAR(Term):
             )
         if not isinstance(self.release, Release | None):
             raise ModelError(f"The release of {self.label} is {self.release!r}. Give dhm.Release(threshold, rate).")
-        if self.has_matrix or len(self.on or ()) > 1:
+        if self.has_matrix or self._correlated_start or len(self.on or ()) > 1:
             raise ModelError(f"{self.label} has one state in a cell, so it takes one sd and feeds one parameter.")
         self.parameters(1.0)
 

@@ -1,7 +1,7 @@
 """Terms whose loadings are the user's columns."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class _OnColumns(Term):
     intercept: bool = False
 
     def __init__(self, *columns: Column, **options: Any) -> None:
+        if len(columns) == 1 and isinstance(listed := cast(Any, columns[0]), list | tuple):
+            columns = tuple(listed)
         settings = {field.name: field.default for field in fields(self)} | {"columns": columns}
         if unknown := options.keys() - (settings.keys() - {"columns"}):
             raise TypeError(f"{type(self).__name__}() got an unexpected keyword argument {unknown.pop()!r}")

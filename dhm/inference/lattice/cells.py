@@ -32,7 +32,7 @@ class Parts(NamedTuple):
             if getattr(d.term.by, "lattice", None) == grid
             and d.term.times is None
             and not d.term.inputs
-            and not d.term.has_matrix
+            and not (d.term.has_matrix or d.term._correlated_start)
         ]
         mean = next((d for d in cellwise if isinstance(d.term, Intercept)), None)
         nugget = next((d for d in cellwise if isinstance(d.term, Noise) and d.kernel is None), None)
