@@ -28,10 +28,12 @@ def spde_ar1(
     covariates: Any = (),
     transform: Any = None,
     station_effects: bool = False,
+    size: int = 15,
+    freq: Any = None,
 ) -> Model:
     """Lindström and Lindgren's model: a smooth mean surface, and a field on a mesh that is an AR(1) in time.
 
-    The mean is a broken linear trend in latitude plus a spline of 15 surfaces, so it needs about 20 stations or more.
+    The mean is a broken linear trend in latitude plus a spline.
 
     Parameters
     ----------
@@ -47,20 +49,31 @@ def spde_ar1(
     station_effects : bool
         Add a constant for each station, which the paper has not. Use it wherever close stations differ for good, as in
         mountains: otherwise the field bends to fit them, and overshoots between them. It rules out the sparse engine.
+    size : int
+        The spline's surfaces. The default needs about 20 stations or more.
+    freq : str or int, optional
+        As for `Model`.
     """
     lon, lat = _lon_lat(coords)
     terms = [
         Intercept(),
-        Regression(broken(lat), spline(lon, lat), *read_names(covariates, "covariates"), name="mean"),
+        Regression(broken(lat), spline(lon, lat, size=size), *read_names(covariates, "covariates"), name="mean"),
         AR(by=SPDE(lon, lat, sphere=True), name="field"),
     ]
     if station_effects:
         terms.append(Intercept(by=series or (lon, lat), name="station"))
-    return Model(response, terms, time=time, series=series, transform=transform)
+    return Model(response, terms, time=time, series=series, freq=freq, transform=transform)
 
 
 def extremes(
-    response: str, *, time: str, coords: Any, family: Any = _GEV, series: Any = None, covariates: Any = ()
+    response: str,
+    *,
+    time: str,
+    coords: Any,
+    family: Any = _GEV,
+    series: Any = None,
+    covariates: Any = (),
+    freq: Any = None,
 ) -> Model:
     """So and Wang's model of block maxima, or of exceedances.
 
@@ -77,6 +90,8 @@ def extremes(
     series : str or list of str, optional
         What identifies a station. Leave it out for exceedances, of which a station has several in a period.
     covariates : str or list of str, optional
+    freq : str or int, optional
+        As for `Model`.
     """
     if not isinstance(family, GEV | GPD):
         raise ModelError(f"family is {family!r}. Give families.GEV() or families.GPD(threshold=).")
@@ -96,4 +111,5 @@ def extremes(
             Intercept(by=field, on=name, name=f"{name}_field"),
             Noise(by=series or coords, on=name, name=f"{name}_nugget"),
         ]
-    return Model(response, [*terms, AR(on=free, variance="full")], time=time, series=series, family=family)
+    terms.append(AR(on=free, variance="full"))
+    return Model(response, terms, time=time, series=series, freq=freq, family=family)

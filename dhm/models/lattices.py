@@ -26,6 +26,7 @@ def lattice(
     series: Any = None,
     covariates: Any = (),
     transform: Any = None,
+    freq: Any = None,
 ) -> Model:
     """Wikle, Berliner and Cressie's model of stations on a grid.
 
@@ -43,7 +44,8 @@ def lattice(
         What identifies a station.
     covariates : str or list of str, optional
         More columns for the mean, such as elevation.
-    transform : optional
+    transform, freq : optional
+        As for `Model`.
     """
     terms = _mean(grid, 1, covariates)
     if period is not None:
@@ -52,7 +54,7 @@ def lattice(
             Regression(fourier(period, 1), times=grid.trend(along=c), name=f"seasonal[{c}]") for c in grid.columns
         ]
     terms += [VAR(grid, own=MRF(grid), name="anomaly"), Noise(by=grid, name="nugget")]
-    return Model(response, terms, time=time, series=series, transform=transform)
+    return Model(response, terms, time=time, series=series, freq=freq, transform=transform)
 
 
 def earthquake(
@@ -64,6 +66,7 @@ def earthquake(
     series: Any = None,
     covariates: Any = (),
     transform: Any = None,
+    freq: Any = None,
 ) -> Model:
     """Natvig and Tvete's models of each cell's largest magnitude in each period. They do not predict large earthquakes.
 
@@ -76,7 +79,7 @@ def earthquake(
     variant : {1, 2, 3, "main"}
         1 is an MRF mean about a quadratic surface. 2 adds a nearest-neighbour VAR whose own lag is an MRF. 3 releases
         its strain after a magnitude above 3. "main" adds a field of growth.
-    series, covariates, transform : optional
+    series, covariates, transform, freq : optional
         As for `lattice`.
     """
     if isinstance(variant, bool) or variant not in (1, 2, 3, "main"):
@@ -85,4 +88,4 @@ def earthquake(
     if variant != 1:
         release, growth = None if variant == 2 else Release(3.0), MRF(grid) if variant == "main" else None
         terms.append(VAR(grid, own=MRF(grid), release=release, growth=growth, name="strain"))
-    return Model(response, terms, time=time, series=series, transform=transform)
+    return Model(response, terms, time=time, series=series, freq=freq, transform=transform)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dhm.data.frames import Field, has_column
+from dhm.data.frames import Field, has_column, suggestion
 from dhm.data.future import match_rows
 from dhm.data.labels import Groups, Labels
 from dhm.errors import DataError, ModelError
@@ -91,6 +91,11 @@ class Forecast:
         """
         time = self._model.time
         names = [*(name for name in read_names(by, "by") if name not in (time, *self._several)), *self._several]
+        for name in (name for name in names if self._sums is None and not has_column(self._frame, name)):
+            raise DataError(
+                f"The forecast has no column {name!r}. {suggestion(name, list(self._frame))} A fit keeps only the "
+                "columns that its model uses: bring another in forecast's future=, beside the series columns."
+            )
         codes = [Labels().read(Field(self._frame, name))[0] for name in names]
         codes.append(Labels().encode(self._periods)[0])
         target, groups = Groups(len(codes)).encode(codes, len(self))

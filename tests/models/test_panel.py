@@ -78,3 +78,37 @@ def test_a_grouping_that_is_the_series_adds_nothing():
 def test_bad_options_are_named(option):
     with pytest.raises(dhm.ModelError, match=next(iter(option))):
         recipe(**option)
+
+
+def test_a_panel_of_small_counts_takes_a_family(sales):
+    small = sales[sales.shop < 12]
+    fit = recipe(family=dhm.families.NegativeBinomial()).fit(small[small.t < PAST], "map")
+    scores = fit.predict(small[small.t >= PAST]).score(small)
+    naive = small.y[small.t.between(PAST - 4, PAST - 1)].to_numpy()
+    assert scores.error.abs().mean() < np.abs(scores.actual - naive).mean()
+    assert (scores.lower >= 0).all() and (scores.upper % 1 == 0).all() and scores.covered.mean() > 0.8
+
+
+def test_a_panel_takes_several_responses(sales):
+    data = sales[sales.shop >= 48].assign(z=lambda rows: np.random.default_rng(0).binomial(rows.y, 0.5))
+    model = dhm.models.panel(["y", "z"], time="t", series="shop", period=4, transform="log")
+    means = model.fit(data, "map").forecast(1).to_frame().pivot(index="shop", columns="response", values="median")
+    np.testing.assert_allclose(means.z, means.y / 2, 0.1)
+
+
+def test_one_series_needs_no_label_and_freq_settles_the_period(sales):
+    one = sales[sales.shop == 59].assign(t=lambda rows: 5 * rows.t)
+    fit = recipe(series=None, groups=(), freq=5).fit(one[:PAST], "map")
+    scores = fit.forecast(4).score(one)
+    assert list(scores.t) == list(one.t[PAST:]) and (scores.error.abs() < 3 * scores.sd).all()
+    with pytest.raises(dhm.ModelError, match="series is None"):
+        recipe(series=None)
+
+
+def test_a_total_by_a_column_that_the_model_lacks_comes_through_future(sales):
+    fit = recipe(groups=(), period=None).fit(sales[sales.shop < 6], "map")
+    with pytest.raises(dhm.DataError, match=r"no column 'area'.*future="):
+        fit.forecast(1).aggregate("area")
+    forecast = fit.forecast(1, future=sales[["shop", "area"]].drop_duplicates())
+    each = forecast.to_frame()
+    np.testing.assert_allclose(forecast.aggregate("area").to_frame()["mean"], each.groupby(each.shop % 3)["mean"].sum())
