@@ -139,7 +139,8 @@ class Design:
             return None
         names = schema.expand(column)
         if len(names) != 1 or column in schema.categories:
-            raise ModelError(f"The times of {label} must be one numeric column, and {column!r} is not. Try by=.")
+            advice = "Try by=." if column in schema.categories else "Give it to a Regression instead."
+            raise ModelError(f"The times of {label} must be one numeric column, and {column!r} is not. {advice}")
         return names[0]
 
     def factors(self, term: int, component: Component) -> tuple[str, ...]:

@@ -27,6 +27,12 @@ if TYPE_CHECKING:
 LEAST_SIZE = 0.5
 
 
+def _two_rows(frame: pd.DataFrame, first: int, second: int) -> str:
+    """By their index or, where that does not tell them apart, by position."""
+    a, b = frame.index[first], frame.index[second]
+    return f"The rows at positions {first} and {second}" if a == b else f"Rows {a} and {b}"
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     """Everything remembered of the frames read so far."""
@@ -148,7 +154,8 @@ class Schema:
             codes = known.encode(field.values)[0]
             if (unseen := codes >= len(known)).any():
                 listed = ", ".join(map(shown, known.index[:8]))
-                raise field.fault(unseen, f"a category that the fit has not seen. It knows {listed}. Refit to add one.")
+                advice = f"Refit to add one, or use Intercept(by={field.name!r}), which takes new labels as they come."
+                raise field.fault(unseen, f"a category that the fit has not seen. It knows {listed}. {advice}")
             values = np.where(codes < 0, np.nan, codes)
         if (bad := np.isnan(values) & needed).any():
             raise field.fault(bad, "but a covariate is needed wherever a response is given or asked for. Fill it in.")
@@ -161,7 +168,7 @@ class Schema:
         if (same := np.flatnonzero(np.diff(records.cells()[order]) == 0)).size:
             first, second = order[same[0]], order[same[0] + 1]
             raise DataError(
-                f"Rows {frame.index[first]} and {frame.index[second]} are both {self.describe(records, first)}. "
+                f"{_two_rows(frame, first, second)} are both {self.describe(records, first)}. "
                 "Combine them, add the column that tells them apart to series=, "
                 + ("and then a lag has one value." if self.model._lags else "or leave series= out for replicates.")
             )
@@ -170,10 +177,10 @@ class Schema:
         by, seen = self.model.family.by, np.flatnonzero(records.present)
         cells = cells_of(records.groups[seen, self.model._grouping_of(by) or 0], records.period[seen])
         if (repeated := pd.Index(cells).duplicated()).any():
-            first, second = frame.index[seen[cells == cells[repeated.argmax()]][:2]]
+            first, second = seen[cells == cells[repeated.argmax()]][:2]
             raise DataError(
-                f"Rows {first} and {second} are in one period and one group of {by!r}, so they would share all their "
-                "noise. Move that by= from the Gaussian to a Noise term."
+                f"{_two_rows(frame, first, second)} are in one period and one group of {by!r}, so they would share "
+                "all their noise. Move that by= from the Gaussian to a Noise term."
             )
 
     def _sized(self, records: Records) -> Schema:

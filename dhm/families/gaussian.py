@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from dhm.errors import ModelError
 from dhm.families.base import IDENTITY, Family, Link
 from dhm.parameters import check_size
+from dhm.priors import InverseWishart
 from dhm.space.base import Structure
 from dhm.terms.base import read_names
 
@@ -34,6 +35,11 @@ class Gaussian(Family):
     def __post_init__(self) -> None:
         if self.sd is not None and self.variance is not None:
             raise ModelError("Gaussian has both sd and variance. Give one.")
+        if isinstance(self.variance, InverseWishart):
+            raise ModelError(
+                "Gaussian's variance is one number. For a covariance between responses, give the model scale=; "
+                "for one between groups, give by=dhm.Unstructured(column, prior=)."
+            )
         for name in ("sd", "variance", "spread"):
             check_size(getattr(self, name), f"Gaussian's {name}")
         if not isinstance(self.by, Structure):

@@ -25,7 +25,7 @@ from dhm.results.forecast import Forecast
 from dhm.results.left_out import left_out
 from dhm.results.levels import return_levels
 from dhm.results.overview import Overview
-from dhm.results.summary import cell_coefficients, describe, draws_frame, summary_frame
+from dhm.results.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
 from dhm.results.tables import beside, each_response, tails
 from dhm.statespace.lazy import lazy
 from dhm.statespace.machine import serial_blas
@@ -327,8 +327,7 @@ class Fit(Maps, Overview):
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
-        if not len(self._draws.columns) or len(self._draws) == 1:
-            raise ModelError(f'A fit by "{self.method}" has no draws. Give some variance a prior, and use "auto".')
+        require_draws(self._draws, self.method)
         try:
             import arviz_base
         except ImportError:

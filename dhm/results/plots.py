@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
-from dhm.errors import DataError, ModelError
-from dhm.results.summary import prior_draws, scale_draws
+from dhm.errors import DataError
+from dhm.results.summary import prior_draws, require_draws, scale_draws
 from dhm.statespace.jit import Array, Index
 from dhm.statespace.run import whole_number
 
@@ -139,8 +139,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
 
 
 def _draws(fit: Fit) -> pd.DataFrame:
-    if len(fit._draws) == 1 or not len(fit._draws.columns):
-        raise ModelError(f'A fit by "{fit.method}" has no draws to plot. Give some variance a prior, and use "auto".')
+    require_draws(fit._draws, fit.method)
     # Beside a mode, only the common scale is drawn.
     return fit._draws if fit._posterior.sampled else fit._draws.filter(regex="^scale")
 

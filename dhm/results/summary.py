@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from dhm.columns import Lag, Surface
+from dhm.errors import ModelError
 from dhm.inference.mixture import Mixture
 from dhm.inference.posterior import Posterior
 from dhm.inference.proposal import weighted_quantiles
@@ -38,6 +39,13 @@ def learned_values(posterior: Posterior, points: Array) -> pd.DataFrame:
         labels = history.schema.group_labels(history.design.noise or 0, np.arange(count)).values()
         names += [f"obs.sd[{','.join(map(str, group))}]" for group in zip(*labels, strict=True)]
     return pd.DataFrame(values, columns=names)
+
+
+def require_draws(draws: pd.DataFrame, method: str) -> None:
+    """Refuse a fit whose hyperparameters are one point."""
+    if len(draws) == 1 or not len(draws.columns):
+        advice = 'Fit it by "auto".' if len(draws.columns) else 'Give some variance a prior, and use "auto".'
+        raise ModelError(f'A fit by "{method}" has no draws. {advice}')
 
 
 def prior_draws(posterior: Posterior, count: int = 2000) -> pd.DataFrame:
