@@ -1,6 +1,7 @@
 """Small models across term x structure x family x method x responses, each put through everything that a fit does."""
 
 import itertools
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -22,6 +23,8 @@ TERMS = {
     "lag": lambda **k: dhm.Regression(dhm.lag("y", transform="log1p"), **k),
     "ar": dhm.AR,
     "noise": dhm.Noise,
+    "dynamic": lambda **k: dhm.Dynamic([1, "w"], [[0.5, 0.2], [0, 0.9]], variance="full", **k),
+    "slopes": lambda by, **k: dhm.Regression("w", intercept=True, by=by, spread=by and "full", **k),
     "var": lambda by, **k: dhm.VAR(GRID, neighbors=0.1, release=dhm.Release(3, 0.5) if by == "site" else None, **k),
 }
 STRUCTURES = {
@@ -57,24 +60,31 @@ def rows():
     return data.assign(v=data.u.mask(rng.random(len(data)) < 0.2))
 
 
-def combinations(count, methods):
+def cover(methods, strength):
+    """A few combinations that between them have every choice or, at strength 2, every pair of choices."""
     every = list(itertools.product(TERMS, STRUCTURES, range(len(FAMILIES)), RESPONSES, methods))
-    return [every[i] for i in np.random.default_rng(len(methods)).choice(len(every), count, replace=False)]
+    np.random.default_rng(list(methods[0].encode())).shuffle(every)
+    parts = {case: set(itertools.combinations(enumerate(case), strength)) for case in every}
+    wanted, chosen = set().union(*parts.values()), []
+    while wanted:
+        chosen.append(max(every, key=lambda case: len(parts[case] & wanted)))
+        wanted -= parts[chosen[-1]]
+    return chosen
+
+
+LONG = dict.fromkeys([*cover(["map"], 2), *(case for m in ("laplace", "gibbs", "auto") for case in cover([m], 1))])
 
 
 @pytest.mark.parametrize(
     ("term", "structure", "family", "responses", "method"),
-    [
-        *combinations(12, ["map"]),
-        *(pytest.param(*each, marks=pytest.mark.calibration) for each in combinations(10, ["laplace", "gibbs"])),
-    ],
+    [*cover(["map"], 1), *(pytest.param(*case, marks=pytest.mark.calibration) for case in LONG)],
 )
 def test_a_model_does_everything_or_is_refused_when_it_is_made(term, structure, family, responses, method, tmp_path):
     terms, data = [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")], rows()
     try:
         model = dhm.Model(RESPONSES[responses], terms, time="t", series="site", family=FAMILIES[family])
-    except dhm.ModelError:
-        assert term == "var"
+    except dhm.ModelError as error:
+        assert term == "var" and re.search("takes one response|has a release", str(error))
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dhm.InferenceWarning)
@@ -89,3 +99,4 @@ def test_a_model_does_everything_or_is_refused_when_it_is_made(term, structure, 
     total, each = forecast.aggregate().to_frame(), forecast.to_frame()
     np.testing.assert_allclose(total["mean"].sum(), each["mean"].sum())
     plt.close(forecast.plot([0]))
+    plt.close(fit.plot())

@@ -1,4 +1,4 @@
-"""A term and a family written outside the package."""
+"""A term, a family and a structure written outside the package."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,12 +8,11 @@ import pandas as pd
 from scipy import stats
 
 import dhm
-from dhm.families import Family, Gamma, Gaussian
-from dhm.families.base import LOG, Guess
+from dhm.families import LOG, Family, Gamma, Gaussian, Guess
 from dhm.parameters import Scalar
 from dhm.priors import Normal, Uniform
-from dhm.terms import Term
-from dhm.terms.base import Component
+from dhm.space import Kernel, Structure
+from dhm.terms import Component, Term
 from tests.frames import close, same_tables
 
 ROWS = pd.MultiIndex.from_product([range(40), list("abc")], names=["t", "site"]).to_frame(index=False)
@@ -59,6 +58,30 @@ class Waiting(Family):
         return {"mean": Guess(np.log(y), np.ones(y.size), 1.0)}
 
 
+@dataclass(frozen=True, repr=False)
+class Exchangeable(Structure):
+    """One learned correlation between every two groups."""
+
+    column: str
+
+    @property
+    def columns(self):
+        return (self.column,)
+
+    def kernel(self, labels):
+        return EqualCorrelation()
+
+
+class EqualCorrelation(Kernel):
+    parameters = (Scalar("corr", Uniform(0, 1)),)
+
+    def places(self, labels):
+        return np.asarray(*labels.values(), object)
+
+    def covariance(self, values, a, b):
+        return np.where(a[:, None] == b, 1.0, values[0])
+
+
 def model(term, family):
     return dhm.Model("y", [term], time="t", series="site", family=family)
 
@@ -82,3 +105,18 @@ def test_a_custom_family_equals_the_built_in_one_that_it_is_a_case_of():
     same_tables(own.forecast(2).to_frame(), built_in.forecast(2).to_frame(), 1e-2)
     exact = model(level, Waiting()).fit(data, seed=1).states("level")
     assert (abs(exact["mean"] - built_in.states("level")["mean"]) < 0.1 * exact.sd).all()
+
+
+def test_a_custom_structure_equals_the_two_terms_that_it_stands_for():
+    noise = Gaussian(sd=0.3)
+    custom = model(dhm.Level(by=Exchangeable("site"), sd=1.0, spread=1.0), noise)
+    data = custom.simulate(ROWS, seed=1)
+    fit = custom.fit(data, "map")
+    shared, own = np.sqrt(fit.summary().loc["level[site].corr", "mean"] * np.array([1, -1]) + [0, 1])
+    terms = [dhm.Level(sd=shared, initial=Normal(0, shared)), dhm.Level(by="site", sd=own, spread=own)]
+    same, rows = (
+        dhm.Model("y", terms, time="t", series="site", family=noise).fit(data),
+        ROWS[-3:].assign(site=list("abz")),
+    )
+    close(fit.loglik, same.loglik)
+    same_tables(fit.predict(rows).to_frame(), same.predict(rows).to_frame(), 1e-7)
