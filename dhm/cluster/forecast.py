@@ -89,7 +89,7 @@ class PooledForecast(_Partial):
         with dask.config.set(AS_GIVEN):
             return dd.from_delayed(frames.values, meta=meta, verify_meta=False)
 
-    def aggregate(self, by: Any = None, weights: Any = None) -> Totals:
+    def aggregate(self, by: Any = None, weights: Any = None, *, periods: int = 1) -> Totals:
         """The forecast of each period's sums, with the series' joint uncertainty. The model must have no transform.
 
         Parameters
@@ -98,8 +98,12 @@ class PooledForecast(_Partial):
             Give a sum for each value of these columns. By default, the grand total.
         weights : str or number, optional
             Multiply each row first, by a covariate, a column of `future` or one number.
+        periods : int, optional
+            Only 1.
         """
         schema, model = self._history.schema, self._history.schema.model
+        if periods != 1:
+            raise unsupported("totals over several periods", "Their means are the sums of each period's.")
         if model._transform != IDENTITY:
             remedy = 'Their intervals would need joint draws. Their means are the sums of to_frame()["mean"].'
             raise unsupported(f"totals under transform={model.transform!r}", remedy)

@@ -37,6 +37,8 @@ class Sums(NamedTuple):
     target: Index
     weights: Array
     keys: pd.DataFrame
+    periods: Index  # the first of each sum
+    span: int  # how many periods each covers
 
 
 class Forecast:
@@ -78,7 +80,7 @@ class Forecast:
             draws[order[done : done + batch.shape[1]]], done = batch.T, done + batch.shape[1]
         return draws
 
-    def aggregate(self, by: Any = None, weights: Any = None) -> Forecast:
+    def aggregate(self, by: Any = None, weights: Any = None, *, periods: int = 1) -> Forecast:
         """The forecast of each period's sums, with the rows' joint uncertainty.
 
         Parameters
@@ -88,6 +90,9 @@ class Forecast:
             `predict`, or of `future`, will do. Several responses are never added to each other.
         weights : str, number, array or mapping, optional
             Multiply each row first: by a column, one number, one for each row, or a mapping from the series' labels.
+        periods : int, optional
+            Also add up each run of this many periods, from the forecast's first: 3 turns months into quarters. A run is
+            labelled by its first period. To keep the series apart, name them in `by`.
         """
         time = self._model.time
         names = [*(name for name in read_names(by, "by") if name not in (time, *self._several)), *self._several]
@@ -97,15 +102,18 @@ class Forecast:
                 "columns that its model uses: bring another in forecast's future=, beside the series columns."
             )
         codes = [Labels().read(Field(self._frame, name))[0] for name in names]
-        codes.append(Labels().encode(self._periods)[0])
+        span = self._span * whole_number(periods, "periods")
+        starts = self._run_starts(span)
+        codes.append(Labels().encode(starts)[0])
         target, groups = Groups(len(codes)).encode(codes, len(self))
         first = np.zeros(len(groups), int)
         first[target] = np.arange(len(self))
-        keys = {time: self._schema.calendar.times(self._periods[first])}
+        keys = {time: self._schema.calendar.times(starts[first])}
         keys |= {name: Field(self._frame, name).values.array.take(first) for name in names}
-        sums = Sums(self, target, self._weights(weights), pd.DataFrame(keys))
+        sums = Sums(self, target, self._weights(weights), pd.DataFrame(keys), starts[first], span)
         if (inner := self._sums) is not None:
-            sums = Sums(inner.rows, target[inner.target], sums.weights[inner.target] * inner.weights, sums.keys)
+            weights = sums.weights[inner.target] * inner.weights
+            sums = sums._replace(rows=inner.rows, target=target[inner.target], weights=weights)
         return Forecast(self._predictive, self._frame, sums)
 
     def score(self, actual: Any, interval: float = 0.9) -> pd.DataFrame:
@@ -183,22 +191,34 @@ class Forecast:
         labels = {name: Field(self._frame, name).values.array for name in names}
         return pd.DataFrame({self._model.time: self._schema.calendar.times(self._records.period)} | labels)
 
-    @lazy
+    @property
     def _periods(self) -> Index:
-        if self._sums is None:
-            return self._records.period
-        periods = np.zeros(len(self), np.int32)
-        periods[self._sums.target] = self._records.period
-        return periods
+        return self._records.period if self._sums is None else self._sums.periods
+
+    @property
+    def _span(self) -> int:
+        return 1 if self._sums is None else self._sums.span
+
+    def _run_starts(self, span: int) -> Index:
+        """For each row, the first period of its run."""
+        if span == self._span or not len(self):
+            return self._periods
+        since = self._periods - self._periods.min()
+        if (length := since.max() + self._span) % span:
+            raise ModelError(
+                f"The forecast covers {length} periods, so its last run of {span} would be short. "
+                f"Forecast {length + -length % span}."
+            )
+        return self._periods - since % span
 
     @property
     def _simulated(self) -> bool:
         normal = self._model._gaussian and self._model._transform == IDENTITY and self._predictive.direct.all()
-        return self._sums is not None and not normal
+        return self._sums is not None and (self._span > 1 or not normal)
 
     @lazy
     def _joint(self) -> Predictive:
-        """What is normal given the hyperparameters: the sums themselves, unless something nonlinear comes between."""
+        """What is normal given the hyperparameters: the sums themselves, unless they must be simulated."""
         sums = self._sums
         return (
             self._predictive if sums is None or self._simulated else self._predictive.summed(sums.target, sums.weights)
@@ -207,7 +227,7 @@ class Forecast:
     @lazy
     def _adder(self) -> Any:
         assert self._sums is not None
-        _, target, weights, _ = self._sums
+        target, weights = self._sums.target, self._sums.weights
         return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
 
     def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -269,6 +289,11 @@ class Forecast:
         model, series = self._model, self._series
         if self._sums is not None and all(has_column(actual, name) for name in series):
             return self._adder @ self._sums.rows._observed(actual)
+        if self._span > 1:
+            raise DataError(
+                f"To score sums over periods, actual needs each series' rows, with {', '.join(map(repr, series))}. "
+                "Or give the sums as an array."
+            )
         keys = [
             name for name in ([model.time, *series] if self._sums is None else self._keys) if name not in self._several
         ]

@@ -80,7 +80,8 @@ def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
         return pd.Series(dtype=float)
     table = pd.Series(records.y).groupby([records.period, records.groups[:, 0]]).mean().unstack()
     values = (table.reindex(columns=weights.index) * weights).sum(axis=1, skipna=False)
-    return values.reindex(range(values.index.min(), values.index.max() + 1))
+    values, span = values.reindex(range(values.index.min(), values.index.max() + 1)), forecast._span
+    return values.groupby(values.index - (values.index - forecast._periods.min()) % span).sum(min_count=span)
 
 
 def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Array | None) -> Figure:
@@ -106,7 +107,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     shown = max(24, 4 * np.unique(periods).size) if history is None else whole_number(history, "history", 0)
     levels = (0.95, 0.8, 0.5)
     median, bands = forecast.quantile(0.5), [forecast.quantile([(1 - p) / 2, (1 + p) / 2]) for p in levels]
-    since = min(int(periods.min()), forecast._predictive.posterior.history.last + 1) - shown
+    since = min(int(periods.min()), forecast._predictive.posterior.history.last + 1) - shown * forecast._span
     if dropped := forecast._predictive.posterior.history.dropped:
         since = max(since, dropped.before)
     figure, axes = _panels(len(chosen), 2, (8.0, 3.6) if len(chosen) == 1 else (5.5, 2.6))

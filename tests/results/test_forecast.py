@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scoringrules
+from matplotlib import pyplot
 
 import dhm
 from dhm.families import Gaussian
@@ -49,6 +50,31 @@ def test_every_spelling_of_weights_agrees(forecast):
     for weights in (each, prices, {(store, product): prices[store] for store in "abcd" for product in "pq"}):
         same_tables(forecast.aggregate(weights=weights).to_frame(), expected)
     same_tables(forecast.aggregate("store").aggregate(weights=prices.to_dict()).to_frame(), expected)
+
+
+def test_sums_over_periods_have_the_joint_normal_moments():
+    forecast = MODEL.fit(PAST, seed=1).forecast(4)
+    rows, sums = forecast.to_frame(), forecast.aggregate("region", periods=2)
+    table, (mean, cov, _) = sums.to_frame(), Oracle(MODEL, PAST).given(rows)
+    assert table.t.tolist() == [6, 8, 6, 8]
+    adder = np.array([(rows.region == own.region) & (rows.t - own.t).between(0, 1) for own in table.itertuples()])
+    close(table["mean"], adder @ mean)
+    # The sd of 4,000 draws has a relative standard error of 1.1%.
+    np.testing.assert_allclose(table.sd, np.sqrt(np.diag(adder @ cov @ adder.T)), rtol=0.04)
+    same_tables(sums.aggregate(periods=2).to_frame(), forecast.aggregate(periods=4).to_frame())
+    assert sums.aggregate().to_frame().t.tolist() == [6, 8]
+
+
+def test_sums_over_periods_are_scored_and_plotted_against_whole_runs(forecast):
+    total, runs = forecast.aggregate(periods=2), DATA.groupby(DATA.t // 2).y.sum()
+    close(total.score(DATA).actual, runs[3:])
+    figure = total.plot()
+    close(figure.axes[0].lines[0].get_xydata(), np.c_[[0, 2, 4], runs[:3]])
+    pyplot.close(figure)
+    with pytest.raises(dhm.DataError, match="each series' rows"):
+        total.score(DATA.groupby("t", as_index=False).y.sum())
+    with pytest.raises(dhm.ModelError, match=r"covers 2 periods.*Forecast 3"):
+        forecast.aggregate(periods=3)
 
 
 def test_sums_under_a_transform_have_the_lognormal_moments():
