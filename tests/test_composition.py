@@ -72,14 +72,20 @@ def cover(methods, strength):
     return chosen
 
 
+QUICK = cover(["map"], 1)
 LONG = dict.fromkeys([*cover(["map"], 2), *(case for m in ("laplace", "gibbs", "auto") for case in cover([m], 1))])
 
 
 @pytest.mark.parametrize(
     ("term", "structure", "family", "responses", "method"),
-    [*cover(["map"], 1), *(pytest.param(*case, marks=pytest.mark.calibration) for case in LONG)],
+    [*QUICK, *(pytest.param(*case, marks=pytest.mark.calibration) for case in LONG if case not in QUICK)],
 )
-def test_a_model_does_everything_or_is_refused_when_it_is_made(term, structure, family, responses, method, tmp_path):
+def test_a_model_does_everything_or_is_refused_when_it_is_made(
+    term, structure, family, responses, method, tmp_path, monkeypatch
+):
+    # So few rows say little about so many hyperparameters. Whether chains converge is tested elsewhere.
+    monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 20)
+    monkeypatch.setattr("dhm.inference.gibbs.MOST_SWEEPS", 10)
     terms, data = [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")], rows()
     try:
         model = dhm.Model(RESPONSES[responses], terms, time="t", series="site", family=FAMILIES[family])

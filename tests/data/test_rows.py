@@ -34,7 +34,7 @@ def test_a_period_already_seen_is_refused_with_the_time_expected(fit):
         fit.update(PAST[-1:])
     with pytest.raises(dhm.DataError, match="already has a value for store 'c', product 'q', t 30"):
         fit.update(PAST[-1:], late="add")
-    with pytest.raises(dhm.DataError, match="Rows 0 and 0 are both store 'a', product 'p', t 1"):
+    with pytest.raises(dhm.DataError, match="positions 0 and 2 are both store 'a', product 'p', t 1"):
         MODEL.fit(PAST.iloc[[0, 1, 0]])
 
 

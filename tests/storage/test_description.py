@@ -23,7 +23,7 @@ def test_a_description_is_json_and_builds_the_same_model(name):
 
 def test_every_public_part_has_a_kind():
     assert set(description.PRIORS) == set(priors.__all__)
-    assert set(description.FAMILIES) == set(families.__all__) - {"Family"}
+    assert set(description.FAMILIES) == set(families.__all__) - {"Family", "Guess", "Link", "IDENTITY", "LOG", "LOGIT"}
     assert set(description.TRANSFORMS) == set(transforms.__all__)
     assert set(description.MODELS) == {"Model", *models.__all__}
     parts = {name: part for name in dhm.__all__ if isinstance(part := getattr(dhm, name), type)}
