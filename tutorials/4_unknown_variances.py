@@ -17,7 +17,7 @@ import dhm
 from dhm.priors import HalfNormal
 
 QUICK = bool(os.environ.get("QUICK"))
-FIRMS, LENGTHS, SAMPLING = (2, [4], {"draws": 40, "seed": 1}) if QUICK else (11, [4, 6, 10, 20], {"seed": 1})
+FIRMS, LENGTHS, SAMPLING = (3, [4], {"draws": 40, "seed": 1}) if QUICK else (11, [4, 6, 10, 20], {"seed": 1})
 
 INVEST = "investment (1947 $m)"
 data = grunfeld.load_pandas().data.astype({"year": int}).rename(columns={"invest": INVEST})

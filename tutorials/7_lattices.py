@@ -25,13 +25,13 @@ FIRST, STEP, SIDE, METHOD = (1993, (3, 2.5), 4, "map") if QUICK else (1990, 1, 1
 #
 # The response is each month's mean daily maximum. A random fifth of the stations are left out, as a test.
 #
-# The model follows Wikle, Berliner and Cressie. Each cell has a lasting mean, tied to its neighbours' by a Markov random
-# field (MRF). It also has an anomaly, which a vector autoregression (VAR) carries on from last month's in that cell and
-# its four neighbours. The anomaly's shocks are independent between cells, but real weather covers the whole state, so we
-# add a term for that.
+# The model follows Wikle, Berliner and Cressie. Each cell has a lasting mean, tied to its neighbours' by a Markov
+# random field (MRF). It also has an anomaly, which a vector autoregression (VAR) carries on from last month's in that
+# cell and its four neighbours. The anomaly's shocks are independent between cells, but real weather covers the whole
+# state, so we add a term for that.
 #
 # `dhm.models.lattice` is their model in one call, in which each cell also has its own coefficient on its past. On these
-# data its chains run for minutes and do not converge. So we write the terms out, with one coefficient for all the cells.
+# data its chains run for minutes and do not converge. So we write the terms out, with one coefficient for all cells.
 # `method="map"` leaves out the uncertainty of the coefficients and the sds in the printed table.
 
 # %%
