@@ -19,12 +19,18 @@ tutorials: .venv/ready
 	$(BIN)/python tutorials/run.py
 
 # The peers pin other versions of pandas, so they get an environment of their own.
-bench: .venv-bench/ready
-	for name in single startup panel scaling posterior; do .venv-bench/bin/python -m benchmarks.$$name || exit; done
+BENCH := .venv-bench/bin/python -m benchmarks
+WITH_REFERENCE := $(if $(REFERENCE),--reference $(REFERENCE))
+
+bench: .venv-bench/ready .venv/ready
+	for name in paths kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
+	.venv-bench/bin/dhm demo -o .venv-bench/demo.png
+	$(BIN)/python -m benchmarks.cluster_traffic
+	$(if $(REFERENCE),$(BENCH).accuracy tourism short --auto $(WITH_REFERENCE))
+	$(BENCH).accuracy $(if $(REFERENCE),earlier earlier_short) colorado $(WITH_REFERENCE)
 	for name in responses families "lattices wikle colorado table rolling" "lattices sweeps" \
 		"meshes kriging cholmod posterior colorado united_states" "meshes large"; do \
-		.venv-bench/bin/python -m benchmarks.$$name $(if $(REFERENCE),--reference $(REFERENCE)) || exit; done
-	.venv-bench/bin/python -m benchmarks.accuracy $(if $(REFERENCE),--reference $(REFERENCE),colorado)
+		$(BENCH).$$name $(WITH_REFERENCE) || exit; done
 
 .venv-bench/ready: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv-bench

@@ -1,4 +1,4 @@
-"""The three commonest paths from a frame to a table of forecasts, with `models.panel` or the panel of walks.
+"""The three commonest paths from a frame to a table of forecasts, for one series and for the panel of walks.
 
 `--profile` also prints where each spends its time.
 """
