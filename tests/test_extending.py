@@ -9,10 +9,9 @@ from scipy import stats
 
 import dhm
 from dhm.families import LOG, Family, Gamma, Gaussian, Guess
-from dhm.parameters import Scalar
 from dhm.priors import Normal, Uniform
 from dhm.space import Kernel, Structure
-from dhm.terms import Component, Term
+from dhm.terms import Component, Scalar, Term
 from tests.frames import close, same_tables
 
 ROWS = pd.MultiIndex.from_product([range(40), list("abc")], names=["t", "site"]).to_frame(index=False)

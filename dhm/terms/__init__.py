@@ -1,5 +1,6 @@
 """The terms whose sum is a model's linear predictor."""
 
+from dhm.parameters import Scalar
 from dhm.terms.autoregression import AR
 from dhm.terms.base import Component, Term
 from dhm.terms.lattice import VAR, Release
@@ -17,6 +18,7 @@ __all__ = [
     "Noise",
     "Regression",
     "Release",
+    "Scalar",
     "Seasonal",
     "Term",
     "Trend",

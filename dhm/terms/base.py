@@ -85,7 +85,8 @@ class Term:
     discount : float, optional
         Instead, let each period keep this share of the term's information. For shared terms only.
     initial : priors.Normal, optional
-        A shared term's state one period before the first row. By default it is wide, and scaled to the data.
+        A shared term's state one period before the first row, after any transform or link. By default it is wide, and
+        scaled to the data.
     spread : float, prior or sequence, optional
         With `by`, the sd across groups of the zero-mean starting state. By default it is learned. To correlate the
         components, as a random intercept and slope, give an `InverseWishart` on their covariance, or "full".
