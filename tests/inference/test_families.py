@@ -95,7 +95,7 @@ def test_constant_coefficients_match_a_glm(name):
     mean, extra = np.exp(0.2 + 0.5 * data.x), {}
     if name == "poisson":
         y, family, theirs = rng.poisson(mean * data.n), Poisson(exposure="n"), sm.families.Poisson()
-        extra = {"exposure": data.n}
+        extra = {"exposure": data.n.to_numpy()}
     elif name == "negative binomial":
         y, family = rng.negative_binomial(2, 2 / (2 + mean)), NegativeBinomial(shape=2)
         theirs = sm.families.NegativeBinomial(alpha=0.5)
