@@ -61,6 +61,13 @@ def reliable(sample: Sample, settings: Settings) -> bool:
     return not sample.heavy_tailed and sample.convergence.reached(settings.ess)
 
 
+def settled(sample: Sample, target: Target, settings: Settings) -> bool:
+    """Whether they do, and batches of draws also agree on what a summary reports."""
+    used = sample.weights > 0
+    judge = partial(of_weighted, weights=sample.weights[used], batches=max(settings.chains, 2))
+    return reliable(sample, settings) and target.space.agrees(sample.x[used], judge)
+
+
 def importance_sample(
     target: Target, proposal: Proposal, settings: Settings, rng: np.random.Generator, rounds: int | None = None
 ) -> tuple[Sample, Proposal]:
@@ -80,13 +87,7 @@ def importance_sample(
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
             hopeless = (done >= FAIR_TRIAL and efficiency < LEAST_EFFICIENCY) or done >= MOST_ROUNDS
-            used = sample.weights > 0
-            judge = partial(of_weighted, weights=sample.weights[used], batches=max(settings.chains, 2))
-            if (
-                done == rounds
-                or hopeless
-                or (reliable(sample, settings) and target.space.agrees(sample.x[used], judge))
-            ):
+            if done == rounds or hopeless or settled(sample, target, settings):
                 break
             shares = {proposal: size}
             if done > 1 and efficiency < CURVED and effective_size(sample.weights) > 2 * sample.x.shape[1]:

@@ -8,7 +8,7 @@ import numpy as np
 from dhm.data.history import History
 from dhm.errors import ModelError, warn
 from dhm.inference.gibbs import rejuvenate, run_chains
-from dhm.inference.laplace import importance_sample, reliable
+from dhm.inference.laplace import importance_sample, reliable, settled
 from dhm.inference.latent import Latent
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
@@ -37,6 +37,8 @@ AFFORDABLE_SWEEP = 3e9
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
 PILOT_PERIODS = 4
+# A refresh tries this many rounds of importance draws, which cost about as much as moving the old draws would.
+REFRESHING_ROUNDS = 5
 
 
 class Outcome(NamedTuple):
@@ -150,11 +152,16 @@ def unconverged(convergence: Convergence, names: list[str], settings: Settings) 
 
 
 def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: np.random.Generator) -> Outcome:
-    """Resample decayed weights, and move the survivors apart by MCMC. Where jumps fail to, sample afresh."""
+    """Replace decayed draws in the cheapest way that works: a few new ones, jumps from the survivors, or a new fit."""
     survivors = old.x[systematic(old.weights, len(old.x), rng.random())]
     mode = find_mode(target, start, settings.progress)
     if mode.point.x.size <= MOST_WEIGHTED_COORDINATES:
-        sample = rejuvenate(target, Proposal.around(mode), survivors, settings, rng)
+        proposal = Proposal.around(mode)
+        if settings.method != "gibbs":
+            weighted, proposal = importance_sample(target, proposal, settings, rng, REFRESHING_ROUNDS)
+            if settled(weighted, target, settings):
+                return Outcome("laplace", mode, weighted)
+        sample = rejuvenate(target, proposal, survivors, settings, rng)
         if sample is not None:
             return Outcome("gibbs", mode, sample)
     settings = settings if settings.method == "gibbs" else replace(settings, method="auto")

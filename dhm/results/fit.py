@@ -229,7 +229,7 @@ class Fit(Maps, Overview):
         late : {"error", "add", "replace"}
             What to do with rows for periods already seen. Taking them in filters the history again.
         learn : bool
-            A full posterior reweights its draws, and refreshes them by MCMC when the weights have decayed. False
+            A full posterior reweights its draws, and refreshes them when the weights have decayed. False
             freezes them; a later update that learns catches up. A "map" fit always keeps its mode.
         """
         if not len(require_frame(rows, "rows")):

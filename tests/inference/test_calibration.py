@@ -72,7 +72,9 @@ def test_gibbs_with_hamiltonian_moves(monkeypatch):
     check("leaps", sampled(Problem().model(), Problem().rows(range(16)), 60, "gibbs"))
 
 
-def test_updates_with_refreshes():
+@pytest.mark.parametrize("rounds", [methods.REFRESHING_ROUNDS, 1], ids=["usual", "jumps"])
+def test_updates_with_refreshes(rounds, monkeypatch):
+    monkeypatch.setattr(methods, "REFRESHING_ROUNDS", rounds)
     model, refreshes = Problem().model(), []
 
     def online(data, seed):

@@ -125,13 +125,18 @@ def test_updates_are_reproducible_from_the_seed():
     assert not first.draws.equals(other.draws)
 
 
-@pytest.mark.parametrize("method", ["auto", "gibbs"])
-def test_a_refresh_samples_afresh_by_the_fits_own_method_where_jumps_fail(method, monkeypatch):
-    monkeypatch.setattr("dhm.inference.gibbs.MOST_REJUVENATING_SWEEPS", 0)
+@pytest.mark.parametrize(
+    ("method", "rounds", "sweeps", "used"),
+    [("auto", 100, 20, "laplace"), ("auto", 1, 20, "gibbs"), ("auto", 1, 0, "laplace"), ("gibbs", 100, 0, "gibbs")],
+    ids=["new draws", "jumps", "a new fit", "new chains"],
+)
+def test_each_way_to_refresh_matches_quadrature(method, rounds, sweeps, used, monkeypatch):
+    # One round has too few draws to pass, and a hundred have plenty.
+    monkeypatch.setattr("dhm.inference.methods.REFRESHING_ROUNDS", rounds)
+    monkeypatch.setattr("dhm.inference.gibbs.MOST_REJUVENATING_SWEEPS", sweeps)
     monkeypatch.setattr("dhm.inference.posterior.DECAYED", 0.99)
     fit = ONE.model().fit(ONE.data[:8], method, seed=1).update(ONE.data[8:])
-    assert fit._posterior.refreshes == 1
-    assert fit.method == {"auto": "laplace", "gibbs": "gibbs"}[method]
+    assert (fit._posterior.refreshes, fit.method) == (1, used)
     quadrature(ONE).check(fit)
 
 
