@@ -1,6 +1,8 @@
 """Bytes on the wire for one iteration of a pooled fit, on two workers over loopback. See docs/cluster.md."""
 
+import gc
 import time
+import tracemalloc
 
 import dask.dataframe as dd
 import numpy as np
@@ -44,16 +46,32 @@ def rows(first, count, regions):
     return pd.DataFrame({"series": series, "region": series % max(regions, 1), "t": t, "y": y})
 
 
-def measure(client, series, regions, partitions):
+def prepared(client, series, regions, partitions):
     each = series // partitions
     frame = dd.from_map(rows, range(0, series, each), args=[each, regions], meta=rows(0, 1, regions)[:0])
     groups = ["region"] * bool(regions)
     model = dhm.models.panel("y", time="t", series="series", groups=groups, period=12, transform="sqrt")
     history = PooledHistory.read(model, frame, client)
     space = PooledSpace.of(history, plausible_units(history))
-    target, found = Target(space, history.table, None), {"series": series, "regions": regions, "parts": partitions}
+    target = Target(space, history.table, None)
     target.with_gradient(space.start())
-    found["signals"] = history.table.signals
+    return target
+
+
+def held(client, series, *case):
+    """The bytes that the workers keep for each row. Tracing is slow, so it has a run of its own."""
+    client.run(tracemalloc.start)
+    target = prepared(client, series, *case)
+    client.run(gc.collect)
+    size = sum(now for now, _ in client.run(tracemalloc.get_traced_memory).values())
+    del target
+    return size / (series * PERIODS)
+
+
+def measure(client, series, regions, partitions):
+    target = prepared(client, series, regions, partitions)
+    space, found = target.space, {"series": series, "regions": regions, "parts": partitions}
+    found["signals"] = target.table.signals
     for name, evaluate in (("likelihood", target.at), ("gradient", target.with_gradient)):
         before = spent(client)
         for _ in range(REPEATS):
@@ -73,3 +91,4 @@ if __name__ == "__main__":
         client.run(count_writes)
         for case in CASES:
             print(", ".join(f"{name} {value:.4g}" for name, value in measure(client, *case).items()), flush=True)
+        print(f"bytes held for each row {held(client, 10_000, 8, 2):.0f}")
