@@ -1,6 +1,7 @@
 """The one numba decorator, and the names of the array types that kernels take."""
 
 import hashlib
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -19,13 +20,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def _digest() -> str:
-    """A key over every kernel's source. numba watches only a function's own file, not those of its helpers."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"@kernel" in s or b"@inlined" in s)).hexdigest()[:10]
+_KERNEL_SOURCE = re.compile(rb"\n(@kernel|@inlined|from numba|import numba)")
 
 
-_DIGEST = _digest()
+def source_digest(package: Path) -> str:
+    """A key over every kernel's source in a package. numba watches only a function's own file, not its helpers'."""
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    return hashlib.sha256(b"".join(filter(_KERNEL_SOURCE.search, sources))).hexdigest()[:10]
+
+
+_DIGEST = source_digest(Path(__file__).parents[1])
 
 
 def kernel(function: Function) -> Function:
