@@ -20,7 +20,12 @@ from benchmarks import harness, single
 from benchmarks.harness import duration, run, statsmodels_model
 from benchmarks.limits import Stopwatch, measured
 from dhm.families import Gaussian
-from dhm.statespace import backward, dense_filter, grouped, meshed, recursion, stencil, step
+from dhm.statespace.dense import filter as dense_filter
+from dhm.statespace.grouped import backward, step
+from dhm.statespace.grouped import engine as grouped
+from dhm.statespace.kalman import recursion
+from dhm.statespace.sparse import engine as meshed
+from dhm.statespace.sparse import stencil
 
 ROW_BYTES = 40  # a group's row: its value, two loadings and four 32-bit indices
 

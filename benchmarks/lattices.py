@@ -9,13 +9,13 @@ from scipy import stats
 import dhm
 from benchmarks import harness
 from benchmarks.harness import duration, fitted, needs_reference, recovered, scored, timed
-from dhm.data.history import History
 from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
 from dhm.families import Gaussian
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
-from dhm.inference.space import Space
 from dhm.priors import Normal
 
 SIDES = {"north": 0.096, "east": 0.14, "south": 0.2, "west": 0.15}

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from benchmarks.harness import best
-from dhm.statespace.lanes import LANES, plus, read, write
+from dhm.runtime.lanes import LANES, plus, read, write
 
 CHAINS = 12  # more than the FMA units times their latency, and few enough to stay in registers
 STEPS = 200_000

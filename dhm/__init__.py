@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from dhm.columns import broken, fourier, lag, size, spline
     from dhm.data.files import read_table
     from dhm.errors import DataError, InferenceWarning, ModelError
+    from dhm.hierarchy.model import DHM
     from dhm.model import Model
-    from dhm.results.backtest import backtest
+    from dhm.reports.backtest import backtest
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
     from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
-    from dhm.statespace.hierarchy import DHM
     from dhm.storage import load
     from dhm.terms import AR, VAR, Dynamic, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
 
@@ -66,11 +66,11 @@ _HOMES = {
     "data.files": ("read_table",),
     "errors": ("DataError", "InferenceWarning", "ModelError"),
     "model": ("Model",),
-    "results.backtest": ("backtest",),
+    "reports.backtest": ("backtest",),
     "results.fit": ("Fit",),
     "results.forecast": ("Forecast",),
     "space": ("MRF", "SPDE", "Grid", "Matern", "Mesh", "Unstructured"),
-    "statespace.hierarchy": ("DHM",),
+    "hierarchy.model": ("DHM",),
     "storage": ("load",),
     "terms": ("AR", "VAR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Release", "Seasonal", "Trend"),
 }

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.columns import Derived, Lag
 from dhm.errors import ModelError
-from dhm.parameters import is_number
+from dhm.hierarchy.model import read_scale
 from dhm.priors import Prior
-from dhm.statespace.hierarchy import read_scale
 
 if TYPE_CHECKING:
     from dhm.model import Model

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dhm.arguments import is_number, whole_number
 from dhm.errors import ModelError
-from dhm.parameters import is_number
+from dhm.runtime.jit import Array, Index
 from dhm.space.splines import SplineBasis
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.run import whole_number
 from dhm.transforms import Transform, read_transform
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.daily import Blocks, Daily
+from dhm.arguments import is_number
 from dhm.data.frames import Field
+from dhm.data.time.daily import Blocks, Daily
 from dhm.errors import ModelError
-from dhm.parameters import is_number
-from dhm.statespace.jit import Array, Index
+from dhm.runtime.jit import Array, Index
 
 __all__ = ["block_maxima", "exceedances"]
 

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dhm.arguments import read_names
 from dhm.checks import check_model
 from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
+from dhm.runtime.lazy import lazy
 from dhm.space.base import Structure
 from dhm.space.grid import Cells
-from dhm.statespace.lazy import lazy
 from dhm.terms import Noise
-from dhm.terms.base import Term, read_names
+from dhm.terms.base import Term
 from dhm.transforms import Transform, read_transform
 
 if TYPE_CHECKING:
@@ -118,9 +119,9 @@ class Model:
             Sweeps that each chain spends adapting.
         chains : int
         """
-        from dhm.inference.executors import is_partitioned
         from dhm.inference.settings import Settings
         from dhm.results.fit import fit_model
+        from dhm.runtime.executors import is_partitioned
 
         settings = Settings.read(method, seed, progress, executor, draws, warmup, chains)
         if is_partitioned(data):
@@ -167,7 +168,7 @@ class Model:
         Hyperparameters are drawn from their priors, and are listed in the result's `attrs["parameters"]`. Default
         priors are those for a response about zero with an sd of 1.
         """
-        from dhm.inference.simulation import simulate
+        from dhm.predict.simulation import simulate
 
         return simulate(self, rows, seed)
 
@@ -179,8 +180,8 @@ class Model:
         new rows only, or the old ones count twice.
         """
         from dhm.matching import loadings
+        from dhm.reports.summary import matched_priors
         from dhm.results.fit import Fit
-        from dhm.results.summary import matched_priors
 
         if not isinstance(fit, Fit):
             raise ModelError(f"with_priors takes the result of Model.fit, not {type(fit).__name__}.")

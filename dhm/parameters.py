@@ -9,11 +9,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.priors import InverseWishart, Normal, Prior
-from dhm.statespace.evidence import Scale
-from dhm.statespace.jit import Array
-from dhm.statespace.lazy import lazy
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.statespace.system.loglik import Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,15 +213,6 @@ def matrix_rows(name: str, labels: Sequence[str], value: Array) -> dict[str, flo
     pairs = ((i, j) for i in range(len(labels)) for j in range(i) if sd[i] and sd[j])
     correlations = {f"{corr}[{labels[j]},{labels[i]}]": value[i, j] / sd[i] / sd[j] for i, j in pairs}
     return {f"{size}[{label}]": s for label, s in zip(labels, sd, strict=True)} | correlations
-
-
-def is_number(value: Any) -> bool:
-    """Whether this is one finite real number."""
-    return (
-        isinstance(value, int | float | np.integer | np.floating)
-        and not isinstance(value, bool)
-        and math.isfinite(value)
-    )
 
 
 def check_size(value: Any, what: str) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from dhm.errors import ModelError
-from dhm.statespace.jit import Array
-from dhm.statespace.matrices import check_variance
+from dhm.hierarchy.matrices import check_variance
+from dhm.runtime.jit import Array
 
 __all__ = [
     "Beta",

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dhm.errors import ModelError
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 __all__ = ["BoxCox", "Rainfall"]
 

@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import linalg
 
 import dhm
-from dhm.data.history import History
 from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
-from dhm.inference.space import Space
 from tests.fields import Fields
 
 SIDES = ["north", "east", "south", "west"]

@@ -11,7 +11,7 @@ import pandas as pd
 import dhm
 from dhm import families, priors
 from dhm.inference.settings import Settings
-from dhm.statespace.convergence import Convergence
+from dhm.sampling.convergence import Convergence
 
 SITES = pd.DataFrame(
     {

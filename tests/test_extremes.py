@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from dhm.data.calendar import Calendar
 from dhm.data.frames import Field
+from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError, ModelError
 from dhm.extremes import block_maxima, exceedances
 

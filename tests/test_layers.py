@@ -1,36 +1,61 @@
+"""The package's shape: imports go one way, folders stay small, and a name means one thing."""
+
 import ast
+import graphlib
 from pathlib import Path
 
 import dhm
 
-# Each layer may import those on its own line or above.
-LAYERS = [
-    {"errors"},
-    {"statespace"},
-    {"priors", "transforms", "parameters", "matching", "space", "columns", "terms", "families"},
-    {"checks", "model", "models"},
-    {"data", "extremes", "datasets"},
-    {"inference"},
-    {"results"},
-    {"storage", "cluster"},
-    {"demo", "cli", "__init__", "__main__"},
-]
-RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-# The only ways back up: public methods that hand their whole work to a later layer.
-DOORS = {
-    *("Model.fit", "Model.fit_each", "Model.simulate", "Model.with_priors"),
-    *("Fit.save", "Mesh.plot", "Grid.maxima", "Grid.counts"),
+ROOT = Path(dhm.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in ROOT.rglob("*.py")
 }
+# Each part may import those on its own line or above. A module belongs to the longest name that starts its own.
+LAYERS = """
+errors arguments
+runtime
+sampling
+statespace.system
+statespace.kalman
+statespace.grouped statespace.dense statespace.sparse
+statespace
+hierarchy
+priors transforms parameters matching space columns terms families
+spec checks
+data extremes datasets
+design
+inference
+predict
+online
+reports
+plots
+storage.format
+results
+cluster
+model
+models
+storage
+demo cli __init__ __main__
+"""
+RANK = {name: rank for rank, line in enumerate(LAYERS.split("\n")) for name in line.split()}
+# The only ways down: public methods of a model's parts that hand their whole work to a later layer.
+DOORS = {"Mesh.plot", "Grid.maxima", "Grid.counts"}
+
+
+def rank(module):
+    return RANK[max((name for name in RANK if f"{module}.".startswith(f"{name}.")), key=len)]
 
 
 def imports(node, scope=()):
-    """Each part of dhm that is imported when the code runs, with the names of the class and function that do it."""
+    """Each module of dhm that is imported when the code runs, with the class and function that do it."""
     if isinstance(node, ast.Import | ast.ImportFrom):
-        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
         assert not getattr(node, "level", 0), "a relative import"
-        names = [(prefix + alias.name).split(".") for alias in node.names]
-        for name in (name for name in names if name[0] == "dhm" and name[-1] != "__version__"):
-            yield name[1] if name[1:] and name[1] in RANK else "__init__", scope
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        for name in (prefix + alias.name for alias in node.names):
+            if name.split(".")[0] == "dhm" and name != "dhm.__version__":
+                name = name.removeprefix("dhm.")
+                yield next((each for each in (name, name.rpartition(".")[0]) if each in SOURCES), "__init__"), scope
     elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
         inner = (*scope, node.name) if isinstance(node, ast.ClassDef | ast.FunctionDef) else scope
         for child in ast.iter_child_nodes(node):
@@ -38,10 +63,23 @@ def imports(node, scope=()):
 
 
 def test_imports_go_one_way():
-    root, upward = Path(dhm.__file__).parent, set()
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for part, scope in imports(ast.parse(path.read_text(encoding="utf-8"))):
-            if RANK[part] > RANK[own]:
-                upward.add(".".join(scope) or f"{path.name} imports {part}")
-    assert upward == DOORS
+    downward = {
+        ".".join(scope) or f"{module} imports {other}"
+        for module, tree in SOURCES.items()
+        for other, scope in imports(tree)
+        if rank(other) > rank(module)
+    }
+    assert downward == DOORS
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    graph = {module: {other for other, _ in imports(tree)} for module, tree in SOURCES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_each_folder_is_small_and_says_where_to_start():
+    for init in (path for path in ROOT.rglob("__init__.py") if path.parent != ROOT):
+        others = [path.name for path in init.parent.glob("*.py") if path != init]
+        assert len(others) <= 16, init.parent
+        text = ast.get_docstring(ast.parse(init.read_bytes()))
+        assert not others or any(f"`{name}`" in text for name in others), init

@@ -13,7 +13,7 @@ from dhm.families import Gaussian, NegativeBinomial, Poisson
 from dhm.matching import inheriting, matched
 from dhm.parameters import Covariance, Shape
 from dhm.priors import Beta, HalfNormal, InverseGamma, InverseWishart, Normal
-from dhm.results.summary import prior_draws, weighted_points
+from dhm.reports.summary import prior_draws, weighted_points
 from dhm.space.mrf import Dependence
 from tests import fields
 from tests.frames import close, known_model, panel

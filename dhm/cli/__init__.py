@@ -1,4 +1,7 @@
-"""The `dhm` command. Until the arguments are parsed it imports only the standard library, so help is instant."""
+"""The `dhm` command. Until the arguments are parsed it imports only the standard library, so help is instant.
+
+`main` is here, `arguments.py` has the flags, and `commands.py` what each command does.
+"""
 
 import os
 import re

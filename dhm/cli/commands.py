@@ -14,11 +14,11 @@ from dhm.cli.inputs import read_job, read_rows, reading_options
 from dhm.data.files import write_table
 from dhm.errors import DataError
 from dhm.model import Model
-from dhm.results import backtest as backtests
+from dhm.reports import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.storage import load, locked
-from dhm.storage.disk import replacing, writable
 from dhm.storage.fits import updated_once
+from dhm.storage.format.disk import replacing, writable
 
 
 def _say(given: Namespace, text: str) -> None:

@@ -11,15 +11,15 @@ from dhm.cluster.part import Part
 from dhm.cluster.sums import answered
 from dhm.cluster.support import unsupported
 from dhm.data.frames import Field
-from dhm.data.future import future_rows
 from dhm.data.labels import Groups, Labels
 from dhm.errors import DataError, ModelError
 from dhm.inference.mode import NO_NOISE
-from dhm.statespace.evidence import Scale
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.machine import serial_blas
-from dhm.statespace.system import Questions, System
-from dhm.statespace.table import Table
+from dhm.predict.future import future_rows
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.machine import serial_blas
+from dhm.statespace.system.equations import Questions, System
+from dhm.statespace.system.loglik import Scale
+from dhm.statespace.system.observations import Table
 
 STEP = "__dhm_step__"
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import read_names
 from dhm.data.frames import Field, require_frame, shown
 from dhm.data.labels import Groups, Labels
 from dhm.errors import DataError, ModelError, held_warnings, warn
-from dhm.inference.executors import mapped
 from dhm.inference.settings import Settings
 from dhm.results.fit import Fit, fit_model
-from dhm.statespace.progress import Progress
-from dhm.terms.base import read_names
+from dhm.runtime.executors import mapped
+from dhm.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from dhm.model import Model

@@ -13,16 +13,16 @@ import numpy as np
 from dhm.cluster.graph import Partitions, task
 from dhm.cluster.sums import Sums, eliminated, local_slopes, unstarted
 from dhm.errors import ModelError
-from dhm.statespace.belief import Belief
-from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.grouped import Grouped
-from dhm.statespace.jit import Array
-from dhm.statespace.lazy import lazy
-from dhm.statespace.machine import require_memory
-from dhm.statespace.step import SharedPrior, Step
-from dhm.statespace.system import Gradient, Layout, Rows, System
-from dhm.statespace.table import Table, Window
-from dhm.statespace.windows import window_cost, window_length
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import require_memory
+from dhm.statespace.grouped.engine import Grouped
+from dhm.statespace.grouped.state import Belief
+from dhm.statespace.grouped.step import SharedPrior, Step
+from dhm.statespace.system.equations import Gradient, Layout, Rows, System
+from dhm.statespace.system.loglik import Evidence, Scale
+from dhm.statespace.system.observations import Table, Window
+from dhm.statespace.system.windows import window_cost, window_length
 
 # One round carries the sums of as many systems as make about this many bytes for each partition, up to a limit.
 ROUND_BYTES, MOST_IN_A_ROUND = 1.6e7, 64

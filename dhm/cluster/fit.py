@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import whole_number
 from dhm.cluster.forecast import PooledForecast
 from dhm.cluster.graph import current_client
 from dhm.cluster.history import PooledHistory
@@ -18,8 +19,7 @@ from dhm.cluster.support import refusal, require_pooled_panel, unsupported
 from dhm.errors import DataError
 from dhm.inference.settings import Settings
 from dhm.results.fit import Fit
-from dhm.statespace.machine import serial_blas
-from dhm.statespace.run import whole_number
+from dhm.runtime.machine import serial_blas
 from dhm.terms import Term
 
 if TYPE_CHECKING:

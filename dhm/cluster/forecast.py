@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
+from dhm.arguments import is_number, read_names, tails
 from dhm.cluster import asking
 from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
@@ -24,16 +25,14 @@ from dhm.cluster.support import refusal, unsupported
 from dhm.cluster.survey import distinct, united
 from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
+from dhm.data.tables import beside
 from dhm.errors import ModelError
-from dhm.inference.mixture import Mixture
 from dhm.inference.posterior import Posterior
-from dhm.parameters import is_number
+from dhm.predict.marginals.distributions import Transformed
+from dhm.predict.marginals.mixture import Mixture
 from dhm.results.forecast import Forecast
-from dhm.results.marginals import Transformed
-from dhm.results.tables import beside, tails
-from dhm.statespace.jit import Array
-from dhm.statespace.machine import require_memory
-from dhm.terms.base import read_names
+from dhm.runtime.jit import Array
+from dhm.runtime.machine import require_memory
 from dhm.transforms import IDENTITY, Transform
 
 COLUMNS = ("mean", "sd", "median", "lower", "upper")

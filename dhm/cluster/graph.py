@@ -13,7 +13,7 @@ from uuid import uuid4
 import dask
 from dask.delayed import Delayed, delayed
 
-from dhm.inference.executors import is_client, packed
+from dhm.runtime.executors import is_client, packed
 
 # Results are combined this many at a time, in an order that does not depend on which is ready first.
 FAN_IN = 8

@@ -14,14 +14,14 @@ from dhm.cluster.part import Batch, Tally
 from dhm.cluster.routing import routed
 from dhm.cluster.support import unsupported
 from dhm.cluster.survey import Counted, Survey, merged, survey
-from dhm.data.design import Design
 from dhm.data.frames import Field
-from dhm.data.history import History
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.design.blocks import Design
+from dhm.design.history import History
 from dhm.errors import ModelError
-from dhm.statespace.lazy import lazy
-from dhm.statespace.sequence import Log
+from dhm.runtime.lazy import lazy
+from dhm.runtime.sequence import Log
 
 if TYPE_CHECKING:
     from dhm.model import Model

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from dhm.cluster.survey import shared_keys
-from dhm.data.design import Design
 from dhm.data.frames import Field
-from dhm.data.history import History
 from dhm.data.records import Records
 from dhm.data.schema import LEAST_SIZE, Schema
-from dhm.statespace.jit import Array
-from dhm.statespace.sequence import Log
+from dhm.design.blocks import Design
+from dhm.design.history import History
+from dhm.runtime.jit import Array
+from dhm.runtime.sequence import Log
 
 
 class Part(History):

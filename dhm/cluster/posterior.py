@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dhm.cluster.engine import Pooled, expecting
-from dhm.data.history import History
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
 from dhm.inference.posterior import Posterior
-from dhm.inference.space import Space
-from dhm.statespace.convergence import effective_size
-from dhm.statespace.engine import Engine
-from dhm.statespace.jit import Array
-from dhm.statespace.table import Table
+from dhm.online.updating import updated
+from dhm.runtime.jit import Array
+from dhm.sampling.convergence import effective_size
+from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.observations import Table
 
 Result = TypeVar("Result")
 
@@ -47,7 +48,7 @@ class PooledPosterior(Posterior):
     def extended(self, history: History, learn: bool) -> Posterior:
         """With a longer history. Unless draws are to be reweighted, nothing is filtered until a result is asked for."""
         if learn and self.sampled:
-            return self.updated(history, None, True)
+            return updated(self, history, None, True)
         moved = replace(self, history=history, space=replace(self.space, history=history), _members={})
         if not self.sampled:
             return moved

@@ -7,8 +7,8 @@ import numpy as np
 from dhm.cluster.graph import task
 from dhm.cluster.history import PooledHistory
 from dhm.cluster.part import Part
-from dhm.data.units import Sizes, gaussian_units
-from dhm.statespace.jit import Array
+from dhm.design.prior_scales import Sizes, gaussian_units
+from dhm.runtime.jit import Array
 
 
 def plausible_units(history: PooledHistory) -> Sizes:

@@ -7,17 +7,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dhm.statespace.backward import NO_SLOPES
-from dhm.statespace.belief import Belief
-from dhm.statespace.elimination import Elimination, eliminate
-from dhm.statespace.group_filter import Local
-from dhm.statespace.group_smoother import Columns, Slopes, own_variances, smooth_columns
-from dhm.statespace.jit import Array
-from dhm.statespace.lanes import LANES
-from dhm.statespace.machine import serial_blas
-from dhm.statespace.roots import Trace
-from dhm.statespace.system import System
-from dhm.statespace.table import Table
+from dhm.runtime.jit import Array
+from dhm.runtime.lanes import LANES
+from dhm.runtime.machine import serial_blas
+from dhm.statespace.grouped.backward import NO_SLOPES
+from dhm.statespace.grouped.elimination import Elimination, eliminate
+from dhm.statespace.grouped.filter import Local
+from dhm.statespace.grouped.smoother import Columns, Slopes, own_variances, smooth_columns
+from dhm.statespace.grouped.state import Belief
+from dhm.statespace.kalman.sqrt_filter import Trace
+from dhm.statespace.system.equations import System
+from dhm.statespace.system.observations import Table
 
 
 class Tabled(Protocol):

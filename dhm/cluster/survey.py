@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dhm.columns import Derived
-from dhm.data.calendar import Calendar
 from dhm.data.frames import Field
 from dhm.data.labels import Groups, Labels
 from dhm.data.schema import Schema
+from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError
 
 if TYPE_CHECKING:

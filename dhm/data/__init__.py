@@ -1,1 +1,4 @@
-"""From frames to periods, group codes and arrays. Every check on the user's data lives here."""
+"""From the user's frames to periods, group codes and arrays, and back. Every check on the data lives here.
+
+Start at `schema.py`, which reads a frame into the `Records` of `records.py`.
+"""

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.bins import binned
+from dhm.arguments import is_number, read_names
 from dhm.data.frames import Field, require_frame
+from dhm.data.time.bins import binned
 from dhm.errors import ModelError
-from dhm.parameters import is_number
-from dhm.statespace.jit import Index
-from dhm.statespace.machine import require_memory
-from dhm.terms.base import read_names
+from dhm.runtime.jit import Index
+from dhm.runtime.machine import require_memory
 
 if TYPE_CHECKING:
     from dhm.space.grid import Grid

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.errors import DataError
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 def require_frame(frame: Any, what: str) -> pd.DataFrame:
@@ -64,7 +64,7 @@ class Field:
     @property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, truth values or text that spells numbers. A Categorical, or 007, is a label."""
-        from dhm.data.files.numerals import Numerals, is_absent, is_code
+        from dhm.data.numerals import Numerals, is_absent, is_code
 
         if self.values.dtype != object and not pd.api.types.is_string_dtype(self.values.dtype):
             return self.values.dtype.kind in "biuf"
@@ -92,7 +92,7 @@ class Field:
         return result
 
     def _spelt_numbers(self) -> Array:
-        from dhm.data.files.numerals import AMBIGUOUS, Numerals
+        from dhm.data.numerals import AMBIGUOUS, Numerals
 
         found = Numerals.of(self.values.astype(object))
         values = found.under(found.mark or ".")

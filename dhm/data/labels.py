@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.frames import Field
-from dhm.statespace.jit import Index
+from dhm.runtime.jit import Index
 
 _NONE = pd.Index([], dtype=object)
 

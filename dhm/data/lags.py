@@ -9,7 +9,7 @@ import numpy as np
 from dhm.columns import Lag
 from dhm.data.records import Records
 from dhm.errors import DataError
-from dhm.statespace.jit import Array, Index
+from dhm.runtime.jit import Array, Index
 
 if TYPE_CHECKING:
     from dhm.data.schema import Schema

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.statespace.jit import Array, Index
+from dhm.runtime.jit import Array, Index
 
 
 def cells_of(series: Index, periods: Index) -> Index:

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dhm.columns import Column, Context, Derived
-from dhm.data.calendar import Calendar
 from dhm.data.frames import Field, has_column, shown
 from dhm.data.labels import Groups, Labels
 from dhm.data.records import Records, cells_of
 from dhm.data.sites import Sites
+from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.space.grid import Cells
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
-from dhm.statespace.table import sort_by
+from dhm.statespace.system.observations import sort_by
 
 if TYPE_CHECKING:
     from dhm.model import Model

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 class Sites(NamedTuple):

@@ -1,4 +1,7 @@
-"""How observations scatter about the linear predictor."""
+"""How observations scatter about the linear predictor.
+
+Start at `base.py`, which says what a family gives. `poisson.py` is a short one to copy.
+"""
 
 from dhm.families.base import IDENTITY, LOG, LOGIT, Family, Guess, Link
 from dhm.families.binomial import Binomial

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.families.base import Guess
-from dhm.parameters import Scalar, is_number
+from dhm.parameters import Scalar
 from dhm.priors import LogNormal, Normal, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 def check_constant(value: Any, what: str, lowest: float = 0.0, highest: float = math.inf) -> None:

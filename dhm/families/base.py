@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from dhm.priors import Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 from dhm.terms.base import describe
 
 # Each parameter on its link's scale, and each of the family's known columns. They broadcast with each other and with y.

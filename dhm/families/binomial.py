@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.families.arguments import mean_guess
 from dhm.families.base import LOGIT, Family, Guess, Link, Values
 from dhm.families.counts import count_quantile, not_counts, whole
 from dhm.families.numerics import Crossing, gamma_crossing, softplus
-from dhm.parameters import is_number
 from dhm.priors import Beta, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

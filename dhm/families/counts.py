@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.families.arguments import mean_guess
 from dhm.families.base import Family, Guess, Values
-from dhm.parameters import is_number
-from dhm.statespace.jit import Array, Index
+from dhm.runtime.jit import Array, Index
 
 
 def not_counts(y: Any) -> Index:

@@ -10,7 +10,7 @@ from dhm.families.arguments import check_constant, constant_guess, mean_guess, p
 from dhm.families.base import LOG, Family, Guess, Link, Values
 from dhm.families.numerics import TINY, Crossing, exp, gamma_crossing, gamma_tail, log, positive
 from dhm.priors import LogNormal, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

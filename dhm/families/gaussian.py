@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from dhm.arguments import read_names
 from dhm.errors import ModelError
 from dhm.families.base import IDENTITY, Family, Link
 from dhm.parameters import check_size
 from dhm.priors import InverseWishart
 from dhm.space.base import Structure
-from dhm.terms.base import read_names
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -12,7 +12,7 @@ from dhm.families.arguments import check_constant, constant_guess, data_spread, 
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, exp, positive
 from dhm.priors import Normal, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 # (log Gamma(1 - x) - euler_gamma x) / x^2 as a power series, highest power first.
 _ORDERS = np.arange(9, 1, -1)

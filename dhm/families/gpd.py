@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.families import tails
 from dhm.families.arguments import check_constant, constant_guess, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, log, positive
-from dhm.parameters import is_number
 from dhm.priors import Normal, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -19,7 +19,7 @@ from dhm.families.counts import (
 )
 from dhm.families.numerics import CAP, Crossing, exp, gamma_crossing, log, softplus
 from dhm.priors import LogNormal, Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 # Past this log shape the law is a Poisson, and its own formulas would only lose digits.
 POISSON_LIMIT = 27.0

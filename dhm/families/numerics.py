@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 # Exponents stop here, where a product of four such exponentials is still finite.
 CAP = 150.0

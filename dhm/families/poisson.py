@@ -19,7 +19,7 @@ from dhm.families.counts import (
 )
 from dhm.families.numerics import Crossing, exp, gamma_crossing, gamma_tail, log
 from dhm.priors import Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

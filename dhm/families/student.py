@@ -11,7 +11,7 @@ from dhm import priors
 from dhm.families.arguments import check_constant, constant_guess, data_spread, location_prior, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, positive
-from dhm.statespace.jit import Array, Index
+from dhm.runtime.jit import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

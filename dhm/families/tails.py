@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dhm.families.numerics import CAP, exp
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 EDGE = 1e-3
 SHAPE_LIMITS = (-1.0, 1.0)  # below, the likelihood has no maximum; above, the law has no mean

@@ -15,7 +15,10 @@ from dhm.inference.proposal import Proposal, VarianceProposal
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
-from dhm.statespace.convergence import (
+from dhm.runtime.jit import Array
+from dhm.runtime.machine import serial_blas
+from dhm.runtime.progress import Progress
+from dhm.sampling.convergence import (
     GOOD_PARETO_K,
     Convergence,
     effective_size,
@@ -23,9 +26,6 @@ from dhm.statespace.convergence import (
     of_weighted,
     pareto_smoothed,
 )
-from dhm.statespace.jit import Array
-from dhm.statespace.machine import serial_blas
-from dhm.statespace.progress import Progress
 
 # Below this many effective draws for each one made, Hamiltonian moves are the quicker way. It is judged only after
 # some rounds of adapting.

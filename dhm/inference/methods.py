@@ -5,27 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.data.history import History
+from dhm.design.history import History
+from dhm.design.observation.approximated import Observations
+from dhm.design.parameter_space import Space
 from dhm.errors import ModelError, warn
-from dhm.inference.gibbs import rejuvenate, run_chains
 from dhm.inference.laplace import importance_sample, reliable, settled
-from dhm.inference.latent import Latent
 from dhm.inference.lattice.cells import Cells, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
-from dhm.inference.likelihood import Observations
+from dhm.inference.mcmc.hyperparameters import rejuvenate, run_chains
+from dhm.inference.mcmc.latent import Latent
+from dhm.inference.mcmc.paths import sample_paths
 from dhm.inference.mode import Mode, find_mode
-from dhm.inference.paths import sample_paths
 from dhm.inference.propagation import approximate, doubt
 from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample, systematic
 from dhm.inference.settings import Settings
-from dhm.inference.space import Space
 from dhm.inference.target import Point, Target
-from dhm.statespace.convergence import Convergence, effective_size
-from dhm.statespace.evidence import Evidence
-from dhm.statespace.jit import Array
-from dhm.statespace.machine import require_memory
+from dhm.runtime.jit import Array
+from dhm.runtime.machine import require_memory
+from dhm.sampling.convergence import Convergence, effective_size
+from dhm.statespace.system.loglik import Evidence
 
 # Importance weights collapse in more coordinates than this, so they are not tried unless asked for.
 MOST_WEIGHTED_COORDINATES = 60

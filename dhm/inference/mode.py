@@ -9,10 +9,10 @@ import numpy as np
 from dhm.errors import ModelError
 from dhm.inference.settings import spread_out
 from dhm.inference.target import Point, Target
-from dhm.statespace.evidence import Evidence
-from dhm.statespace.jit import Array
-from dhm.statespace.lazy import lazy
-from dhm.statespace.progress import Progress
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.runtime.progress import Progress
+from dhm.statespace.system.loglik import Evidence
 
 MOST_ITERATIONS, MEMORY = 300, 25
 # No coordinate moves further than this in one step. They are mostly logs of sds.

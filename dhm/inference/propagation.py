@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from dhm.data.history import History
 from dhm.data.records import Records
 from dhm.data.sites import Sites
+from dhm.design.history import History
+from dhm.design.observation.approximated import Observations, Tilted, normal_nodes
+from dhm.design.parameter_space import Space
 from dhm.errors import ModelError
-from dhm.inference.likelihood import Observations, Tilted, normal_nodes
 from dhm.inference.mode import Mode, find_mode
-from dhm.inference.space import Space
 from dhm.inference.target import Target
-from dhm.statespace.engine import engine_for
-from dhm.statespace.jit import Array
-from dhm.statespace.progress import Progress
-from dhm.statespace.system import Questions
-from dhm.statespace.table import Table
+from dhm.runtime.jit import Array
+from dhm.runtime.progress import Progress
+from dhm.statespace.select import engine_for
+from dhm.statespace.system.equations import Questions
+from dhm.statespace.system.observations import Table
 
 MOST_SWEEPS, MOST_ROUNDS = 200, 80
 # The sites have settled when no predictor's mean or sd moves by more than this share of its sd.

@@ -12,9 +12,9 @@ import numpy as np
 
 from dhm.inference.mode import Mode
 from dhm.inference.settings import spread_out
-from dhm.statespace.convergence import effective_size
-from dhm.statespace.jit import Array
-from dhm.statespace.lazy import lazy
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.sampling.convergence import effective_size
 
 DF = 10.0
 MOST_BEND = 0.75

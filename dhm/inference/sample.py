@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.statespace.convergence import Convergence, normalised
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.sampling.convergence import Convergence, normalised
 
 
 def systematic(weights: Array, count: int, offset: float = 0.5) -> Index:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dhm.arguments import whole_number
 from dhm.errors import ModelError
-from dhm.inference.executors import mapped, read_executor
-from dhm.statespace.convergence import GOOD_ESS
-from dhm.statespace.machine import in_parallel
-from dhm.statespace.run import whole_number
+from dhm.runtime.executors import mapped, read_executor
+from dhm.runtime.machine import in_parallel
+from dhm.sampling.convergence import GOOD_ESS
 
 METHODS = ("auto", "exact", "map", "laplace", "gibbs")
 # Below this many flops a task is mostly Python, and threads would only queue for the interpreter.

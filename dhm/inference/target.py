@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dhm.inference.space import LEAST_OFFSET, OFFSETS, Space
-from dhm.statespace.engine import Differentiable
-from dhm.statespace.evidence import Evidence, Scale
-from dhm.statespace.jit import Array
-from dhm.statespace.lazy import lazy
-from dhm.statespace.system import Gradient, System
-from dhm.statespace.table import Table
+from dhm.design.parameter_space import LEAST_OFFSET, OFFSETS, Space
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.statespace.system.engine import Differentiable
+from dhm.statespace.system.equations import Gradient, System
+from dhm.statespace.system.loglik import Evidence, Scale
+from dhm.statespace.system.observations import Table
 
 # What extreme hyperparameters can raise. Such a point has no density.
 _FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)

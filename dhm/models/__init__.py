@@ -1,4 +1,7 @@
-"""Recipes: short functions that return an ordinary `Model`."""
+"""Recipes: short functions that return an ordinary `Model`.
+
+Start at `business.py`.
+"""
 
 from dhm.models.business import panel
 from dhm.models.fields import extremes, spde_ar1

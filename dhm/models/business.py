@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from dhm.arguments import read_names
 from dhm.columns import size, waves
 from dhm.errors import ModelError
 from dhm.families import Gaussian
 from dhm.model import Model
 from dhm.terms import Intercept, Level, Noise, Regression, Seasonal, Term, Trend
-from dhm.terms.base import read_names
 from dhm.transforms import read_transform
 
 # Movements grow as this power of a series' size. It must stay below 1: the size is the series' own mean, so at 1 the

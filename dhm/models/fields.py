@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from dhm.arguments import read_names
 from dhm.columns import broken, spline
 from dhm.errors import ModelError
 from dhm.families import GEV, GPD
 from dhm.model import Model
 from dhm.space import SPDE, Matern
 from dhm.terms import AR, Intercept, Noise, Regression, Term
-from dhm.terms.base import read_names
 
 _GEV = GEV()
 

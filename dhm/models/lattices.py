@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from dhm.arguments import read_names
 from dhm.columns import fourier
 from dhm.errors import ModelError
 from dhm.model import Model
 from dhm.space import MRF, Grid
 from dhm.terms import VAR, Intercept, Noise, Regression, Release, Term
-from dhm.terms.base import read_names
 
 
 def _mean(grid: Any, degree: int, covariates: Any) -> list[Term]:

@@ -1,1 +1,4 @@
-"""What a user gets back: fits, forecasts, scores, diagnostics and plots."""
+"""`Fit` and `Forecast`, which users hold. They check arguments, and hand the work to the earlier layers.
+
+Start at `fit.py`.
+"""

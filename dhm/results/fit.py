@@ -8,35 +8,36 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import tails, whole_number
 from dhm.data.frames import Field, require_frame, suggestion
-from dhm.data.future import future_rows
-from dhm.data.history import History
 from dhm.data.lags import with_lags
 from dhm.data.schema import Schema
+from dhm.data.tables import beside, each_response
+from dhm.design.history import History
 from dhm.errors import DataError, ModelError
-from dhm.inference import interventions
 from dhm.inference.posterior import Posterior
-from dhm.inference.predictive import Predictive
 from dhm.inference.settings import Settings
-from dhm.inference.states import states
+from dhm.online import interventions
+from dhm.online.updating import updated
+from dhm.predict.future import future_rows
+from dhm.predict.predictive import Predictive
+from dhm.predict.states import states
 from dhm.priors import Prior
+from dhm.reports.left_out import left_out
+from dhm.reports.return_levels import return_levels
+from dhm.reports.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
-from dhm.results.left_out import left_out
-from dhm.results.levels import return_levels
 from dhm.results.overview import Overview
-from dhm.results.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
-from dhm.results.tables import beside, each_response, tails
-from dhm.statespace.lazy import lazy
-from dhm.statespace.machine import serial_blas
-from dhm.statespace.run import whole_number
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import serial_blas
 from dhm.terms import Term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from dhm.model import Model
-    from dhm.results.diagnostics import Diagnostics
+    from dhm.reports.diagnostics import Diagnostics
 
 
 @serial_blas()
@@ -234,7 +235,7 @@ class Fit(Maps, Overview):
         """
         if not len(require_frame(rows, "rows")):
             return self
-        return Fit(self._posterior.updated(*self._history.extended(rows, late), learn))
+        return Fit(updated(self._posterior, *self._history.extended(rows, late), learn))
 
     def monitor(self, periods: int = 8, odds: float = 100.0) -> pd.DataFrame:
         """Which series have surprised the model in its last few periods, and how.
@@ -252,7 +253,7 @@ class Fit(Maps, Overview):
             A row for each surprise, strongest first: its time and series, `actual`, `expected`, `z`, `log_odds`, and
             a `verdict` of "outlier", "shift" or, until a later value tells them apart, "outlier or shift".
         """
-        from dhm.results.monitor import surprises
+        from dhm.online.monitor import surprises
 
         self._history.require_whole("monitor")
         return surprises(self._posterior, periods, odds)
@@ -261,7 +262,7 @@ class Fit(Maps, Overview):
     def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
         """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
         self._history.require_whole("ignore")
-        return Fit(self._posterior.updated(interventions.ignoring(self._history, rows), None, learn))
+        return Fit(updated(self._posterior, interventions.ignoring(self._history, rows), None, learn))
 
     @serial_blas()
     def add_break(self, term: str | Term, time: Any, groups: Any = None, sd: Any = None, *, learn: bool = True) -> Fit:
@@ -279,7 +280,7 @@ class Fit(Maps, Overview):
         """
         self._history.require_whole("add_break")
         history, space = interventions.breaking(self._posterior, self._find(term), time, groups, sd)
-        return Fit(self._posterior.updated(history, None, learn, space))
+        return Fit(updated(self._posterior, history, None, learn, space))
 
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
         """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
@@ -291,13 +292,13 @@ class Fit(Maps, Overview):
             Leave out the history, so that the file does not grow with time. It still updates and forecasts, but cannot
             look back, take late rows or refresh its draws. A slim fit stays slim.
         """
-        from dhm.storage import save
+        from dhm.storage.format.writing import save
 
         save(self, path, slim=slim)
 
     def diagnostics(self) -> Diagnostics:
         """Checks of the sampler, the residuals and the priors, with a verdict in plain words."""
-        from dhm.results.diagnostics import diagnose
+        from dhm.reports.diagnostics import diagnose
 
         self._history.require_whole("diagnostics")
         return diagnose(self)
@@ -319,7 +320,7 @@ class Fit(Maps, Overview):
         **options
             Those that the kind takes.
         """
-        from dhm.results.gallery import draw
+        from dhm.plots.gallery import draw
 
         if kind in ("components", "return_levels", "covariance"):
             self._history.require_whole(f"plot({kind!r})")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from dhm.data.history import History
-from dhm.results.places import raster_rows
-from dhm.results.surfaces import Surface, of_fit
+from dhm.design.history import History
+from dhm.reports.places import raster_rows
+from dhm.reports.surfaces import Surface, of_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +58,7 @@ class Maps:
             Map the `return_level`: its median, and the width of its `interval`.
         interval : float
         """
-        from dhm.results.maps import draw
+        from dhm.plots.maps import draw
 
         return draw(self._surface("map", term, time, size, rows, covariates, coords, return_period, rate, interval))
 

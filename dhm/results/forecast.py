@@ -10,20 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dhm.arguments import is_number, read_names, tails, whole_number
 from dhm.data.frames import Field, has_column, suggestion
-from dhm.data.future import match_rows
 from dhm.data.labels import Groups, Labels
+from dhm.data.tables import beside, each_response
 from dhm.errors import DataError, ModelError
-from dhm.inference.predictive import Predictive
-from dhm.parameters import is_number
-from dhm.results.laws import marginals, simulated
-from dhm.results.marginals import Marginals, Transformed, description, scores
-from dhm.results.tables import beside, each_response, tails
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
-from dhm.statespace.machine import require_memory
-from dhm.statespace.run import whole_number
-from dhm.terms.base import read_names
+from dhm.predict.future import match_rows
+from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
+from dhm.predict.marginals.select import marginals, simulated
+from dhm.predict.predictive import Predictive
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import require_memory
 from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
@@ -149,7 +147,7 @@ class Forecast:
         actual : DataFrame or array, optional
             What happened, as for `score`.
         """
-        from dhm.results.plots import fan_chart
+        from dhm.plots.charts import fan_chart
 
         y = None if actual is None else self.score(actual)["actual"].to_numpy()
         return fan_chart(self, series, history, y)
@@ -166,7 +164,8 @@ class Forecast:
         coords : pair of str or DataFrame, optional
             As for `Fit.map`.
         """
-        from dhm.results import maps, surfaces
+        from dhm.plots import maps
+        from dhm.reports import surfaces
 
         return maps.draw(surfaces.of_forecast(self, time, coords))
 

@@ -5,9 +5,9 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from dhm.data.history import History
+from dhm.design.history import History
 from dhm.inference.posterior import Posterior
-from dhm.results.summary import hyperparameters
+from dhm.reports.summary import hyperparameters
 
 _METHODS = {
     "exact": "exact, with every variance known",

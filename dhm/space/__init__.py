@@ -1,9 +1,12 @@
-"""Structures: how a term's copies are tied together."""
+"""Structures: how a term's copies are tied together.
+
+Start at `base.py`. `matern.py` is a short structure to copy.
+"""
 
 from dhm.space.base import Kernel, Structure
 from dhm.space.grid import Grid
 from dhm.space.matern import Matern
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.triangulation import Mesh
 from dhm.space.mrf import MRF
 from dhm.space.spde import SPDE
 from dhm.space.unstructured import Unstructured

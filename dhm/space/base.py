@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.parameters import Known
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 # For each of a structure's columns, its value at each of some copies.
 Labels = dict[str, pd.Index]

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dhm.parameters import Known, Scalar, is_number
+from dhm.arguments import is_number
+from dhm.parameters import Known, Scalar
 from dhm.priors import HalfNormal, Normal, Prior
+from dhm.runtime.jit import Array
 from dhm.space.grid import Grid
 from dhm.space.mrf import MRF, LatticeKernel, eigenvalues, transformed
-from dhm.statespace.jit import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
-from dhm.parameters import Known, Scalar, is_number
+from dhm.parameters import Known, Scalar
 from dhm.priors import LogNormal, Prior
+from dhm.runtime.jit import Array
 from dhm.space.base import Labels, Structure
-from dhm.statespace.jit import Array
 
 EARTH_KM = 6371.0
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
-from dhm.parameters import is_number
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.space.base import Labels, Structure
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
 
 if TYPE_CHECKING:
     from dhm.columns import Derived

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
-from dhm.parameters import is_number
+from dhm.runtime.jit import Array
 from dhm.space.base import Kernel, Labels
 from dhm.space.coordinates import Continuous, points, range_parameter
-from dhm.statespace.jit import Array
 
 MOST_SMOOTHNESS = 50.0
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
-from dhm.parameters import Known, Scalar, is_number
+from dhm.parameters import Known, Scalar
 from dhm.priors import Normal, Prior, Uniform
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.machine import require_memory
 from dhm.space.base import Kernel, Labels, Structure
 from dhm.space.grid import Grid
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.machine import require_memory
 
 
 @cache

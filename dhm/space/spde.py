@@ -9,15 +9,15 @@ from scipy import sparse
 
 from dhm.errors import DataError, ModelError
 from dhm.priors import Prior
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.space.base import Kernel, Labels
 from dhm.space.coordinates import Continuous, points, range_parameter
-from dhm.space.locator import side_lengths
-from dhm.space.mesh import Mesh
-from dhm.space.mesh_checks import read_pairs
-from dhm.space.resolution import default_mesh
-from dhm.space.solver import Solver
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
+from dhm.space.mesh.checks import read_pairs
+from dhm.space.mesh.locator import side_lengths
+from dhm.space.mesh.resolution import default_mesh
+from dhm.space.mesh.solver import Solver
+from dhm.space.mesh.triangulation import Mesh
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -105,7 +105,7 @@ class MeshKernel(Kernel):
     @lazy
     def dissection(self) -> Any:
         """The order in which the sparse engine eliminates the nodes."""
-        from dhm.statespace.dissection import Dissection
+        from dhm.statespace.sparse.dissection import Dissection
 
         return Dissection(self.mesh.positions, self.mesh.triangles)
 

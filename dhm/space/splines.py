@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dhm.errors import DataError, ModelError
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 _GRAIN = 2.0**-22  # of a column's span: rounding to it makes ties fall the same way in every unit
 _OVERHANG = 0.25  # of the data's span: how much further the basis goes on changing beyond them

@@ -8,8 +8,8 @@ import numpy as np
 from dhm.errors import DataError, ModelError
 from dhm.parameters import Shape
 from dhm.priors import InverseWishart
+from dhm.runtime.jit import Array, Index
 from dhm.space.base import Kernel, Labels, Structure
-from dhm.statespace.jit import Array, Index
 
 MOST_GROUPS = 30
 

@@ -1,7 +1,12 @@
-"""Saved fits, and models as plain data. docs/saving.md describes the format."""
+"""Saved fits, and models as plain data. docs/saving.md describes the format.
 
-from dhm.storage.description import build_model, describe_model
-from dhm.storage.disk import locked
-from dhm.storage.fits import load, save, update
+Start at `fits.py`. The format itself is in `format/`.
+"""
+
+from dhm.storage.fits import load, update
+from dhm.storage.format.description import describe_model
+from dhm.storage.format.disk import locked
+from dhm.storage.format.writing import save
+from dhm.storage.models import build_model
 
 __all__ = ["build_model", "describe_model", "load", "locked", "save", "update"]

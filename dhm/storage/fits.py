@@ -1,4 +1,4 @@
-"""Saving a fit, loading it, and updating it where it lies."""
+"""Loading a fit, and updating it where it lies."""
 
 import errno
 import os
@@ -7,32 +7,17 @@ import stat
 import pandas as pd
 
 from dhm.data.frames import require_frame
-from dhm.errors import DataError, ModelError
+from dhm.errors import DataError
 from dhm.results.fit import Fit
-from dhm.statespace.machine import memory_limit, serial_blas
-from dhm.storage.archive import DOCUMENT, Archive, Unusable, write_archive
-from dhm.storage.disk import Location, locked, replacing, writable
-from dhm.storage.entry import Entry
-from dhm.storage.posteriors import read_posterior, write_posterior
+from dhm.runtime.machine import memory_limit, serial_blas
+from dhm.storage.format.archive import DOCUMENT, Archive, Unusable
+from dhm.storage.format.disk import Location, locked
+from dhm.storage.format.entry import Entry
+from dhm.storage.format.posteriors import read_posterior
+from dhm.storage.format.subclasses import Undefined
+from dhm.storage.format.writing import require_path, save
+from dhm.storage.models import build_model
 from dhm.storage.repeats import already_taken
-from dhm.storage.slim import slimmed
-from dhm.storage.subclasses import Undefined
-
-
-def _require_path(path: Location) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f'path is a {type(path).__name__}. Give the name of a file, such as "sales.dhm".')
-
-
-@serial_blas()
-def save(fit: Fit, path: Location, *, slim: bool = False) -> None:
-    """See `Fit.save`."""
-    _require_path(path)
-    writable(path)
-    posterior = fit._posterior
-    document = write_posterior(slimmed(posterior) if slim or fit.slim else posterior)
-    with replacing(path) as file:
-        write_archive(file, document)
 
 
 @serial_blas()
@@ -51,14 +36,15 @@ def load(path: Location) -> Fit:
     OSError
         If it cannot be opened.
     """
-    _require_path(path)
+    require_path(path)
     memory_limit()  # a bad setting is no fault of the file's
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise DataError(f"{os.fspath(path)} is not an ordinary file, so it is not a saved fit.")
     with open(path, "rb") as file:
         try:
             archive = Archive(file)
-            return Fit(read_posterior(Entry(archive.json(DOCUMENT), archive)))
+            document = Entry(archive.json(DOCUMENT), archive)
+            return Fit(read_posterior(document, build_model(document["model"].value)))
         except Unusable as reason:
             raise DataError(f"{os.fspath(path)} {reason}") from None
         except Undefined as reason:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from dhm.data.history import History
 from dhm.data.records import Records
+from dhm.design.history import History
 
 
 def already_taken(history: History, rows: pd.DataFrame, late: str) -> bool:

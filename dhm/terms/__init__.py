@@ -1,4 +1,7 @@
-"""The terms whose sum is a model's linear predictor."""
+"""The terms whose sum is a model's linear predictor.
+
+Start at `base.py`, which has `Term`. `dynamics.py` gives each term its priors and matrices.
+"""
 
 from dhm.parameters import Scalar
 from dhm.terms.autoregression import AR

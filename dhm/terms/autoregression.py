@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dhm.arguments import is_number, whole_number
 from dhm.errors import ModelError
-from dhm.parameters import Known, Scalar, is_number
+from dhm.parameters import Known, Scalar
 from dhm.priors import Prior, Uniform
-from dhm.statespace.jit import Array
-from dhm.statespace.run import whole_number
+from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term
 
 

@@ -9,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dhm.arguments import is_number, read_names
 from dhm.columns import Column, Derived
 from dhm.errors import ModelError
-from dhm.parameters import Known, check_size, is_number
+from dhm.hierarchy.matrices import read_matrices
+from dhm.parameters import Known, check_size
 from dhm.priors import InverseWishart, Normal
+from dhm.runtime.jit import Array
 from dhm.space.base import Structure
-from dhm.statespace.jit import Array
-from dhm.statespace.matrices import read_matrices
 
 # From a column to the names of the numeric features that it becomes.
 Expand = Callable[[Column], list[str]]
@@ -35,14 +36,6 @@ class Component(NamedTuple):
     level: bool = False  # whether it can carry the data's mean
     scaled: bool = False  # whether its feature is scaled already, so that its default prior need not be wide
     feeds: str = ""  # the family's parameter
-
-
-def read_names(value: Any, what: str) -> tuple[str, ...]:
-    """One column name or several, as a tuple."""
-    names = () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise ModelError(f"{what} is {value!r}. Give a column's name, or a list of different names.")
-    return names
 
 
 def check_column(value: Any, what: str) -> None:

@@ -10,10 +10,10 @@ from dhm.errors import ModelError
 from dhm.matching import inheriting
 from dhm.parameters import Covariance, Known, matrix_rows, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Normal
+from dhm.runtime.jit import Array
 from dhm.space.base import Kernel
-from dhm.statespace.between import Between
-from dhm.statespace.jit import Array
-from dhm.statespace.system import Block
+from dhm.statespace.system.equations import Block
+from dhm.statespace.system.unit_covariance import Between
 from dhm.terms.base import Component, Term
 
 # A default initial sd is this many times the size that would explain all the data.

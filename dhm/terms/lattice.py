@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
-from dhm.parameters import Known, Scalar, check_size, is_number
+from dhm.parameters import Known, Scalar, check_size
 from dhm.priors import HalfNormal, Normal, Prior
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.space.cellwise import Cellwise, free
 from dhm.space.grid import Grid
 from dhm.space.mrf import MRF
-from dhm.statespace.jit import Array, Index
-from dhm.statespace.lazy import lazy
 from dhm.terms.base import Component, Expand, Term, describe
 
 SIDES = {"north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}

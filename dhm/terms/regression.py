@@ -5,11 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.columns import Column
 from dhm.errors import ModelError
-from dhm.parameters import is_number
-from dhm.statespace.jit import Array
-from dhm.statespace.matrices import read_matrices
+from dhm.hierarchy.matrices import read_matrices
+from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term, check_column
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dhm.columns import waves
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dhm.arguments import is_number
 from dhm.errors import ModelError
-from dhm.parameters import Known, Scalar, check_size, is_number
+from dhm.parameters import Known, Scalar, check_size
 from dhm.priors import Prior
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term
 
 

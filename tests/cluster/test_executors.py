@@ -13,8 +13,10 @@ import pytest
 
 import dhm
 from dhm.errors import warn
-from dhm.inference import gibbs, mode, paths
-from dhm.inference.executors import mapped
+from dhm.inference import mode
+from dhm.inference.mcmc import hyperparameters as gibbs
+from dhm.inference.mcmc import paths
+from dhm.runtime.executors import mapped
 from tests.cluster.panels import assert_same, known, learned, sales, split
 
 DATA = sales()

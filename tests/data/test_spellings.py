@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dhm
 from dhm.data.frames import Field
-from dhm.data.stamps import read_times, write_times
+from dhm.data.time.stamps import read_times, write_times
 from tests.frames import TERMS, close, known_model, same_tables
 
 MODEL = known_model([TERMS["level"](None)], None)

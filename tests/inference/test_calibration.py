@@ -22,7 +22,7 @@ FALSE_ALARM = 1e-3
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 100)
-    monkeypatch.setattr("dhm.statespace.convergence.GOOD_RHAT", 1.1)
+    monkeypatch.setattr("dhm.sampling.convergence.GOOD_RHAT", 1.1)
 
 
 def check(name, replicates):

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from dhm.inference import gibbs
+from dhm.inference.mcmc import hyperparameters as gibbs
 from dhm.inference.proposal import Proposal
 from dhm.parameters import Scalar
 from tests.inference.quadrature import Problem

@@ -4,9 +4,10 @@ import pytest
 from scipy import stats
 
 import dhm
+from dhm.design.parameter_space import OFFSETS
 from dhm.families import Gaussian
 from dhm.inference import posterior
-from dhm.inference.space import OFFSETS
+from dhm.online import updating
 from dhm.priors import Normal
 from tests.frames import close
 from tests.inference.quadrature import DECAYED, ERRORS, FRESH
@@ -72,4 +73,4 @@ def test_a_refresh_starts_from_the_values_that_were_weighted(monkeypatch):
             )
 
     monkeypatch.setattr(posterior, "refresh", compare)
-    decayed._refreshed()
+    updating._refreshed(decayed)

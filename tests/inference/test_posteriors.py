@@ -56,7 +56,7 @@ def test_map_is_the_mode_in_the_log_sds(problem):
 @pytest.mark.parametrize("problem", [ONE, SCALED], ids=["one", "scaled"])
 def test_updating_through_a_refresh_matches_quadrature(problem, method, monkeypatch):
     # Thirty periods of one series seldom take the weights down to the usual share.
-    monkeypatch.setattr("dhm.inference.posterior.DECAYED", 0.7)
+    monkeypatch.setattr("dhm.online.updating.DECAYED", 0.7)
     data = problem.data
     fit = problem.model().fit(data[data.t < 8], method, seed=1)
     for t in range(8, 30, 2):
@@ -133,8 +133,8 @@ def test_updates_are_reproducible_from_the_seed():
 def test_each_way_to_refresh_matches_quadrature(method, rounds, sweeps, used, monkeypatch):
     # One round has too few draws to pass, and a hundred have plenty.
     monkeypatch.setattr("dhm.inference.methods.REFRESHING_ROUNDS", rounds)
-    monkeypatch.setattr("dhm.inference.gibbs.MOST_REJUVENATING_SWEEPS", sweeps)
-    monkeypatch.setattr("dhm.inference.posterior.DECAYED", 0.99)
+    monkeypatch.setattr("dhm.inference.mcmc.hyperparameters.MOST_REJUVENATING_SWEEPS", sweeps)
+    monkeypatch.setattr("dhm.online.updating.DECAYED", 0.99)
     fit = ONE.model().fit(ONE.data[:8], method, seed=1).update(ONE.data[8:])
     assert (fit._posterior.refreshes, fit.method) == (1, used)
     quadrature(ONE).check(fit)

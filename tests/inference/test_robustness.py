@@ -12,7 +12,8 @@ import pytest
 
 import dhm
 from dhm.errors import InferenceWarning
-from dhm.inference import gibbs, methods, mode, settings
+from dhm.inference import methods, mode, settings
+from dhm.inference.mcmc import hyperparameters as gibbs
 from tests.inference.quadrature import Problem
 
 ONE, PANEL = Problem(), Problem("abc", 8)

@@ -3,15 +3,15 @@ import pytest
 from scipy import stats
 
 import dhm
-from dhm.data.history import History
 from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.design.parameter_space import OFFSETS, Space
 from dhm.families import Gaussian
+from dhm.hierarchy.model import read_scale
 from dhm.inference.proposal import Proposal
-from dhm.inference.space import OFFSETS, Space
 from dhm.inference.target import Target
 from dhm.priors import Beta, HalfNormal, InverseGamma, InverseWishart, Normal, Uniform
-from dhm.statespace.convergence import pareto_smoothed
-from dhm.statespace.hierarchy import read_scale
+from dhm.sampling.convergence import pareto_smoothed
 from tests.frames import Oracle, close, known_model, panel
 
 WISHART = InverseWishart(5, [[1.0, 0.3], [0.3, 0.5]])

@@ -1,6 +1,6 @@
 import pytest
 
-from dhm.statespace.machine import serial_blas
+from dhm.runtime.machine import serial_blas
 
 
 @pytest.fixture(autouse=True)

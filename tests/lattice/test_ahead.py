@@ -8,11 +8,11 @@ import pytest
 
 import dhm
 from dhm.errors import DataError
-from dhm.inference import inquiry
 from dhm.inference.sample import Paths
+from dhm.predict import signals as inquiry
 from dhm.priors import Normal
 from dhm.results.fit import Fit
-from dhm.statespace.innovations import Innovations
+from dhm.statespace.kalman.noncentered import Innovations
 from tests.fields import close
 from tests.frames import TERMS, Law
 from tests.lattice.test_known import GRID, SIDES, everything, model_of, var

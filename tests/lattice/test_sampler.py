@@ -6,12 +6,12 @@ from scipy import linalg, stats
 
 import dhm
 from dhm.families import Gaussian
-from dhm.inference import paths
 from dhm.inference.lattice import dynamics
 from dhm.inference.lattice.constants import Constants, Translation
 from dhm.inference.lattice.dynamics import Conditional
+from dhm.inference.mcmc import paths
 from dhm.priors import LogNormal, Normal
-from dhm.statespace.convergence import of_chains
+from dhm.sampling.convergence import of_chains
 from tests.fields import close
 from tests.inference.test_target import differences, target_of
 from tests.lattices import Whole, grid_of, setting_of, stations

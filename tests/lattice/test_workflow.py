@@ -10,8 +10,8 @@ import dhm
 from dhm import MRF, VAR, Grid, Release
 from dhm.errors import DataError, ModelError
 from dhm.families import Gaussian
-from dhm.inference import paths
 from dhm.inference.lattice.cells import Parts
+from dhm.inference.mcmc import paths
 from dhm.priors import InverseGamma, InverseWishart, Normal, Uniform
 from dhm.terms.lattice import Stencil
 from tests.fields import close

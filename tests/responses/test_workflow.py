@@ -6,14 +6,14 @@ import pytest
 from scipy import integrate, special, stats
 
 import dhm
-from dhm.data.history import History
 from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
 from dhm.families import Gaussian
-from dhm.inference.space import Space
 from dhm.inference.target import Target
 from dhm.parameters import Shape
 from dhm.priors import HalfNormal, InverseGamma, InverseWishart, Normal
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.triangulation import Mesh
 from tests.fields import BOTH, PLACES, WISHART, Fields, close, model_of, reported_matrix, stations
 from tests.frames import TERMS
 from tests.inference.test_target import differences

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 from dhm import families
-from dhm.results import compound
-from dhm.results.compound import Compound
+from dhm.predict.marginals import compound
+from dhm.predict.marginals.compound import Compound
 
 log, WEIGHTS = np.log, np.array([0.7, 0.3])
 GEV_NAMES = ["location", "scale", "shape"]

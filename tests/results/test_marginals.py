@@ -5,8 +5,8 @@ import pytest
 import scoringrules
 from scipy import integrate, optimize, stats
 
-from dhm.inference.mixture import Mixture
-from dhm.results.marginals import Empirical, Transformed
+from dhm.predict.marginals.distributions import Empirical, Transformed
+from dhm.predict.marginals.mixture import Mixture
 from dhm.transforms import BoxCox, read_transform
 from tests.frames import close
 

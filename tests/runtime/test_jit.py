@@ -1,6 +1,6 @@
 import pytest
 
-from dhm.statespace.jit import source_digest
+from dhm.runtime.jit import source_digest
 
 
 @pytest.mark.parametrize("marker", ["@kernel", "@inlined", "from numba.extending import intrinsic"])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay
 
-from dhm.space.elements import Elements, raw_variance
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.elements import Elements, raw_variance
+from dhm.space.mesh.triangulation import Mesh
 from tests.frames import close
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import dhm
 from dhm.families import Gaussian
 from dhm.priors import InverseGamma, Normal
-from dhm.space.elements import Elements
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.elements import Elements
+from dhm.space.mesh.triangulation import Mesh
 from tests.fields import BOTH, PLACES, Fields, close, model_of, reported_matrix, stations
 from tests.frames import TERMS
 from tests.statespace.test_engines import windows_of
@@ -207,9 +207,9 @@ def test_a_large_map_in_pieces_equals_small_requests(terms, t):
 
 
 def test_a_sum_over_new_places_in_pieces(monkeypatch):
-    monkeypatch.setattr("dhm.statespace.beyond.PLACES_AT_ONCE", 2)
-    monkeypatch.setattr("dhm.statespace.dense.PIECE", 20)
-    monkeypatch.setattr("dhm.inference.inquiry.PIECE", 3)
+    monkeypatch.setattr("dhm.statespace.kriging.PLACES_AT_ONCE", 2)
+    monkeypatch.setattr("dhm.statespace.dense.engine.PIECE", 20)
+    monkeypatch.setattr("dhm.predict.signals.PIECE", 3)
     model, data = model_of([TERMS["damped"](FIELD)]), stations(0, TIMES, "ab")
     Fields(model, data).check_everything(model.fit(data), stations(0, [4, 9], "acdyz"))
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial import Delaunay
 
 import dhm
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.triangulation import Mesh
 from tests.frames import close
 
 UNIT = np.random.default_rng(1).random((80, 2))

@@ -10,10 +10,10 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import dhm
+from dhm.runtime.machine import serial_blas
 from dhm.space.coordinates import points
-from dhm.space.mesh import Mesh
+from dhm.space.mesh.triangulation import Mesh
 from dhm.space.spde import SPDE
-from dhm.statespace.machine import serial_blas
 from tests.frames import close
 
 STATIONS, TARGETS = np.split(np.random.default_rng(3).random((1000, 2)), 2)

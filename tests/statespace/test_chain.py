@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import dhm
+from dhm.hierarchy import gibbs as chain
 from dhm.priors import InverseGamma, InverseWishart
-from dhm.statespace import chain
-from dhm.statespace.evidence import Scale
+from dhm.statespace.system.loglik import Scale
 from tests.inference.quadrature import ERRORS, Problem, Quadrature
 
 X1, X2 = np.array([[1.0, 0.0], [0.5, 1.0], [1.0, -1.0]]), np.array([[1.0, 0.2], [-0.4, 1.0]])

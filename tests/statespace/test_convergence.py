@@ -3,7 +3,7 @@ import pytest
 from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
 
-from dhm.statespace.convergence import normalised, pareto_smoothed
+from dhm.sampling.convergence import normalised, pareto_smoothed
 
 
 @pytest.mark.parametrize("count", [400, 2500])

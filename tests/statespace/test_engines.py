@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from dhm.statespace import step, table
-from dhm.statespace.engine import engine_for
-from dhm.statespace.evidence import Scale
-from dhm.statespace.system import Block, Jump, Layout, Questions, Rows, System
-from dhm.statespace.table import Table
+from dhm.statespace.grouped import step
+from dhm.statespace.select import engine_for
+from dhm.statespace.system import observations as table
+from dhm.statespace.system.equations import Block, Jump, Layout, Questions, Rows, System
+from dhm.statespace.system.loglik import Scale
+from dhm.statespace.system.observations import Table
 from tests.joint import random_variance
 
 seeds = st.integers(0, 2**32 - 1)

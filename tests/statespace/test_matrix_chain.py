@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import dhm
+from dhm.hierarchy import gibbs as chain
+from dhm.hierarchy.variance_priors import VariancePrior
 from dhm.priors import InverseGamma, InverseWishart
-from dhm.statespace import chain
-from dhm.statespace.variance_priors import VariancePrior
 
 X1 = np.array([[1.0, 0.5, 0, 0], [1.0, -1.0, 0, 0], [0, 0, 1.0, 0.3]])
 X2, G = np.vstack([np.eye(2)] * 2), np.array([[0.9, 0.2], [0.0, 0.5]])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dhm
-from dhm.data import design
+from dhm.design import blocks as design
 from dhm.families import Gaussian, Poisson
 from dhm.priors import InverseGamma, Normal
 from tests.frames import close, same_tables

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from dhm.statespace import progress
+from dhm.runtime import progress
 
 
 class Terminal(io.StringIO):

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 import dhm
 from dhm import priors
-from dhm.statespace.hierarchy import read_scale
-from dhm.statespace.kalman import Evolution, Observations
-from dhm.statespace.recursion import State, advance
+from dhm.hierarchy.model import read_scale
+from dhm.statespace.kalman.covariance_filter import Evolution, Observations
+from dhm.statespace.kalman.recursion import State, advance
 from tests.joint import random_variance
 
 

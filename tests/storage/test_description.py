@@ -7,7 +7,8 @@ import pytest
 
 import dhm
 from dhm import families, models, priors, transforms
-from dhm.storage import build_model, describe_model, description
+from dhm.storage import build_model, describe_model
+from dhm.storage.format import description
 from tests.saved import CASES, GRID
 
 PLAIN = {"response": "y", "time": "t"}

@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 import dhm
-from dhm.storage import archive, locked, update
+from dhm.storage import locked, update
+from dhm.storage.format import archive
 from tests.saved import CASES, DATA, FIRST, LEVEL, OWN, Case
 
 FIXTURES = Path(__file__).parent / "format1"

@@ -10,20 +10,20 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import dhm
-from dhm.data import design
-from dhm.data.calendar import Calendar
-from dhm.data.history import History
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.inference.likelihood import Likelihood
+from dhm.data.time.calendar import Calendar
+from dhm.design import blocks as design
+from dhm.design.history import History
+from dhm.design.observation.approximated import Likelihood
+from dhm.design.parameter_space import Space
 from dhm.inference.methods import Outcome
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
-from dhm.inference.space import Space
-from dhm.statespace.belief import Belief
-from dhm.statespace.recursion import State
-from dhm.statespace.stacking import Joint
+from dhm.statespace.dense.stacking import Joint
+from dhm.statespace.grouped.state import Belief
+from dhm.statespace.kalman.recursion import State
 from dhm.terms import dynamics
 from tests.saved import CASES, DATA, FIRST, LEVEL, NOISE, OWN, Case, answers, hurried, panel
 

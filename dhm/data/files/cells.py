@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.data.files.numerals import is_absent, read_numeral
-from dhm.data.files.spellings import read_clock, spell
+from dhm.data.numerals import is_absent, read_numeral
+from dhm.data.time.spellings import read_clock, spell
 
 # What a spreadsheet would run. Apostrophes count too, so that a label's own are told from the one that guards it.
 FORMULA = r"'*(?:[\t\r]|\s*[=+\-@＝＋－＠])"

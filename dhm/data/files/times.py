@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.files.cells import as_text, kind_of
-from dhm.data.files.numerals import Numerals
 from dhm.data.files.options import Options, key
-from dhm.data.files.spellings import MARKERS, month_number, read_clock
 from dhm.data.frames import Field
-from dhm.data.stamps import UNSETTLED, read_times
+from dhm.data.numerals import Numerals
+from dhm.data.time.spellings import MARKERS, month_number, read_clock
+from dhm.data.time.stamps import UNSETTLED, read_times
 from dhm.errors import DataError
 
 _PARTS = {

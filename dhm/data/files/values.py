@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.files.cells import as_text
-from dhm.data.files.numerals import AMBIGUOUS, Numerals, is_absent, is_code, read_numeral
 from dhm.data.files.options import Options, key
 from dhm.data.frames import Field
+from dhm.data.numerals import AMBIGUOUS, Numerals, is_absent, is_code, read_numeral
 
 # A column with this share of numbers among its distinct cells is one of numbers, with mistakes.
 MOSTLY = 0.8

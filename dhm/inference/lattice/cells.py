@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.data.history import History
-from dhm.inference.space import Space
-from dhm.statespace.jit import Array
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
+from dhm.runtime.jit import Array
 from dhm.terms import VAR, Intercept, Noise
 from dhm.terms.dynamics import Dynamics
 
@@ -52,7 +52,7 @@ class Parts(NamedTuple):
 
 
 class Cells:
-    """Arrays are flat, as `dhm.statespace.stencil` has them."""
+    """Arrays are flat, as `dhm.statespace.sparse.stencil` has them."""
 
     def __init__(self, space: Space, history: History, parts: Parts) -> None:
         design, rows, self.grid = history.design, history.rows.rows, parts.var.term.by

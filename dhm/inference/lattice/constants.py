@@ -13,9 +13,9 @@ from scipy.linalg import lapack
 
 from dhm.inference.lattice.dynamics import Setting
 from dhm.priors import Normal
+from dhm.runtime.jit import Array
 from dhm.space.mrf import eigenvalues
-from dhm.statespace import stencil
-from dhm.statespace.jit import Array
+from dhm.statespace.sparse import stencil
 
 
 class Constants(NamedTuple):

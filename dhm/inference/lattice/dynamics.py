@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from dhm.design.parameter_space import Space
 from dhm.inference.lattice.cells import Cells, Parts
-from dhm.inference.space import Space
 from dhm.inference.target import Point
+from dhm.runtime.jit import Array
 from dhm.space.cellwise import Normals
-from dhm.statespace import stencil
-from dhm.statespace.evidence import Evidence
-from dhm.statespace.jit import Array
+from dhm.statespace.sparse import stencil
+from dhm.statespace.system.loglik import Evidence
 from dhm.terms import VAR
 
 # Solves stop when the log density is about this near its limit.

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.inference.gibbs import ACCEPTANCE, Chain, leap
+from dhm.design.parameter_space import Space
 from dhm.inference.lattice.constants import Constants, Translation
 from dhm.inference.lattice.dynamics import Conditional, Setting
+from dhm.inference.mcmc.hyperparameters import ACCEPTANCE, Chain, leap
 from dhm.inference.proposal import Proposal
-from dhm.inference.space import Space
-from dhm.statespace.jit import Array
+from dhm.runtime.jit import Array
 
 MEAN_MOVES, SEARCHES = 6, 15
 

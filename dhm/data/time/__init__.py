@@ -1,0 +1,4 @@
+"""Time columns: reading them, finding their frequency, and counting them in periods.
+
+Start at `calendar.py`.
+"""

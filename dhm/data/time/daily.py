@@ -1,0 +1,139 @@
+"""Daily rows, checked, put in order and divided into calendar blocks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.arguments import is_number, read_names
+from dhm.data.frames import Field, require_frame, suggestion
+from dhm.data.labels import Groups, Labels
+from dhm.data.time.stamps import UNSETTLED, read_times
+from dhm.errors import DataError, ModelError
+from dhm.runtime.jit import Index
+
+_LENGTHS = {"year": 12, "season": 3, "quarter": 3, "month": 1}
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+def _is_month(value: Any) -> bool:
+    return is_number(value) and value in range(1, 13)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Runs of whole months. A block is known by its first month, counted from January 1970."""
+
+    name: str
+    start: int  # of the year; January is 0
+    months: tuple[int, ...]  # those that count
+
+    @classmethod
+    def of(cls, block: Any, start_month: Any, months: Any) -> "Blocks":
+        """From the user's arguments."""
+        if not isinstance(block, str) or block not in _LENGTHS:
+            raise ModelError(f"block is {block!r}. {suggestion(block, list(_LENGTHS))}")
+        start = (12 if block == "season" else 1) if start_month is None else start_month
+        if not _is_month(start):
+            raise ModelError(f"start_month is {start_month!r}. Give a whole number from 1 to 12.")
+        kept = range(1, 13) if months is None else list(months) if np.iterable(months) else [months]
+        if not kept or not all(map(_is_month, kept)):
+            raise ModelError(f"months is {months!r}. Give a list of whole numbers from 1 to 12.")
+        return cls(block, int(start) - 1, tuple(int(month) - 1 for month in kept))
+
+    def containing(self, days: Index) -> tuple[Index, Index]:
+        """Each day's block, and whether its month counts."""
+        month = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
+        return month - (month - self.start) % _LENGTHS[self.name], np.isin(month % 12, self.months)
+
+    def expected(self, blocks: Index) -> Index:
+        """The number of days that count in each."""
+        edges = blocks[:, None] + np.arange(_LENGTHS[self.name] + 1)
+        lengths = np.diff(edges.astype("M8[M]").astype("M8[D]").astype(np.int64), axis=1)
+        return (lengths * np.isin(edges[:, :-1] % 12, self.months)).sum(axis=1)
+
+    def times(self, blocks: Index) -> Any:
+        """Whole numbers for years, named for the year in which they end; otherwise Periods."""
+        if self.name == "year":
+            return (blocks + 11) // 12 + 1970
+        starts = pd.DatetimeIndex(blocks.astype("M8[M]").astype("M8[s]"))
+        return starts.to_period("M" if self.name == "month" else f"Q-{_MONTHS[self.start - 1]}")
+
+
+def _read_days(field: Field) -> Index:
+    """Each row's date on its own clock, counted from 1970."""
+    times = read_times(field, UNSETTLED)
+    if times.style == "ISO8601" and times.distinct.tz is not None:  # text with offsets was read as instants
+        times = read_times(field, "local")
+    stamps = times.distinct
+    if isinstance(stamps, pd.PeriodIndex) and stamps.freqstr == "D":
+        return stamps.asi8[times.positions]
+    if not isinstance(stamps, pd.DatetimeIndex):
+        raise field.fault([True], "which is not a day. Give dates, converting with pd.to_datetime if need be.")
+    return stamps.tz_localize(None).to_numpy().astype("M8[D]").astype(np.int64)[times.positions]
+
+
+class Daily:
+    """The days that have a value and fall in a month that counts, in order of series and then date.
+
+    A cell is one series in one block. `rows`, `series`, `day`, `y` and `cell` have an entry for each such day, and
+    `starts` has each cell's first.
+    """
+
+    def __init__(self, data: Any, value: str, time: str, series: Any, blocks: Blocks, complete: Any) -> None:
+        if not (is_number(complete) and 0 <= complete <= 1):
+            raise ModelError(f"complete is {complete!r}. Give the share of a block's days that it needs, from 0 to 1.")
+        self.frame, self.blocks, self.complete = require_frame(data, "data"), blocks, complete
+        self.value, self.time, self.keys = value, time, read_names(series, "series")
+        read_names([value, time, *self.keys], "The list of value, time and series columns")
+        if not len(data):
+            raise DataError("data has no rows. Give one for each series and day.")
+        field, y = Field(data, time), Field(data, value).numbers()
+        day, labels = _read_days(field), [Labels().read(Field(data, key))[0] for key in self.keys]
+        self._group = group = Groups(len(labels)).encode(labels, len(data))[0]
+        order = np.lexsort((day, group))
+        repeated = np.zeros(len(data), bool)
+        repeated[order[1:]] = (np.diff(group[order]) == 0) & (np.diff(day[order]) == 0)
+        if repeated.any():
+            remedy = "Keep one row for each day, or name the columns that tell them apart in series=."
+            raise field.fault(repeated, f"but an earlier row of that series is on the same day. {remedy}")
+        block, counted = blocks.containing(day)
+        self.rows = rows = order[(counted & ~np.isnan(y))[order]]
+        if not rows.size:
+            raise DataError(f"column {value!r} has no value in the months asked for. Check it, and months=.")
+        self.series, self.day, self.y, self._block = group[rows], day[rows], y[rows], block[rows]
+        opens = np.append(True, (np.diff(self.series) != 0) | (np.diff(self._block) != 0))
+        self.cell, self.starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+
+    def table(self, at: Index, real: Any, extra: dict[str, Any]) -> pd.DataFrame:
+        """A row for each of these days. Where not `real`, it only stands for its cell, and has no date or value."""
+        days = np.bincount(self.cell)[self.cell[at]]
+        results = extra | {"days": days, "complete": days / self.blocks.expected(self._block[at]) >= self.complete}
+        rows, taken = self.rows[at], {*results, self.blocks.name}
+
+        def named(column: str) -> str:
+            return f"{column}_key" if column in taken else column
+
+        def original(column: Any) -> Any:
+            return Field(self.frame, column).values.iloc[rows].reset_index(drop=True)
+
+        table = {named(key): original(key) for key in self.keys} | {
+            self.blocks.name: self.blocks.times(self._block[at])
+        }
+        table[named(self.value)] = np.where(real, self.y[at], np.nan)
+        table[named(self.time)] = pd.Series(self.day[at].astype("M8[D]").astype("M8[s]")).where(
+            np.broadcast_to(real, at.shape)
+        )
+        skipped = {*table, *results, self.value, self.time}
+        others = [name for name in self.frame.columns.drop_duplicates(keep=False) if name not in skipped]
+        return pd.DataFrame(table | results | {name: original(name) for name in others if self._is_constant(name)})
+
+    def _is_constant(self, column: Any) -> bool:
+        try:
+            codes = pd.factorize(self.frame[column])[0]
+        except TypeError:  # lists and the like
+            return False
+        one = np.empty(self._group.max() + 1, codes.dtype)
+        one[self._group] = codes
+        return bool((one[self._group] == codes).all())

@@ -1,0 +1,205 @@
+"""A model's terms arranged into the engines' blocks, and records turned into the engines' rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dhm.columns import Column
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.data.sites import Sites
+from dhm.errors import ModelError
+from dhm.runtime.jit import Array, Index
+from dhm.space import SPDE
+from dhm.statespace.system.equations import Layout, Rows
+from dhm.terms.base import Component, Term
+
+# With more stations than this, a field on a mesh is quicker by its sparse precision.
+MANY_STATIONS = 1500
+
+
+class Place(NamedTuple):
+    """Where a term's states are."""
+
+    block: int
+    at: slice
+
+
+class Choice(NamedTuple):
+    """What a design decides from the size of the data."""
+
+    local: int | None  # the grouping of the local block
+    sparse: bool
+
+
+def _fed_components(term: Term, fed: tuple[str, ...], schema: Schema) -> list[Component]:
+    """A copy of the term's components for each of the family's parameters that it feeds."""
+    parts = term.components(schema.expand)
+    if len(fed) == 1:
+        return [part._replace(feeds=fed[0]) for part in parts]
+    return [part._replace(feeds=name, name=name + f":{part.name}" * (len(parts) > 1)) for name in fed for part in parts]
+
+
+def _is_meshed(schema: Schema, components: list[list[Component]], tied: list[int]) -> bool:
+    """Whether the model is one SPDE state at many stations, beside shared terms."""
+    model = schema.model
+    if len(tied) != 1 or not isinstance((term := model._terms[tied[0]]).by, SPDE) or len(components[tied[0]]) > 1:
+        return False
+    plain = model.scale is None and len(model._responses) == 1 and len(model._terms) == len(model.terms)
+    plain &= sum(bool(t.by) for t in model.terms) == 1 and all(t.discount is None for t in model.terms)
+    varying = all(
+        np.all(size != 0)
+        for size in (
+            term.sd,
+            term.variance,
+            term.spread,
+            getattr(model.family, "sd", 1),
+            getattr(model.family, "variance", 1),
+        )
+    )
+    return plain and varying and len(schema.groups[model._grouping_of(term.by) or 0]) > MANY_STATIONS
+
+
+class Design:
+    """Terms with the same `by` share a block, and their states with the same covariates share a channel.
+
+    `broken` lists the terms that have a declared break, and so are not constant whatever their kind. If `stacked`, each
+    of several responses has its own states, end to end within a term's; otherwise they are columns of one set.
+    A saved fit brings the `choice` that was made when it had fewer groups and periods.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        periods: int,
+        broken: frozenset[int] = frozenset(),
+        stacked: bool = False,
+        choice: Choice | None = None,
+    ) -> None:
+        model, terms = schema.model, schema.model._terms
+        self.broken, self.stacked, self.fed = broken, stacked, model._fed
+        self.width = len(model._responses) if stacked else 1
+        self.components = [_fed_components(term, model._feeds(term), schema) for term in terms]
+        self.times = [self._times(schema, term.times, term.label) for term in terms]
+        grouping = [model._grouping_of(term.by) for term in terms]
+        still = [term.constant and i not in broken for i, term in enumerate(terms)]
+        tied = [i for i, term in enumerate(terms) if term.structure or term.coupled]
+        free, dense = [i for i in range(len(terms)) if i not in tied], not all(still[i] for i in tied)
+        self.noise, self.still = model._grouping_of(model._pooled), still
+
+        def burden(candidate: int | None) -> int:
+            """Roughly how much the shared side is spared if this grouping is the local one."""
+            own = [i for i in free if grouping[i] == candidate]
+            size = sum(len(self.components[i]) for i in own) + min(periods, 32) * (not all(still[i] for i in own))
+            return 0 if candidate is None else len(schema.groups[candidate]) * size
+
+        local = None if dense else max((grouping[i] for i in free), key=burden, default=None)
+        local = local if choice is None else choice.local
+        single = local is None and self.noise is None and not tied
+        own = [i for i in free if grouping[i] == local] if single or local is not None else []
+        # A block's key: its grouping, whether it is constant, whether it is transient, and any term that has it alone.
+        members: dict[tuple[int | None, bool, bool, int | None], list[int]] = {}
+        meshed = _is_meshed(schema, self.components, tied) and (choice is None or choice.sparse)
+        self.choice = Choice(local, meshed)
+        if meshed:
+            dense, own = True, tied
+            members[grouping[tied[0]], False, False, tied[0]] = tied
+        elif not dense:
+            members[self.noise if local is None else local, False, False, -1] = own
+        for i in sorted(range(len(terms)), key=lambda i: not still[i]):
+            if i not in own:
+                members.setdefault(
+                    (grouping[i], still[i], dense and terms[i].forgets, i if i in tied else None), []
+                ).append(i)
+        self.groupings, self.terms = [key[0] for key in members], list(members.values())
+        self.places: dict[int, Place] = {}
+        self.channels: list[tuple[str, ...]] = []
+        self.predictors: list[int] = []  # for each channel: its response, times the parameters fed, plus its parameter
+        F = tuple(self._loadings(block, own) for block, own in enumerate(self.terms))
+        transient = tuple(b for b, own in enumerate(self.terms) if all(terms[i].forgets for i in own))
+        self.layout = Layout(
+            F,
+            constant=sum(key[1] for key in members),
+            forgets=0 in transient,
+            discounted=any(term.discount is not None for term in terms),
+            single=single,
+            dense=dense,
+            sparse=meshed,
+            transient=transient,
+        )
+        # Noise that is correlated between groups is the last term, but no part of the linear predictor.
+        self.signal = np.ones(len(self.channels))
+        if len(terms) > len(model.terms):
+            block = self.places[len(terms) - 1].block
+            self.signal[slice(*self.layout.channels[block : block + 2])] = 0.0
+
+    @staticmethod
+    def _times(schema: Schema, column: Column | None, label: str) -> str | None:
+        if column is None:
+            return None
+        names = schema.expand(column)
+        if len(names) != 1 or column in schema.categories:
+            advice = "Try by=." if column in schema.categories else "Give it to a Regression instead."
+            raise ModelError(f"The times of {label} must be one numeric column, and {column!r} is not. {advice}")
+        return names[0]
+
+    def factors(self, term: int, component: Component) -> tuple[str, ...]:
+        """The features whose product multiplies a component's loading."""
+        return tuple(sorted(name for name in (component.feature, self.times[term]) if name is not None))
+
+    def _loadings(self, block: int, terms: list[int]) -> Array:
+        """A block's F. Records its terms' places and its channels on the way."""
+        states: list[tuple[tuple[int, tuple[str, ...]], float]] = []
+        for i in terms:
+            self.places[i] = Place(block, slice(len(states), len(states) + self.width * len(self.components[i])))
+            states += [
+                ((j * len(self.fed) + self.fed.index(part.feeds), self.factors(i, part)), part.weight)
+                for j in range(self.width)
+                for part in self.components[i]
+            ]
+        channels = list(dict.fromkeys(key for key, _ in states))
+        self.predictors += [key[0] for key in channels]
+        self.channels += [key[1] for key in channels]
+        F = [[weight * (key == channel) for key, weight in states] for channel in channels]
+        return np.array(F, float).reshape(len(channels), len(states))
+
+    def copies(self, schema: Schema) -> tuple[int, ...]:
+        """How many copies each block has."""
+        return tuple(1 if j is None else len(schema.groups[j]) for j in self.groupings)
+
+    def classes(self, schema: Schema) -> int:
+        """How many levels of noise there are."""
+        return 1 if self.noise is None else len(schema.groups[self.noise])
+
+    def rows(self, schema: Schema, records: Records, first: int) -> Rows:
+        """A row for each record, loading on all its predictors at once. Periods count from `first`."""
+        n, features = records.size, schema.features(records)
+        copy, x = np.zeros((n, len(self.groupings)), np.int32), np.ones((n, len(self.channels)))
+        for block, j in enumerate(self.groupings):
+            if j is not None:
+                copy[:, block] = records.groups[:, j]
+        for c, names in enumerate(self.channels):
+            for name in names:
+                x[:, c] *= features[name]
+        noise = np.zeros(n, np.int32) if self.noise is None else records.groups[:, self.noise].copy()
+        return Rows(records.period - np.int32(first), schema.model._transform.forward(records.y), copy, x, noise)
+
+    def mixed(self, rows: Rows, at: Index, mix: Array) -> Rows:
+        """Some rows, each turned into one weighted sum of its predictors."""
+        chosen = rows.take(at)
+        return chosen._replace(x=chosen.x * mix[:, self.predictors])
+
+    def observed(self, schema: Schema, records: Records, first: int) -> Rows:
+        """The engines' observations, from records that all enter the likelihood."""
+        rows, k = self.rows(schema, records, first), len(self.fed)
+        if schema.model._gaussian and not self.stacked:
+            return rows
+        row, response = np.nonzero(~np.isnan(records.columns))
+        if schema.model._gaussian:
+            # Each value is taken given the row's earlier ones, by weights that depend on their covariance.
+            rows = rows.take(row)
+            return rows._replace(y=np.where(np.arange(self.width) <= response[:, None], rows.y, np.nan))
+        sites, mix = Sites.unpacked(records.sites[row, response], k), np.zeros((row.size, k, self.width, k))
+        mix[np.arange(row.size), :, response] = sites.M
+        rows = self.mixed(rows, row.repeat(k), mix.reshape(row.size * k, self.width * k))
+        return rows._replace(y=sites.y.flatten(), noise=response.repeat(k).astype(np.int32))

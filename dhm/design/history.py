@@ -1,0 +1,211 @@
+"""All the rows that a fit has taken in."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.lags import find, with_lags
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.design.blocks import Design
+from dhm.errors import DataError, ModelError
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import memory_limit, require_memory
+from dhm.runtime.sequence import Log
+from dhm.statespace.system.observations import Table
+
+
+class Dropped(NamedTuple):
+    """What a slim fit remembers of the rows that it let go."""
+
+    before: int  # it has every row from this period on, and only a few of each series before it
+    periods: Index  # their share of `History.tallies`
+    values: Index
+    cost: float  # and its `workload`, when it was last whole
+    state_bytes: float
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Batches of records over the periods from `first` to `last`. The engines count periods from `first`."""
+
+    schema: Schema
+    design: Design
+    batches: Log[Records]
+    first: int
+    last: int
+    tail: Records | None = None  # the last rows, as far back as any lag reaches
+    dropped: Dropped | None = None
+
+    @classmethod
+    def of(cls, schema: Schema, records: Records) -> "History":
+        """The history of a first fit."""
+        last = int(records.period.max())
+        records = with_lags(schema, records)
+        design = Design(schema, last + 1, stacked=_must_stack(schema, records))
+        history = cls(schema, design, Log([records]), 0, last, _tail(schema, records, last))
+        history.require_room(last)
+        return history
+
+    def revised(self, records: Records) -> "History":
+        """The same span with other rows, whose lags are looked up anew."""
+        records = with_lags(self.schema, records)
+        return replace(self._able(records), batches=Log([records]), tail=_tail(self.schema, records, self.last))
+
+    def sited(self, records: Records) -> "History":
+        """The same rows, with these sites."""
+        self.require_whole("Revising the approximation to old rows")
+        return replace(self, batches=Log([records]))
+
+    def _able(self, records: Records) -> "History":
+        """With a design that can take these rows."""
+        if self.design.stacked or not _must_stack(self.schema, records):
+            return self
+        return replace(self, design=Design(self.schema, self.periods, self.design.broken, True))
+
+    @property
+    def periods(self) -> int:
+        """How many periods have passed, with data or without."""
+        return self.last - self.first + 1
+
+    @lazy
+    def copies(self) -> tuple[int, ...]:
+        """How many copies each block has."""
+        return self.design.copies(self.schema)
+
+    @lazy
+    def classes(self) -> int:
+        """How many levels of noise there are."""
+        return self.design.classes(self.schema)
+
+    @lazy
+    def records(self) -> Records:
+        """Every row, in the order given."""
+        return Records.joined(list(self.batches))
+
+    @lazy
+    def seen(self) -> Records:
+        """The rows that enter the likelihood."""
+        self.require_whole("What was asked")
+        return self.records.with_response()
+
+    def require_whole(self, what: str) -> None:
+        """Refuse something that a slim fit cannot do."""
+        if self.dropped is not None:
+            raise ModelError(f"{what} needs the history, which a slim fit does not keep. Use a fit saved in full.")
+
+    @property
+    def workload(self) -> tuple[float, float]:
+        """The arithmetic of one likelihood, and the bytes of one filter state."""
+        source = self.dropped or self.table
+        return source.cost, source.state_bytes
+
+    def tallies(self) -> tuple[Index, Index]:
+        """For each series, the periods in which it has a row, and its number of values of each response."""
+        records, count = self.records, len(self.schema.groups[0])
+        series = records.groups[:, 0]
+        periods = np.bincount(series[np.unique(records.cells(), return_index=True)[1]], minlength=count)
+        values = np.column_stack([np.bincount(series[~np.isnan(y)], minlength=count) for y in records.columns.T])
+        if self.dropped is not None:
+            periods[: len(self.dropped.periods)] += self.dropped.periods
+            values[: len(self.dropped.values)] += self.dropped.values
+        return periods, values
+
+    def peaks(self, grid: Any) -> Array:
+        """(periods, cells): the largest response, or minus infinity."""
+        if grid not in self._peaks:
+            records, found = self.records, np.full((self.periods, grid.size), -np.inf)
+            np.fmax.at(
+                found,
+                (records.period - self.first, records.groups[:, self.schema.model._grouping_of(grid) or 0]),
+                records.y,
+            )
+            self._peaks[grid] = found
+        return self._peaks[grid]
+
+    @lazy
+    def _peaks(self) -> dict[Any, Array]:
+        return {}
+
+    def tabled(self, records: Records, begin: int, end: int) -> Table:
+        """The observations among some records, which are all in the periods from `begin` up to `end`."""
+        seen = records.with_response()
+        table = Table(self.design.layout, self.design.observed(self.schema, seen, self.first), self.copies, begin, end)
+        if not self.schema.model._gaussian:
+            table.notes["values"] = (seen, self.schema.known(seen))
+        return table
+
+    @lazy
+    def rows(self) -> Table:
+        """Every observation, one by one."""
+        return self.tabled(self.seen, 0, self.periods)
+
+    @lazy
+    def table(self) -> Table:
+        """Every observation, with replicates collapsed."""
+        return self.reduced(self.rows)
+
+    def reduced(self, table: Table) -> Table:
+        """A table collapsed, unless its rows are known to be one for each group and period."""
+        model = self.schema.model
+        apart = (model.series and self.design.groupings[0] == 0) or self.design.layout.sparse
+        return table if apart or not model._gaussian else table.collapsed()
+
+    def require_room(self, last: int) -> None:
+        """Refuse a span of time that could not be held."""
+        size = 16.0 * (last - self.first + 1) * (self.copies[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
+        if size > memory_limit():
+            name = self.schema.calendar.name
+            cause = f"Column {self.schema.model.time!r} runs from {name(self.first)} to {name(last)}, which"
+            require_memory(size, cause, "Correct a mistyped time, or use a coarser freq.", DataError)
+
+    def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Records | None]:
+        """The history with these rows, and their records; or None for those, if all must be filtered again."""
+        if late not in ("error", "add", "replace"):
+            raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
+        schema, records = self.schema.read(frame, (self.first, self.last), onward=late == "error")
+        earliest, latest = int(records.period.min()), int(records.period.max())
+        longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))
+        longer.require_room(longer.last)
+        if earliest > self.last:
+            tail = self.tail
+            if tail is not None:
+                records = with_lags(schema, records, tail)
+                tail = _tail(schema, Records.joined([tail, records]), latest)
+            longer = replace(longer._able(records), batches=self.batches.then(records), tail=tail)
+            if longer.design is not self.design:
+                self.require_whole("Taking in a first row with only some of its responses")
+            return longer, records if longer.design is self.design else None
+        if late == "error":
+            row, name = int(np.argmax(records.period <= self.last)), schema.calendar.name
+            raise DataError(
+                f"Row {frame.index[row]} is for {schema.describe(records, row)}, but the fit has already reached "
+                f'{name(self.last)} and expects {name(self.last + 1)} or later. Pass late="add" for rows that arrived '
+                'late, or late="replace" for corrections.'
+            )
+        self.require_whole(f"late={late!r}")
+        old, unique = self.records, bool(schema.model.series or schema.model._lags)
+        superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or unique)
+        if late == "add" and superseded.any():
+            # What is added to a row fills its gaps.
+            at, had = find(records.cells(), old.cells()[superseded]), old.take(superseded)
+            if (
+                clash := (~np.isnan(had.columns) & (~np.isnan(records.columns[at]) | (had.y.ndim == 1))).any(axis=1)
+            ).any():
+                where = schema.describe(had, int(clash.argmax()))
+                raise DataError(f'The fit already has a value for {where}. Pass late="replace" to overwrite it.')
+            records.y[at] = np.where(np.isnan(had.y), records.y[at], had.y)
+        return longer.revised(Records.joined([old.take(~superseded), records])), None
+
+
+def _must_stack(schema: Schema, records: Records) -> bool:
+    """Whether several responses cannot share one covariance recursion."""
+    return records.y.ndim > 1 and bool(not schema.model._gaussian or np.isnan(records.with_response().y).any())
+
+
+def _tail(schema: Schema, records: Records, last: int) -> Records | None:
+    lags = schema.model._lags
+    return records.take(records.period > last - max(lag.periods for lag in lags)) if lags else None

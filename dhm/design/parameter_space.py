@@ -1,0 +1,269 @@
+"""A model's hyperparameters as one unconstrained vector, and the system that each value of it gives."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dhm.data.schema import Schema
+from dhm.design.blocks import Design
+from dhm.design.history import History
+from dhm.design.noise import noise_parameters, scale_parameter
+from dhm.design.observation.approximated import Likelihood
+from dhm.design.observation.transformed_engine import Observed, decorrelating
+from dhm.design.pooling import Pool
+from dhm.design.prior_scales import Sizes, plausible_units
+from dhm.hierarchy.model import read_scale
+from dhm.matching import inheriting
+from dhm.parameters import Known
+from dhm.priors import Prior
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.sampling.convergence import Convergence
+from dhm.statespace.select import engine_for
+from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.equations import Block, Jump, System
+from dhm.statespace.system.loglik import Scale
+from dhm.statespace.system.observations import Table
+from dhm.terms.dynamics import Dynamics
+
+OFFSETS = "obs.offsets"
+# A constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
+LEAST_OFFSET = -7.0
+
+
+class Break(NamedTuple):
+    """A declared jump in some copies of one term."""
+
+    term: int
+    period: int
+    copies: Index
+    variance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The coordinates are those of each learned parameter in turn, then one for each group with its own noise."""
+
+    history: History  # the one that it was made for, or last refreshed with
+    dynamics: tuple[Dynamics, ...]
+    noise: tuple[Known, ...]  # obs.sd, and obs.spread if groups have their own; or the family's constants
+    scale: Known | None = None  # the common factor, whether or not it can be integrated out
+    likelihood: Likelihood | None = None  # unless the family is Gaussian
+    pool: Pool | None = None
+    breaks: tuple[Break, ...] = ()
+
+    @classmethod
+    def of(cls, history: History, sizes: Sizes | None = None) -> "Space":
+        """With default priors scaled to this history."""
+        schema, model, design = history.schema, history.schema.model, history.design
+        sizes = sizes or plausible_units(schema, design, history.seen if history.seen.size else history.records)
+        kernels = (t.structure.kernel(schema.copies_of(t.structure)) if t.structure else None for t in model._terms)
+        inherited = dict(model.inherited)
+        dynamics = tuple(
+            map(Dynamics, model._terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
+        )
+        scale = (scale := scale_parameter(model, sizes)) and inheriting(scale, inherited.get("scale"))
+        likelihood = None if model._gaussian else Likelihood.of(history, sizes.guesses)
+        noise = tuple(
+            inheriting(p, inherited.get(p.name))
+            for p in (likelihood.parameters if likelihood else noise_parameters(model, sizes))
+        )
+        return cls(history, dynamics, noise, scale, likelihood).pooling(history)
+
+    @property
+    def design(self) -> Design:
+        """Where the terms' states are."""
+        return self.history.design
+
+    @lazy
+    def integrated(self) -> Scale | None:
+        """The prior of the common factor, if it is integrated out."""
+        if self.scale is None or self.likelihood is not None or self.design.stacked:
+            return None
+        return read_scale(self.scale.given, len(self.history.schema.model._responses))
+
+    @lazy
+    def _factor(self) -> list[Known]:
+        return [self.scale] if self.scale is not None and self.integrated is None else []
+
+    @lazy
+    def tied(self) -> bool:
+        """Whether any term's copies are correlated, or act on each other."""
+        return any(dynamics.term.structure or dynamics.term.coupled for dynamics in self.dynamics)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether G depends on the data."""
+        return self.history.schema.model._releases
+
+    def located(self, schema: Schema) -> list[Any]:
+        """For each block, the places of its copies if they are correlated."""
+        first = (self.dynamics[terms[0]] if terms else None for terms in self.design.terms)
+        return [schema.places(d.term.structure, d.kernel) if d and d.kernel else None for d in first]
+
+    def pooling(self, history: History) -> "Space":
+        """With a coordinate for each group of this history that has its own noise."""
+        if (grouping := self.design.noise) is None:
+            return replace(self, history=history)
+        records, count = history.records, len(history.schema.groups[grouping])
+        counts = np.bincount(records.groups[:, grouping], (~np.isnan(records.columns)).sum(axis=1), count)
+        return replace(self, history=history, pool=Pool(counts, self.noise[0].size > 0))
+
+    @lazy
+    def parameters(self) -> dict[str, Known]:
+        """Known and learned."""
+        own = {name: p for d in self.dynamics for name, p in d.parameters.items()}
+        return own | {p.name: p for p in (*self.noise, *self._factor)}
+
+    @lazy
+    def places(self) -> dict[str, slice]:
+        """Each learned parameter's coordinates."""
+        places, end = {}, 0
+        for name, parameter in self.parameters.items():
+            if parameter.size:
+                places[name], end = slice(end, end + parameter.size), end + parameter.size
+        return places
+
+    @lazy
+    def owners(self) -> list[str]:
+        """The parameter behind each coordinate, the pool's apart."""
+        return [name for name, at in self.places.items() for _ in range(at.start, at.stop)]
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.owners) + (self.pool.counts.size if self.pool else 0)
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Every prior in use, defaults included."""
+        learned = {name: self.parameters[name] for name in self.places}
+        found = {
+            n.replace(".sd", ".variance") if getattr(p, "squared", 0) else n: p.given
+            for n, p in learned.items()
+            if p.given is not None
+        }
+        found |= {} if self.scale is None else {"scale": self.scale.given}
+        return found | {f"{d.term.label}.initial": d.initial for d in self.dynamics if d.initial is not None}
+
+    def start(self) -> Array:
+        """Where to begin the search for the mode."""
+        x = np.zeros(self.size)
+        x[: len(self.owners)] = [value for name in self.places for value in self.parameters[name].start()]
+        return x
+
+    def _own_coordinates(self, x: Array) -> tuple[Array, float]:
+        """The parameters' coordinates with the pool's shift taken out, and its spread."""
+        if self.pool is None:
+            return x, 0.0
+        own, spread = x[: len(self.owners)].copy(), self.noise[1].value(x[self.places.get("obs.spread", slice(0))])
+        own[self.places.get("obs.sd", slice(0))] -= self.pool.shift(x[own.size :], spread)
+        return own, spread
+
+    def values(self, x: Array) -> dict[str, Any]:
+        """Every parameter's value."""
+        own, spread = self._own_coordinates(x)
+        values = {name: p.value(own[self.places[name]] if p.size else own) for name, p in self.parameters.items()}
+        return values if self.pool is None else values | {OFFSETS: self.pool.offsets(x[own.size :], spread)}
+
+    def converted(self, old: "Space", x: Array, offsets: Array) -> Array:
+        """The coordinates here of a point from a space with another pool, given every group's offset."""
+        assert self.pool is not None
+        own, spread = old._own_coordinates(x)
+        pooled = self.pool.coordinates(offsets, spread)
+        own[self.places.get("obs.sd", slice(0))] += self.pool.shift(pooled, spread)
+        return np.append(own, pooled)
+
+    def log_prior(self, x: Array) -> float:
+        """The prior density of the coordinates."""
+        own, spread = self._own_coordinates(x)
+        total = sum(self.parameters[name].log_density(own[at]) for name, at in self.places.items())
+        return total if self.pool is None else total + self.pool.log_density(x[own.size :], spread)
+
+    def tilt(self, x: Array, periods: int) -> float:
+        """About what integrating out any fields of coefficients would add to the log density."""
+        own = {name: (self.parameters[name], x[at]) for name, at in self.places.items()} if self.tied else {}
+        return sum(dynamics.term._tilt(own, periods) for dynamics in self.dynamics)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Values from the prior."""
+        values = {name: parameter.draw(rng) for name, parameter in self.parameters.items()}
+        if self.pool is not None:
+            values[OFFSETS] = values["obs.spread"] * rng.standard_normal(self.pool.counts.size)
+        return values
+
+    def report(self, values: dict[str, Any], learned: bool | None = None) -> dict[str, float]:
+        """The rows of a summary, each group's noise apart: all, or only those that are or are not learned."""
+        parts = {name: rows for d in self.dynamics for name, rows in d.report(values).items()}
+        parts |= {p.name: p.report(values[p.name]) for p in (*self.noise, *self._factor)}
+        kept = (rows for name, rows in parts.items() if learned in (None, name in self.places))
+        return {name: value for rows in kept for name, value in rows.items()}
+
+    def reported(self, points: Array) -> tuple[list[str], Array]:
+        """The names of the learned quantities, and their values at each point. Each group's noise sd follows them."""
+        rows, report = [], {}
+        for x in points:
+            report = self.report(values := self.values(x), learned=True)
+            rows.append(
+                [
+                    *report.values(),
+                    *(values["obs.sd"] * np.exp(np.maximum(values[OFFSETS], LEAST_OFFSET)) if self.pool else ()),
+                ]
+            )
+        return list(report), np.array(rows).reshape(len(points), -1)
+
+    def agrees(self, x: Array, judge: Callable[[Array], Convergence]) -> bool:
+        """Whether R-hat passes for a summary's rows too, where they are not the coordinates one for one."""
+        if len(self.owners) == len(self.places):
+            return True
+        values = self.reported(x.reshape(-1, x.shape[-1]))[1]
+        return judge(values.reshape(*x.shape[:-1], -1)).reached(0)
+
+    def variances(self, values: dict[str, Any]) -> Array:
+        """V, for each class of noise."""
+        if self.likelihood is not None:
+            return self.likelihood.dispersion(values)
+        variance = values["obs.sd"] ** 2 if self.noise else 0.0
+        return (
+            np.array([variance])
+            if self.pool is None
+            else variance * np.exp(2 * np.maximum(values[OFFSETS], LEAST_OFFSET))
+        )
+
+    def system(self, values: dict[str, Any], history: History | None = None) -> System:
+        """The matrices, for the places of a history."""
+        history, blocks = history or self.history, []
+        factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.model._responses)
+        for terms, places in zip(self.design.terms, self.located(history.schema), strict=True):
+            own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
+            own = own if factor is None else [block.for_responses(factor) for block in own]
+            blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
+        for term, period, copies, variance in self.breaks:
+            b, at = self.design.places[term]
+            whole = np.zeros_like(blocks[b].W)
+            whole[at, at] = variance if factor is None else np.kron(factor, variance)
+            blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, copies, whole)))
+        return System(self.design.layout, tuple(blocks), self.variances(values))
+
+    def engine(self, values: dict[str, Any], history: History | None = None, only: Table | None = None) -> Engine:
+        """What answers for the system. `only` is the table, if no more than its evidence and slopes will be asked."""
+        engine = engine_for(self.system(values, history), only if self.integrated else None)
+        if self.likelihood is not None:
+            return Observed(engine, self.likelihood.reading(values))
+        return (
+            Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
+        )
+
+    def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
+        """A context in which these points will be tried in turn. An engine whose rows are far away gains by knowing."""
+        return nullcontext()
+
+    def doubts(self, x: Array) -> list[str]:
+        """What the structures have to say against these values."""
+        values = self.values(x)
+        found = ((d.term.label, d.kernel.doubt(d.structure(values))) for d in self.dynamics if d.kernel)
+        return [f"In {label}: {doubt}" for label, doubt in found if doubt]

@@ -1,0 +1,201 @@
+"""Markov chains on the hyperparameters, with the states integrated out.
+
+Drawing a variance given its states crawls when the variance is small, since the states then pin it down. So a sweep
+never conditions on them: it tries a jump to a fresh draw from the proposal and, where such jumps are seldom accepted,
+follows with a Hamiltonian move in the proposal's standardised coordinates. States are drawn by FFBS when asked for.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dhm.inference.laplace import TASK_FLOPS, evaluate
+from dhm.inference.proposal import Proposal
+from dhm.inference.sample import Sample
+from dhm.inference.settings import Settings
+from dhm.inference.target import Point, Target
+from dhm.runtime.jit import Array
+from dhm.runtime.machine import serial_blas
+from dhm.runtime.progress import Progress
+from dhm.sampling.convergence import Convergence, normalised, of_chains, of_weighted
+
+ACCEPTANCE = 0.8
+MOST_LEAPS = 32
+MOST_REJUVENATING_SWEEPS = 20
+# A chain stops, converged or not, at this many sweeps or about this much arithmetic.
+MOST_SWEEPS, MOST_FLOPS = 4000, 1e13
+
+
+@dataclass
+class Chain:
+    """One chain, with all that it needs to carry on in any thread or process."""
+
+    point: Point
+    rng: np.random.Generator
+    step: float | None  # of the Hamiltonian move, if it makes one
+    tuned: int = 0
+    visited: list[Point] = field(default_factory=list)
+    offered: list[float] = field(default_factory=list)  # log (density / proposal's) at each jump offered
+
+
+def jump(chain: Chain, target: Target, proposal: Proposal) -> None:
+    """An independence Metropolis-Hastings step."""
+    offer = target.at(proposal.draw(chain.rng, 1)[0])
+    ratio, current = (point.log_density - float(proposal.log_density(point.x)) for point in (offer, chain.point))
+    chain.offered.append(ratio)
+    if -chain.rng.exponential() < ratio - current:
+        chain.point = offer
+
+
+def leap(chain: Chain, target: Target, proposal: Proposal, step: float) -> float:
+    """A Hamiltonian move of random length. Returns its chance of acceptance."""
+    point = chain.point if chain.point.gradient is not None else target.with_gradient(chain.point.x)
+    if point.gradient is None:
+        return 0.0
+    chain.point, u, momentum = point, proposal.standardise(point.x), chain.rng.standard_normal(point.x.size)
+    jacobian, force = proposal.pull_back(u, point.gradient)
+    before = point.log_density + jacobian - momentum @ momentum / 2
+    step *= chain.rng.uniform(0.6, 1.2)
+    for _ in range(min(MOST_LEAPS, math.ceil(chain.rng.uniform(1.2, 2.2) / step))):
+        momentum = momentum + step / 2 * force
+        u = u + step * momentum
+        point = target.with_gradient(proposal.place(u))
+        if point.gradient is None or point.log_density < chain.point.log_density - 1000:
+            return 0.0
+        jacobian, force = proposal.pull_back(u, point.gradient)
+        momentum = momentum + step / 2 * force
+    chance = math.exp(min(0.0, float(point.log_density + jacobian - momentum @ momentum / 2 - before)))
+    if chain.rng.random() < chance:
+        chain.point = point
+    return chance
+
+
+@serial_blas()
+def _sweeps(task: tuple[Chain, Target, Proposal, int, bool]) -> Chain:
+    chain, target, proposal, count, tuning = task
+    chain = replace(chain, visited=[], offered=[])
+    for _ in range(count):
+        jump(chain, target, proposal)
+        if chain.step is not None:
+            chance = leap(chain, target, proposal, chain.step)
+            if tuning:
+                chain.tuned += 1
+                chain.step = min(1.2, chain.step * math.exp(1.5 * (chance - ACCEPTANCE) / chain.tuned**0.6))
+        chain.visited.append(chain.point._replace(gradient=None))
+    return chain
+
+
+class _Run:
+    """Chains advanced together, in pieces short enough to interrupt."""
+
+    def __init__(self, target: Target, chains: list[Chain], settings: Settings, progress: Progress) -> None:
+        self.target, self.chains, self.settings, self.progress = target, chains, settings, progress
+        self.forget()
+
+    @property
+    def sweep_cost(self) -> float:
+        steps = [chain.step for chain in self.chains if chain.step is not None]
+        leaps = min(MOST_LEAPS, math.ceil(2 / min(steps))) if steps else 0
+        return self.target.table.cost * (1 + leaps * self.target.gradient_cost)
+
+    def forget(self) -> None:
+        self.visited: list[list[Point]] = [[] for _ in self.chains]
+        self.offered: list[float] = []
+
+    def extend(self, proposal: Proposal, length: int, tuning: bool) -> Array:
+        """Run until each chain has this many sweeps. Returns them, (chains, length, coordinates)."""
+        self.progress.total = self.progress.done + len(self.chains) * (length - len(self.visited[0]))
+        while (left := length - len(self.visited[0])) > 0:
+            count = min(left, max(1, int(TASK_FLOPS / self.sweep_cost)))
+            tasks = [(chain, self.target, proposal, count, tuning) for chain in self.chains]
+            self.chains = list(self.settings.run(_sweeps, tasks, self.target.table.cost))
+            for chain, visited in zip(self.chains, self.visited, strict=True):
+                visited += chain.visited
+                self.offered += chain.offered
+            self.progress.advance(count * len(self.chains))
+        return np.array([[point.x for point in visited] for visited in self.visited])
+
+
+def run_chains(
+    target: Target, proposal: Proposal, starts: list[Point], settings: Settings, rng: np.random.Generator, leaps: bool
+) -> Sample:
+    """Warm up, then sample until the chains converge or the budget is spent."""
+    step = 0.8 / proposal.centre.size**0.25 if leaps else None
+    chains = [Chain(point, own, step) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
+    warmup = (100 if leaps else 20) if settings.warmup is None else settings.warmup
+    with Progress("Markov chain sweeps", None, settings.progress) as progress:
+        run = _Run(target, chains, settings, progress)
+        if leaps and warmup >= 20:
+            early = run.extend(proposal, warmup * 2 // 3, True)[:, warmup // 6 :].reshape(-1, proposal.centre.size)
+            proposal = proposal.refitted(early, np.full(len(early), 1 / len(early)), independent=0.5)
+        run.extend(proposal, warmup, True)
+        run.forget()
+        length = math.ceil(settings.draws / settings.chains)
+        length = max(length, math.ceil(settings.ess / settings.chains))
+        most = max(length, min(MOST_SWEEPS, int(MOST_FLOPS / run.sweep_cost)) // (1 if leaps else 2))
+        while True:
+            x = run.extend(proposal, length, False)
+            convergence = of_chains(x)
+            if length >= most or (convergence.reached(settings.ess) and target.space.agrees(x, of_chains)):
+                break
+            length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
+    points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])
+    ratios = _ratios(points, proposal)
+    evidence = target.flat(points)
+    return Sample(x, np.zeros(len(x)), evidence, convergence, None, _bridge(ratios, np.array(run.offered)), True)
+
+
+def rejuvenate(
+    target: Target, proposal: Proposal, x: Array, settings: Settings, rng: np.random.Generator
+) -> Sample | None:
+    """Offer every point jumps until hardly any can have stayed put. None if too few jumps are accepted for that."""
+    with Progress("Refreshing the draws", None, settings.progress) as progress:
+        points, staying, count = evaluate(target, x, settings, progress), 1.0, len(x)
+        history: list[Array] = []  # the offers made since the proposal last changed
+        for sweep in range(MOST_REJUVENATING_SWEEPS):
+            offers = evaluate(target, proposal.draw(rng, count), settings, progress)
+            offered, current = (_ratios(some, proposal) for some in (offers, points))
+            accepted = current - rng.exponential(size=count) < offered
+            points = [offer if taken else point for point, offer, taken in zip(points, offers, accepted, strict=True)]
+            # The first sweep's rate says more about how far the points had decayed than about the proposal.
+            staying *= 1 - min(accepted.mean(), 0.8 if sweep else 0.5)
+            x = np.array([point.x for point in points])
+            history.append(offered)
+            if staying < 0.03 and _unreached(np.concatenate(history), len(history)) < 0.02:
+                rhat = of_weighted(x, np.full(count, 1 / count), max(settings.chains, 2)).rhat
+                convergence = Convergence(np.full(rhat.size, count * (1 - staying)), rhat)
+                log_evidence = _bridge(np.where(accepted, offered, current), offered)
+                return Sample(x, np.zeros(count), target.flat(points), convergence, None, log_evidence)
+            if sweep >= 2 and accepted.mean() < 0.2:
+                break
+            poor = accepted.mean() < 0.5 or (sweep < 3 and _unreached(offered, 4) > 0.02)
+            if poor and np.isfinite(offered).any():
+                proposal, history = proposal.refitted(np.array([offer.x for offer in offers]), normalised(offered)), []
+    return None
+
+
+def _unreached(offered: Array, sweeps: int) -> float:
+    """The share of the posterior that so many jumps would not have filled: where the proposal is too thin.
+
+    Most jumps may be accepted while a long tail is still all but empty.
+    """
+    if not np.isfinite(offered).any():
+        return 1.0
+    weights = np.sort(normalised(offered))
+    leaving = (np.cumsum(weights) / np.maximum(weights, 1e-300) + np.arange(weights.size)[::-1]) / weights.size
+    return float(weights @ (1 - np.minimum(leaving, 1.0)) ** sweeps)
+
+
+def _ratios(points: list[Point], proposal: Proposal) -> Array:
+    return np.array([point.log_density for point in points]) - proposal.log_density(np.array([p.x for p in points]))
+
+
+def _bridge(visited: Array, offered: Array) -> float:
+    """The log marginal likelihood, by Meng and Wong's bridge between the chains and the jumps offered to them."""
+    estimate = float(np.median(visited))
+    for _ in range(100):
+        top, bottom = offered - np.logaddexp(offered, estimate), -np.logaddexp(visited, estimate)
+        estimate = float(logsumexp(top) - logsumexp(bottom))
+    return estimate

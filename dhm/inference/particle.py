@@ -1,0 +1,85 @@
+"""One value of a fit's hyperparameters, with its filter state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dhm.design.history import History
+from dhm.design.parameter_space import OFFSETS, Space
+from dhm.errors import ModelError
+from dhm.inference.mode import NO_NOISE
+from dhm.runtime.jit import Array
+from dhm.statespace.select import engine_for
+from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.observations import Table
+
+
+class Member:
+    """Its filter state is computed when first needed, and then stepped. With `paths`, it has drawn its states too."""
+
+    def __init__(self, space: Space, x: Array, seed: tuple[int, ...] | None, paths: list[Array] | None = None) -> None:
+        self.space, self.x, self.seed, self.paths = space, x, seed, paths
+        self._engines: dict[tuple[Any, ...], Engine] = {}
+        self._state: Any = None
+
+    def values(self, classes: int = 1) -> dict[str, Any]:
+        """For this many classes of noise. A group new to the pool draws its own level, or has the typical one."""
+        values = self.space.values(self.x)
+        if OFFSETS in values and (new := classes - values[OFFSETS].size) > 0:
+            normals = np.zeros(new) if self.seed is None else np.random.default_rng(self.seed).standard_normal(new)
+            values[OFFSETS] = np.append(values[OFFSETS], values["obs.spread"] * normals)
+        return values
+
+    def coordinates(self, space: Space) -> Array:
+        """The same values in a space whose pool has seen more rows, and perhaps more groups."""
+        if space.pool is None:
+            return self.x
+        return space.converted(self.space, self.x, self.values(space.pool.counts.size)[OFFSETS])
+
+    def _key(self, history: History, classes: int | None) -> tuple[Any, ...]:
+        return classes or history.classes, self.space.tied and (history.copies, history.periods * self.space.coupled)
+
+    def engine(self, history: History, classes: int | None = None, column: int | None = None) -> Engine:
+        """For the history's places, and its classes of noise or more; for all responses, or for one `column`."""
+        if (key := self._key(history, classes)) not in self._engines:
+            self._engines[key] = self.space.engine(self.values(key[0]), history)
+        engine = self._engines[key]
+        return engine if column is None else engine_for(engine.system.combined(np.eye(engine.system.responses)[column]))
+
+    def state(self, history: History) -> Any:
+        """After all of the fit's history."""
+        if self._state is None:
+            engine = self.engine(history)
+            if self.paths is not None:
+                return engine.certain([states[-1] for states in self.paths], history.periods)
+            start = engine.start()
+            self._state = _checked(lambda: engine.advance(start, history.table)) if history.periods else start
+        return self._state
+
+    def evidence(self, history: History) -> Evidence:
+        """Of all of the fit's history, which is cheaper than the state."""
+        if self._state is not None:
+            return self._state.evidence
+        return _checked(lambda: self.engine(history).evidence(history.table))
+
+    def stepped(self, before: History, after: History, table: Table) -> Member:
+        """The same values, with these new periods taken in."""
+        member, key = Member(self.space, self.x, self.seed), self._key(after, None)
+        if key in self._engines:
+            member._engines[key] = self._engines[key]
+        member._state = _checked(lambda: member.engine(after).advance(self.state(before), table))
+        return member
+
+
+def _checked(compute: Callable[[], Any]) -> Any:
+    try:
+        result = compute()
+    except np.linalg.LinAlgError:
+        raise ModelError(NO_NOISE) from None
+    if not getattr(result, "evidence", result).finite:
+        raise ModelError(NO_NOISE)
+    return result

@@ -1,0 +1,102 @@
+"""The picture of a fit's terms: paths over time for those that change, and intervals for those that do not."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dhm.data.tables import unit_of
+from dhm.plots.figures import COLOURS, DARK, label_time, literal, new_panels
+from dhm.predict.states import states
+from dhm.reports.summary import describe
+from dhm.runtime.jit import Array
+
+if TYPE_CHECKING:
+    from dhm.results.fit import Fit
+
+MOST_LINES, MOST_COEFFICIENTS, MOST_RANKED = 30, 9, 200
+_COLUMNS = ("mean", "lower", "upper")
+
+
+def _paths(axis: Any, fit: Fit, unit: str, mean: Array, band: Array | None) -> None:
+    history, alone = fit._history, mean.shape[1] == 1
+    x = history.schema.calendar.axis(history.first + np.arange(history.periods))
+    axis.plot(x, mean, color=COLOURS[0], lw=1.3 if alone else 0.7, alpha=1.0 if alone else 0.5)
+    if band is not None:
+        axis.fill_between(x, band[0], band[1], color=COLOURS[0], alpha=0.2, lw=0)
+    axis.set_ylabel(literal(unit))
+    label_time(axis, fit.model.time, x)
+
+
+def _coefficients(axis: Any, names: list[str], unit: str, found: Array) -> None:
+    at = np.arange(len(names))
+    axis.hlines(at, found[1], found[2], color=COLOURS[0], alpha=0.4, lw=5)
+    axis.plot(found[0], at, "o", color=DARK, ms=4)
+    # Coefficients in different units share the axis, so the small ones can be read only as numbers.
+    axis.set_yticks(
+        at, [literal(f"{name} = {mean:.3g}") for name, mean in zip(names, found[0], strict=True)], fontsize=9
+    )
+    axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=literal(unit))
+
+
+def _ranked(axis: Any, unit: str, found: Array) -> None:
+    order = np.argsort(found[0])
+    at = np.unique(np.linspace(0, order.size - 1, MOST_RANKED).round().astype(int))
+    mean, lower, upper = found[:, order[at]]
+    axis.vlines(at + 1, lower, upper, color=COLOURS[0], alpha=0.4, lw=min(5, 200 / at.size))
+    axis.plot(at + 1, mean, "o", color=DARK, ms=4 if at.size < 50 else 2)
+    axis.set(xlabel="groups, from lowest to highest", ylabel=literal(unit))
+    axis.locator_params(axis="x", integer=True)
+
+
+def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]]:
+    """Each panel's title, and what draws it."""
+    history, model, term = fit._history, fit.model, fit.model.terms[i]
+    parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
+    mixture, still = states(fit._posterior, i, "smoothed"), history.design.still[i]
+    everything = np.arange(mixture.location.shape[1]).reshape(history.periods, copies, len(model._responses), -1)
+    shown = everything[-1:] if still else everything[:, np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int))]
+    groups = f"{MOST_LINES} of " * (copies > MOST_LINES and not still) + f"{copies:,} groups"
+    for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
+        own = [k for k, part in enumerate(parts) if part.feeds == fed]
+        at, label = shown[:, :, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
+        unit = unit_of(model, response, fed) if term.times is None else "coefficient"
+        if term.cycle:
+            # A cycle's own states mean little one by one. Their sum is the seasonal effect.
+            effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
+            yield label + f" ({groups})" * (copies > 1), partial(_paths, fit=fit, unit=unit, mean=effect, band=None)
+            continue
+        described = describe(mixture.take(at.ravel()), 0.9)
+        found = np.array([described[name].reshape(at.shape) for name in _COLUMNS])
+        if still and copies == 1:
+            names, unit = [parts[k].name for k in own], "coefficient" if term.inputs else unit
+            for some in np.array_split(np.arange(len(own)), -(-len(own) // MOST_COEFFICIENTS)):
+                chosen = [names[k] for k in some]
+                yield (
+                    f"{label} (90% interval)",
+                    partial(_coefficients, names=chosen, unit=unit, found=found[:, 0, 0, some]),
+                )
+            continue
+        for k, part in ((k, parts[whole]) for k, whole in enumerate(own) if parts[whole].noisy):
+            title = label if len(parts) == 1 and part.feature is None else f"{label}: {part.name}"
+            scale = "coefficient" if part.feature else f"{unit} per period" if part.name == "slope" else unit
+            if still:
+                yield f"{title} ({groups}, 90% intervals)", partial(_ranked, unit=scale, found=found[:, 0, :, k])
+            else:
+                note, band = ("90% interval", found[1:, :, 0, k]) if copies == 1 else (groups, None)
+                yield f"{title} ({note})", partial(_paths, fit=fit, unit=scale, mean=found[0, :, :, k], band=band)
+
+
+def components(fit: Fit) -> Figure:
+    """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
+    panels = [panel for i in range(len(fit.model.terms)) for panel in _term_panels(fit, i)]
+    figure, axes = new_panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
+    for axis, (title, paint) in zip(axes, panels, strict=True):
+        paint(axis)
+        axis.set_title(literal(title), loc="left")
+    return figure

@@ -1,0 +1,94 @@
+"""The rows of a forecast: every series in each of the next periods, with its covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.frames import Field, has_column, require_frame, shown
+from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.errors import DataError
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.machine import require_memory
+
+
+def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
+    """A frame for `predict`, series by series."""
+    schema, records, model = history.schema, history.records, history.schema.model
+    count = len(schema.groups[0])
+    require_memory(200.0 * count * h, f"Forecasting {count:,} series for {h:,} periods", "Ask for fewer periods.")
+    history.require_room(history.last + h)
+    series, newest, last_row = records.groups[:, 0], np.full(count, history.first), np.zeros(count, int)
+    np.maximum.at(newest, series, records.period)
+    latest = np.flatnonzero(records.period == newest[series])
+    last_row[series[latest]] = latest
+    periods = np.tile(history.last + 1 + np.arange(h, dtype=np.int32), count)
+    grid = records.take(np.repeat(last_row, h))._replace(period=periods)
+    rows = schema.keys(grid)
+    if future is not None:
+        keys = [
+            name for name in (model.time, *model._groupings[0]) if has_column(require_frame(future, "future"), name)
+        ]
+        if not keys:
+            raise DataError(f"future has no column {model.time!r}, so its rows cannot be matched to periods. Add it.")
+        offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
+        supplied = [name for name in offered if name not in keys and name not in model._responses]
+        needed = [name for name in supplied if name in (*model._covariates, *model._keys)]
+        source = match_rows(schema, rows, future, keys, needed, "future")
+        for name in supplied:
+            rows[name] = Field(future, name).values.array.take(source, allow_fill=True)
+            if name in needed and (absent := rows[name].isna().to_numpy()).any():
+                raise DataError(f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it.")
+    for j, name in enumerate(model._covariates):
+        if name not in rows:
+            rows[name] = _carried(history, j, name).repeat(h)
+    return rows
+
+
+def carried_values(history: History, j: int, series: Index) -> Array:
+    """Some series' values of a covariate that has never varied within one. NaN where that does not tell."""
+    records = history.records
+    known, own = (
+        ~np.isnan(records.values[:, j]),
+        np.full(max(len(history.schema.groups[0]), series.max(initial=0) + 1), np.nan),
+    )
+    values, at = records.values[known, j], records.groups[known, 0]
+    own[at] = values
+    return np.where((own[at] != values).any(), np.nan, own[series])
+
+
+def _carried(history: History, j: int, name: str) -> Any:
+    schema = history.schema
+    own = carried_values(history, j, np.arange(len(schema.groups[0])))
+    if np.isnan(own).any():
+        raise DataError(
+            f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "
+            f"Pass future=, a frame with {schema.model.time!r}, {name!r} and any series columns."
+        )
+    return schema.categories[name].index.take(own.astype(int)) if name in schema.categories else own
+
+
+def match_rows(
+    schema: Schema, wanted: pd.DataFrame, offered: pd.DataFrame, keys: list[str], values: list[str], what: str
+) -> Index:
+    """For each wanted row, the position of the offered row with the same keys, or -1."""
+
+    def identify(frame: pd.DataFrame) -> pd.MultiIndex:
+        fields = [Field(frame, name) for name in keys]
+        read = [schema.calendar.periods(f) if f.name == schema.model.time else f.values.to_numpy() for f in fields]
+        return pd.MultiIndex.from_arrays(read)
+
+    ours, theirs = identify(wanted), identify(offered)
+    if ours.equals(theirs):
+        return np.arange(len(wanted))
+    first = np.flatnonzero(~theirs.duplicated())
+    source = theirs[first].get_indexer(ours)
+    if first.size < len(offered):
+        twin = first[theirs[first].get_indexer(theirs)]
+        for name in values:
+            codes = pd.factorize(Field(offered, name).values)[0]
+            if (clash := (codes != codes[twin]) & np.isin(twin, first[source[source >= 0]])).any():
+                where = ", ".join(f"{key} {shown(Field(offered, key).values.iloc[clash.argmax()])}" for key in keys)
+                raise DataError(f"{what} has rows for {where} that differ in {name!r}. Keep one, or use predict(rows).")
+    return np.append(first, -1)[source]

@@ -1,0 +1,62 @@
+"""Data drawn from a model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.data.frames import require_frame
+from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.design.parameter_space import Space
+from dhm.errors import ModelError
+from dhm.predict.cascade import Cascade
+from dhm.predict.feedback import Feedback
+from dhm.predict.scatter import Scatter
+from dhm.runtime.jit import Array
+from dhm.statespace.kalman.noncentered import Innovations, predictors
+from dhm.statespace.system.equations import Rows, System
+
+if TYPE_CHECKING:
+    from dhm.model import Model
+
+
+def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
+    """Run the model's equations forward. This shares no code with the filters, so tests can hold one to the other."""
+    for term in model.terms:
+        if term.discount is not None:
+            raise ModelError(
+                f"{term.label} has a discount, which needs data to set its variance. To simulate, give sd=."
+            )
+    schema, records = Schema.of(model, require_frame(rows, "rows"), response=False)
+    history, rng = History.of(schema, records), np.random.default_rng(seed)
+    space = Space.of(history)
+    values, prior = space.draw(rng), space.integrated
+    roots = None if prior is None else prior.roots(rng, 1)
+    system, records = space.system(values), history.records
+    feedback = Cascade(history, schema, records, 0) if model._releases else Feedback(history.design, schema, records, 0)
+    found = _predictors(system, history, feedback.rows, None if roots is None else roots[0], rng)
+    scatter = Scatter(space, values, schema, history.records, None)
+    y = feedback.run(system, found[:, :, None], lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
+    result = rows.assign(**dict(zip(model._responses, y[:, :, 0].T, strict=True)))
+    drawn = space.report(values)
+    if roots is not None and space.scale is not None:
+        drawn |= space.scale.report(np.squeeze(roots[0] @ roots[0].T))
+    result.attrs = rows.attrs | {"parameters": {name: float(value) for name, value in drawn.items()}}
+    return result
+
+
+def _predictors(system: System, history: History, rows: Rows, root: Array | None, rng: np.random.Generator) -> Array:
+    """(rows, predictors). `root` is that of a common scale which is not among the system's own variances."""
+    innovations, design = Innovations(system, history.copies, history.periods), history.design
+    normals = [innovations.normals(rng) for _ in range(system.responses)]
+    found = []
+    for j, weights in enumerate(np.ones((1, 1)) if root is None else root):
+        own = system if system.responses == 1 else system.combined(np.eye(system.responses)[j])
+        mixed = [np.tensordot(weights, each, 1) for each in zip(*normals, strict=True)]
+        paths = Innovations(own, history.copies, history.periods).states(mixed)
+        for chosen in np.eye(design.width * len(design.fed)):
+            found.append(predictors(own, paths, rows._replace(x=rows.x * chosen[design.predictors])))
+    return np.column_stack(found)

@@ -1,0 +1,4 @@
+"""Tables about a fit: summaries, diagnostics, effects, return levels and backtests.
+
+Start at `summary.py`. Each other file is one report.
+"""

@@ -1,0 +1,120 @@
+"""A system's states as a linear map of independent standard normals, and the transpose of that map.
+
+The roots are plain Cholesky factors, so the map is smooth in the hyperparameters.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from dhm.runtime.jit import Array, Index, kernel, owned
+from dhm.statespace.kalman.sqrt_filter import root_of
+from dhm.statespace.system.equations import Block, Rows, System
+
+
+@kernel
+def _accumulate(G: Array, states: Array, backwards: bool) -> None:
+    """states[t] += G states[t - 1], or the same from the end."""
+    T, copies, p = states.shape
+    for step in range(1, T):
+        t, source = (T - 1 - step, T - step) if backwards else (step, step - 1)
+        for i in range(p):
+            for j in range(p):
+                for c in range(copies if G[i, j] != 0.0 else 0):
+                    states[t, c, i] += G[i, j] * states[source, c, j]
+
+
+@kernel
+def _read(states: Array, t: Index, copy: Index, x: Array, first: int, F: Array, total: Array) -> None:
+    """total += x' F states[t, copy], row by row. A lone period serves all."""
+    for c in range(F.shape[0]):
+        for j in range(F.shape[1]):
+            for i in range(t.size if F[c, j] != 0.0 else 0):
+                total[i] += x[i, first + c] * F[c, j] * states[min(t[i] + 1, len(states) - 1), copy[i], j]
+
+
+@kernel
+def _write(states: Array, t: Index, copy: Index, x: Array, first: int, F: Array, values: Array) -> None:
+    """The transpose of `_read`."""
+    for c in range(F.shape[0]):
+        for j in range(F.shape[1]):
+            for i in range(t.size if F[c, j] != 0.0 else 0):
+                states[min(t[i] + 1, len(states) - 1), copy[i], j] += x[i, first + c] * F[c, j] * values[i]
+
+
+def _root(C: Array) -> Array:
+    """A Cholesky factor over the states that vary at all. Only if that fails is it pivoted."""
+    root, varying = np.zeros_like(C), np.ix_(*[C.diagonal() > 0] * 2)
+    try:
+        root[varying] = np.linalg.cholesky(C[varying])
+    except np.linalg.LinAlgError:
+        return root_of(owned(C))
+    return root
+
+
+class Innovations:
+    """Each block's normals and states are (1 + periods, copies, states), from the start; a constant one has one row."""
+
+    def __init__(self, system: System, copies: tuple[int, ...], periods: int) -> None:
+        self.system, self.periods = system, periods
+        self.shapes = [
+            (1 if block.still else 1 + periods, count, len(block.G))
+            for block, count in zip(system.blocks, copies, strict=True)
+        ]
+        self._roots = [(_root(block.C0), _root(block.W)) for block in system.blocks]
+
+    def normals(self, rng: np.random.Generator) -> list[Array]:
+        """A draw from the prior."""
+        return [rng.standard_normal(shape) for shape in self.shapes]
+
+    def _scaled(self, b: int, values: Array, transposed: bool) -> Array:
+        block, (start, step) = self.system.blocks[b], (S if transposed else S.T for S in self._roots[b])
+        if not values.size:
+            return values.copy()
+        result = values * step if step.size == 1 else (values.reshape(-1, len(step)) @ step).reshape(values.shape)
+        result[0] = values[0] @ start
+        jumps = [jump for jump in block.jumps if 0 <= jump.period < self.periods]
+        for period, copy in {(jump.period, copy) for jump in jumps for copy in jump.copies}:
+            S = _root(block.W + sum(j.variance for j in jumps if j.period == period and copy in j.copies))
+            result[1 + period, copy] = values[1 + period, copy] @ (S if transposed else S.T)
+        if block.between is not None:
+            root = block.between.root
+            result = owned(np.tensordot(result, root, (1, 0 if transposed else 1)).swapaxes(1, 2))
+        return result
+
+    def _evolve(self, block: Block, states: Array, backwards: bool, mean: bool) -> None:
+        if block.coupling is None:
+            _accumulate(owned(block.G.T if backwards else block.G), states, backwards)
+            return
+        i, j, values, inputs = block.coupling.over(0, self.periods)
+        if mean and inputs is not None:
+            states[1:, :, 0] += inputs
+        G = sparse.coo_array((values[0], (j, i) if backwards else (i, j)), (states.shape[1],) * 2)
+        for t in range(self.periods)[:: -1 if backwards else 1]:
+            G.data = values[min(t, len(values) - 1)]
+            states[t + (not backwards)] += G @ states[t + backwards]
+
+    def states(self, normals: list[Array], mean: bool = True) -> list[Array]:
+        """The paths or, without `mean`, their departures from the prior mean."""
+        paths = [self._scaled(b, values, False) for b, values in enumerate(normals)]
+        for block, states in zip(self.system.blocks, paths, strict=True):
+            states[0] += mean * block.m0
+            self._evolve(block, states, False, mean)
+        return paths
+
+    def transposed(self, rows: Rows, values: Array) -> list[Array]:
+        """The derivative by the normals of values' x (the rows' predictors)."""
+        layout, found = self.system.layout, []
+        for b, (block, shape) in enumerate(zip(self.system.blocks, self.shapes, strict=True)):
+            states = np.zeros(shape)
+            _write(states, rows.t, rows.copy[:, b], rows.x, layout.channels[b], layout.F[b], values)
+            self._evolve(block, states, True, False)
+            found.append(self._scaled(b, states, True))
+        return found
+
+
+def predictors(system: System, paths: list[Array], rows: Rows) -> Array:
+    """Each row's, given the states."""
+    layout, total = system.layout, np.zeros(rows.t.size)
+    for b, states in enumerate(paths):
+        _read(owned(states), rows.t, rows.copy[:, b], rows.x, layout.channels[b], layout.F[b], total)
+    return total

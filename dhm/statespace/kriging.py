@@ -1,0 +1,137 @@
+"""Questions about copies that a system does not have: new places, and new groups beside them.
+
+A field at a new place is a weighted sum of the known copies, plus a remainder that is independent of all the data and
+follows the block's own dynamics. The engines answer the first part. A new exchangeable group is all remainder.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import require_memory
+from dhm.statespace.system.equations import Block, Questions, Spread, System, unseen
+from dhm.statespace.system.path import Root
+
+# Covariances between new places are formed this many places at a time.
+PLACES_AT_ONCE = 1500
+
+
+class Outside(NamedTuple):
+    """The rows that ask about new copies of one block."""
+
+    block: int
+    rows: Index
+    copy: Index  # for each of those rows, counting only the new copies asked about
+    places: Any  # of those copies, if the block has a structure
+    afresh: bool = False  # they are a new draw of the block, of which the known copies say nothing
+
+
+def split(asked: Questions, copies: tuple[int, ...], places: list[Any], afresh: Index) -> tuple[Index, list[Outside]]:
+    """The rows' copies with the new ones replaced by the first, and the rows that had those.
+
+    The rows where `afresh` holds ask about a new draw of the last block.
+    """
+    copy, found = asked.rows.copy.copy(), []
+    for b, count in enumerate(copies):
+        for again in (True, False) if b == len(copies) - 1 else (False,):
+            if (rows := np.flatnonzero(afresh if again else copy[:, b] >= count)).size:
+                new, own = np.unique(copy[rows, b], return_inverse=True)
+                found.append(Outside(b, rows, own, None if places[b] is None else places[b][new], again))
+                copy[rows, b] = 0
+    return copy, found
+
+
+class Remainder:
+    """One block's part of some targets, at new copies."""
+
+    def __init__(self, system: System, outside: Outside, asked: Questions) -> None:
+        layout, (b, rows, self.copy, self.places, self.afresh) = system.layout, outside
+        self.block: Block = system.blocks[b]
+        self.b, self.count, self.targets = b, int(self.copy.max()) + 1, asked.targets
+        self.t, self.target = asked.rows.t[rows], asked.target[rows]
+        self.x = asked.rows.x[rows, layout.channels[b] : layout.channels[b + 1]]
+        self.z = self.x @ layout.F[b]
+
+    @lazy
+    def _known(self) -> Array:
+        assert self.block.between is not None
+        return np.zeros((self.count, 0)) if self.afresh else self.block.between.loadings(self.places)
+
+    def spread(self) -> Spread | None:
+        """The part that the known copies explain."""
+        if self.block.between is None or self.afresh:
+            return None
+        x = [sparse.csr_array((column, (self.target, self.copy)), (self.targets, self.count)) for column in self.x.T]
+        return Spread(self.b, x, self.block.between.weights(self._known))
+
+    def explained(self, states: Array) -> Array:
+        """The same part, given the known copies' paths."""
+        if self.block.between is None:
+            return np.zeros(self.targets)
+        periods, at = np.unique(np.minimum(self.t + 1, len(states) - 1), return_inverse=True)
+        field = self.block.between.weights(self._known) @ states[periods]
+        return np.bincount(self.target, (field[at, self.copy] * self.z).sum(axis=1), self.targets)
+
+    def _left(self, a: Index, b: Index) -> Array:
+        between = self.block.between
+        assert between is not None
+        whole = between.kernel.covariance(between.values, self.places[a], self.places[b])
+        return np.asarray(whole - self._known[a] @ self._known[b].T)
+
+    def _marginal(self, t: Index) -> Array:
+        """The covariance of one copy in each of these periods."""
+        periods, at = np.unique(t, return_inverse=True)
+        block, found = self.block, []
+        for step in np.diff(periods, prepend=-1):
+            block = block._replace(C0=unseen(block, int(step))[1])
+            found.append(block.C0)
+        return np.array(found)[at]
+
+    def variance(self) -> Array:
+        """Each target's."""
+        pairs, first, at = np.unique(self.target.astype(np.int64) * self.count + self.copy, True, True)
+        z, (target, copy) = np.zeros((pairs.size, self.z.shape[1])), np.divmod(pairs, self.count)
+        np.add.at(z, at, self.z)
+        zC, between = (z[:, None] @ self._marginal(self.t[first]))[:, 0], self.block.between
+        if between is None:
+            return np.bincount(target, (zC * z).sum(axis=1), self.targets)
+        left = between.kernel.variance(between.values, self.places) - (self._known**2).sum(axis=1)
+        total = np.bincount(target, (zC * z).sum(axis=1) * np.maximum(left, 0.0)[copy], self.targets)
+        sums = np.flatnonzero(np.bincount(target) > 1)
+        if sums.size:
+            # Each state of each sum is a weighting of the places, so one pass over their covariance serves all.
+            own, p = np.isin(target, sums), z.shape[1]
+            where = (sums.searchsorted(target[own])[:, None] * p + np.arange(p)).ravel(), copy[own].repeat(p)
+            A, B = (sparse.csc_array((each[own].ravel(), where), (sums.size * p, self.count)) for each in (z, zC))
+            pieces, found = np.array_split(np.arange(self.count), 1 + self.count // PLACES_AT_ONCE), 0.0
+            for a in pieces:
+                found += sum((B[:, b] * (A[:, a] @ self._left(a, b))).sum(axis=1) for b in pieces)
+            total[sums] = np.maximum(np.reshape(found, (-1, p)).sum(axis=1), 0.0)
+        return total
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """(targets, n)."""
+        block, total, across = self.block, np.zeros((self.targets, n)), None
+        if block.between is not None:
+            require_memory(40.0 * self.count**2, f"Joint draws at {self.count:,} new places", "Use a coarser map.")
+            across = Root(self._left(*[np.arange(self.count)] * 2)).S
+
+        def shock(C: Array) -> Array:
+            root = Root(C).S
+            shape = (self.count if across is None else across.shape[1], root.shape[1], n)
+            normals = root @ rng.standard_normal(shape)
+            return normals if across is None else np.tensordot(across, normals, 1)
+
+        order, state, reached = np.argsort(self.t, kind="stable"), None, 0
+        for rows in np.split(order, np.flatnonzero(np.diff(self.t[order])) + 1):
+            step, reached = int(self.t[rows[0]]) + 1 - reached, int(self.t[rows[0]]) + 1
+            if state is None:
+                state = shock(unseen(block, step)[1])
+            else:
+                state = np.linalg.matrix_power(block.G, step) @ state
+                state += shock(unseen(block._replace(C0=0 * block.C0), step)[1])
+            np.add.at(total, self.target[rows], (self.z[rows, None] @ state[self.copy[rows]])[:, 0])
+        return total

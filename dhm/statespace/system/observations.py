@@ -1,0 +1,339 @@
+"""Rows arranged for the engines: sorted, collapsed and cut into windows. None of it depends on hyperparameters."""
+
+import math
+from copy import copy as duplicate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dhm.runtime.jit import Array, Index, kernel, owned
+from dhm.runtime.lanes import in_lanes
+from dhm.runtime.lazy import lazy
+from dhm.statespace.system.equations import Layout, Questions, Rows
+from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.windows import WINDOW_OVERHEAD, window_cost, window_length
+
+
+class Window(NamedTuple):
+    """The rows of some consecutive periods, sorted by group and then by time."""
+
+    begin: int
+    periods: int
+    starts: Index  # (groups + 1,): where each group's rows start
+    t: Index  # (n,), counted from `begin`
+    y: Array
+    x: Array
+    noise: Index
+    target: Index  # (n,): -1 unless the row is a question
+    constant: int  # how many of the shared channels never change
+    slot: Index  # (n, shared channels): the place of each in its group's list of signals, or -1
+    signal_starts: Index  # (groups + 1,): where each group's list starts
+    signals: Index  # each listed signal's first column in the vector of all signals; constant ones first
+    constants: Index  # (groups,): how many constant signals each group lists
+    order: Index  # the groups, with those that list the same signals and have as many rows side by side
+    source: Index  # (n,): each row's place among the table's observations and then its questions
+
+
+@kernel
+def _counting_sort(order: Index, key: Index, size: int) -> Index:
+    """`order`, stably sorted by a key in range(size)."""
+    starts, result = np.zeros(size + 1, np.int64), np.empty_like(order)
+    for i in range(key.size):
+        starts[key[i] + 1] += 1
+    for k in range(size):
+        starts[k + 1] += starts[k]
+    for i in order:
+        result[starts[key[i]]] = i
+        starts[key[i]] += 1
+    return result
+
+
+def _unsorted(keys: tuple[Index, ...]) -> tuple[Index, ...]:
+    """The leading keys that are still to be sorted by, given the order that the rows are in."""
+    rising, left = np.True_, len(keys)
+    for i in reversed(range(len(keys))):
+        rising = (keys[i][1:] > keys[i][:-1]) | (rising & (keys[i][1:] == keys[i][:-1]))
+        left = i if rising.all() else left
+    return keys[:left]
+
+
+def sort_by(*keys: Index) -> Index:
+    """The stable order of rows by small integer keys, the first being the most significant. Linear in the rows."""
+    order = np.arange(keys[0].size)
+    for key in reversed(_unsorted(keys)):
+        least, most = int(key.min()), int(key.max())
+        order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
+    return order
+
+
+@kernel
+def _list_signals(
+    starts: Index, copy: Index, noise: Index, channel: Index, constant: int, size: int
+) -> tuple[Index, Index, Index, Index]:
+    """Each group's distinct signals. A channel is (its block, its first column, columns per copy)."""
+    groups, k = starts.size - 1, channel.shape[0]
+    slot, place = np.empty((noise.size, k), np.int32), np.full(size, -1)
+    signal_starts, constants = np.zeros(groups + 1, np.int64), np.zeros(groups, np.int64)
+    signals, count = np.empty(noise.size * k, np.int32), 0
+    for g in range(groups):
+        for part in range(2):
+            for i in range(starts[g], starts[g + 1]):
+                for c in range(constant * part, k if part else constant):
+                    column = channel[c, 1] + channel[c, 2] * copy[i, channel[c, 0]]
+                    if noise[i] >= 0 and place[column] < signal_starts[g]:
+                        place[column], signals[count] = count, column
+                        count += 1
+                    slot[i, c] = place[column] - signal_starts[g] if noise[i] >= 0 else -1
+            if part == 0:
+                constants[g] = count - signal_starts[g]
+        signal_starts[g + 1] = count
+    return slot, signal_starts, signals[:count].copy(), constants
+
+
+@kernel
+def _collapse(cells: Index, x: Array, y: Array, noise: Index, count: Array, squares: Array) -> Index:
+    """Rotate each cell's rows, in place, until no more than one for each channel is left. Returns those.
+
+    The rest then load on nothing. They are tallied in `count` and `squares`, by class of noise.
+    """
+    k, kept, total = x.shape[1], np.empty(y.size, np.int64), 0
+    R = np.empty((k, k + 1))
+    for cell in range(cells.size - 1):
+        first, last = cells[cell], cells[cell + 1]
+        if last - first > k:
+            R[:] = 0.0
+            for i in range(first, last):
+                for j in range(k):
+                    if x[i, j] != 0.0:
+                        length = math.sqrt(R[j, j] ** 2 + x[i, j] ** 2)
+                        cos, sin = R[j, j] / length, x[i, j] / length
+                        for c in range(j, k):
+                            R[j, c], x[i, c] = cos * R[j, c] + sin * x[i, c], cos * x[i, c] - sin * R[j, c]
+                        R[j, k], y[i] = cos * R[j, k] + sin * y[i], cos * y[i] - sin * R[j, k]
+                squares[noise[i]] += y[i] ** 2
+            count[noise[first]] += last - first - k
+            last = first + k
+            for j in range(k):
+                y[first + j] = R[j, k]
+                for c in range(k):
+                    x[first + j, c] = R[j, c]
+        for i in range(first, last):
+            kept[total] = i
+            total += 1
+    return kept[:total]
+
+
+class Table:
+    """Observed rows, and perhaps questions, in the periods from `begin` up to `end`."""
+
+    def __init__(
+        self, layout: Layout, rows: Rows, copies: tuple[int, ...], begin: int, end: int, asked: Questions | None = None
+    ) -> None:
+        self.layout, self.rows, self.copies, self.begin, self.end, self.asked = layout, rows, copies, begin, end, asked
+        self.spare_count = self.spare_squares = np.zeros(0)
+        self.notes: dict[str, Any] = {}  # what inference has worked out about the observations, for its own reuse
+        self.logdet = 0.0  # if they stand in for other data, twice the log of their density over that of those
+        self._pattern: Table | None = None  # a table that differs only in y and x, whose sorting is reused
+        self._padded: dict[int, Array] = {}
+
+    def restated(self, y: Array, x: Array | None = None, asked: Questions | None = None) -> "Table":
+        """The same rows and questions, with other numbers in them."""
+        rows = self.rows._replace(y=y, x=self.rows.x if x is None else x)
+        table = Table(self.layout, rows, self.copies, self.begin, self.end, asked or self.asked)
+        table._pattern, table.spare_count, table.spare_squares = (
+            self._pattern or self,
+            self.spare_count,
+            self.spare_squares,
+        )
+        if y is self.rows.y:
+            table.notes = self.notes
+        return table
+
+    def shifted(self, logdet: float) -> "Table":
+        """The same table, with a constant in its evidence."""
+        _ = self.by_period if self.layout.single or self.layout.dense else self.windows
+        table = duplicate(self)
+        table.logdet = logdet
+        return table
+
+    def values(self, window: Window) -> Array:
+        """A window's rows of several responses, padded to whole lanes."""
+        if window.begin not in self._padded or len(self._padded[window.begin]) != window.source.size:
+            self._padded[window.begin] = in_lanes(self.rows.y.take(window.source, axis=0))
+        return self._padded[window.begin]
+
+    def collapsed(self) -> "Table":
+        """The same information, with replicates reduced to their sufficient statistics."""
+        rows = self.rows
+        keys = (*rows.copy.T, rows.noise, rows.t)
+        if rows.y.ndim > 1 or rows.y.size <= 2 * rows.x.shape[1]:
+            return self
+        order = sort_by(*keys)
+        changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        cells = np.concatenate([[0], np.flatnonzero(changes) + 1, [order.size]])
+        if np.diff(cells).max() <= rows.x.shape[1]:
+            return self
+        rows, (count, squares) = rows.take(order), np.zeros((2, rows.noise.max() + 1))
+        kept = _collapse(cells, rows.x, rows.y, rows.noise, count, squares)
+        table = Table(self.layout, rows.take(kept), self.copies, self.begin, self.end, self.asked)
+        table.spare_count, table.spare_squares = count, squares
+        return table
+
+    def asking(self, asked: Questions | None, copies: tuple[int, ...], end: int) -> "Table":
+        """These rows with questions, which may bring more copies and later periods."""
+        table = Table(self.layout, self.rows, copies, self.begin, max(self.end, end), asked)
+        table.spare_count, table.spare_squares, table.notes = self.spare_count, self.spare_squares, self.notes
+        return table
+
+    def spare_evidence(self, V: Array) -> Evidence:
+        """What the rows removed by collapsing say. They bear on the noise alone."""
+        if not self.spare_count.size:
+            return Evidence(logdet=self.logdet)
+        V = V[: self.spare_count.size]
+        if not V.all():
+            return Evidence(0.0, math.inf, 0.0)
+        return Evidence(self.spare_count.sum(), float(self.spare_count @ np.log(V)), np.sum(self.spare_squares / V))
+
+    @lazy
+    def merged(self) -> tuple[Rows, Index]:
+        """Observations and questions together, and the target of each."""
+        rows, target = self.rows, np.full(self.rows.t.size, -1, np.int32)
+        if rows.y.ndim > 1:
+            rows = rows._replace(y=np.zeros(target.size))
+        if self.asked is None:
+            return rows, target
+        return rows.join(self.asked.rows), np.concatenate([target, self.asked.target])
+
+    @lazy
+    def by_period(self) -> tuple[Index, Index, Rows]:
+        """The observations in time order: their old places, where each period starts, and the rows."""
+        if self._pattern is not None:
+            order, starts, rows = self._pattern.by_period
+            return order, starts, rows._replace(y=self.rows.y.take(order, axis=0), x=self.rows.x.take(order, axis=0))
+        order = sort_by(self.rows.t) if self.rows.t.size > 1 else np.arange(self.rows.t.size)
+        rows = self.rows.take(order) if order.size > 1 else self.rows
+        return order, rows.t.searchsorted(np.arange(self.begin, self.end + 1)), rows
+
+    @lazy
+    def in_time_order(self) -> tuple[Index, Array, Array, Index]:
+        """For a single state vector: where each period starts, and each row's y, loading and class of noise."""
+        _, starts, rows = self.by_period
+        return starts, rows.y, rows.x @ self.layout.F[0], rows.noise
+
+    @lazy
+    def whole(self) -> Window:
+        """All periods as one window."""
+        if self._pattern is not None:
+            return self._refilled(self._pattern.whole)
+        return self._window(*self.merged, np.arange(self.merged[1].size), self.begin, self.end)
+
+    @lazy
+    def signal_columns(self) -> Index:
+        """(rows of `whole`, shared channels): where each row's signals are in the vector of all."""
+        if self._pattern is not None:
+            return self._pattern.signal_columns
+        window = self.whole
+        first = window.signal_starts[:-1].repeat(np.diff(window.starts))
+        moving = np.arange(window.slot.shape[1]) >= window.constant
+        return owned(window.signals[first[:, None] + window.slot] + window.t[:, None] * moving, np.uint32)
+
+    def _refilled(self, window: Window) -> Window:
+        rows = self.merged[0]
+        return window._replace(y=rows.y.take(window.source), x=rows.x.take(window.source, axis=0))
+
+    @lazy
+    def windows(self) -> list[Window]:
+        """The windows that cost least."""
+        if self._pattern is not None:
+            windows = self._pattern.windows
+            return [self.whole] if len(windows) == 1 else list(map(self._refilled, windows))
+        return self._cut(window_length(self.layout, self.copies, self.merged[1].size, self.end - self.begin))
+
+    @lazy
+    def cost(self) -> float:
+        """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
+        rows, periods, p = self.rows.t.size, self.end - self.begin, self.layout.F[0].shape[1]
+        if self.layout.sparse:
+            return 100 * (self.copies[0] + 2500.0) ** 1.5 * periods**3 + 2e4 * rows
+        if self.layout.dense:
+            return self.dense_cost
+        if self.layout.single:
+            return 2e6 + (rows + 2 * periods) * (300 + 25 * p * p)
+        return window_cost(self.layout, self.copies, rows, periods, self.windows[0].periods)[0]
+
+    @lazy
+    def _dense_sizes(self) -> tuple[int, int]:
+        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        return sum(sizes) - sum(sizes[b] for b in self.layout.transient), sum(sizes)
+
+    @lazy
+    def dense_cost(self) -> float:
+        """The same for the dense engine, which can take any layout."""
+        if self._pattern is not None:
+            return self._pattern.dense_cost
+        n = np.bincount(self.rows.t - self.begin, minlength=self.end - self.begin).astype(float)
+        (kept, size), width = self._dense_sizes, self.layout.loaded[0].size
+        each = n**3 / 3 + n * kept * (n + kept) + 10 * (width + 4) * n * (n + size) + 60.0 * kept**2
+        return WINDOW_OVERHEAD + 100.0 * size**2 + float(np.sum(1e5 + each))
+
+    @lazy
+    def solver_cost(self) -> float:
+        """The arithmetic of one factorisation of all the rows' covariance."""
+        if self.layout.dense or self.layout.single:
+            return self.cost if self.layout.sparse else self.dense_cost
+        periods = self.end - self.begin
+        return min(self.dense_cost, window_cost(self.layout, self.copies, self.rows.t.size, periods, periods)[0])
+
+    @lazy
+    def state_bytes(self) -> float:
+        """The rough size of the filter's state after these rows."""
+        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        if self.layout.sparse:
+            return 8.0 * self.rows.x.size
+        if self.layout.dense:
+            return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.copies)
+        if self.layout.single:
+            return 32.0 * sizes[0] ** 2
+        return (
+            16.0 * sum(sizes) * (sum(sizes[1:]) + self.layout.signal_columns(self.copies, self.windows[0].periods)[-1])
+        )
+
+    @lazy
+    def steps(self) -> list[Window]:
+        """A window for each period."""
+        return self._cut(1) if self._pattern is None else list(map(self._refilled, self._pattern.steps))
+
+    def _cut(self, length: int) -> list[Window]:
+        if length >= self.end - self.begin:
+            return [self.whole]
+        rows, target = self.merged
+        order = sort_by((rows.t - self.begin) // length)
+        edges = [*range(self.begin, self.end, length), self.end]
+        parts = np.split(order, np.cumsum(np.bincount((rows.t - self.begin) // length, minlength=len(edges) - 1)))
+        return [
+            self._window(rows.take(at), target[at], at, a, b) for at, a, b in zip(parts, edges, edges[1:], strict=False)
+        ]
+
+    def _window(self, rows: Rows, target: Index, source: Index, begin: int, end: int) -> Window:
+        layout, groups, periods = self.layout, self.copies[0], end - begin
+        if keys := _unsorted((rows.copy[:, 0], rows.t, target)):
+            order = sort_by(*keys)
+            rows, target, source = rows.take(order), target[order], source[order]
+        starts = np.zeros(groups + 1, np.int64)
+        np.cumsum(np.bincount(rows.copy[:, 0], minlength=groups), out=starts[1:])
+        columns = layout.signal_columns(self.copies, periods)
+        channel = [
+            (b, columns[b - 1] + c * span, len(layout.F[b]) * span)
+            for b in range(1, len(layout.F))
+            for span in [1 if b <= layout.constant else periods]
+            for c in range(len(layout.F[b]))
+        ]
+        constant = layout.channels[1 + layout.constant] - layout.channels[1]
+        channels = np.array(channel, np.int64).reshape(-1, 3)
+        listing = _list_signals(starts, rows.copy, rows.noise, channels, constant, columns[-1])
+        likeness = [-np.diff(starts)] if periods > 1 and target.size else []
+        if target.size and max(self.copies[1:], default=1) > 1:
+            likeness = [*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T, *likeness]
+        order = sort_by(*likeness) if likeness else np.arange(groups)
+        own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target)
+        return Window(int(begin), int(periods), starts, *own, constant, *listing, order, source)

@@ -1,0 +1,47 @@
+"""What a pass over windows costs, and so how long they should be."""
+
+import math
+
+from dhm.runtime.machine import memory_limit, require_memory
+from dhm.statespace.system.equations import Layout
+
+# The Python around one window, in the flops that a matrix product would do in that time.
+WINDOW_OVERHEAD = 1e7
+
+
+def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
+    """Rough arithmetic, in matrix-multiply flops, and peak bytes of one pass in windows of this length.
+
+    Longer windows cost more for each row, and shorter ones pay more often to compress what they hand on.
+    """
+    p, windows = layout.F[0].shape[1], math.ceil(periods / length)
+    local, shared = copies[0] * p, sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
+    signals = layout.signal_columns(copies, length)[-1]
+    moving = signals - layout.signal_columns(copies, 0)[-1]
+    channels = layout.channels[-1] - layout.channels[1 + layout.constant]
+    rank = shared + (0 if layout.forgets or windows == 1 else min(local, 60 + 60 * moving // length))
+    size = float(moving + shared + rank)
+    each_row = 2000 + 3 * (1 if layout.forgets else length) * channels * (4 * p + channels)
+    each_window = WINDOW_OVERHEAD + size**3 / 3 + 4 * signals * size * (length + rank)
+    handing_on = 6 * (local + shared) * size**2 + 10 * size**3
+    memory = 8 * (6 * max(size, signals) ** 2 + 4 * local * (size + p))
+    return rows * each_row + windows * each_window + (windows - 1) * handing_on, memory
+
+
+def window_length(layout: Layout, copies: tuple[int, ...], rows: int, periods: int) -> int:
+    """The cheapest length that fits in memory."""
+    if not layout.discounted and window_cost(layout, copies, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
+        return periods
+    counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
+    lengths = {1} if layout.discounted or periods == 1 else {math.ceil(periods / count) for count in counts}
+    costs = {length: window_cost(layout, copies, rows, periods, length) for length in lengths}
+    limit = memory_limit()
+    best = min(costs, key=lambda length: (max(costs[length][1], limit / 2), costs[length][0]))
+    if costs[best][1] > limit:
+        shared = sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
+        require_memory(
+            costs[best][1],
+            f"{copies[0]:,} groups of {layout.F[0].shape[1]} states, tied together by {shared:,} other states,",
+            "Only the largest grouping is cheap: give the terms of the others fewer groups or fewer harmonics.",
+        )
+    return best

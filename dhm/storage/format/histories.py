@@ -1,0 +1,110 @@
+"""The saved form of a fit's rows, and of how its states are arranged."""
+
+from typing import Any
+
+import numpy as np
+
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.data.sites import Sites
+from dhm.design.blocks import Choice, Design
+from dhm.design.history import Dropped, History, _must_stack, _tail
+from dhm.runtime.sequence import Log
+from dhm.storage.format.entry import Entry, real
+
+FURTHEST = 2**30 + 1
+
+
+def write_records(records: Records) -> dict[str, Any]:
+    """Rows, in the order given."""
+    return {
+        "period": records.period,
+        "response": records.columns,
+        "groups": records.groups,
+        "values": records.values,
+        "sites": records.sites,
+    }
+
+
+def read_records(saved: Entry, schema: Schema, first: int, last: int) -> Records:
+    """The inverse of `write_records`."""
+    model, period = schema.model, saved["period"].indices(None, least=first, below=last + 1)
+    n, q = period.size, len(model._responses)
+    y = saved["response"].floats(n, q)
+    groups = saved["groups"].indices(n, len(schema.groups), below=list(map(len, schema.groups)))
+    values = saved["values"].floats(n, len(model._covariates) + len(model._lags))
+    for name, labels in schema.categories.items():
+        codes = values[:, model._covariates.index(name)]
+        saved.require(np.all(np.isnan(codes) | np.isin(codes, np.arange(len(labels)))), f"has an unknown {name!r}")
+    sites = saved["sites"].floats(n, q, 0 if model._gaussian else Sites.width(len(model._fed)))
+    return Records(period, y[:, 0].copy() if q == 1 else y, groups, values, sites)
+
+
+def engine_name(design: Design) -> str:
+    """Which kind of filter state a design has."""
+    layout = design.layout
+    if layout.sparse:
+        return "sparse"
+    return "dense" if layout.dense else "single" if layout.single else "grouped"
+
+
+def arrangement(design: Design) -> dict[str, Any]:
+    """What the entries of a saved state stand for."""
+    return {
+        "engine": engine_name(design),
+        "blocks": [{"grouping": j, "terms": own} for j, own in zip(design.groupings, design.terms, strict=True)],
+        "components": [[part.name for part in parts] for parts in design.components],
+    }
+
+
+def write_history(history: History) -> dict[str, Any]:
+    """The rows and the design, without the schema."""
+    design, dropped = history.design, history.dropped
+    return {
+        "first": history.first,
+        "last": history.last,
+        "rows": write_records(history.records),
+        "dropped": dropped
+        and {
+            "before": dropped.before,
+            "periods": dropped.periods,
+            "values": dropped.values,
+            "cost": real(dropped.cost),
+            "state_bytes": real(dropped.state_bytes),
+        },
+        "local": design.choice.local,
+        "sparse": design.choice.sparse,
+        "stacked": design.stacked,
+        "broken": sorted(design.broken),
+        "arrangement": arrangement(design),
+    }
+
+
+def read_history(saved: Entry, schema: Schema) -> History:
+    """The inverse of `write_history`."""
+    model, first = schema.model, saved["first"].integer(-FURTHEST, FURTHEST)
+    last = saved["last"].integer(first, FURTHEST)
+    records, stacked = read_records(saved["rows"], schema, first, last), saved["stacked"].flag()
+    saved.require(records.size and records.period.max() == last, "has no row in its last period")
+    saved.require(records.y.ndim > 1 if stacked else not _must_stack(schema, records), "has responses that do not fit")
+    broken = frozenset(own.integer(0, len(model._terms)) for own in saved["broken"])
+    local = saved["local"].integer(0, len(schema.groups)) if saved["local"] else None
+    saved.require(local is None or local in (model._grouping_of(term.by) for term in model._terms), "has a bad local")
+    design = Design(schema, last - first + 1, broken, stacked, Choice(local, saved["sparse"].flag()))
+    dropped = _read_dropped(saved["dropped"], schema, first, last) if saved["dropped"] else None
+    history = History(schema, design, Log([records]), first, last, _tail(schema, records, last), dropped)
+    history.require_room(last)
+    schema.calendar.times(np.array([first, last]))  # a calendar that cannot name them is refused now, not later
+    return history
+
+
+def _read_dropped(saved: Entry, schema: Schema, first: int, last: int) -> Dropped:
+    count, q = len(schema.groups[0]), len(schema.model._responses)
+    saved.require(saved["cost"].number() > 0 and saved["state_bytes"].number() >= 0, "has a size below zero")
+    return Dropped(
+        saved["before"].integer(first, last + 1),
+        saved["periods"].indices(count, below=2**62, dtype=np.int64),
+        saved["values"].indices(count, q, below=2**62, dtype=np.int64),
+        saved["cost"].number(),
+        saved["state_bytes"].number(),
+    )

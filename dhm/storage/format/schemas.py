@@ -1,0 +1,146 @@
+"""The saved form of what the frames settled: the calendar, labels, groups, sizes and derived columns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dhm.columns import Broken, Derived, Spline
+from dhm.data.labels import Groups, Labels
+from dhm.data.schema import Schema
+from dhm.data.time.calendar import Calendar
+from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Grid, Monthly
+from dhm.space.grid import Cells
+from dhm.space.splines import SplineBasis
+from dhm.storage.format.entry import Entry, real
+from dhm.storage.format.scalars import read_dtype, read_index, read_offset, write_dtype, write_index, write_offset
+
+if TYPE_CHECKING:
+    from dhm.model import Model
+
+_ANY = -(2**63)
+
+
+def write_schema(schema: Schema) -> dict[str, Any]:
+    """Everything but the model."""
+    model, calendar = schema.model, schema.calendar
+    return {
+        "calendar": {
+            "grid": _write_grid(calendar.grid),
+            "dtype": write_dtype(calendar.dtype),
+            "style": calendar.style,
+            "origin": calendar.origin,
+        },
+        "labels": {name: write_index(labels.index) for name, labels in schema.labels.items()},
+        "categories": [{"column": name} | write_index(labels.index) for name, labels in schema.categories.items()],
+        "groupings": [_write_groups(*each) for each in zip(model._groupings, schema.groups, strict=True)],
+        "sizes": {"series": schema.sizes, "unit": real(schema.size_unit), "least": real(schema.least_size)},
+        "derived": [_write_derived(c, schema.settled.get(c)) for c in model._inputs if isinstance(c, Derived)],
+    }
+
+
+def read_schema(saved: Entry, model: Model) -> Schema:
+    """The inverse of `write_schema`."""
+    labels = {name: _read_labels(saved["labels"][name]) for name in model._keys}
+    categories = {own["column"].text(*model._covariates): _read_labels(own) for own in saved["categories"]}
+    groupings = zip(saved["groupings"].each(len(model._groupings)), model._groupings, strict=True)
+    groups = tuple(_read_groups(own, columns, labels) for own, columns in groupings)
+    derived, sizes = [column for column in model._inputs if isinstance(column, Derived)], saved["sizes"]
+    settled = {c: _read_derived(own, c) for c, own in zip(derived, saved["derived"].each(len(derived)), strict=True)}
+    return Schema(
+        model,
+        _read_calendar(saved["calendar"]),
+        labels,
+        groups,
+        categories,
+        sizes["series"].floats(range(len(groups[0]) + 1)),
+        sizes["unit"].number(),
+        sizes["least"].number(),
+        settled,
+    )
+
+
+def _write_grid(grid: Grid) -> dict[str, Any]:
+    if isinstance(grid, Fixed):
+        return {"kind": "fixed", "step": grid.step, "phase": grid.phase}
+    if isinstance(grid, Monthly):
+        within = {"day": grid.day, "clock": grid.clock, "weekdays": grid.weekdays}
+        return {"kind": "monthly", "step": grid.step, "phase": grid.phase} | within
+    if isinstance(grid, Business):
+        return {"kind": "business", "clock": grid.clock}
+    return {"kind": "offset", "offset": write_offset(grid.offset), "first": grid.first, "season": grid.season}
+
+
+def _read_grid(saved: Entry) -> Grid:
+    kind = saved["kind"].text("fixed", "monthly", "business", "offset")
+    if kind == "business":
+        return Business(saved["clock"].integer(0, DAY))
+    if kind == "offset":
+        offset = read_offset(saved["offset"].value)
+        saved.require(offset.n > 0, "does not move forward")
+        return ByOffset(offset, saved["first"].integer(_ANY), saved["season"].integer(1))
+    step, phase = saved["step"].integer(1), saved["phase"].integer(_ANY)
+    if kind == "fixed":
+        return Fixed(step, phase)
+    return Monthly(step, phase, saved["day"].integer(1, 32), saved["clock"].integer(0, DAY), saved["weekdays"].flag())
+
+
+def _read_calendar(saved: Entry) -> Calendar:
+    dtype = read_dtype(saved["dtype"].value)
+    saved.require(isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", None) in ("i", "M"), "is not of times")
+    style = saved["style"].text() if saved["style"] else None
+    return Calendar(_read_grid(saved["grid"]), dtype, style, saved["origin"].integer(_ANY))
+
+
+def _read_labels(saved: Entry) -> Labels:
+    index = read_index(saved.value)
+    saved.require(index.is_unique, "repeats a label")
+    return Labels(index)
+
+
+def _write_groups(columns: tuple[str, ...], groups: Groups) -> dict[str, Any]:
+    if isinstance(columns, Cells):
+        return {"columns": list(columns), "members": None, "prefixes": []}
+    prefixes = [np.column_stack(np.divmod(pairs.index.to_numpy(np.int64), 2**32)) for pairs in groups._pairs]
+    return {"columns": list(columns), "members": groups.members, "prefixes": prefixes}
+
+
+def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Labels]) -> Groups:
+    saved.require(saved["columns"].value == list(columns), "is not of the model's columns")
+    if isinstance(columns, Cells):
+        return Groups(1, (), np.zeros((columns.grid.size, 1), np.int32))
+    counts, pairs = [len(labels[name]) for name in columns], list[Labels]()
+    members = saved["members"].indices(None if columns else 1, len(columns), below=np.array(counts, int))
+    for j, own in enumerate(saved["prefixes"].each(max(len(columns) - 1, 0)), 1):
+        codes = own.indices(None, 2, below=[len(pairs[-1]) if pairs else counts[0], counts[j]], dtype=np.int64)
+        pairs.append(Labels(pd.Index(codes[:, 0] << 32 | codes[:, 1])))
+        own.require(pairs[-1].index.is_unique, "repeats a combination")
+    groups = Groups(len(columns), tuple(pairs), members)
+    codes = groups.encode(list(members.T), len(members))[0]
+    whole = len(members) and (not pairs or len(pairs[-1]) == len(members))
+    saved.require(whole and np.array_equal(codes, np.arange(len(members))), "does not number its own groups")
+    return groups
+
+
+def _write_derived(column: Derived, settled: Any) -> dict[str, Any] | None:
+    if isinstance(column, Spline):
+        return {name: getattr(settled, name) for name in ("origin", "axes", "box", "knots", "weights", "centre")}
+    return {"at": real(settled)} if isinstance(column, Broken) else None
+
+
+def _read_derived(saved: Entry, column: Derived) -> Any:
+    if not isinstance(column, Spline):
+        return saved["at"].number() if isinstance(column, Broken) else None
+    width = len(column.columns)
+    knots = saved["knots"].floats(None, range(1, width + 1))
+    count, rank = knots.shape
+    return SplineBasis(
+        origin=saved["origin"].floats(width),
+        axes=saved["axes"].floats(width, rank),
+        box=saved["box"].floats(2, rank),
+        knots=knots,
+        weights=saved["weights"].floats(rank + count, column.size),
+        centre=saved["centre"].floats(column.size),
+    )

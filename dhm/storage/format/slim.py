@@ -1,0 +1,74 @@
+"""A fit without its history: the filter states, and the few rows that forecasts look back at."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dhm.design.history import Dropped, History
+from dhm.errors import ModelError
+from dhm.inference.methods import Outcome, single_point
+from dhm.inference.particle import Member
+from dhm.inference.posterior import Posterior
+from dhm.runtime.jit import Index
+from dhm.runtime.sequence import Log
+from dhm.sampling.convergence import effective_size
+from dhm.storage.format.histories import engine_name
+
+
+def slimmed(posterior: Posterior) -> Posterior:
+    """With the members that an update would carry, each with its state. The fit given is left as it was."""
+    history, outcome, carried = posterior.history, posterior.outcome, posterior.carried
+    if engine_name(history.design) == "sparse":
+        raise ModelError(
+            "slim=True cannot save this fit: an SPDE with this many stations is solved from the whole history at "
+            "once, so it has no filter state to keep instead. Save it in full."
+        )
+    if posterior.sampled and posterior.space.size:
+        sample = outcome.sample
+        chosen, weights = posterior.to_carry()
+        kept = {i: posterior.member(point) for i, point in enumerate(chosen)} | {-1: posterior.modal}
+        if chosen.size < len(sample.x) or sample.paths is not None:
+            sample, carried = sample.only(chosen, weights), carried or effective_size(weights)
+        outcome = outcome._replace(sample=sample)
+    else:
+        kept = {0: posterior.modal}
+        outcome = Outcome("map", None, single_point(np.zeros(0))) if posterior.sampled else outcome
+
+    def filtered(member: Member) -> Member:
+        own = Member(member.space, member.x, member.seed)
+        own._state = member._state
+        own.state(history)
+        return own
+
+    members = dict(zip(kept, posterior.each(list(kept.values()), filtered, "Filtering the draws"), strict=True))
+    return replace(posterior, history=_thinned(history), outcome=outcome, carried=carried, _members=members)
+
+
+def _thinned(history: History) -> History:
+    reach = max((lag.periods for lag in history.schema.model._lags), default=1)
+    before = max(history.last + 1 - reach, history.first)
+    keep = history.records.period >= before
+    keep[_witnesses(history)] = True
+    thin = replace(history, batches=Log([history.records.take(keep)]), dropped=None)
+    periods, values = (whole - left for whole, left in zip(history.tallies(), thin.tallies(), strict=True))
+    return replace(thin, dropped=Dropped(before, periods, values, *history.workload))
+
+
+def _witnesses(history: History) -> Index:
+    """A few rows of each series, from which a forecast learns all that it would from the rest."""
+    records, model = history.records, history.schema.model
+    series, count, by_time = records.groups[:, 0], len(history.schema.groups[0]), records.period.argsort(kind="stable")
+
+    def last(rows: Index) -> Index:
+        return rows[::-1][np.unique(series[rows[::-1]], return_index=True)[1]]
+
+    # The newest row and the last one given show a series' groups. The first value shows how far a lag can reach.
+    found = [last(by_time), last(np.arange(records.size))]
+    found += [last(by_time[records.present[by_time]][::-1])] if model._lags else []
+    for values in records.values.T[: len(model._covariates)]:
+        # A covariate is carried forward from each series' latest value, unless some one row shows that it varies.
+        known, own = np.flatnonzero(~np.isnan(values)), np.full(count, np.nan)
+        latest = last(known)
+        own[series[latest]] = values[latest]
+        found += [latest, known[values[known] != own[series[known]]][-1:]]
+    return np.concatenate(found)
