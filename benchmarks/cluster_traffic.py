@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 from distributed.comm.tcp import TCP
 
 import dhm
-from dhm.cluster.history import PooledHistory
-from dhm.cluster.posterior import PooledSpace
-from dhm.cluster.scaling import plausible_units
+from dhm.cluster.history import DistributedHistory
+from dhm.cluster.posterior import DistributedSpace
+from dhm.cluster.scaling import data_scales
 from dhm.inference.target import Target
 
 PERIODS, REPEATS = 60, 2
@@ -51,9 +51,9 @@ def prepared(client, series, regions, partitions):
     frame = dd.from_map(rows, range(0, series, each), args=[each, regions], meta=rows(0, 1, regions)[:0])
     groups = ["region"] * bool(regions)
     model = dhm.models.panel("y", time="t", series="series", groups=groups, period=12, transform="sqrt")
-    history = PooledHistory.read(model, frame, client)
-    space = PooledSpace.of(history, plausible_units(history))
-    target = Target(space, history.table, None)
+    history = DistributedHistory.read(model, frame, client)
+    space = DistributedSpace.of(history, data_scales(history))
+    target = Target(space, history.obs, None)
     target.with_gradient(space.start())
     return target
 
@@ -71,7 +71,7 @@ def held(client, series, *case):
 def measure(client, series, regions, partitions):
     target = prepared(client, series, regions, partitions)
     space, found = target.space, {"series": series, "regions": regions, "parts": partitions}
-    found["signals"] = target.table.signals
+    found["signals"] = target.obs.signals
     for name, evaluate in (("likelihood", target.at), ("gradient", target.with_gradient)):
         before = spent(client)
         for _ in range(REPEATS):

@@ -11,9 +11,9 @@ from benchmarks import harness
 from benchmarks.harness import duration, fitted, needs_reference, recovered, scored, timed
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.families import Gaussian
-from dhm.inference.lattice.cells import Cells, Parts
+from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
 from dhm.priors import Normal
@@ -83,7 +83,7 @@ def _magnitudes(options):
 
 
 @needs_reference
-def table(options):
+def obs(options):
     """Table 1. The second period's priors are the first's posterior. None of this predicts large earthquakes."""
     data, earlier = _magnitudes(options), {}
 
@@ -146,9 +146,9 @@ def sweeps(options):
         grid, rng = dhm.Grid("x", "z", step=1, bounds=[(0, side)] * 2), np.random.default_rng(0)
         data = _simulated(grid, pd.concat([grid.cells()] * 2), 120, grid)
         history = History.of(*Schema.of(dhm.models.lattice("y", time="t", grid=grid, series="site"), data))
-        parts = Parts.of(space := Space.of(history))
+        parts = Parts.of(space := ParameterSpace.of(history))
         sampler = LatticeSampler.of(
-            Setting(space, parts, Cells(space, history, parts), history.peaks), space.start(), rng
+            Setting(space, parts, CellData(space, history, parts), history.peaks), space.start(), rng
         )
         state, times = sampler.start(rng), []
         for i in range(30):
@@ -162,4 +162,4 @@ def sweeps(options):
 
 
 if __name__ == "__main__":
-    harness.with_reference(__doc__, [wikle, colorado, table, rolling, sweeps])
+    harness.with_reference(__doc__, [wikle, colorado, obs, rolling, sweeps])

@@ -39,7 +39,7 @@ def four(options):
         means = [model.fit(data).forecast(1).to_frame()["mean"].iloc[0] for model in models]
         assert np.isclose(*means)
         posteriors = (model.fit(data)._posterior for model in models)
-        alone = [best(lambda p=p: p.modal.engine(p.history).evidence(p.history.table))[0] for p in posteriors]
+        alone = [best(lambda p=p: p.modal.engine(p.history).loglik_terms(p.history.obs))[0] for p in posteriors]
         yield f"four responses over one: {name}", f"{alone[1] / alone[0]:.2f}×; from the frame, {several / one:.2f}×"
 
 

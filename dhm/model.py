@@ -125,9 +125,9 @@ class Model:
 
         settings = Settings.read(method, seed, progress, executor, draws, warmup, chains)
         if is_partitioned(data):
-            from dhm.cluster.fit import fit_pooled
+            from dhm.cluster.fit import fit_distributed
 
-            return fit_pooled(self, data, settings)
+            return fit_distributed(self, data, settings)
         return fit_model(self, data, settings)
 
     def fit_each(

@@ -186,8 +186,8 @@ class Oracle:
     def check_states(self, fit, kind):
         for term in self.model.terms:
             table = fit.states(term.label, kind)
-            copies, periods = len(set(self._labels(self.data, term.by))), self.data.t.max() - self.first + 1
-            assert len(table) == periods * copies * len(self.matrices(term)[0])
+            n_units, periods = len(set(self._labels(self.data, term.by))), self.data.t.max() - self.first + 1
+            assert len(table) == periods * n_units * len(self.matrices(term)[0])
             for t, part in [(np.inf, table)] if kind == "smoothed" else table.groupby("t"):
                 self.given(part, t - (kind == "prior"), state=term).check(part)
 

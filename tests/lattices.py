@@ -7,8 +7,8 @@ from scipy import linalg
 import dhm
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
-from dhm.inference.lattice.cells import Cells, Parts
+from dhm.design.parameter_space import ParameterSpace
+from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.lattice.dynamics import Setting
 from tests.fields import Fields
 
@@ -127,9 +127,9 @@ class Lattices(Fields):
 
 def setting_of(model, data):
     history = History.of(*Schema.of(model, data))
-    space = Space.of(history)
+    space = ParameterSpace.of(history)
     parts = Parts.of(space)
-    return Setting(space, parts, Cells(space, history, parts), history.peaks)
+    return Setting(space, parts, CellData(space, history, parts), history.peaks)
 
 
 class Whole:

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import dhm
@@ -83,3 +84,9 @@ def test_each_folder_is_small_and_says_where_to_start():
         assert len(others) <= 16, init.parent
         text = ast.get_docstring(ast.parse(init.read_bytes()))
         assert not others or any(f"`{name}`" in text for name in others), init
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for tree in SOURCES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    # The family and the prior are both released under this name.
+    assert [name for name, count in names.items() if count > 1] == ["Gamma"]

@@ -17,9 +17,9 @@ from dhm.inference.mode import NO_NOISE
 from dhm.predict.future import future_rows
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
-from dhm.statespace.system.equations import Questions, System
+from dhm.statespace.system.equations import PredictionRows, System
 from dhm.statespace.system.loglik import Scale
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.observations import ObservationSet
 
 STEP = "__dhm_step__"
 
@@ -28,28 +28,30 @@ STEP = "__dhm_step__"
 class Asked:
     """A partition's observations, with a question for each row of its forecast."""
 
-    table: Table
+    obs: ObservationSet
     rows: pd.DataFrame
 
     def __sizeof__(self) -> int:
-        return 3 * sum(array.nbytes for array in self.table.rows) + int(self.rows.memory_usage().sum())
+        return 3 * sum(array.nbytes for array in self.obs.rows) + int(self.rows.memory_usage().sum())
 
 
 def ask(part: Part, future: pd.DataFrame | None, h: int) -> Asked:
     """About each of its series in the next h periods."""
     if not len(part.schema.groups[0]):
-        none = Questions(part.table.rows, np.zeros(0, np.int32), 0)
-        return Asked(part.table.asking(none, part.copies, part.periods + h), pd.DataFrame())
+        none = PredictionRows(part.obs.rows, np.zeros(0, np.int32), 0)
+        return Asked(part.obs.asking(none, part.n_units, part.periods + h), pd.DataFrame())
     frame = future_rows(part, h, future)
     schema, records = part.schema.read(frame, None, response=False)
-    if part.design.copies(schema) != part.copies:
+    if part.design.n_units(schema) != part.n_units:
         raise unsupported("a group in future= that the fit has not seen", "Take in a row of it first, with update.")
-    asked = Questions(part.design.rows(schema, records, part.first), np.arange(len(frame), dtype=np.int32), len(frame))
-    return Asked(part.table.asking(asked, part.copies, part.periods + h), frame.assign(**{STEP: records.period}))
+    asked = PredictionRows(
+        part.design.rows(schema, records, part.first), np.arange(len(frame), dtype=np.int32), len(frame)
+    )
+    return Asked(part.obs.asking(asked, part.n_units, part.periods + h), frame.assign(**{STEP: records.period}))
 
 
 class Shared(NamedTuple):
-    """One member's posterior of everything shared, over the past and the periods forecast."""
+    """One particle's posterior of everything shared, over the past and the periods forecast."""
 
     system: System
     signals: Array
@@ -63,20 +65,22 @@ def solve(sums: Array, systems: list[System], outline: Outline, scale: Scale | N
         steps = [SummedStep(system, outline, flat, False) for system, flat in zip(systems, sums, strict=True)]
     except np.linalg.LinAlgError:
         raise ModelError(NO_NOISE) from None
-    return [Shared(system, s.signals, s.evidence.revise(scale)) for system, s in zip(systems, steps, strict=True)]
+    return [Shared(system, s.signals, s.loglik_terms.revise(scale)) for system, s in zip(systems, steps, strict=True)]
 
 
-def _scaled(members: list[Shared], mean: Array, variance: Array) -> Array:
-    """(members, 3, targets): locations, scales, and degrees of freedom that are infinite for a normal."""
-    df, factor = np.array([(m.scale.df, m.scale.estimate) if m.scale else (np.inf, 1.0) for m in members]).T[..., None]
+def _scaled(particles: list[Shared], mean: Array, variance: Array) -> Array:
+    """(particles, 3, targets): locations, scales, and degrees of freedom that are infinite for a normal."""
+    df, factor = np.array([(m.scale.df, m.scale.estimate) if m.scale else (np.inf, 1.0) for m in particles]).T[
+        ..., None
+    ]
     return np.stack([mean, np.sqrt(np.maximum(variance * factor, 0.0)), np.broadcast_to(df, mean.shape)], axis=1)
 
 
 @serial_blas()
-def row_laws(asked: Asked, members: list[Shared]) -> Array:
-    """Each member's law for each row."""
-    own, mean, shared = np.transpose([answered(asked.table, m.system, m.signals, False) for m in members], (2, 0, 1))
-    return _scaled(members, mean, own + shared + np.array([member.system.V for member in members]))
+def row_laws(asked: Asked, particles: list[Shared]) -> Array:
+    """Each particle's law for each row."""
+    own, mean, shared = np.transpose([answered(asked.obs, m.system, m.signals, False) for m in particles], (2, 0, 1))
+    return _scaled(particles, mean, own + shared + np.array([particle.system.V for particle in particles]))
 
 
 class Targets(NamedTuple):
@@ -93,17 +97,17 @@ class Targets(NamedTuple):
 
 
 @serial_blas()
-def shares(asked: Asked, members: list[Shared], targets: Targets) -> Array:
-    """(members, targets, columns): a partition's part of each sum, as `answered` gives it. Partitions' parts add up."""
-    table, count, width = asked.table, len(targets.groups), max(member.signals.shape[1] for member in members)
-    found = np.zeros((len(members), count, 1 + width))
+def shares(asked: Asked, particles: list[Shared], targets: Targets) -> Array:
+    """(particles, targets, columns): a partition's share of each sum, as `answered` gives it. Shares add up."""
+    obs, count, width = asked.obs, len(targets.groups), max(particle.signals.shape[1] for particle in particles)
+    found = np.zeros((len(particles), count, 1 + width))
     if not len(asked.rows):
         return found
-    assert table.asked is not None
-    weights, target, rows = _weights(asked.rows, targets.weights), targets.of(asked.rows), table.asked.rows
-    table = table.asking(Questions(rows._replace(x=rows.x * weights[:, None]), target, count), table.copies, table.end)
-    for own, (system, signals, _) in zip(found, members, strict=True):
-        own[:, : 1 + signals.shape[1]] = answered(table, system, signals, True)
+    assert obs.asked is not None
+    weights, target, rows = _weights(asked.rows, targets.weights), targets.of(asked.rows), obs.asked.rows
+    obs = obs.asking(PredictionRows(rows._replace(x=rows.x * weights[:, None]), target, count), obs.n_units, obs.end)
+    for own, (system, signals, _) in zip(found, particles, strict=True):
+        own[:, : 1 + signals.shape[1]] = answered(obs, system, signals, True)
         own[:, 0] += system.V[0] * np.bincount(target, weights**2, count)
     return found
 
@@ -117,6 +121,6 @@ def _weights(rows: pd.DataFrame, weights: Any) -> Array:
     return values
 
 
-def sum_laws(total: Array, members: list[Shared]) -> Array:
-    """Each member's law for each sum, from the `shares` of all partitions."""
-    return _scaled(members, total[:, :, 1], total[:, :, 0] + (total[:, :, 2:] ** 2).sum(axis=2))
+def sum_laws(total: Array, particles: list[Shared]) -> Array:
+    """Each particle's law for each sum, from the `shares` of all partitions."""
+    return _scaled(particles, total[:, :, 1], total[:, :, 0] + (total[:, :, 2:] ** 2).sum(axis=2))

@@ -11,33 +11,33 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhm.cluster.graph import Partitions, task
-from dhm.cluster.sums import Sums, eliminated, local_slopes, unstarted
+from dhm.cluster.sums import Information, eliminated, local_slopes, unstarted
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
-from dhm.statespace.grouped.engine import Grouped
-from dhm.statespace.grouped.state import Belief
+from dhm.statespace.grouped.engine import GroupedEngine
+from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.grouped.step import SharedPrior, Step
 from dhm.statespace.system.equations import Gradient, Layout, Rows, System
-from dhm.statespace.system.loglik import Evidence, Scale
-from dhm.statespace.system.observations import Table, Window
+from dhm.statespace.system.loglik import LoglikTerms, Scale
+from dhm.statespace.system.observations import ObservationSet, Window
 from dhm.statespace.system.windows import window_cost, window_length
 
 # One round carries the sums of as many systems as make about this many bytes for each partition, up to a limit.
 ROUND_BYTES, MOST_IN_A_ROUND = 1.6e7, 64
 
 
-class Outline(Table):
+class Outline(ObservationSet):
     """The shared blocks over some periods, with no groups and no rows."""
 
     def __init__(self, layout: Layout, shared: tuple[int, ...], periods: int) -> None:
-        none, copy = np.zeros(0, np.int32), np.zeros((0, len(layout.F)), np.int32)
-        rows = Rows(none, np.zeros(0), copy, np.zeros((0, layout.channels[-1])), none)
+        none, unit = np.zeros(0, np.int32), np.zeros((0, len(layout.F)), np.int32)
+        rows = Rows(none, np.zeros(0), unit, np.zeros((0, layout.channels[-1])), none)
         super().__init__(layout, rows, (0, *shared), 0, periods)
-        self.signals = layout.signal_columns(self.copies, periods)[-1]
+        self.signals = layout.signal_columns(self.n_units, periods)[-1]
         self.states = sum(count * F.shape[1] for count, F in zip(shared, layout.F[1:], strict=True))
-        self.per_round = int(np.clip(ROUND_BYTES / 8 / Sums.length(self.signals), 1, MOST_IN_A_ROUND))
+        self.per_round = int(np.clip(ROUND_BYTES / 8 / Information.length(self.signals), 1, MOST_IN_A_ROUND))
         require_memory(
             48.0 * (self.signals + self.states) ** 2,
             f"{self.signals:,} shared signals, one for each coarser group in each of {periods:,} periods,",
@@ -54,11 +54,15 @@ class SummedStep(Step):
     """The step over all periods, from sums that were formed elsewhere."""
 
     def __init__(self, system: System, outline: Outline, flat: Array, onward: bool) -> None:
-        self.before = Belief.empty(system.blocks).grown(system.blocks, outline.copies)
+        self.before = GroupedState.empty(system.blocks).grown(system.blocks, outline.n_units)
         self.window, self.onward, self.observed = outline.whole, onward, True
         self.prior = SharedPrior(system, self.before, self.window, {})
-        sums, kept = Sums.of(flat, outline.signals), unstarted(system, 0, outline.signals)
-        self.evidence, self.mean, self.factor = Evidence(*sums.evidence.tolist()), np.zeros(self.prior.size), None
+        sums, kept = Information.of(flat, outline.signals), unstarted(system, 0, outline.signals)
+        self.loglik_terms, self.mean, self.factor = (
+            LoglikTerms(*sums.loglik_terms.tolist()),
+            np.zeros(self.prior.size),
+            None,
+        )
         if self.prior.size:
             self._solve(kept, sums.H, sums.score)
         if onward:
@@ -73,7 +77,7 @@ class SummedStep(Step):
 @dataclass
 class _Expected:
     systems: dict[bytes, System]
-    fetched: dict[tuple[Table, bytes], Array] = field(default_factory=dict)
+    fetched: dict[tuple[ObservationSet, bytes], Array] = field(default_factory=dict)
 
 
 _expected: ContextVar[_Expected | None] = ContextVar("expected", default=None)
@@ -93,12 +97,12 @@ def expecting(systems: Iterable[System]) -> Iterator[None]:
         _expected.reset(token)
 
 
-class PooledTable(Outline):
+class DistributedObservations(Outline):
     """Stands for the rows of all partitions."""
 
-    def __init__(self, layout: Layout, copies: tuple[int, ...], periods: int, values: int, parts: Partitions) -> None:
-        super().__init__(layout, copies[1:], periods)
-        self.parts, self._sizes = parts, (layout, copies, values, periods)
+    def __init__(self, layout: Layout, n_units: tuple[int, ...], periods: int, values: int, parts: Partitions) -> None:
+        super().__init__(layout, n_units[1:], periods)
+        self.parts, self._sizes = parts, (layout, n_units, values, periods)
 
     @lazy
     def cost(self) -> float:
@@ -127,7 +131,7 @@ class PooledTable(Outline):
         return expected.fetched[self, key]
 
 
-class Pooled(Grouped):
+class DistributedEngine(GroupedEngine):
     """See `Engine`. It answers for the shared blocks alone, and always from the start."""
 
     def __init__(self, system: System, step: SummedStep | None = None) -> None:
@@ -135,19 +139,19 @@ class Pooled(Grouped):
         self._step = step
 
     def _forward(
-        self, belief: Belief, table: Table, windows: list[Window], onward: bool, reusable: bool = False
+        self, state: GroupedState, obs: ObservationSet, windows: list[Window], onward: bool, reusable: bool = False
     ) -> Iterator[tuple[Step, Array | None]]:
-        assert isinstance(table, PooledTable) and not belief.periods
-        yield self._step or SummedStep(self.system, table, table.sums(self.system), onward), None
+        assert isinstance(obs, DistributedObservations) and not state.periods
+        yield self._step or SummedStep(self.system, obs, obs.sums(self.system), onward), None
 
-    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         """The shared blocks' slopes are found here. Those of the series take a second round."""
-        assert isinstance(table, PooledTable)
-        step = SummedStep(self.system, table, table.sums(self.system), False)
-        evidence, slopes = Grouped.gradient(Pooled(self.system, step), table, scale)
-        posterior = evidence.revise(scale)
+        assert isinstance(obs, DistributedObservations)
+        step = SummedStep(self.system, obs, obs.sums(self.system), False)
+        loglik_terms, slopes = GroupedEngine.gradient(DistributedEngine(self.system, step), obs, scale)
+        posterior = loglik_terms.revise(scale)
         weight = 1.0 if posterior is None else 1 / np.sqrt(posterior.estimate)
-        flat, shape = table.parts.total(task(local_slopes, self.system, step.signals, weight)) / 2, slopes.W[0].shape
+        flat, shape = obs.parts.total(task(local_slopes, self.system, step.signals, weight)) / 2, slopes.W[0].shape
         W, C0, V = np.split(flat, [math.prod(shape), 2 * math.prod(shape)])
         slopes.W[0], slopes.C0[0] = W.reshape(shape), C0.reshape(shape)
-        return evidence, slopes._replace(V=V)
+        return loglik_terms, slopes._replace(V=V)

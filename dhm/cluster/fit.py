@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import whole_number
-from dhm.cluster.forecast import PooledForecast
+from dhm.cluster.forecast import DistributedForecast
 from dhm.cluster.graph import current_client
-from dhm.cluster.history import PooledHistory
-from dhm.cluster.posterior import PooledPosterior, PooledSpace
+from dhm.cluster.history import DistributedHistory
+from dhm.cluster.posterior import DistributedPosterior, DistributedSpace
 from dhm.cluster.routing import as_dask
-from dhm.cluster.scaling import plausible_units
+from dhm.cluster.scaling import data_scales
 from dhm.cluster.support import refusal, require_pooled_panel, unsupported
 from dhm.errors import DataError
 from dhm.inference.settings import Settings
@@ -31,15 +31,15 @@ INHERITED = {"model", "slim", "method", "priors", "loglik", "draws", "summary", 
 
 
 @serial_blas()
-def fit_pooled(model: Model, data: Any, settings: Settings) -> PooledFit:
+def fit_distributed(model: Model, data: Any, settings: Settings) -> DistributedFit:
     """See `Model.fit`."""
     require_pooled_panel(model)
-    history = PooledHistory.read(model, as_dask(data, "data"), settings.executor or current_client())
+    history = DistributedHistory.read(model, as_dask(data, "data"), settings.executor or current_client())
     if not history.tally.values:
         raise DataError(f"column {model._named} has no values, so there is nothing to fit.")
-    space = PooledSpace.of(history, plausible_units(history))
+    space = DistributedSpace.of(history, data_scales(history))
     # The samplers run here. It is each of their likelihoods that is spread over the workers.
-    return PooledFit(PooledPosterior.of(history, replace(settings, executor=None), space))
+    return DistributedFit(DistributedPosterior.of(history, replace(settings, executor=None), space))
 
 
 def _refusing_the_rest(cls: type[Kind]) -> type[Kind]:
@@ -51,14 +51,14 @@ def _refusing_the_rest(cls: type[Kind]) -> type[Kind]:
 
 
 @_refusing_the_rest
-class PooledFit(Fit):
+class DistributedFit(Fit):
     """The result of `Model.fit` on a Dask DataFrame. The rows stay on the workers, so it needs its client to be open.
 
     `summary`, `draws`, `priors`, `loglik`, `log_evidence` and `to_arviz` are as for any `Fit`.
     """
 
-    _posterior: PooledPosterior
-    _history: PooledHistory
+    _posterior: DistributedPosterior
+    _history: DistributedHistory
 
     @property
     def log_evidence(self) -> float:
@@ -75,7 +75,7 @@ class PooledFit(Fit):
             raise unsupported(f"the states of {label}, which each series has for itself", "Ask for a shared term.")
         return super().states(term, kind, interval)
 
-    def forecast(self, h: int, future: Any = None) -> PooledForecast:  # type: ignore[override]
+    def forecast(self, h: int, future: Any = None) -> DistributedForecast:  # type: ignore[override]
         """Every series in each of the next h periods, computed on the workers.
 
         Parameters
@@ -84,10 +84,10 @@ class PooledFit(Fit):
         future : pandas or Dask DataFrame, optional
             As for `Fit.forecast`. With all the series columns it is split among the workers. Otherwise each gets all.
         """
-        return PooledForecast.of(self._posterior, self._history, whole_number(h, "h"), future)
+        return DistributedForecast.of(self._posterior, self._history, whole_number(h, "h"), future)
 
     @serial_blas()
-    def update(self, rows: Any, late: str = "error", *, learn: bool = False) -> PooledFit:
+    def update(self, rows: Any, late: str = "error", *, learn: bool = False) -> DistributedFit:
         """A new fit that has also seen these rows.
 
         Parameters
@@ -100,7 +100,7 @@ class PooledFit(Fit):
             As for `Fit.update`, but off unless asked for, since it takes a pass over all the rows for each draw.
         """
         history = self._history.longer(as_dask(rows, "rows"), late)
-        return self if history is self._history else PooledFit(self._posterior.extended(history, learn))
+        return self if history is self._history else DistributedFit(self._posterior.extended(history, learn))
 
     def _value_count(self) -> int:
         return self._history.tally.values

@@ -17,7 +17,7 @@ from dhm.cluster import asking
 from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
 from dhm.cluster.graph import Partitions, task
-from dhm.cluster.history import PooledHistory
+from dhm.cluster.history import DistributedHistory
 from dhm.cluster.part import Part
 from dhm.cluster.routing import AS_GIVEN, HOME, as_dask, routed
 from dhm.cluster.sums import eliminated
@@ -48,25 +48,25 @@ class _Partial:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledForecast(_Partial):
+class DistributedForecast(_Partial):
     """Every series' forecast, on the data's scale. Get one from `forecast` on a fit to a Dask DataFrame."""
 
-    _history: PooledHistory
+    _history: DistributedHistory
     _h: int
     _asked: Partitions
     _blank: pd.DataFrame  # the columns of the rows forecast
     _outline: Outline
-    _shared: Partitions  # the members' posteriors, a few in each
+    _shared: Partitions  # the particles' posteriors, a few in each
     _weights: Array
 
     @classmethod
-    def of(cls, posterior: Posterior, history: PooledHistory, h: int, future: Any) -> PooledForecast:
+    def of(cls, posterior: Posterior, history: DistributedHistory, h: int, future: Any) -> DistributedForecast:
         """Check the rows now, and start on the shared posterior. The series wait until they are asked for."""
-        outline = Outline(history.design.layout, history.copies[1:], history.periods + h)
+        outline = Outline(history.design.layout, history.n_units[1:], history.periods + h)
         asked = _asked(history, h, future).kept()
         blank = asked.total(task(_columns), _widest)
-        members, weights = posterior.standing("smoothed", 64.0 * h * history.copies[0] / len(asked))
-        systems, shared = [member.engine(history).system for member in members], []
+        particles, weights = posterior.subsample("smoothed", 64.0 * h * history.n_units[0] / len(asked))
+        systems, shared = [particle.engine(history).system for particle in particles], []
         for start in range(0, len(systems), outline.per_round):
             some = systems[start : start + outline.per_round]
             # As tasks, the posteriors do not pass through the scheduler, which would have to keep them all.
@@ -75,14 +75,14 @@ class PooledForecast(_Partial):
         return cls(history, h, asked, blank, outline, replace(asked, values=shared).kept(), weights)
 
     def __len__(self) -> int:
-        return self._history.copies[0] * self._h
+        return self._history.n_units[0] * self._h
 
     def to_frame(self, interval: float = 0.9) -> dd.DataFrame:
         """A lazy Dask DataFrame with the columns of `Forecast.to_frame`. A series' rows are together, in time order."""
         tails(interval)
         model = self._history.schema.model
         meta = beside(self._blank[[model.time, *model._keys]], dict.fromkeys(COLUMNS, np.zeros(0)))
-        laws = [self._asked.each(task(asking.row_laws), members) for members in self._shared.values]
+        laws = [self._asked.each(task(asking.row_laws), particles) for particles in self._shared.values]
         make = task(_frame, [model.time, *model._keys], meta, self._weights, model._transform, interval)
         frames = self._asked.each(make, laws[0].each(task(_stacked), *laws[1:]))
         with dask.config.set(AS_GIVEN):
@@ -119,7 +119,9 @@ class PooledForecast(_Partial):
         codes, labels = zip(*(Labels().read(Field(keys, name)) for name in keys), strict=True)
         order, groups = Groups(len(codes)).encode(list(codes), len(keys))
         targets = Targets(dict(zip(keys, labels, strict=True)), groups, 1.0 if weights is None else weights)
-        sums = (self._asked.each(task(asking.shares, targets), members).reduced() for members in self._shared.values)
+        sums = (
+            self._asked.each(task(asking.shares, targets), particles).reduced() for particles in self._shared.values
+        )
         laws = [task(asking.sum_laws)(*pair) for pair in zip(sums, self._shared.values, strict=True)]
         keys = keys.iloc[np.argsort(order)].reset_index(drop=True)
         keys.insert(0, model.time, schema.calendar.times(keys.pop(STEP).to_numpy()))
@@ -149,7 +151,7 @@ class Totals(_Partial):
         return f"Forecast of sums: {len(self):,} rows\n{self.to_frame().to_string(max_rows=10)}"
 
 
-def _asked(history: PooledHistory, h: int, future: Any) -> Partitions:
+def _asked(history: DistributedHistory, h: int, future: Any) -> Partitions:
     parts, series = history.parts, history.schema.model.series
     if future is not None:
         blank = make_meta(frame := as_dask(future, "future"))

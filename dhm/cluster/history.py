@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dhm.cluster import part
-from dhm.cluster.engine import Outline, PooledTable
+from dhm.cluster.engine import DistributedObservations, Outline
 from dhm.cluster.graph import Partitions, task
-from dhm.cluster.part import Batch, Tally
+from dhm.cluster.part import Agreement, Tally
 from dhm.cluster.routing import routed
 from dhm.cluster.support import unsupported
 from dhm.cluster.survey import Counted, Survey, merged, survey
@@ -21,7 +21,7 @@ from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.runtime.lazy import lazy
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 
 if TYPE_CHECKING:
     from dhm.model import Model
@@ -31,14 +31,14 @@ COUNTLESS = 10**15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PooledHistory(History):
+class DistributedHistory(History):
     """It has the calendar, the categories and the coarser groups, and nothing about any one series."""
 
     parts: Partitions
     tally: Tally
 
     @classmethod
-    def read(cls, model: Model, frame: Any, executor: Any) -> PooledHistory:
+    def read(cls, model: Model, frame: Any, executor: Any) -> DistributedHistory:
         """The history of a first fit, in as many partitions as the frame has."""
         frames, found = _surveyed(model, frame, frame.npartitions, executor, True)
         schema = found.labelled(found.schema(model))
@@ -51,11 +51,11 @@ class PooledHistory(History):
         return cls._of(batch, parts, tally)
 
     @classmethod
-    def _of(cls, batch: Batch, parts: Partitions, tally: Tally) -> PooledHistory:
+    def _of(cls, batch: Agreement, parts: Partitions, tally: Tally) -> DistributedHistory:
         schema = _counted(batch.schema, tally.series)
-        return cls(schema, batch.design, Log(), batch.first, batch.last, parts=parts, tally=tally)
+        return cls(schema, batch.design, Journal(), batch.first, batch.last, parts=parts, tally=tally)
 
-    def longer(self, frame: Any, late: str) -> PooledHistory:
+    def longer(self, frame: Any, late: str) -> DistributedHistory:
         """With more rows, however they are partitioned. Itself, if there are none."""
         if late not in ("error", "add", "replace"):
             raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
@@ -67,9 +67,9 @@ class PooledHistory(History):
         return self._of(batch, parts, parts.total(task(part.tally), part.tallied))
 
     @lazy
-    def table(self) -> PooledTable:
+    def obs(self) -> DistributedObservations:
         """What the engine is given in place of the observations."""
-        return PooledTable(self.design.layout, self.copies, self.periods, self.tally.values, self.parts)
+        return DistributedObservations(self.design.layout, self.n_units, self.periods, self.tally.values, self.parts)
 
     @lazy
     def records(self) -> Records:
@@ -87,10 +87,10 @@ def _surveyed(model: Model, frame: Any, count: int, executor: Any, first: bool) 
     return frames, frames.total(task(survey, model, first), merged)
 
 
-def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Batch:
+def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Agreement:
     field = Field(found.times, schema.model.time)
     periods = schema.calendar.periods(field, span, onward)
     first, last = min(span[0], int(periods.min())), max(span[1], int(periods.max()))
     # This refuses a shared side that is too large, before any worker builds on it.
-    Outline(design.layout, design.copies(schema)[1:], last - first + 1)
-    return Batch(schema, design, pd.Index(field.values), pd.Index(schema.calendar._native(periods)), first, last)
+    Outline(design.layout, design.n_units(schema)[1:], last - first + 1)
+    return Agreement(schema, design, pd.Index(field.values), pd.Index(schema.calendar._native(periods)), first, last)

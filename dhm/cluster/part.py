@@ -14,7 +14,7 @@ from dhm.data.schema import LEAST_SIZE, Schema
 from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.runtime.jit import Array
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 
 
 class Part(History):
@@ -25,7 +25,7 @@ class Part(History):
         return 7 * sum(array.nbytes for batch in self.batches for array in batch)
 
 
-class Batch(NamedTuple):
+class Agreement(NamedTuple):
     """What the driver has settled about some new rows."""
 
     schema: Schema
@@ -36,15 +36,15 @@ class Batch(NamedTuple):
     last: int
 
 
-def started(frame: pd.DataFrame, batch: Batch) -> Part:
+def started(frame: pd.DataFrame, batch: Agreement) -> Part:
     """The first rows. Sizes are left in the data's units, until their average over all partitions is known."""
     schema, model = replace(batch.schema, size_unit=1.0, least_size=0.0), batch.schema.model
     groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(model._covariates)))
     blank = Records(np.zeros(0, np.int32), np.zeros(0), groups, values, np.zeros((0, 1, 0)))
-    return extended(Part(schema, batch.design, Log([blank]), 0, -1), frame, batch, "error")
+    return extended(Part(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
 
 
-def extended(part: Part, frame: pd.DataFrame, batch: Batch, late: str) -> Part:
+def extended(part: Part, frame: pd.DataFrame, batch: Agreement, late: str) -> Part:
     """With more rows, of which there may be none here."""
     own, model = part.schema, part.schema.model
     labels = own.labels | {name: batch.schema.labels[name] for name in shared_keys(model)}

@@ -9,24 +9,26 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dhm.cluster.engine import Pooled, expecting
+from dhm.cluster.engine import DistributedEngine, expecting
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.posterior import Posterior
 from dhm.online.updating import updated
 from dhm.runtime.jit import Array
 from dhm.sampling.convergence import effective_size
 from dhm.statespace.system.engine import Engine
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.observations import ObservationSet
 
 Result = TypeVar("Result")
 
 
-class PooledSpace(Space):
+class DistributedSpace(ParameterSpace):
     """The same hyperparameters, with another engine."""
 
-    def engine(self, values: dict[str, Any], history: History | None = None, only: Table | None = None) -> Engine:
-        return Pooled(self.system(values, history))
+    def engine(
+        self, values: dict[str, Any], history: History | None = None, only: ObservationSet | None = None
+    ) -> Engine:
+        return DistributedEngine(self.system(values, history))
 
     def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
         systems = []
@@ -37,19 +39,19 @@ class PooledSpace(Space):
         return expecting(systems)
 
 
-class PooledPosterior(Posterior):
-    """Its members hold the shared states alone, so new rows are taken in by filtering from the start."""
+class DistributedPosterior(Posterior):
+    """Its particles hold the shared states alone, so new rows are taken in by filtering from the start."""
 
     def each(self, tasks: list[Any], work: Callable[[Any], Result], label: str) -> Iterator[Result]:
-        """Work on some members, whose sums are fetched several at a time."""
-        with self.space.expecting(member.x for member in tasks):
+        """Work on some particles, whose sums are fetched several at a time."""
+        with self.space.expecting(particle.x for particle in tasks):
             return iter(list(super().each(tasks, work, label)))
 
     def extended(self, history: History, learn: bool) -> Posterior:
         """With a longer history. Unless draws are to be reweighted, nothing is filtered until a result is asked for."""
         if learn and self.sampled:
             return updated(self, history, None, True)
-        moved = replace(self, history=history, space=replace(self.space, history=history), _members={})
+        moved = replace(self, history=history, space=replace(self.space, history=history), _particles={})
         if not self.sampled:
             return moved
         chosen, weights = self.to_carry()

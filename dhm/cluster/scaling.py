@@ -5,24 +5,26 @@ import math
 import numpy as np
 
 from dhm.cluster.graph import task
-from dhm.cluster.history import PooledHistory
+from dhm.cluster.history import DistributedHistory
 from dhm.cluster.part import Part
-from dhm.design.prior_scales import Sizes, gaussian_units
+from dhm.design.prior_scales import DataScales, gaussian_scales
 from dhm.runtime.jit import Array
 
 
-def plausible_units(history: PooledHistory) -> Sizes:
+def data_scales(history: DistributedHistory) -> DataScales:
     """As for a pandas frame, except that the change from period to period is always judged from every series."""
     design = history.design
     loadings = list(dict.fromkeys(filter(None, design.channels)))
     y, changes, *others = map(_stand_in, history.parts.total(task(_moments, loadings), _pooled))
     change = math.sqrt(changes @ changes / max(changes.size, 1))
-    return gaussian_units(history.schema.model, design, y, change, dict(zip(loadings, others, strict=True)).__getitem__)
+    return gaussian_scales(
+        history.schema.model, design, y, change, dict(zip(loadings, others, strict=True)).__getitem__
+    )
 
 
 def _moments(part: Part, loadings: list[tuple[str, ...]]) -> Array:
     """The count, mean and sum of squared deviations of the response, of its changes, and of each loading."""
-    window, channels = part.table.whole, part.design.channels
+    window, channels = part.obs.whole, part.design.channels
     series = np.arange(window.starts.size - 1).repeat(np.diff(window.starts))
     columns = [window.y, np.diff(window.y)[np.diff(series) == 0], *(window.x[:, channels.index(c)] for c in loadings)]
     return np.array([(x.size, x.mean(), x.size * x.var()) if x.size else (0.0, 0.0, 0.0) for x in columns])

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dhm.space.grid import Grid
 
 
-class Tally:
+class EventBins:
     """The rows of the result, period by period, and the row that each event that is `kept` falls in."""
 
     def __init__(self, grid: Grid, events: Any, time: str, freq: Any, start: Any, end: Any, outside: str) -> None:

@@ -11,8 +11,8 @@ import pandas as pd
 from dhm.columns import Column, Context, Derived
 from dhm.data.frames import Field, has_column, shown
 from dhm.data.labels import Groups, Labels
+from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records, cells_of
-from dhm.data.sites import Sites
 from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
@@ -86,7 +86,7 @@ class Schema:
             else:
                 members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
         values = np.full((n, len(model._covariates) + len(model._lags)), np.nan)
-        sites = np.zeros((n, q, 0 if model._gaussian else Sites.width(len(model._fed))))
+        sites = np.zeros((n, q, 0 if model._gaussian else PseudoObservations.width(len(model._fed))))
         schema, records = (
             replace(self, labels=labels, groups=tuple(groups)),
             Records(periods, y, members, values, sites),
@@ -238,8 +238,8 @@ class Schema:
     def _located(self) -> dict[Any, Any]:
         return {}
 
-    def copies_of(self, structure: Any) -> dict[str, pd.Index]:
-        """The labels of all of a structure's copies."""
+    def units_of(self, structure: Any) -> dict[str, pd.Index]:
+        """The labels of all of a structure's units."""
         grouping = self.model._grouping_of(structure) or 0
         labels = self.group_labels(grouping, np.arange(len(self.groups[grouping])))
         return {name: labels[name] for name in structure.columns}
@@ -247,7 +247,7 @@ class Schema:
     def places(self, structure: Any, kernel: Any) -> Any:
         """The same, as its kernel reads them."""
         if kernel not in self._located:
-            self._located[kernel] = kernel.places(self.copies_of(structure))
+            self._located[kernel] = kernel.places(self.units_of(structure))
         return self._located[kernel]
 
     def keys(self, records: Records) -> pd.DataFrame:

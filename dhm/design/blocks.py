@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.columns import Column
+from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.data.sites import Sites
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
@@ -163,8 +163,8 @@ class Design:
         F = [[weight * (key == channel) for key, weight in states] for channel in channels]
         return np.array(F, float).reshape(len(channels), len(states))
 
-    def copies(self, schema: Schema) -> tuple[int, ...]:
-        """How many copies each block has."""
+    def n_units(self, schema: Schema) -> tuple[int, ...]:
+        """How many units each block has."""
         return tuple(1 if j is None else len(schema.groups[j]) for j in self.groupings)
 
     def classes(self, schema: Schema) -> int:
@@ -174,15 +174,15 @@ class Design:
     def rows(self, schema: Schema, records: Records, first: int) -> Rows:
         """A row for each record, loading on all its predictors at once. Periods count from `first`."""
         n, features = records.size, schema.features(records)
-        copy, x = np.zeros((n, len(self.groupings)), np.int32), np.ones((n, len(self.channels)))
+        unit, x = np.zeros((n, len(self.groupings)), np.int32), np.ones((n, len(self.channels)))
         for block, j in enumerate(self.groupings):
             if j is not None:
-                copy[:, block] = records.groups[:, j]
+                unit[:, block] = records.groups[:, j]
         for c, names in enumerate(self.channels):
             for name in names:
                 x[:, c] *= features[name]
         noise = np.zeros(n, np.int32) if self.noise is None else records.groups[:, self.noise].copy()
-        return Rows(records.period - np.int32(first), schema.model._transform.forward(records.y), copy, x, noise)
+        return Rows(records.period - np.int32(first), schema.model._transform.forward(records.y), unit, x, noise)
 
     def mixed(self, rows: Rows, at: Index, mix: Array) -> Rows:
         """Some rows, each turned into one weighted sum of its predictors."""
@@ -199,7 +199,10 @@ class Design:
             # Each value is taken given the row's earlier ones, by weights that depend on their covariance.
             rows = rows.take(row)
             return rows._replace(y=np.where(np.arange(self.width) <= response[:, None], rows.y, np.nan))
-        sites, mix = Sites.unpacked(records.sites[row, response], k), np.zeros((row.size, k, self.width, k))
+        sites, mix = (
+            PseudoObservations.unpacked(records.sites[row, response], k),
+            np.zeros((row.size, k, self.width, k)),
+        )
         mix[np.arange(row.size), :, response] = sites.M
         rows = self.mixed(rows, row.repeat(k), mix.reshape(row.size * k, self.width * k))
         return rows._replace(y=sites.y.flatten(), noise=response.repeat(k).astype(np.int32))

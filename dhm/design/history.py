@@ -14,8 +14,8 @@ from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import memory_limit, require_memory
-from dhm.runtime.sequence import Log
-from dhm.statespace.system.observations import Table
+from dhm.runtime.sequence import Journal
+from dhm.statespace.system.observations import ObservationSet
 
 
 class Dropped(NamedTuple):
@@ -34,7 +34,7 @@ class History:
 
     schema: Schema
     design: Design
-    batches: Log[Records]
+    batches: Journal[Records]
     first: int
     last: int
     tail: Records | None = None  # the last rows, as far back as any lag reaches
@@ -46,19 +46,19 @@ class History:
         last = int(records.period.max())
         records = with_lags(schema, records)
         design = Design(schema, last + 1, stacked=_must_stack(schema, records))
-        history = cls(schema, design, Log([records]), 0, last, _tail(schema, records, last))
+        history = cls(schema, design, Journal([records]), 0, last, _tail(schema, records, last))
         history.require_room(last)
         return history
 
     def revised(self, records: Records) -> "History":
         """The same span with other rows, whose lags are looked up anew."""
         records = with_lags(self.schema, records)
-        return replace(self._able(records), batches=Log([records]), tail=_tail(self.schema, records, self.last))
+        return replace(self._able(records), batches=Journal([records]), tail=_tail(self.schema, records, self.last))
 
     def sited(self, records: Records) -> "History":
         """The same rows, with these sites."""
         self.require_whole("Revising the approximation to old rows")
-        return replace(self, batches=Log([records]))
+        return replace(self, batches=Journal([records]))
 
     def _able(self, records: Records) -> "History":
         """With a design that can take these rows."""
@@ -72,9 +72,9 @@ class History:
         return self.last - self.first + 1
 
     @lazy
-    def copies(self) -> tuple[int, ...]:
-        """How many copies each block has."""
-        return self.design.copies(self.schema)
+    def n_units(self) -> tuple[int, ...]:
+        """How many units each block has."""
+        return self.design.n_units(self.schema)
 
     @lazy
     def classes(self) -> int:
@@ -100,7 +100,7 @@ class History:
     @property
     def workload(self) -> tuple[float, float]:
         """The arithmetic of one likelihood, and the bytes of one filter state."""
-        source = self.dropped or self.table
+        source = self.dropped or self.obs
         return source.cost, source.state_bytes
 
     def tallies(self) -> tuple[Index, Index]:
@@ -130,33 +130,35 @@ class History:
     def _peaks(self) -> dict[Any, Array]:
         return {}
 
-    def tabled(self, records: Records, begin: int, end: int) -> Table:
+    def observations(self, records: Records, begin: int, end: int) -> ObservationSet:
         """The observations among some records, which are all in the periods from `begin` up to `end`."""
         seen = records.with_response()
-        table = Table(self.design.layout, self.design.observed(self.schema, seen, self.first), self.copies, begin, end)
+        obs = ObservationSet(
+            self.design.layout, self.design.observed(self.schema, seen, self.first), self.n_units, begin, end
+        )
         if not self.schema.model._gaussian:
-            table.notes["values"] = (seen, self.schema.known(seen))
-        return table
+            obs.notes["values"] = (seen, self.schema.known(seen))
+        return obs
 
     @lazy
-    def rows(self) -> Table:
+    def rows(self) -> ObservationSet:
         """Every observation, one by one."""
-        return self.tabled(self.seen, 0, self.periods)
+        return self.observations(self.seen, 0, self.periods)
 
     @lazy
-    def table(self) -> Table:
+    def obs(self) -> ObservationSet:
         """Every observation, with replicates collapsed."""
         return self.reduced(self.rows)
 
-    def reduced(self, table: Table) -> Table:
-        """A table collapsed, unless its rows are known to be one for each group and period."""
+    def reduced(self, obs: ObservationSet) -> ObservationSet:
+        """Observations collapsed, unless their rows are known to be one for each group and period."""
         model = self.schema.model
         apart = (model.series and self.design.groupings[0] == 0) or self.design.layout.sparse
-        return table if apart or not model._gaussian else table.collapsed()
+        return obs if apart or not model._gaussian else obs.collapsed()
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
-        size = 16.0 * (last - self.first + 1) * (self.copies[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
+        size = 16.0 * (last - self.first + 1) * (self.n_units[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
         if size > memory_limit():
             name = self.schema.calendar.name
             cause = f"Column {self.schema.model.time!r} runs from {name(self.first)} to {name(last)}, which"

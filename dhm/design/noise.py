@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dhm.design.prior_scales import Sizes
+from dhm.design.prior_scales import DataScales
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
 from dhm.priors import HalfNormal, InverseWishart
 
@@ -12,7 +12,7 @@ from dhm.priors import HalfNormal, InverseWishart
 LEAST_NOISE = 1e-6
 
 
-def noise_parameters(model: Any, sizes: Sizes) -> tuple[Known, ...]:
+def noise_parameters(model: Any, sizes: DataScales) -> tuple[Known, ...]:
     """obs.sd and any obs.spread. Noise that is correlated between groups is a term, and has none here."""
     family, sd = model.family, sizes.noise
     if len(model._terms) > len(model.terms):
@@ -25,7 +25,7 @@ def noise_parameters(model: Any, sizes: Sizes) -> tuple[Known, ...]:
     return (noise, size_parameter("obs.spread", family.spread or HalfNormal(1.0), 0.4)) if family.by else (noise,)
 
 
-def scale_parameter(model: Any, sizes: Sizes) -> Known | None:
+def scale_parameter(model: Any, sizes: DataScales) -> Known | None:
     """By default, several responses have uniform correlations. With no noise to fix their size, the terms carry it."""
     q = sizes.scale.size
     if q == 1:

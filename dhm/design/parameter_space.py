@@ -13,9 +13,9 @@ from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.design.noise import noise_parameters, scale_parameter
 from dhm.design.observation.approximated import Likelihood
-from dhm.design.observation.transformed_engine import Observed, decorrelating
-from dhm.design.pooling import Pool
-from dhm.design.prior_scales import Sizes, plausible_units
+from dhm.design.observation.transformed_engine import TransformedEngine, decorrelating
+from dhm.design.pooling import GroupScales
+from dhm.design.prior_scales import DataScales, data_scales
 from dhm.hierarchy.model import read_scale
 from dhm.matching import inheriting
 from dhm.parameters import Known
@@ -27,7 +27,7 @@ from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.equations import Block, Jump, System
 from dhm.statespace.system.loglik import Scale
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.observations import ObservationSet
 from dhm.terms.dynamics import Dynamics
 
 OFFSETS = "obs.offsets"
@@ -36,16 +36,16 @@ LEAST_OFFSET = -7.0
 
 
 class Break(NamedTuple):
-    """A declared jump in some copies of one term."""
+    """A declared jump in some units of one term."""
 
     term: int
     period: int
-    copies: Index
+    units: Index
     variance: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class ParameterSpace:
     """The coordinates are those of each learned parameter in turn, then one for each group with its own noise."""
 
     history: History  # the one that it was made for, or last refreshed with
@@ -53,15 +53,15 @@ class Space:
     noise: tuple[Known, ...]  # obs.sd, and obs.spread if groups have their own; or the family's constants
     scale: Known | None = None  # the common factor, whether or not it can be integrated out
     likelihood: Likelihood | None = None  # unless the family is Gaussian
-    pool: Pool | None = None
+    pool: GroupScales | None = None
     breaks: tuple[Break, ...] = ()
 
     @classmethod
-    def of(cls, history: History, sizes: Sizes | None = None) -> "Space":
+    def of(cls, history: History, sizes: DataScales | None = None) -> "ParameterSpace":
         """With default priors scaled to this history."""
         schema, model, design = history.schema, history.schema.model, history.design
-        sizes = sizes or plausible_units(schema, design, history.seen if history.seen.size else history.records)
-        kernels = (t.structure.kernel(schema.copies_of(t.structure)) if t.structure else None for t in model._terms)
+        sizes = sizes or data_scales(schema, design, history.seen if history.seen.size else history.records)
+        kernels = (t.structure.kernel(schema.units_of(t.structure)) if t.structure else None for t in model._terms)
         inherited = dict(model.inherited)
         dynamics = tuple(
             map(Dynamics, model._terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
@@ -92,7 +92,7 @@ class Space:
 
     @lazy
     def tied(self) -> bool:
-        """Whether any term's copies are correlated, or act on each other."""
+        """Whether any term's units are correlated, or act on each other."""
         return any(dynamics.term.structure or dynamics.term.coupled for dynamics in self.dynamics)
 
     @property
@@ -101,17 +101,17 @@ class Space:
         return self.history.schema.model._releases
 
     def located(self, schema: Schema) -> list[Any]:
-        """For each block, the places of its copies if they are correlated."""
+        """For each block, the places of its units if they are correlated."""
         first = (self.dynamics[terms[0]] if terms else None for terms in self.design.terms)
         return [schema.places(d.term.structure, d.kernel) if d and d.kernel else None for d in first]
 
-    def pooling(self, history: History) -> "Space":
+    def pooling(self, history: History) -> "ParameterSpace":
         """With a coordinate for each group of this history that has its own noise."""
         if (grouping := self.design.noise) is None:
             return replace(self, history=history)
         records, count = history.records, len(history.schema.groups[grouping])
         counts = np.bincount(records.groups[:, grouping], (~np.isnan(records.columns)).sum(axis=1), count)
-        return replace(self, history=history, pool=Pool(counts, self.noise[0].size > 0))
+        return replace(self, history=history, pool=GroupScales(counts, self.noise[0].size > 0))
 
     @lazy
     def parameters(self) -> dict[str, Known]:
@@ -170,7 +170,7 @@ class Space:
         values = {name: p.value(own[self.places[name]] if p.size else own) for name, p in self.parameters.items()}
         return values if self.pool is None else values | {OFFSETS: self.pool.offsets(x[own.size :], spread)}
 
-    def converted(self, old: "Space", x: Array, offsets: Array) -> Array:
+    def converted(self, old: "ParameterSpace", x: Array, offsets: Array) -> Array:
         """The coordinates here of a point from a space with another pool, given every group's offset."""
         assert self.pool is not None
         own, spread = old._own_coordinates(x)
@@ -242,20 +242,24 @@ class Space:
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [block.for_responses(factor) for block in own]
             blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
-        for term, period, copies, variance in self.breaks:
+        for term, period, units, variance in self.breaks:
             b, at = self.design.places[term]
             whole = np.zeros_like(blocks[b].W)
             whole[at, at] = variance if factor is None else np.kron(factor, variance)
-            blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, copies, whole)))
+            blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, units, whole)))
         return System(self.design.layout, tuple(blocks), self.variances(values))
 
-    def engine(self, values: dict[str, Any], history: History | None = None, only: Table | None = None) -> Engine:
-        """What answers for the system. `only` is the table, if no more than its evidence and slopes will be asked."""
+    def engine(
+        self, values: dict[str, Any], history: History | None = None, only: ObservationSet | None = None
+    ) -> Engine:
+        """For the system at these values. `only` gives the observations, if just their likelihood will be asked."""
         engine = engine_for(self.system(values, history), only if self.integrated else None)
         if self.likelihood is not None:
-            return Observed(engine, self.likelihood.reading(values))
+            return TransformedEngine(engine, self.likelihood.reading(values))
         return (
-            Observed(engine, decorrelating(values["scale"], self.design.predictors)) if self.design.stacked else engine
+            TransformedEngine(engine, decorrelating(values["scale"], self.design.predictors))
+            if self.design.stacked
+            else engine
         )
 
     def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:

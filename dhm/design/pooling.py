@@ -18,7 +18,7 @@ INFORMATION = 1.6
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class GroupScales:
     """The map from coordinates, one for each group, to offsets."""
 
     counts: Array  # each group's observations

@@ -15,7 +15,7 @@ from dhm.design.blocks import Design
 from dhm.families.base import Guess
 from dhm.runtime.jit import Array
 from dhm.statespace.system.observations import sort_by
-from dhm.terms.dynamics import WIDE, Units
+from dhm.terms.dynamics import WIDE, PriorScales
 
 if TYPE_CHECKING:
     from dhm.model import Model
@@ -45,10 +45,10 @@ def _roughness(records: Records, y: Array) -> float:
     return _rms(np.diff(y[order])[np.diff(records.groups[order, 0]) == 0])
 
 
-class Sizes(NamedTuple):
+class DataScales(NamedTuple):
     """What the data make plausible."""
 
-    terms: list[Units]
+    terms: list[PriorScales]
     noise: float  # the response's sd, as a ratio to any scale
     roughness: float
     scale: Array  # for each response, about the sd that a ratio of 1 stands for
@@ -87,7 +87,7 @@ def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
     return {name: Guess(np.zeros(1), np.ones(1), 0.125 if name in family.limits else 1.0) for name in family.links}
 
 
-def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
+def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     """They move with the data's units. With no response at all, it is taken to be about 0, give or take 1."""
     model, found, guesses = schema.model, [], []
     for y in records.columns.T:
@@ -120,22 +120,22 @@ def plausible_units(schema: Schema, design: Design, records: Records) -> Sizes:
     terms = [
         each[0]
         if len(each) == 1
-        else Units(
+        else PriorScales(
             np.column_stack([u.centre for u in each]), *np.max([u[1:3] for u in each], axis=0), each[0].roughness
         )  # type: ignore[call-arg]
         for each in zip(*by_response, strict=True)
     ]
-    return Sizes(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
+    return DataScales(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
 
 
-def gaussian_units(model: Model, design: Design, y: Array, change: float, loading_of: Loading) -> Sizes:
+def gaussian_scales(model: Model, design: Design, y: Array, change: float, loading_of: Loading) -> DataScales:
     """For one Gaussian response. Of `y` and the loadings, only their means and variances matter."""
     own = _changing(model, y, change)
     terms = _term_units(model, design, loading_of, {"mean": own})
-    return Sizes(terms, own.sd * own.ratio, own.roughness, np.array([1 / own.ratio]), [])
+    return DataScales(terms, own.sd * own.ratio, own.roughness, np.array([1 / own.ratio]), [])
 
 
-def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[str, _Predictor]) -> list[Units]:
+def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[str, _Predictor]) -> list[PriorScales]:
     # The first shared level takes a predictor's mean. Without one, the terms have to reach the data from zero.
     anchors: dict[str, tuple[int, int]] = {}
     for i, term in enumerate(model._terms):
@@ -161,7 +161,7 @@ def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[s
             start[j] = reach[part.feeds] * unit / varied * (1.0 if own.vague or term.by else 2 / WIDE)
             start[j] /= WIDE if part.scaled and not term.by else 1.0
             change[j] = own.sd * unit / size
-        units.append(Units(centre, start, change, own.roughness))
+        units.append(PriorScales(centre, start, change, own.roughness))
     for name, (i, j) in anchors.items():
         # Covariates far from zero push the level far from the data's mean.
         units[i].centre[j] = rough[name].y.mean() if rough[name].y.size else 0.0

@@ -13,7 +13,7 @@ from dhm.hierarchy.variance_priors import with_values
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory, serial_blas
 from dhm.runtime.progress import Progress
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 
 if TYPE_CHECKING:
     from dhm.hierarchy.model import DHM
@@ -55,7 +55,7 @@ def monitored(model: DHM, values: dict[str, Any]) -> dict[str, float]:
 def run_at(model: DHM, y: Any, values: dict[str, Any]) -> Run:
     """The data filtered at one draw of the variances and, for several responses, of Sigma."""
     model = model._given(values["scale"]) if model._responses else model
-    return Run(model, model._start, Log())._taking(with_values(model._equations, model._priors, values), y)
+    return Run(model, model._start, Journal())._taking(with_values(model._equations, model._priors, values), y)
 
 
 class Chain:

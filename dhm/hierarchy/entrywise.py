@@ -16,10 +16,10 @@ from scipy import sparse
 from dhm.hierarchy.matrices import Matrices, kronecker
 from dhm.hierarchy.moments import Moments, each_stack
 from dhm.hierarchy.passes import Pass, read_level
-from dhm.hierarchy.segment import DENSE_ROWS, Equations, Stretch
+from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.statespace.kalman.recursion import State
+from dhm.statespace.kalman.recursion import SingleState
 
 if TYPE_CHECKING:
     pass
@@ -106,8 +106,8 @@ class EntrywiseMoments(Moments):
 class EntrywisePass(Pass):
     """A pass over the vectors that answers in matrices."""
 
-    def __init__(self, start: State, stretches: list[Stretch], sigma: Array, depth: int, split: bool) -> None:
-        super().__init__(start, stretches, None, depth + split)
+    def __init__(self, start: SingleState, segments: list[Segment], sigma: Array, depth: int, split: bool) -> None:
+        super().__init__(start, segments, None, depth + split)
         self._sigma, self._split = sigma, split
 
     def _inner(self, level: int | None) -> int:

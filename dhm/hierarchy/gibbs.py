@@ -15,14 +15,14 @@ from dhm.errors import ModelError, warn
 from dhm.hierarchy.draws import Chain, monitored, run_at
 from dhm.hierarchy.matrices import Matrices, first_partial_row
 from dhm.hierarchy.passes import Pass
-from dhm.hierarchy.segment import Stretch, filter_inputs
+from dhm.hierarchy.segment import Segment, filter_inputs
 from dhm.hierarchy.variance_priors import VariancePrior, with_values
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
 from dhm.sampling.convergence import of_chains
-from dhm.statespace.kalman.recursion import advance
-from dhm.statespace.system.loglik import Evidence, Scale
+from dhm.statespace.kalman.recursion import kalman_filter
+from dhm.statespace.system.loglik import LoglikTerms, Scale
 
 if TYPE_CHECKING:
     from dhm.hierarchy.model import DHM
@@ -38,10 +38,10 @@ def draw_inverse_wishart(df: float, squares: Array, rng: np.random.Generator) ->
     return root.T @ root
 
 
-def _draw(prior: VariancePrior, evidence: Evidence, rng: np.random.Generator) -> Any:
+def _draw(prior: VariancePrior, loglik_terms: LoglikTerms, rng: np.random.Generator) -> Any:
     """A variance from its conjugate conditional, block by block."""
     parts = []
-    for block, share in zip(prior.blocks, prior.shares(evidence), strict=True):
+    for block, share in zip(prior.blocks, prior.shares(loglik_terms), strict=True):
         df, squares = block.df + share.n, block.squares + share.squares
         parts.append(draw_inverse_wishart(df, squares, rng) if np.ndim(squares) else Scale(df, squares).draw(rng, 1)[0])
     return prior.value(parts)
@@ -77,19 +77,19 @@ def complete_rows(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Gen
 
 def slide(
     model: DHM, sigma: VariancePrior, y: Any, values: dict[str, Any], rng: np.random.Generator
-) -> tuple[Stretch, Evidence]:
+) -> tuple[Segment, LoglikTerms]:
     """A Metropolis step that multiplies every learned V and W by one number, with Sigma and the states integrated out.
 
-    Returns the data prepared at the variances it ends on, and their evidence about Sigma.
+    Returns the data prepared at the variances it ends on, and their log-likelihood about Sigma.
     """
     priors, (p, q) = model._priors, model._start.m.shape
 
-    def at(factor: float) -> tuple[Stretch, Evidence, float]:
+    def at(factor: float) -> tuple[Segment, LoglikTerms, float]:
         moved = {name: prior.times(values[name], factor) for name, prior in priors.items()}
-        stretch = Stretch(with_values(model._equations, priors, moved), y, p)
-        evidence = advance(model._start, *filter_inputs([stretch], p)).evidence.plus(stretch.rest)
-        loglik = sum(share.loglik(block) for block, share in zip(sigma.blocks, sigma.shares(evidence), strict=True))
-        return stretch, evidence, loglik
+        segment = Segment(with_values(model._equations, priors, moved), y, p)
+        loglik_terms = kalman_filter(model._start, *filter_inputs([segment], p)).loglik_terms.plus(segment.rest)
+        loglik = sum(share.loglik(block) for block, share in zip(sigma.blocks, sigma.shares(loglik_terms), strict=True))
+        return segment, loglik_terms, loglik
 
     here = at(1.0)
     if not priors:
@@ -109,20 +109,20 @@ def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) 
         y = complete_rows(model, y, values, rng)
     scale: Scale | Array | None
     if model._responses and (sigma := model._scale_prior):
-        stretch, evidence = slide(model, sigma, y, values, rng)
-        scale = _square(sigma, _draw(sigma, evidence, rng), q)
+        segment, loglik_terms = slide(model, sigma, y, values, rng)
+        scale = _square(sigma, _draw(sigma, loglik_terms, rng), q)
     else:
-        stretch, scale = Stretch(with_values(model._equations, model._priors, values), y, p), model._scale
-    levels, before, (factor,) = Pass(model._start, [stretch], scale, k).sample(1, range(k + 1), rng)
+        segment, scale = Segment(with_values(model._equations, model._priors, values), y, p), model._scale
+    levels, before, (factor,) = Pass(model._start, [segment], scale, k).sample(1, range(k + 1), rng)
     levels = [level[0] if isinstance(level, np.ndarray) else [period[0] for period in level] for level in levels]
-    above, equations = [*levels[1:], np.concatenate([before, levels[k][:-1]])], stretch.equations
+    above, equations = [*levels[1:], np.concatenate([before, levels[k][:-1]])], segment.equations
     drawn: dict[str, Any] = {"scale": factor}
     whitener = np.linalg.inv(np.linalg.cholesky(factor)) if q > 1 else np.reshape(factor**-0.5, (1, 1))
     for i, (name, X) in enumerate(zip(model._named_variances, (*equations.designs, equations.G), strict=True)):
         if prior := model._priors.get(name):
             # Whitened across the responses, each of them in each copy of the block is one independent vector.
             errors = (whitener @ _errors(levels[i], X, above[i], q).T).reshape(-1, prior.width)
-            drawn[name] = _draw(prior, Evidence(len(errors), 0.0, errors.T @ errors), rng)
+            drawn[name] = _draw(prior, LoglikTerms(len(errors), 0.0, errors.T @ errors), rng)
     return drawn
 
 

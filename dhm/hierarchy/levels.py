@@ -15,7 +15,7 @@ import numpy as np
 from dhm.runtime.jit import Array, kernel, owned
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.sqrt_filter import root_of
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 
 class Reduction(NamedTuple):
@@ -24,10 +24,10 @@ class Reduction(NamedTuple):
     y: Array  # (T, rows) or (T, rows, q)
     Z: Array  # (T or 1, rows, p)
     v: Array  # (T or 1, rows)
-    rest: Evidence  # what one period's data add beyond these rows
+    rest: LoglikTerms  # what one period's data add beyond these rows
 
 
-class Conditional(NamedTuple):
+class LevelGivenState(NamedTuple):
     """A level given the top state: normal, with mean `offset` + `loading` state."""
 
     offset: Array  # (T, r, q), with q = 1 for one response
@@ -49,7 +49,7 @@ class Levels(Protocol):
     def reduce(self) -> Reduction:
         """The observations as independent rows."""
 
-    def given_state(self, level: int, observed: bool) -> Conditional:
+    def given_state(self, level: int, observed: bool) -> LevelGivenState:
         """A level given the top state and, if `observed`, the period's data."""
 
 
@@ -139,11 +139,11 @@ class DenseLevels:
         """The observations as independent rows."""
         diagonal = np.diagonal(self._total, axis1=1, axis2=2)
         if np.count_nonzero(self._total) == np.count_nonzero(diagonal):
-            return Reduction(self.y, self.loadings[0], diagonal, Evidence())
+            return Reduction(self.y, self.loadings[0], diagonal, LoglikTerms())
         X, d = self._decorrelated(self.loadings[0])
         q = self.columns.shape[2]
         y = np.where(np.isnan(self.columns), np.nan, X[:, :, :q])
-        return Reduction(y.reshape(self.y.shape), X[:, :, q:], d, Evidence())
+        return Reduction(y.reshape(self.y.shape), X[:, :, q:], d, LoglikTerms())
 
     @lazy
     def _innovations(self) -> Array:
@@ -151,7 +151,7 @@ class DenseLevels:
         X, d = self._decorrelated(self.loadings[0], self._noise_loadings[0])
         return X * np.divide(1.0, np.sqrt(d), out=np.zeros_like(d), where=d > 0)[:, :, None]
 
-    def given_state(self, level: int, observed: bool) -> Conditional:
+    def given_state(self, level: int, observed: bool) -> LevelGivenState:
         """A level given the top state and, if `observed`, the period's data."""
         E, A = self.loadings[level], self._noise_loadings[level]
         p, q = E.shape[2], self.columns.shape[2]
@@ -162,4 +162,4 @@ class DenseLevels:
             if level == 0:
                 seen = ~np.isnan(self.columns[:, :, 0])
                 offset[seen], E[seen], A[seen] = self.columns[seen], 0.0, 0.0
-        return Conditional(offset, E, lambda: A @ A.swapaxes(1, 2), lambda: (A * A).sum(axis=2), lambda u: A @ u)
+        return LevelGivenState(offset, E, lambda: A @ A.swapaxes(1, 2), lambda: (A * A).sum(axis=2), lambda u: A @ u)

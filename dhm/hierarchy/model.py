@@ -12,13 +12,13 @@ import numpy as np
 from dhm.errors import DataError, ModelError
 from dhm.hierarchy.matrices import read_matrices, read_observations, responses_of
 from dhm.hierarchy.run import Run
-from dhm.hierarchy.segment import DENSE_ROWS, Equations, Stretch, filter_inputs
+from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment, filter_inputs
 from dhm.hierarchy.variance_priors import VariancePrior, conjugate_form, with_values
 from dhm.runtime.jit import Array, owned
 from dhm.runtime.lazy import lazy
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
-from dhm.statespace.kalman.recursion import State
+from dhm.statespace.kalman.recursion import SingleState
 from dhm.statespace.system.loglik import Scale
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ class DHM:
         values = read_observations(y)
         model = self._for(values)
         _ = model._scale
-        return Run(model, model._start, Log())._taking(model._equations, values)
+        return Run(model, model._start, Journal())._taking(model._equations, values)
 
     def gibbs(
         self,
@@ -151,7 +151,7 @@ class DHM:
             raise DataError(f"y has {shape}, but m0 has {m.shape[1]} columns. Give y as (T, n, {m.shape[1]}).")
         model = copy.copy(self)
         vars(model).pop("_scale", None)
-        vars(model)["_start"] = State.initial(np.tile(m[:, None], responses), C)
+        vars(model)["_start"] = SingleState.initial(np.tile(m[:, None], responses), C)
         return model
 
     def _given(self, sigma: Array) -> DHM:
@@ -207,7 +207,7 @@ class DHM:
         return sigma
 
     @lazy
-    def _start(self) -> State:
+    def _start(self) -> SingleState:
         m0 = read_matrices(self.m0, "m0")
         if m0.varies:
             raise ModelError(f"m0 has shape {np.shape(self.m0)}, but must be a vector, or (p, q) for q responses.")
@@ -219,7 +219,7 @@ class DHM:
         C0 = read_matrices(self.C0, "C0", variance=True)
         if C0.varies or any(length != p for length in C0.at(0).shape):
             raise ModelError(f"C0 has shape {np.shape(self.C0)}, but must be {p} x {p} to match m0.")
-        return State.initial(m, C0.dense(0, 1, p)[0])
+        return SingleState.initial(m, C0.dense(0, 1, p)[0])
 
     @lazy
     def _steady(self) -> tuple[Evolution, Observations] | None:
@@ -227,8 +227,8 @@ class DHM:
         n, p = self._equations.designs[0].at(0).shape[0], len(self._start.m)
         if n > DENSE_ROWS or any(matrices.varies for matrices in self._equations.all()):
             return None
-        stretch = Stretch(self._equations, np.zeros((1, n)), p)
-        return filter_inputs([stretch], p) if stretch.reductions[0].y is stretch.levels[0].y else None
+        segment = Segment(self._equations, np.zeros((1, n)), p)
+        return filter_inputs([segment], p) if segment.reductions[0].y is segment.levels[0].y else None
 
     def __repr__(self) -> str:
         sizes = self._equations.check_shapes(0, len(self._start.m))

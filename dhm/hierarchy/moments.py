@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dhm.hierarchy.levels import Conditional
+from dhm.hierarchy.levels import LevelGivenState
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
@@ -53,7 +53,9 @@ class Moments:
         The covariance of any two entries: `row_cov` times `response_cov`. For one response it is `cov`.
     """
 
-    def __init__(self, parts: list[Conditional], mean: Array, root: Array, df: Array | None, estimate: Array) -> None:
+    def __init__(
+        self, parts: list[LevelGivenState], mean: Array, root: Array, df: Array | None, estimate: Array
+    ) -> None:
         ends = np.cumsum([len(part.offset) for part in parts])
         self._parts = [(part, slice(end - len(part.offset), end)) for part, end in zip(parts, ends, strict=True)]
         self._mean, self._root, self.df, self._estimate = mean, root, df, estimate
@@ -106,9 +108,9 @@ class Moments:
         df = self.df[:, None, None]
         return _product(self._estimate, np.divide(df, df - 2, out=np.full(df.shape, np.inf), where=df > 2))
 
-    def _rows(self, copies: int) -> Iterator[tuple[Array, slice]]:
+    def _rows(self, n_units: int) -> Iterator[tuple[Array, slice]]:
         """Each run's row covariances and periods, if there is room for this many multiples of them."""
-        size = sum(8.0 * (2 + copies) * len(part.offset) * part.offset.shape[1] ** 2 for part, _ in self._parts)
+        size = sum(8.0 * (2 + n_units) * len(part.offset) * part.offset.shape[1] ** 2 for part, _ in self._parts)
         require_memory(size, "The covariance matrices of this level", "Read .var, which holds their diagonals.")
         for part, at in self._parts:
             root = part.loading @ self._root[at]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dhm.errors import DataError, ModelError
-from dhm.hierarchy.levels import Conditional, Levels
+from dhm.hierarchy.levels import LevelGivenState, Levels
 from dhm.hierarchy.moments import Moments, over_time
-from dhm.hierarchy.segment import Stretch, filter_inputs
+from dhm.hierarchy.segment import Segment, filter_inputs
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
-from dhm.statespace.kalman.recursion import Smoother, State
-from dhm.statespace.system.loglik import Evidence, Scale
+from dhm.statespace.kalman.recursion import SingleState, Smoother
+from dhm.statespace.system.loglik import LoglikTerms, Scale
 
 
 def read_level(level: Any, depth: int) -> int:
@@ -26,33 +26,33 @@ def read_level(level: Any, depth: int) -> int:
 
 
 class Pass:
-    """Some stretches, filtered and smoothed. `scale` is a prior, a known Sigma, or None for one unscaled response."""
+    """Some segments, filtered and smoothed. `scale` is a prior, a known Sigma, or None for one unscaled response."""
 
-    def __init__(self, start: State, stretches: list[Stretch], scale: Scale | Array | None, depth: int) -> None:
+    def __init__(self, start: SingleState, segments: list[Segment], scale: Scale | Array | None, depth: int) -> None:
         self.start, self.scale, self.depth, self.p = start, scale, depth, len(start.m)
         self.responses, self.q = start.m.shape[1:], math.prod(start.m.shape[1:])
-        periods = sum(stretch.periods for stretch in stretches)
+        periods = sum(segment.periods for segment in segments)
         if not periods:
             raise DataError("The run has no periods yet. Give y at least one, or ask for a forecast.")
         require_memory(64.0 * periods * self.p**2, f"Keeping {self.p:,} states over {periods:,} periods", "Use fewer.")
-        self.levels: list[Levels] = [levels for stretch in stretches for levels in stretch.levels]
-        self.smoother = Smoother(start, *filter_inputs(stretches, self.p))
-        reductions = [r for stretch in stretches for r in stretch.reductions]
+        self.levels: list[Levels] = [levels for segment in segments for levels in segment.levels]
+        self.smoother = Smoother(start, *filter_inputs(segments, self.p))
+        reductions = [r for segment in segments for r in segment.reductions]
         rest = np.repeat([r.rest.flat(self.q) for r in reductions], [len(r.y) for r in reductions], 0)
         self.sums = self.smoother.trace.sums + rest
 
-    def parts(self, level: int, observed: bool) -> list[Conditional]:
+    def parts(self, level: int, observed: bool) -> list[LevelGivenState]:
         """A level given the top state, for each run of periods."""
         if level < self.depth:
             return [levels.given_state(level, observed) for levels in self.levels]
         zero, shape = np.zeros((1, self.p, self.p)), (self.smoother.periods, self.p, self.q)
-        return [Conditional(np.zeros(shape), np.eye(self.p)[None], lambda: zero, lambda: zero[0, :1], lambda u: u)]
+        return [LevelGivenState(np.zeros(shape), np.eye(self.p)[None], lambda: zero, lambda: zero[0, :1], lambda u: u)]
 
     def moments(self, kind: str, level: int | None) -> Moments:
         """The prior, filtered or smoothed distribution of a level."""
         T, q, df = len(self.sums), self.q, None
         if isinstance(self.scale, Scale):
-            running = self.start.evidence.flat(q) + np.vstack([np.zeros(2 + q * q), np.cumsum(self.sums, axis=0)])
+            running = self.start.loglik_terms.flat(q) + np.vstack([np.zeros(2 + q * q), np.cumsum(self.sums, axis=0)])
             known = {"prior": running[:-1], "filtered": running[1:], "smoothed": running[[-1] * T]}[kind]
             df = self.scale.df + known[:, 0] - (q - 1)
             estimate = (self.scale.squares + known[:, 2:].reshape(T, q, q)) / df[:, None, None]
@@ -99,6 +99,6 @@ class Pass:
     def _roots(self, n: int, rng: np.random.Generator) -> Array:
         """(n, q, q): roots of draws of the scale, given all the data."""
         if isinstance(self.scale, Scale):
-            evidence = self.start.evidence.plus(Evidence.of(self.sums.sum(axis=0)))
-            return Scale(self.scale.df + evidence.n, self.scale.squares + evidence.squares).roots(rng, n)
+            loglik_terms = self.start.loglik_terms.plus(LoglikTerms.of(self.sums.sum(axis=0)))
+            return Scale(self.scale.df + loglik_terms.n, self.scale.squares + loglik_terms.squares).roots(rng, n)
         return np.ones((n, 1, 1)) if self.scale is None else np.tile(np.linalg.cholesky(self.scale), (n, 1, 1))

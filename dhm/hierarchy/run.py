@@ -13,12 +13,12 @@ from dhm.hierarchy.entrywise import EntrywisePass, flattened
 from dhm.hierarchy.matrices import first_partial_row, kronecker, read_observations, responses_of
 from dhm.hierarchy.moments import Moments
 from dhm.hierarchy.passes import Pass
-from dhm.hierarchy.segment import DENSE_ROWS, Equations, Stretch, filter_inputs
+from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment, filter_inputs
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 from dhm.statespace.kalman.covariance_filter import Observations
-from dhm.statespace.kalman.recursion import State, advance
+from dhm.statespace.kalman.recursion import SingleState, kalman_filter
 from dhm.statespace.system.loglik import Scale
 
 if TYPE_CHECKING:
@@ -31,17 +31,17 @@ class Run:
     Level 0 is the observations and level k the evolving state, which is the default everywhere but in `forecast`.
     """
 
-    def __init__(self, model: DHM, state: State, history: Log[Stretch | Array]) -> None:
+    def __init__(self, model: DHM, state: SingleState, history: Journal[Segment | Array]) -> None:
         self._model, self._state, self._history = model, state, history
 
     @property
     def loglik(self) -> float:
         """The log density of all the data, with the states and any unknown scale integrated out."""
-        evidence, scale = self._state.evidence, self._model._scale
+        loglik_terms, scale = self._state.loglik_terms, self._model._scale
         if not isinstance(scale, np.ndarray):
-            return evidence.loglik(scale)
-        logdet = len(scale) * evidence.logdet + evidence.n * np.linalg.slogdet(2 * math.pi * scale)[1]
-        return -0.5 * float(logdet + np.trace(np.linalg.solve(scale, evidence.squares)))
+            return loglik_terms.loglik(scale)
+        logdet = len(scale) * loglik_terms.logdet + loglik_terms.n * np.linalg.slogdet(2 * math.pi * scale)[1]
+        return -0.5 * float(logdet + np.trace(np.linalg.solve(scale, loglik_terms.squares)))
 
     def prior(self, level: int | None = None) -> Moments:
         """A level in each period given the periods before. Level 0 is the one-step forecast."""
@@ -94,13 +94,13 @@ class Run:
         values = _plain_period(y, (rows.y.size, *model._responses))
         if values is None:
             return None
-        state = advance(self._state, evolution, Observations(rows.starts, values, rows.Z, rows.v))
+        state = kalman_filter(self._state, evolution, Observations(rows.starts, values, rows.Z, rows.v))
         return Run(model, state, self._history.then(values))
 
     def _taking(self, equations: Equations, y: Any) -> Run:
         """The run with these periods added."""
         if (partial := first_partial_row(y)) is None:
-            return self._extended(self._stretch(equations, y))
+            return self._extended(self._segment(equations, y))
         if isinstance(self._model._scale, Scale):
             t, row = partial
             raise DataError(
@@ -109,47 +109,49 @@ class Run:
                 "give scale a known matrix, or set the whole row to NaN."
             )
 
-        return EntrywiseRun.over(self._model, [*((s.equations, s.y) for s in self._stretches()), (equations, y)])
+        return EntrywiseRun.over(self._model, [*((s.equations, s.y) for s in self._segments()), (equations, y)])
 
-    def _extended(self, stretch: Stretch) -> Run:
-        state = advance(self._state, *filter_inputs([stretch], len(self._state.m)))
-        return self._after(state._replace(evidence=state.evidence.plus(stretch.rest)), self._history.then(stretch))
+    def _extended(self, segment: Segment) -> Run:
+        state = kalman_filter(self._state, *filter_inputs([segment], len(self._state.m)))
+        return self._after(
+            state._replace(loglik_terms=state.loglik_terms.plus(segment.rest)), self._history.then(segment)
+        )
 
     def _ahead(self, h: int, equations: Equations) -> Pass:
         equations.designs[0].require_periods(whole_number(h, "h"))
         y = [np.full((equations.designs[0].at(t).shape[0], *self._model._responses), np.nan) for t in range(h)]
-        return self._over(self._state, [self._stretch(equations, y)])
+        return self._over(self._state, [self._segment(equations, y)])
 
     @lazy
     def _pass(self) -> Pass:
-        return self._over(None, self._stretches())
+        return self._over(None, self._segments())
 
-    def _stretch(self, equations: Equations, y: Any) -> Stretch:
-        return Stretch(equations, y, len(self._state.m))
+    def _segment(self, equations: Equations, y: Any) -> Segment:
+        return Segment(equations, y, len(self._state.m))
 
-    def _after(self, state: State, history: Log[Stretch | Array]) -> Run:
+    def _after(self, state: SingleState, history: Journal[Segment | Array]) -> Run:
         return Run(self._model, state, history)
 
-    def _over(self, start: State | None, stretches: list[Stretch]) -> Pass:
+    def _over(self, start: SingleState | None, segments: list[Segment]) -> Pass:
         """A pass from this state, or else from the model's own start."""
-        return Pass(start or self._model._start, stretches, self._model._scale, self._model.levels)
+        return Pass(start or self._model._start, segments, self._model._scale, self._model.levels)
 
-    def _stretches(self) -> list[Stretch]:
-        stretches, loose = [], []
+    def _segments(self) -> list[Segment]:
+        segments, loose = [], []
         for entry in [*self._history, None]:
             if isinstance(entry, np.ndarray):
                 loose.append(entry)
                 continue
             if loose:
-                stretches.append(self._stretch(self._model._equations, np.array(loose)))
+                segments.append(self._segment(self._model._equations, np.array(loose)))
                 loose = []
             if entry is not None:
-                stretches.append(entry)
-        return stretches
+                segments.append(entry)
+        return segments
 
     @property
     def _periods(self) -> int:
-        return sum(entry.periods if isinstance(entry, Stretch) else 1 for entry in self._history)
+        return sum(entry.periods if isinstance(entry, Segment) else 1 for entry in self._history)
 
     def __repr__(self) -> str:
         return f"<Run of {self._model!r} over {self._periods} periods, loglik {self.loglik:.6g}>"
@@ -169,43 +171,43 @@ def _plain_period(y: Any, shape: tuple[int, ...]) -> Array | None:
 class EntrywiseRun(Run):
     """A run whose state and history are those of the vectors."""
 
-    def __init__(self, model: DHM, state: State, history: Log[Stretch | Array], split: bool) -> None:
+    def __init__(self, model: DHM, state: SingleState, history: Journal[Segment | Array], split: bool) -> None:
         super().__init__(model, state, history)
         self._split = split
 
     @classmethod
     def over(cls, model: DHM, data: list[tuple[Equations, Any]]) -> Run:
-        """Filter these stretches of data from the start."""
+        """Filter these segments of data from the start."""
         # Only a diagonal observation variance has a cost linear in the rows.
         split = max(period.size for _, y in data for period in y) > DENSE_ROWS
-        run: Run = cls(model, _start(model), Log(), split)
+        run: Run = cls(model, _start(model), Journal(), split)
         for equations, y in data:
             run = run._taking(equations, y)
         return run
 
     @property
     def loglik(self) -> float:
-        return self._state.evidence.loglik(None)
+        return self._state.loglik_terms.loglik(None)
 
     def _repeating(self, y: Any) -> Run | None:
         return None
 
     def _taking(self, equations: Equations, y: Any) -> Run:
-        return self._extended(self._stretch(equations, y))
+        return self._extended(self._segment(equations, y))
 
-    def _stretch(self, equations: Equations, y: Any) -> Stretch:
+    def _segment(self, equations: Equations, y: Any) -> Segment:
         # Checked first, so that an error speaks of the shapes that the user gave.
         equations.check_data(y, len(self._model._start.m))
         flat = [period.ravel() for period in y] if isinstance(y, list) else y.reshape(len(y), y.shape[1] * y.shape[2])
-        return Stretch(flattened(equations, self._model._sigma, self._split), flat, len(self._state.m))
+        return Segment(flattened(equations, self._model._sigma, self._split), flat, len(self._state.m))
 
-    def _after(self, state: State, history: Log[Stretch | Array]) -> Run:
+    def _after(self, state: SingleState, history: Journal[Segment | Array]) -> Run:
         return EntrywiseRun(self._model, state, history, self._split)
 
-    def _over(self, start: State | None, stretches: list[Stretch]) -> Pass:
+    def _over(self, start: SingleState | None, segments: list[Segment]) -> Pass:
         model = self._model
-        return EntrywisePass(start or _start(model), stretches, model._sigma, model.levels, self._split)
+        return EntrywisePass(start or _start(model), segments, model._sigma, model.levels, self._split)
 
 
-def _start(model: DHM) -> State:
-    return State.initial(model._start.m.ravel(), kronecker(model._start.C, model._sigma))
+def _start(model: DHM) -> SingleState:
+    return SingleState.initial(model._start.m.ravel(), kronecker(model._start.C, model._sigma))

@@ -1,4 +1,4 @@
-"""A stretch of periods of a hierarchy: its matrices checked against each other and its data made ready to filter."""
+"""A segment of periods of a hierarchy: its matrices checked against each other and its data made ready to filter."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from dhm.hierarchy.sparse_levels import SparseLevels
 from dhm.runtime.jit import Array, owned
 from dhm.runtime.machine import require_memory
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 # Above this many rows in a period, sparse algebra beats an n x n factorisation.
 DENSE_ROWS = 96
@@ -97,7 +97,7 @@ class Equations(NamedTuple):
         return [x for x in (y, *(m.items for m in self.all() if m.varies)) if isinstance(x, list)]
 
 
-class Stretch:
+class Segment:
     """Consecutive periods, with the rows that the filter takes and the levels to read off afterwards."""
 
     def __init__(self, equations: Equations, y: Array | list[Array], p: int) -> None:
@@ -108,7 +108,7 @@ class Stretch:
         self.levels = list(_levels(equations, y, p))
         self.G, self.W = equations.G.dense(0, T), equations.W.dense(0, T, p)
         self.reductions = [levels.reduce() for levels in self.levels]
-        self.rest = Evidence(*map(sum, zip(Evidence(), *(r.rest for r in self.reductions), strict=True)))
+        self.rest = LoglikTerms(*map(sum, zip(LoglikTerms(), *(r.rest for r in self.reductions), strict=True)))
 
 
 def _levels(equations: Equations, y: Array | list[Array], p: int) -> Iterator[Levels]:
@@ -135,19 +135,19 @@ def _levels(equations: Equations, y: Array | list[Array], p: int) -> Iterator[Le
         begin = end
 
 
-def filter_inputs(stretches: list[Stretch], p: int) -> tuple[Evolution, Observations]:
-    """The evolution and the rows of these stretches, end to end."""
-    stretches = [stretch for stretch in stretches if stretch.periods] or stretches[:1]
+def filter_inputs(segments: list[Segment], p: int) -> tuple[Evolution, Observations]:
+    """The evolution and the rows of these segments, end to end."""
+    segments = [segment for segment in segments if segment.periods] or segments[:1]
 
     def joined(stacks: list[Array]) -> Array:
         if all(len(stack) == 1 and (stack is stacks[0] or np.array_equal(stack, stacks[0])) for stack in stacks):
             return stacks[0]
-        periods = (stretch.periods for stretch in stretches)
+        periods = (segment.periods for segment in segments)
         return np.concatenate([np.broadcast_to(stack, (T, p, p)) for stack, T in zip(stacks, periods, strict=True)])
 
-    at = np.arange(sum(stretch.periods for stretch in stretches))
-    evolution = Evolution.of(joined([s.G for s in stretches]), joined([s.W for s in stretches]), at)
-    return evolution, _observations([r for stretch in stretches for r in stretch.reductions], p)
+    at = np.arange(sum(segment.periods for segment in segments))
+    evolution = Evolution.of(joined([s.G for s in segments]), joined([s.W for s in segments]), at)
+    return evolution, _observations([r for segment in segments for r in segment.reductions], p)
 
 
 def _observations(reductions: list[Reduction], p: int) -> Observations:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dhm.hierarchy.levels import Conditional, Reduction
+from dhm.hierarchy.levels import LevelGivenState, Reduction
 from dhm.hierarchy.matrices import blocks_of, diagonal_of
 from dhm.runtime.jit import Array, owned
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.sqrt_filter import root_of
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 
 def _from_blocks(blocks: list[tuple[Any, Array]], size: int) -> Any:
@@ -77,10 +77,10 @@ class SparseLevels:
         count, p, q = self.weights.size, self.loadings[0].shape[1], self.columns.shape[1]
         R: Any = np.linalg.qr(np.vstack([self._whitened() - self.A @ u, u, np.zeros((p + q, p + q))]), mode="r")
         squares = R[p:, p:].T @ R[p:, p:] if self.y.ndim == 3 else float(R[p, p] ** 2)
-        rest = Evidence(count - p, logdet - 2 * float(np.log(self.weights).sum()), squares)
+        rest = LoglikTerms(count - p, logdet - 2 * float(np.log(self.weights).sum()), squares)
         return Reduction(R[:p, p:].reshape(1, p, *self.y.shape[2:]), R[None, :p, :p], np.ones((1, p)), rest)
 
-    def given_state(self, level: int, observed: bool) -> Conditional:
+    def given_state(self, level: int, observed: bool) -> LevelGivenState:
         """A level given the top state and, if `observed`, the period's data."""
         E, A, n = self.loadings[level], self.noise_loadings[level], self.noise.size
         q = self.columns.shape[1]
@@ -103,7 +103,7 @@ class SparseLevels:
                 u = self._factorise().solve(u - self.A.T @ first[self.seen])
             return (A @ u + (np.sqrt(own)[:, None] * first if level == 0 else 0.0))[None]
 
-        return Conditional(
+        return LevelGivenState(
             offset[None],
             E[None],
             lambda: ((spread() @ A.T).toarray() + np.diag(own))[None],

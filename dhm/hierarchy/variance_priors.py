@@ -11,7 +11,7 @@ from dhm.hierarchy.matrices import Matrices, kronecker
 from dhm.hierarchy.segment import DENSE_ROWS, Equations
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.statespace.system.loglik import Evidence, Scale
+from dhm.statespace.system.loglik import LoglikTerms, Scale
 
 
 def conjugate_form(prior: Any, name: str) -> tuple[float, Any] | None:
@@ -93,17 +93,17 @@ class VariancePrior:
     def filling(self, value: Any, size: int) -> Any:
         """The variance of a level of this size, in a form that `Matrices` holds."""
         self.require_size(size)
-        block, copies = self.joined(value), size // self.width
-        if block.ndim < 2 or copies == 1:
+        block, n_units = self.joined(value), size // self.width
+        if block.ndim < 2 or n_units == 1:
             return block
-        return kronecker(sparse.eye_array(copies) if size > DENSE_ROWS else np.eye(copies), block)
+        return kronecker(sparse.eye_array(n_units) if size > DENSE_ROWS else np.eye(n_units), block)
 
-    def shares(self, evidence: Evidence) -> list[Evidence]:
-        """What each block learns from the evidence about a whole matrix: its own squares, summed over its copies."""
-        copies = len(evidence.squares) // self.width
-        folded = np.einsum("iaib->ab", evidence.squares.reshape(copies, self.width, copies, self.width))
+    def shares(self, loglik_terms: LoglikTerms) -> list[LoglikTerms]:
+        """What each block learns from a whole matrix's terms: its own squares, summed over its copies."""
+        n_units = len(loglik_terms.squares) // self.width
+        folded = np.einsum("iaib->ab", loglik_terms.squares.reshape(n_units, self.width, n_units, self.width))
         own = (folded[at, at].reshape(np.shape(b.squares)) for b, at in zip(self.blocks, self._places, strict=True))
-        return [Evidence(copies * evidence.n, copies * evidence.logdet, squares) for squares in own]
+        return [LoglikTerms(n_units * loglik_terms.n, n_units * loglik_terms.logdet, squares) for squares in own]
 
     def log_ratio(self, value: Any, factor: float) -> float:
         """The change in the log prior when a value is multiplied by `factor`, with the Jacobian of doing so."""

@@ -48,8 +48,8 @@ def _evaluate(task: tuple[Target, Array]) -> list[Point]:
 
 def evaluate(target: Target, x: Array, settings: Settings, progress: Progress) -> list[Point]:
     """The density at many points, side by side."""
-    pieces, points = min(len(x), max(4, math.ceil(len(x) * target.table.cost / TASK_FLOPS))), []
-    for found in settings.run(_evaluate, [(target, part) for part in np.array_split(x, pieces)], target.table.cost):
+    pieces, points = min(len(x), max(4, math.ceil(len(x) * target.obs.cost / TASK_FLOPS))), []
+    for found in settings.run(_evaluate, [(target, part) for part in np.array_split(x, pieces)], target.obs.cost):
         points += found
         progress.advance(len(found))
     return points
@@ -96,18 +96,18 @@ def importance_sample(
 
 
 def _weighted(
-    points: list[Point], evidence: Array, attempts: dict[Proposal | VarianceProposal, int], settings: Settings
+    points: list[Point], loglik_terms: Array, attempts: dict[Proposal | VarianceProposal, int], settings: Settings
 ) -> Sample:
     x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])
     ratios = density - logsumexp([p.log_density(x) + math.log(n / len(x)) for p, n in attempts.items()], axis=0)
     if not np.isfinite(ratios).any():
         return Sample(
-            x, np.zeros(len(x)), evidence, Convergence(*np.ones((2, x.shape[1]))), math.inf, heavy_tailed=True
+            x, np.zeros(len(x)), loglik_terms, Convergence(*np.ones((2, x.shape[1]))), math.inf, heavy_tailed=True
         )
     smoothed, k = pareto_smoothed(ratios)
     convergence = of_weighted(x, normalised(smoothed), max(settings.chains, 2))
     log_evidence = float(logsumexp(ratios)) - math.log(ratios.size)
-    return Sample(x, smoothed, evidence, convergence, k, log_evidence, False, heavy_tailed(normalised(ratios), k))
+    return Sample(x, smoothed, loglik_terms, convergence, k, log_evidence, False, heavy_tailed(normalised(ratios), k))
 
 
 def heavy_tailed(weights: Array, k: float) -> bool:

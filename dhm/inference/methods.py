@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.observation.approximated import Observations
-from dhm.design.parameter_space import Space
+from dhm.design.observation.approximated import FamilyValues
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError, warn
 from dhm.inference.laplace import importance_sample, reliable, settled
-from dhm.inference.lattice.cells import Cells, Parts
+from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
 from dhm.inference.mcmc.hyperparameters import rejuvenate, run_chains
-from dhm.inference.mcmc.latent import Latent
+from dhm.inference.mcmc.latent import LatentSampler
 from dhm.inference.mcmc.paths import sample_paths
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.propagation import approximate, doubt
@@ -25,7 +25,7 @@ from dhm.inference.target import Point, Target
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
 from dhm.sampling.convergence import Convergence, effective_size
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 # Importance weights collapse in more coordinates than this, so they are not tried unless asked for.
 MOST_WEIGHTED_COORDINATES = 60
@@ -56,7 +56,7 @@ def single_point(x: Array) -> Sample:
 
 
 def infer(
-    space: Space, history: History, settings: Settings, start: Array | None = None, refreshes: int = 0
+    space: ParameterSpace, history: History, settings: Settings, start: Array | None = None, refreshes: int = 0
 ) -> tuple[History, Outcome]:
     """Apply the method asked for, and warn if its result may be poor. The history comes back with any sites."""
     if settings.method == "exact" and (space.size or space.likelihood):
@@ -68,10 +68,10 @@ def infer(
         outcome = Outcome("exact", None, single_point(start))
     elif settings.method in ("auto", "gibbs") and (parts := Parts.of(space)):
         outcome = _on_lattice(
-            Setting(space, parts, Cells(space, history, parts), history.peaks), history, start, settings, rng
+            Setting(space, parts, CellData(space, history, parts), history.peaks), history, start, settings, rng
         )
     else:
-        target = Target(space, history.table, space.integrated, settings.method == "map")
+        target = Target(space, history.obs, space.integrated, settings.method == "map")
         pilot = _pilot(space, history, start, settings)
         mode = find_mode(target, pilot.point.x if pilot else start, settings.progress, before=pilot)
         at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
@@ -81,18 +81,18 @@ def infer(
     return history, outcome
 
 
-def _pilot(space: Space, history: History, start: Array, settings: Settings) -> Mode | None:
+def _pilot(space: ParameterSpace, history: History, start: Array, settings: Settings) -> Mode | None:
     """The sparse engine is cubic in the periods, so its search starts from the mode of the first few."""
     early = history.seen.period < history.first + PILOT_PERIODS if space.design.layout.sparse else None
     if early is None or history.periods < 2 * PILOT_PERIODS or not early.any():
         return None
-    table = history.tabled(history.seen.take(early), 0, PILOT_PERIODS)
-    mode, share = find_mode(Target(space, table, None), start, settings.progress), early.mean()
+    obs = history.observations(history.seen.take(early), 0, PILOT_PERIODS)
+    mode, share = find_mode(Target(space, obs, None), start, settings.progress), early.mean()
     diagonal, pairs = mode.memory or (np.ones(start.size), [])
     return replace(mode, memory=(diagonal / share, [(s, y / share) for s, y in pairs]))
 
 
-def _obstacle(space: Space) -> str:
+def _obstacle(space: ParameterSpace) -> str:
     if space.likelihood is not None:
         return f'needs a Gaussian family, not {type(space.likelihood.family).__name__}. Use "auto" or "gibbs".'
     if "scale" in space.places:
@@ -102,13 +102,13 @@ def _obstacle(space: Space) -> str:
 
 
 def _beyond_gaussian(
-    space: Space, history: History, start: Array, settings: Settings, rng: np.random.Generator
+    space: ParameterSpace, history: History, start: Array, settings: Settings, rng: np.random.Generator
 ) -> tuple[History, Outcome]:
     """Find the sites, then use their Gaussian model or correct it exactly."""
     assert space.likelihood is not None
     history, mode, trouble = approximate(space, history, start, settings.progress)
-    method, observed = settings.method, Observations(space.likelihood, *history.table.notes["values"])
-    sampler = Latent(space, history.table, observed, None)
+    method, observed = settings.method, FamilyValues(space.likelihood, *history.obs.notes["values"])
+    sampler = LatentSampler(space, history.obs, observed, None)
     if method == "gibbs" and space.design.layout.sparse:
         raise ModelError(
             'method="gibbs" cannot draw a field at so many stations under this family. Use "map" or "laplace".'
@@ -138,7 +138,7 @@ def _on_lattice(
     """No mode is sought, so the posterior median stands in for one."""
     sample, convergence = sample_paths(LatticeSampler.of(setting, start, rng), settings, rng)
     mode = Mode(
-        Target(setting.space, history.table, None), Point(np.median(sample.x, axis=0), np.nan, Evidence()), None
+        Target(setting.space, history.obs, None), Point(np.median(sample.x, axis=0), np.nan, LoglikTerms()), None
     )
     return Outcome("gibbs", mode, sample, unconverged(convergence, setting.space.owners, settings))
 

@@ -12,7 +12,7 @@ from dhm.inference.target import Point, Target
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.progress import Progress
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 MOST_ITERATIONS, MEMORY = 300, 25
 # No coordinate moves further than this in one step. They are mostly logs of sds.
@@ -36,14 +36,14 @@ class Mode:
     @classmethod
     def restored(cls, x: Array, covariance: Array | None, cost: float) -> "Mode":
         """From a saved fit, which keeps what the target gave and not the target."""
-        mode = cls(cast(Target, None), Point(x, math.nan, Evidence()), None)
+        mode = cls(cast(Target, None), Point(x, math.nan, LoglikTerms()), None)
         mode.__dict__.update(covariance=covariance, cost=cost)
         return mode
 
     @lazy
     def cost(self) -> float:
         """The arithmetic of one likelihood."""
-        return self.target.table.cost
+        return self.target.obs.cost
 
     @lazy
     def covariance(self) -> Array:
@@ -55,7 +55,7 @@ class Mode:
             here = self.point.gradient
             return np.eye(own)[j] if moved is None or here is None else (here - moved)[:own] / step
 
-        curvature = np.array(list(spread_out(column, range(own), self.target.table.cost))).reshape(own, own)
+        curvature = np.array(list(spread_out(column, range(own), self.target.obs.cost))).reshape(own, own)
         values, vectors = np.linalg.eigh(curvature + curvature.T)
         return vectors / np.maximum(np.abs(values) / 2, 0.02) @ vectors.T
 
@@ -72,7 +72,7 @@ def find_mode(
     if point.gradient is None:
         raise ModelError(NO_NOISE)
     # The last digits of a mode are worth having only when they are cheap. 1e-3 is a twentieth of a posterior sd.
-    tolerance = 1e-9 if target.table.cost < 1e8 else 1e-3
+    tolerance = 1e-9 if target.obs.cost < 1e8 else 1e-3
     diagonal = np.maximum(2 * np.abs(point.gradient), 1.0)
     pairs: list[tuple[Array, Array]] = []
     if before is not None and before.memory is not None:

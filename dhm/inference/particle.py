@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.parameter_space import OFFSETS, Space
+from dhm.design.parameter_space import OFFSETS, ParameterSpace
 from dhm.errors import ModelError
 from dhm.inference.mode import NO_NOISE
 from dhm.runtime.jit import Array
 from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine
-from dhm.statespace.system.loglik import Evidence
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.loglik import LoglikTerms
+from dhm.statespace.system.observations import ObservationSet
 
 
-class Member:
+class Particle:
     """Its filter state is computed when first needed, and then stepped. With `paths`, it has drawn its states too."""
 
-    def __init__(self, space: Space, x: Array, seed: tuple[int, ...] | None, paths: list[Array] | None = None) -> None:
+    def __init__(
+        self, space: ParameterSpace, x: Array, seed: tuple[int, ...] | None, paths: list[Array] | None = None
+    ) -> None:
         self.space, self.x, self.seed, self.paths = space, x, seed, paths
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._state: Any = None
@@ -34,14 +36,14 @@ class Member:
             values[OFFSETS] = np.append(values[OFFSETS], values["obs.spread"] * normals)
         return values
 
-    def coordinates(self, space: Space) -> Array:
+    def coordinates(self, space: ParameterSpace) -> Array:
         """The same values in a space whose pool has seen more rows, and perhaps more groups."""
         if space.pool is None:
             return self.x
         return space.converted(self.space, self.x, self.values(space.pool.counts.size)[OFFSETS])
 
     def _key(self, history: History, classes: int | None) -> tuple[Any, ...]:
-        return classes or history.classes, self.space.tied and (history.copies, history.periods * self.space.coupled)
+        return classes or history.classes, self.space.tied and (history.n_units, history.periods * self.space.coupled)
 
     def engine(self, history: History, classes: int | None = None, column: int | None = None) -> Engine:
         """For the history's places, and its classes of noise or more; for all responses, or for one `column`."""
@@ -55,24 +57,24 @@ class Member:
         if self._state is None:
             engine = self.engine(history)
             if self.paths is not None:
-                return engine.certain([states[-1] for states in self.paths], history.periods)
+                return engine.from_known_state([states[-1] for states in self.paths], history.periods)
             start = engine.start()
-            self._state = _checked(lambda: engine.advance(start, history.table)) if history.periods else start
+            self._state = _checked(lambda: engine.filter(start, history.obs)) if history.periods else start
         return self._state
 
-    def evidence(self, history: History) -> Evidence:
+    def loglik_terms(self, history: History) -> LoglikTerms:
         """Of all of the fit's history, which is cheaper than the state."""
         if self._state is not None:
-            return self._state.evidence
-        return _checked(lambda: self.engine(history).evidence(history.table))
+            return self._state.loglik_terms
+        return _checked(lambda: self.engine(history).loglik_terms(history.obs))
 
-    def stepped(self, before: History, after: History, table: Table) -> Member:
+    def stepped(self, before: History, after: History, obs: ObservationSet) -> Particle:
         """The same values, with these new periods taken in."""
-        member, key = Member(self.space, self.x, self.seed), self._key(after, None)
+        particle, key = Particle(self.space, self.x, self.seed), self._key(after, None)
         if key in self._engines:
-            member._engines[key] = self._engines[key]
-        member._state = _checked(lambda: member.engine(after).advance(self.state(before), table))
-        return member
+            particle._engines[key] = self._engines[key]
+        particle._state = _checked(lambda: particle.engine(after).filter(self.state(before), obs))
+        return particle
 
 
 def _checked(compute: Callable[[], Any]) -> Any:
@@ -80,6 +82,6 @@ def _checked(compute: Callable[[], Any]) -> Any:
         result = compute()
     except np.linalg.LinAlgError:
         raise ModelError(NO_NOISE) from None
-    if not getattr(result, "evidence", result).finite:
+    if not getattr(result, "loglik_terms", result).finite:
         raise ModelError(NO_NOISE)
     return result

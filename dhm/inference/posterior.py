@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.methods import Outcome, infer
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.settings import Settings, spread_out
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -24,36 +24,36 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Everything that a fit knows. "exact" and "map" have one member."""
+    """Everything that a fit knows. "exact" and "map" have one particle."""
 
     history: History
-    space: Space
+    space: ParameterSpace
     settings: Settings
     outcome: Outcome
     carried: float | None = None  # the effective size of the draws that updates carry, when they were chosen
     refreshes: int = 0
     frozen: bool = False  # the weights are behind the data
     revised: int = 0  # the periods that had passed when all the sites were last revised
-    _members: dict[int, Member] = field(default_factory=dict)  # by point of the sample; -1 is the mode
+    _particles: dict[int, Particle] = field(default_factory=dict)  # by point of the sample; -1 is the mode
 
     @classmethod
     def of(
         cls,
         history: History,
         settings: Settings,
-        space: Space | None = None,
+        space: ParameterSpace | None = None,
         start: Array | None = None,
         refreshes: int = 0,
     ) -> Posterior:
         """Fit, with default priors scaled to the history unless a space is given."""
-        space = space or Space.of(history)
+        space = space or ParameterSpace.of(history)
         history, outcome = infer(space, history, settings, start, refreshes)
         # An executor may be shut down, or not copyable, by the time of a later refresh.
         posterior = cls(
             history, space, replace(settings, executor=None), outcome, refreshes=refreshes, revised=history.periods
         )
         if space.likelihood is None and not (space.noise and space.noise[0].given):
-            posterior.modal.evidence(history)
+            posterior.modal.loglik_terms(history)
         return posterior
 
     @property
@@ -61,20 +61,20 @@ class Posterior:
         """Whether there is more than the mode."""
         return self.outcome.method in ("laplace", "gibbs")
 
-    def member(self, i: int) -> Member:
-        """The member for one point of the sample."""
-        if i not in self._members:
+    def particle(self, i: int) -> Particle:
+        """The particle for one point of the sample."""
+        if i not in self._particles:
             seed = (self.settings.seed, self.refreshes, i) if self.sampled else None
-            self._members[i] = Member(self.space, self.outcome.sample.x[i], seed)
-        return self._members[i]
+            self._particles[i] = Particle(self.space, self.outcome.sample.x[i], seed)
+        return self._particles[i]
 
     @property
-    def modal(self) -> Member:
-        """The member at the known values or the last mode found."""
+    def modal(self) -> Particle:
+        """The particle at the known values or the last mode found."""
         if not self.sampled:
-            return self.member(0)
+            return self.particle(0)
         mode = self.outcome.mode
-        return self._members.setdefault(-1, Member(self.space, mode.point.x if mode else np.zeros(0), None))
+        return self._particles.setdefault(-1, Particle(self.space, mode.point.x if mode else np.zeros(0), None))
 
     @property
     def scale(self) -> Scale | None:
@@ -87,7 +87,7 @@ class Posterior:
         return self.outcome.sample.paths is not None
 
     def affordable(self, flops: float, least: int, most: int, bytes_each: float = 0.0) -> int:
-        """How many members a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
+        """How many particles a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
         cost, state_bytes = self.history.workload
         count = min(max(flops / cost, least), most if self.history.design.layout.single else most // 2)
         return max(2, int(min(count, memory_limit() / 4 / (bytes_each + state_bytes))))
@@ -97,23 +97,23 @@ class Posterior:
         sample = self.outcome.sample
         return sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
 
-    def standing(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Member], Array]:
-        """As many members as a result of this kind can afford, chosen to stand for all; and their weights."""
+    def subsample(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Particle], Array]:
+        """As many particles as a result of this kind can afford, chosen to stand for all; and their weights."""
         sample, layout = self.outcome.sample, self.history.design.layout
         if sample.paths is not None and kind == "smoothed":
             at, states = sample.paths
             most = min(max(8e9 / (bytes_each + 1e6), 400), memory_limit() / 4 / (bytes_each + 1))
             chosen = np.unique(np.linspace(0, at.size - 1, max(2, int(min(at.size, most)))).astype(int))
-            return [Member(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(
+            return [Particle(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(
                 chosen.size, 1 / chosen.size
             )
         flops = 3e10 if kind == "smoothed" or layout.single or layout.dense else 3e10 / self.history.periods
         count = self.affordable(flops, 24 if kind == "smoothed" else 8, 500, bytes_each) if self.sampled else 1
         chosen, weights = sample.representatives(count) if self.space.size else (np.zeros(1, int), np.ones(1))
-        return [self.member(i) for i in chosen], weights
+        return [self.particle(i) for i in chosen], weights
 
     def each(self, tasks: list[Any], work: Callable[[Any], Result], label: str) -> Iterator[Result]:
-        """Work on each of some members, side by side."""
+        """Work on each of some particles, side by side."""
         if len(tasks) == 1:
             yield work(tasks[0])
             return

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
-from dhm.data.sites import Sites
 from dhm.design.history import History
-from dhm.design.observation.approximated import Observations, Tilted, normal_nodes
-from dhm.design.parameter_space import Space
+from dhm.design.observation.approximated import FamilyValues, Tilted, normal_nodes
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.target import Target
 from dhm.runtime.jit import Array
 from dhm.runtime.progress import Progress
 from dhm.statespace.select import engine_for
-from dhm.statespace.system.equations import Questions
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.equations import PredictionRows
+from dhm.statespace.system.observations import ObservationSet
 
 MOST_SWEEPS, MOST_ROUNDS = 200, 80
 # The sites have settled when no predictor's mean or sd moves by more than this share of its sd.
@@ -75,14 +75,16 @@ def covariance_roots(variance: Array, k: int, floor: Any = 0.0) -> Array:
         return np.asarray(sd[..., None] * vectors * np.sqrt(np.clip(values, 1e-9, k))[..., None, :])
 
 
-class Propagation:
+class ExpectationPropagation:
     """The sites of some records, which follow the state before period `begin`."""
 
-    def __init__(self, space: Space, history: History, records: Records, begin: int, values: dict[str, Any]) -> None:
+    def __init__(
+        self, space: ParameterSpace, history: History, records: Records, begin: int, values: dict[str, Any]
+    ) -> None:
         assert space.likelihood is not None
         self.space, self.history, self.all = space, history, records
         self.records, self.begin, design = records.with_response(), begin, history.design
-        self.observed = observed = Observations(space.likelihood, self.records, history.schema.known(self.records))
+        self.observed = observed = FamilyValues(space.likelihood, self.records, history.schema.known(self.records))
         self.k, n, self.step = len(observed.fed), observed.y.size, 1.0
         mixes = covariance_mixes(self.k)
         mix = np.zeros((n, len(mixes), design.width, self.k))
@@ -91,8 +93,8 @@ class Propagation:
         rows = design.mixed(rows, observed.row.repeat(len(mixes)), mix.reshape(n * len(mixes), design.width * self.k))
         self.rough = self._rough()
         self._usual = np.minimum(self.rough[1], np.median(self.rough[1], axis=0) if n else 1.0)
-        asked = Questions(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
-        self._asking = history.tabled(self.records, begin, history.periods).asking(asked, history.copies, begin)
+        asked = PredictionRows(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
+        self._asking = history.observations(self.records, begin, history.periods).asking(asked, history.n_units, begin)
         old, fresh = observed.sites, observed.sites.dispersion == 0
         turned = old.M.swapaxes(1, 2) / space.likelihood.dispersion(values)[observed.response, None, None]
         self.natural = Natural(turned @ old.M, _times(turned, old.y))
@@ -113,7 +115,7 @@ class Propagation:
                 found[:, own] = np.stack([[part[:count] for part in guess[name][:2]] for name in observed.fed], axis=2)  # type: ignore[index]
         return found
 
-    def _with(self, sites: Sites) -> Records:
+    def _with(self, sites: PseudoObservations) -> Records:
         packed = np.zeros_like(self.records.sites)
         packed[self.observed.row, self.observed.response] = sites.packed()
         return self.records._replace(sites=packed)
@@ -124,16 +126,16 @@ class Propagation:
         packed[self.all.present & self.all.answerable] = self._with(self.sites).sites
         return self.all._replace(sites=packed)
 
-    def table(self) -> Table:
+    def obs(self) -> ObservationSet:
         """Of the sites."""
-        return self.history.tabled(self._with(self.sites), self.begin, self.history.periods)
+        return self.history.observations(self._with(self.sites), self.begin, self.history.periods)
 
-    def _marginals(self, natural: Natural, engine: Any, state: Any) -> Sites:
+    def _marginals(self, natural: Natural, engine: Any, state: Any) -> PseudoObservations:
         V = engine.system.V[self.observed.response]
         M = _root(natural.precision * V[:, None, None]).swapaxes(1, 2)
-        sites = Sites(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
+        sites = PseudoObservations(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
         rows = self.history.design.observed(self.history.schema, self._with(sites), self.history.first)
-        mean, variance, _ = engine.answer(state, self._asking.restated(rows.y, rows.x), "smoothed")
+        mean, variance, _ = engine.signal_moments(state, self._asking.restated(rows.y, rows.x), "smoothed")
         shape = (V.size, self.k * (self.k + 1) // 2)
         floor = 1e-8 / (self._usual**-2 + natural.precision.diagonal(axis1=1, axis2=2))
         root = covariance_roots(variance.reshape(shape), self.k, floor)
@@ -182,11 +184,11 @@ class Propagation:
             precision += 1e-10 * np.eye(self.k) / self.rough[1][:, None] ** 2
         return Natural(precision, _times(precision, mean) + slope)
 
-    def _fit(self, sites: Sites, values: dict[str, Any]) -> float:
+    def _fit(self, sites: PseudoObservations, values: dict[str, Any]) -> float:
         observed = self.observed
         return float(observed.family.relaxed(observed.y, observed.at(observed.given(values), sites.mean.T)).sum())
 
-    def _prior_gain(self, natural: Natural, sites: Sites) -> float:
+    def _prior_gain(self, natural: Natural, sites: PseudoObservations) -> float:
         """The rise in the log prior on moving to these means. At a posterior's mean, its slope cancels the sites'."""
         slopes = sum(n.h - _times(n.precision, s.mean) for n, s in ((self.natural, self.sites), (natural, sites)))
         return float(np.sum((self.sites.mean - sites.mean) * slopes)) / 2
@@ -224,8 +226,8 @@ class Propagation:
         """Whether the settled sites moved some predictor from its law under `state` by more than chance explains."""
         if not (n := self.observed.y.size):
             return False
-        engine, rows = engine_for(self.space.system(self.values, self.history)), self.table().rows
-        found = engine.answer(state, self._asking.restated(0 * rows.y, 0 * rows.x), "smoothed")
+        engine, rows = engine_for(self.space.system(self.values, self.history)), self.obs().rows
+        found = engine.signal_moments(state, self._asking.restated(0 * rows.y, 0 * rows.x), "smoothed")
         mean, variance = (part.reshape(n, -1)[:, : self.k] for part in found[:2])
         # The largest of n standard normals is about sqrt(2 log n).
         limit = max(2.0, np.sqrt(2 * np.log(n)) + 1)
@@ -247,16 +249,16 @@ def _nearby(target: Target, x: Array, steps: int | None, before: Mode | None) ->
 
 
 def approximate(
-    space: Space, history: History, start: Array, show: bool | None
+    space: ParameterSpace, history: History, start: Array, show: bool | None
 ) -> tuple[History, Mode | None, str | None]:
     """Alternate the sites and the hyperparameters' mode. Returns the history with sites, the mode, and any trouble."""
     x, mode, reach, last = start, None, TRUSTED, 0 * start
-    propagation = Propagation(space, history, history.records, 0, space.values(x))
+    propagation = ExpectationPropagation(space, history, history.records, 0, space.values(x))
     with Progress("Matching the family", None, show) as progress:
         try:
             for round_ in range(MOST_ROUNDS if space.size else 0):
                 propagation.settle(space.values(x), sweeps=2 if round_ else 10)
-                target = Target(space, propagation.table(), None)
+                target = Target(space, propagation.obs(), None)
                 # Under a concave family there is no second mode to stray into, so a long move need only be cut short.
                 concave = propagation.observed.family.concave
                 mode = find_mode(target, x, False, 8, mode) if concave else _nearby(target, x, 8, mode)
@@ -279,7 +281,7 @@ def approximate(
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
-    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.table, None), x, None, mode)
+    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.obs, None), x, None, mode)
     return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
 
 
@@ -288,8 +290,8 @@ def doubt(history: History, mode: Mode) -> str | None:
     space, covariance = mode.target.space, mode.covariance
     for j, name in enumerate(space.owners):
         x = mode.point.x + 2 * covariance[j] / np.sqrt(covariance[j, j])
-        propagation = Propagation(space, history, history.records, 0, space.values(mode.point.x))
+        propagation = ExpectationPropagation(space, history, history.records, 0, space.values(mode.point.x))
         propagation.settle(space.values(x), sweeps=3)
-        if abs(Target(space, propagation.table(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
+        if abs(Target(space, propagation.obs(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
             return f'The normal approximation misjudges the uncertainty of {name}. Use method="gibbs".'
     return None

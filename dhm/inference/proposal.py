@@ -59,7 +59,7 @@ class Proposal:
                     break
             return distance
 
-        found = spread_out(reach, [(j, sign) for sign in (-1, 1) for j in range(own)], target.table.cost)
+        found = spread_out(reach, [(j, sign) for sign in (-1, 1) for j in range(own)], target.obs.cost)
         below, above = np.array(list(found)).reshape(2, own) * sd
         slope, bend = _hyperbola(below, above, 2.0)
         pooled = np.zeros(x.size - own)

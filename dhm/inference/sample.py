@@ -26,11 +26,11 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Points, with the evidence at each from the data that its weight reflects."""
+    """Points, with the log-likelihood at each from the data that its weight reflects."""
 
     x: Array  # (n, coordinates)
     log_weights: Array
-    evidence: Array  # (n, 2 + responses^2); NaN if it was not needed
+    loglik_terms: Array  # (n, 2 + responses^2); NaN if it was not needed
     convergence: Convergence | None = None  # for each learned quantity, when the points were drawn
     pareto_k: float | None = None
     log_evidence: float = math.nan
@@ -49,8 +49,8 @@ class Sample:
             return np.flatnonzero(self.weights), self.weights[self.weights > 0]
         # Sorting by overall size stratifies the choice, and so most of all the width of a forecast.
         order = np.argsort((self.x / (self.x.std(axis=0) + 1e-100)).sum(axis=1), kind="stable")
-        chosen, copies = np.unique(order[systematic(self.weights[order], count)], return_counts=True)
-        return chosen, copies / count
+        chosen, repeats = np.unique(order[systematic(self.weights[order], count)], return_counts=True)
+        return chosen, repeats / count
 
     def only(self, chosen: Index, weights: Array) -> "Sample":
         """Some of the points, with new weights."""
@@ -58,7 +58,7 @@ class Sample:
             self,
             x=self.x[chosen],
             log_weights=np.log(weights),
-            evidence=self.evidence[chosen],
+            loglik_terms=self.loglik_terms[chosen],
             chained=False,
             paths=None,
         )

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dhm.design.parameter_space import LEAST_OFFSET, OFFSETS, Space
+from dhm.design.parameter_space import LEAST_OFFSET, OFFSETS, ParameterSpace
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.engine import Differentiable
 from dhm.statespace.system.equations import Gradient, System
-from dhm.statespace.system.loglik import Evidence, Scale
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.loglik import LoglikTerms, Scale
+from dhm.statespace.system.observations import ObservationSet
 
 # What extreme hyperparameters can raise. Such a point has no density.
 _FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
-_IMPOSSIBLE = Evidence(0.0, math.inf, 0.0)
+_IMPOSSIBLE = LoglikTerms(0.0, math.inf, 0.0)
 
 
 class Point(NamedTuple):
@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
     x: Array
     log_density: float
-    evidence: Evidence
+    loglik_terms: LoglikTerms
     gradient: Array | None = None
 
 
@@ -32,33 +32,33 @@ class Point(NamedTuple):
 class Target:
     """A space of hyperparameters and the data that bear on it."""
 
-    space: Space
-    table: Table
+    space: ParameterSpace
+    obs: ObservationSet
     scale: Scale | None
     marginal: bool = False  # tilt it so that its mode is near the one with any fields of coefficients integrated out
 
     def flat(self, points: list[Point]) -> Array:
-        """The points' evidence, a row for each."""
+        """The points' log-likelihood, a row for each."""
         q = 1 if self.scale is None else len(np.atleast_2d(self.scale.squares))
-        return np.array([point.evidence.flat(q) for point in points] if q > 1 else [p.evidence for p in points])
+        return np.array([point.loglik_terms.flat(q) for point in points] if q > 1 else [p.loglik_terms for p in points])
 
     def at(self, x: Array) -> Point:
         """The log density."""
         try:
             with np.errstate(all="ignore"):
-                engine = self.space.engine(self.space.values(x), only=self.table)
-                return self._point(x, engine.evidence(self.table))
+                engine = self.space.engine(self.space.values(x), only=self.obs)
+                return self._point(x, engine.loglik_terms(self.obs))
         except _FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
 
     def _log_prior(self, x: Array) -> float:
-        return self.space.log_prior(x) + (self.space.tilt(x, self.table.end) if self.marginal else 0.0)
+        return self.space.log_prior(x) + (self.space.tilt(x, self.obs.end) if self.marginal else 0.0)
 
-    def _point(self, x: Array, evidence: Evidence) -> Point:
-        if not evidence.finite or np.trace(np.atleast_2d(evidence.squares)) < -1e-3:
+    def _point(self, x: Array, loglik_terms: LoglikTerms) -> Point:
+        if not loglik_terms.finite or np.trace(np.atleast_2d(loglik_terms.squares)) < -1e-3:
             return Point(x, -math.inf, _IMPOSSIBLE)
-        density = evidence.loglik(self.scale) + self._log_prior(x)
-        return Point(x, density if math.isfinite(density) else -math.inf, evidence)
+        density = loglik_terms.loglik(self.scale) + self._log_prior(x)
+        return Point(x, density if math.isfinite(density) else -math.inf, loglik_terms)
 
     @lazy
     def _by_differences(self) -> set[int]:
@@ -66,7 +66,7 @@ class Target:
 
         It covers none if W depends on the data.
         """
-        layout, owners = self.table.layout, self.space.owners
+        layout, owners = self.obs.layout, self.space.owners
         if layout.single or layout.discounted:
             return set(range(self.space.size))
         coefficients = {c.name for d in self.space.dynamics for c in d.coefficients if not d.term.coupled}
@@ -97,15 +97,15 @@ class Target:
         if len(self._by_differences) == x.size:
             return self.at(x), gradient
         values = space.values(x)
-        engine = cast(Differentiable, space.engine(values, only=self.table))
-        system, (evidence, slopes) = engine.system, engine.gradient(self.table, self.scale)
+        engine = cast(Differentiable, space.engine(values, only=self.obs))
+        system, (loglik_terms, slopes) = engine.system, engine.gradient(self.obs, self.scale)
         for j in set(range(own)) - self._by_differences:
             gradient[j] = self._through_matrices(x, j, values, system, slopes)
         if space.pool is not None:
             by_typical = gradient[space.places.get("obs.sd", slice(0))].sum()
             by_offset = 2 * system.V * slopes.V * (values[OFFSETS] > LEAST_OFFSET)
             gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], by_offset, by_typical)
-        return self._point(x, evidence), gradient
+        return self._point(x, loglik_terms), gradient
 
     def _through_matrices(self, x: Array, j: int, values: dict[str, Any], system: System, slopes: Gradient) -> float:
         """One coordinate's slope. The map to the matrices is differenced, so terms need not supply derivatives."""

@@ -10,7 +10,7 @@ from dhm.data.frames import Field, require_frame
 from dhm.data.records import cells_of
 from dhm.design.blocks import Design
 from dhm.design.history import History
-from dhm.design.parameter_space import Break, Space
+from dhm.design.parameter_space import Break, ParameterSpace
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.runtime.jit import Index
@@ -56,7 +56,7 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
     return history.revised(records._replace(y=y.reshape(records.y.shape)))
 
 
-def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, Space]:
+def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, ParameterSpace]:
     """The history and the space with one more break."""
     history, space = posterior.history, posterior.space
     model, dynamics = history.schema.model, space.dynamics[index]
@@ -74,7 +74,7 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
             f"The break at {time} is before the model starts, at {history.schema.calendar.name(history.first)}."
         )
     if groups is None:
-        copies = np.arange(history.copies[history.design.places[index].block])
+        units = np.arange(history.n_units[history.design.places[index].block])
     elif grouping is None:
         raise ModelError(f"{term.label} is shared by all series, so it has no groups to choose from.")
     else:
@@ -87,7 +87,7 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
             groups = pd.DataFrame(labels, columns=list(term.by))
         if not len(groups):
             raise ModelError(f"groups is empty. Name some groups of {term.label}, or leave it out to break them all.")
-        copies = np.unique(_known_groups(history, grouping, _own_names(groups, term.by)))
+        units = np.unique(_known_groups(history, grouping, _own_names(groups, term.by)))
     try:
         sizes = (
             WIDE * dynamics.units.change
@@ -98,6 +98,6 @@ def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) 
             raise ValueError
     except (TypeError, ValueError):
         raise ModelError(f"sd is {sd!r}. Give a number of at least 0, or one for each component of the term.") from None
-    breaks = (*space.breaks, Break(index, period, copies, np.diag(sizes**2)))
+    breaks = (*space.breaks, Break(index, period, units, np.diag(sizes**2)))
     design = Design(history.schema, history.periods, frozenset(each.term for each in breaks), history.design.stacked)
     return replace(history, design=design), replace(space, breaks=breaks)

@@ -13,13 +13,13 @@ from dhm.data.records import Records
 from dhm.data.tables import beside, each_response
 from dhm.errors import ModelError
 from dhm.inference.methods import Outcome, single_point
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.predict.marginals.select import marginals
 from dhm.predict.predictive import Predictive
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 
 # The alternative says that errors are biased by this many of their sds, one way or the other.
 BIAS = 2.0
@@ -36,19 +36,19 @@ def _forecasts(
     wanted = np.full(series.size, begin)
     wanted[WITNESSES:] = np.where(series[WITNESSES:] == series[:-WITNESSES], t[:-WITNESSES], begin)
     past = replace(
-        history, batches=Log([seen.take(seen.period - history.first < begin)]), last=history.first + begin - 1
+        history, batches=Journal([seen.take(seen.period - history.first < begin)]), last=history.first + begin - 1
     )
-    member = Member(posterior.space, posterior.modal.x, None)
+    particle = Particle(posterior.space, posterior.modal.x, None)
     for period in range(begin, history.periods):
         ahead = np.flatnonzero((wanted <= period) & (period <= t))
         if not ahead.size:
             return
-        outcome = Outcome("map", None, single_point(member.x))
-        before = Posterior(past, posterior.space, posterior.settings, outcome, _members={0: member})
+        outcome = Outcome("map", None, single_point(particle.x))
+        before = Posterior(past, posterior.space, posterior.settings, outcome, _particles={0: particle})
         yield period, ahead, Predictive(before, history.schema, recent.take(ahead), True)
         now = recent.take(t == period)
         later = replace(past, batches=past.batches.then(now), last=past.last + 1)
-        past, member = later, member.stepped(past, later, history.tabled(now, period, period + 1))
+        past, particle = later, particle.stepped(past, later, history.observations(now, period, period + 1))
 
 
 def _errors(predictive: Predictive, now: Index) -> tuple[Array, Array, Array]:

@@ -12,16 +12,16 @@ from scipy.special import logsumexp
 
 from dhm.data.records import Records
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import warn
 from dhm.inference.methods import Outcome, refresh, single_point
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
-from dhm.inference.propagation import UNSETTLED, Propagation
+from dhm.inference.propagation import UNSETTLED, ExpectationPropagation
 from dhm.inference.sample import Sample
 from dhm.inference.target import Target
 from dhm.sampling.convergence import effective_size
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 # The draws are refreshed when their effective number falls to this share of what it was.
 DECAYED = 0.4
@@ -38,9 +38,9 @@ UNREVISED = (
 
 
 def updated(
-    posterior: Posterior, history: History, new: Records | None, learn: bool, space: Space | None = None
+    posterior: Posterior, history: History, new: Records | None, learn: bool, space: ParameterSpace | None = None
 ) -> Posterior:
-    """Step every member through the `new` rows or, without them, filter a revised history anew. Then reweight."""
+    """Step every particle through the `new` rows or, without them, filter a revised history anew. Then reweight."""
     if history.design.stacked != posterior.space.design.stacked:
         # The responses' covariance is no longer integrated out, so the old draws lack it.
         return Posterior.of(
@@ -54,31 +54,39 @@ def updated(
     space = posterior.space if new is not None else replace(space or posterior.space, history=history)
     if space.likelihood is not None and new is None:
         history, revised = _sited(posterior, space, history, None)[0], history.periods
-    table = None if new is None else history.reduced(history.tabled(new, posterior.history.periods, history.periods))
+    obs = (
+        None if new is None else history.reduced(history.observations(new, posterior.history.periods, history.periods))
+    )
 
-    def renewed(member: Member) -> Member:
-        if table is not None:
-            return member.stepped(posterior.history, history, table)
-        member = Member(space, member.x, member.seed)
-        member.state(history)
-        return member
+    def renewed(particle: Particle) -> Particle:
+        if obs is not None:
+            return particle.stepped(posterior.history, history, obs)
+        particle = Particle(space, particle.x, particle.seed)
+        particle.state(history)
+        return particle
 
     moved = replace(posterior, history=history, space=space, revised=revised)
     if not (posterior.sampled and space.size):
         outcome = Outcome("map", None, single_point(np.zeros(0))) if posterior.sampled else posterior.outcome
-        return replace(moved, outcome=outcome, _members={0: renewed(posterior.modal)})
+        return replace(moved, outcome=outcome, _particles={0: renewed(posterior.modal)})
     sample = posterior.outcome.sample
     chosen, weights = posterior.to_carry()
-    old = {i: posterior.member(point) for i, point in enumerate(chosen)}
+    old = {i: posterior.particle(point) for i, point in enumerate(chosen)}
     old |= {-1: posterior.modal} if space.likelihood or slim else {}
-    members = dict(zip(old, posterior.each(list(old.values()), renewed, "Updating the draws"), strict=True))
+    particles = dict(zip(old, posterior.each(list(old.values()), renewed, "Updating the draws"), strict=True))
     sample, carried = sample.only(chosen, weights), posterior.carried or effective_size(weights)
-    if np.isnan(sample.evidence).any():
-        sample = replace(sample, evidence=np.array([old[i].evidence(posterior.history) for i in range(chosen.size)]))
+    if np.isnan(sample.loglik_terms).any():
+        sample = replace(
+            sample, loglik_terms=np.array([old[i].loglik_terms(posterior.history) for i in range(chosen.size)])
+        )
     if learn:
-        sample = _reweighted(posterior, sample, [members[i].evidence(history) for i in range(chosen.size)])
+        sample = _reweighted(posterior, sample, [particles[i].loglik_terms(history) for i in range(chosen.size)])
     moved = replace(
-        moved, outcome=posterior.outcome._replace(sample=sample), carried=carried, frozen=not learn, _members=members
+        moved,
+        outcome=posterior.outcome._replace(sample=sample),
+        carried=carried,
+        frozen=not learn,
+        _particles=particles,
     )
     decayed = learn and effective_size(sample.weights) < DECAYED * carried
     if decayed and slim:
@@ -86,13 +94,15 @@ def updated(
     return _refreshed(moved) if decayed and not slim else moved
 
 
-def _sited(posterior: Posterior, space: Space, history: History, new: Records | None) -> tuple[History, Records | None]:
+def _sited(
+    posterior: Posterior, space: ParameterSpace, history: History, new: Records | None
+) -> tuple[History, Records | None]:
     """With sites for the new rows or, without any, with all the sites revised. Both are at the modal values.
 
     The new rows come back too, unless they moved the states so far that the old sites need revising.
     """
     values, begin = posterior.modal.values(), 0 if new is None else posterior.history.periods
-    propagation = Propagation(space, history, history.records if new is None else new, begin, values)
+    propagation = ExpectationPropagation(space, history, history.records if new is None else new, begin, values)
     state = None if new is None else posterior.modal.state(posterior.history)
     if not propagation.settle(values, state):
         warn(UNSETTLED)
@@ -106,25 +116,25 @@ def _sited(posterior: Posterior, space: Space, history: History, new: Records | 
     return history, None if history.dropped is None else new
 
 
-def _reweighted(posterior: Posterior, sample: Sample, after: list[Evidence]) -> Sample:
+def _reweighted(posterior: Posterior, sample: Sample, after: list[LoglikTerms]) -> Sample:
     news = [
-        b.loglik(posterior.scale) - Evidence.of(a).loglik(posterior.scale)
-        for a, b in zip(sample.evidence, after, strict=True)
+        b.loglik(posterior.scale) - LoglikTerms.of(a).loglik(posterior.scale)
+        for a, b in zip(sample.loglik_terms, after, strict=True)
     ]
-    log_weights, q = sample.log_weights + news, math.isqrt(sample.evidence.shape[1] - 2)
-    evidence, log_evidence = (
+    log_weights, q = sample.log_weights + news, math.isqrt(sample.loglik_terms.shape[1] - 2)
+    loglik_terms, log_evidence = (
         np.array([each.flat(q) for each in after]),
         sample.log_evidence + float(logsumexp(log_weights)),
     )
-    return replace(sample, log_weights=log_weights, evidence=evidence, log_evidence=log_evidence)
+    return replace(sample, log_weights=log_weights, loglik_terms=loglik_terms, log_evidence=log_evidence)
 
 
 def _refreshed(posterior: Posterior) -> Posterior:
     space, count = posterior.space.pooling(posterior.history), posterior.refreshes + 1
     if space.likelihood is not None or any(dynamics.term.coupled for dynamics in space.dynamics):
         return Posterior.of(posterior.history, posterior.settings, space, posterior.modal.coordinates(space), count)
-    target, rng = Target(space, posterior.history.table, posterior.scale), posterior.settings.generator(0, count)
+    target, rng = Target(space, posterior.history.obs, posterior.scale), posterior.settings.generator(0, count)
     old = posterior.outcome.sample
-    old = replace(old, x=np.array([posterior.member(i).coordinates(space) for i in range(len(old.x))]))
+    old = replace(old, x=np.array([posterior.particle(i).coordinates(space) for i in range(len(old.x))]))
     outcome = refresh(target, old, posterior.modal.coordinates(space), posterior.settings, rng)
     return type(posterior)(posterior.history, space, posterior.settings, outcome, refreshes=count)

@@ -34,7 +34,7 @@ from dhm.space.coordinates import points
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
-SIMULATIONS, DRAWS, MOST_MEMBERS, MOST_PLACES = 400, 100, 20, 600
+SIMULATIONS, DRAWS, MOST_PARTICLES, MOST_PLACES = 400, 100, 20, 600
 # Pairs further apart than this share of the furthest are few, and all at the edges.
 REACH = 0.7
 
@@ -75,10 +75,10 @@ def _residuals(posterior: Posterior, i: int, rng: np.random.Generator) -> Array:
     history, model = posterior.history, posterior.history.schema.model
     rows, own = history.design.rows(history.schema, history.seen, history.first), effects.channels_of(history, [i])
     x = rows.x * (~own if model._gaussian else own)
-    asked = effects.inquiry(posterior, history.schema, rows._replace(x=x), effects.fed_by(model, [i]))
-    members, weights = posterior.standing("smoothed")
-    at, counts = np.unique(systematic(weights, MOST_MEMBERS), return_counts=True)
-    each = (asked.draws(members[m], n * DRAWS // MOST_MEMBERS, rng)[0] for m, n in zip(at, counts, strict=True))
+    asked = effects.predictor(posterior, history.schema, rows._replace(x=x), effects.fed_by(model, [i]))
+    particles, weights = posterior.subsample("smoothed")
+    at, counts = np.unique(systematic(weights, MOST_PARTICLES), return_counts=True)
+    each = (asked.draws(particles[m], n * DRAWS // MOST_PARTICLES, rng)[0] for m, n in zip(at, counts, strict=True))
     y = rows.y.reshape(history.seen.size, -1, 1)
     drawn = np.hstack(list(each)).reshape(*y.shape[:2], -1)
     return y - drawn if model._gaussian else drawn + 0 * y
@@ -88,7 +88,7 @@ def _factors(posterior: Posterior, values: dict[str, Any], rng: np.random.Genera
     """What multiplies each response's variances."""
     if posterior.scale is None:
         return np.atleast_2d(values.get("scale", 1.0)).diagonal()
-    scale = posterior.modal.evidence(posterior.history).revise(posterior.scale)
+    scale = posterior.modal.loglik_terms(posterior.history).revise(posterior.scale)
     assert scale is not None
     roots = scale.roots(rng, 2000)
     return np.asarray(np.square(roots).sum(axis=2).mean(axis=0))
@@ -133,9 +133,9 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
     posterior, history, by, rng = fit._posterior, fit._history, fit.model.terms[i].by, np.random.default_rng(0)
     dynamics, values, still = posterior.space.dynamics[i], posterior.modal.values(), fit.model.terms[i].constant
     rows, block = history.design.rows(history.schema, history.seen, history.first), dynamics.block(values)
-    copy = rows.copy[:, history.design.places[i].block]
-    chosen = np.sort(rng.permutation(np.unique(copy))[:MOST_PLACES])
-    apart, unit = _distances(by, history.schema.copies_of(by), chosen)
+    unit = rows.unit[:, history.design.places[i].block]
+    chosen = np.sort(rng.permutation(np.unique(unit))[:MOST_PLACES])
+    apart, measure = _distances(by, history.schema.units_of(by), chosen)
     assert dynamics.kernel is not None
     places = history.schema.places(by, dynamics.kernel)[chosen]
     field = (
@@ -143,13 +143,13 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
     )
     sizes, vectors = np.linalg.eigh(field)
     root, weights = vectors * np.sqrt(np.maximum(sizes, 0)), np.trim_zeros(np.append(1.0, [] if still else -block.G[0]))
-    V = posterior.space.variances(values)[rows.noise] if fit.model._gaussian else np.zeros(copy.size)
+    V = posterior.space.variances(values)[rows.noise] if fit.model._gaussian else np.zeros(unit.size)
     shape, residuals, found = (1 if still else history.periods, chosen.size), _residuals(posterior, i, rng), []
     for j, factor in enumerate(_factors(posterior, values, rng)):
-        used = np.flatnonzero(np.isin(copy, chosen) & ~np.isnan(residuals[:, j, 0]))
-        cell = rows.t[used] * (not still) * chosen.size + chosen.searchsorted(copy[used])
+        used = np.flatnonzero(np.isin(unit, chosen) & ~np.isnan(residuals[:, j, 0]))
+        cell = rows.t[used] * (not still) * chosen.size + chosen.searchsorted(unit[used])
         count = np.bincount(cell, minlength=shape[0] * shape[1])
-        average = sparse.csr_array((1 / count[cell], (cell, used)), (count.size, copy.size))
+        average = sparse.csr_array((1 / count[cell], (cell, used)), (count.size, unit.size))
         pairs = Bins(apart, ~np.isnan(_filtered(np.where(count, 0, np.nan).reshape(shape), weights)), bins)
         drawn = [pairs.covariance(_filtered(r.reshape(shape), weights)) for r in (average @ residuals[:, j]).T]
         noise, simulated = np.sqrt(average.power(2) @ V).reshape(shape), []
@@ -159,7 +159,7 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
         lower, upper = np.quantile(simulated, tails(interval), axis=0)
         columns = {"residuals": np.mean(drawn, axis=0), "model": factor * pairs.mean(field * pairs.pairs)}
         found.append(pd.DataFrame({"distance": pairs.distance} | columns | {"lower": lower, "upper": upper}))
-    return found, unit
+    return found, measure
 
 
 def draw(fit: Fit, term: Any = None, bins: int = 15, interval: float = 0.9) -> Figure:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from dhm.errors import ModelError
 from dhm.plots.figures import MOST_PANELS, add_legend, literal, new_panels, stretch_between
 from dhm.reports.places import grid_of, structures, unwrapped
-from dhm.reports.surfaces import Surface
+from dhm.reports.surfaces import MapData
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
 
@@ -42,7 +42,7 @@ def _steps(values: Array) -> tuple[Array, Index] | None:
 class Canvas:
     """How some distinct places are drawn: as cells, triangles or points."""
 
-    def __init__(self, surface: Surface, xy: Array, stations: Array) -> None:
+    def __init__(self, surface: MapData, xy: Array, stations: Array) -> None:
         model, self.names = surface.history.schema.model, list(surface.places.columns)
         named = [str(name).lower()[:3] for name in self.names] in (["lon", "lat"], ["lng", "lat"])
         sphere = any(getattr(by, "sphere", False) and list(by.columns) == self.names for by in structures(model))
@@ -124,7 +124,7 @@ class Canvas:
         return painted
 
 
-def _stations(surface: Surface, response: str) -> Array:
+def _stations(surface: MapData, response: str) -> Array:
     """The distinct places at which the fit has seen a response."""
     history, names = surface.history, list(surface.places.columns)
     model, records = history.schema.model, history.records
@@ -147,7 +147,7 @@ def _norm(values: Array, kind: str, cycle: Any) -> colors.Normalize:
     return colors.Normalize(low - margin * (low != 0), high + margin)
 
 
-def draw(surface: Surface) -> Figure:
+def draw(surface: MapData) -> Figure:
     """See `Fit.map`."""
     schema, keys, found = surface.history.schema, surface.keys, surface.values
     responses = schema.model._responses
@@ -209,4 +209,4 @@ def mesh(fit: Fit, term: Any = None) -> Figure:
         problem = "the model has none" if term is None else f"{term!r} is not one"
         raise ModelError(f"Only a term with by=SPDE(...) has a mesh, and {problem}.")
     kernel: Any = fit._posterior.space.dynamics[i].kernel
-    return kernel.mesh.plot(pd.DataFrame(fit._history.schema.copies_of(fit.model.terms[i].by)))
+    return kernel.mesh.plot(pd.DataFrame(fit._history.schema.units_of(fit.model.terms[i].by)))

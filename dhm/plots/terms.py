@@ -57,11 +57,11 @@ def _ranked(axis: Any, unit: str, found: Array) -> None:
 def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]]:
     """Each panel's title, and what draws it."""
     history, model, term = fit._history, fit.model, fit.model.terms[i]
-    parts, copies = history.design.components[i], history.copies[history.design.places[i].block]
+    parts, n_units = history.design.components[i], history.n_units[history.design.places[i].block]
     mixture, still = states(fit._posterior, i, "smoothed"), history.design.still[i]
-    everything = np.arange(mixture.location.shape[1]).reshape(history.periods, copies, len(model._responses), -1)
-    shown = everything[-1:] if still else everything[:, np.unique(np.linspace(0, copies - 1, MOST_LINES).astype(int))]
-    groups = f"{MOST_LINES} of " * (copies > MOST_LINES and not still) + f"{copies:,} groups"
+    everything = np.arange(mixture.location.shape[1]).reshape(history.periods, n_units, len(model._responses), -1)
+    shown = everything[-1:] if still else everything[:, np.unique(np.linspace(0, n_units - 1, MOST_LINES).astype(int))]
+    groups = f"{MOST_LINES} of " * (n_units > MOST_LINES and not still) + f"{n_units:,} groups"
     for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
         own = [k for k, part in enumerate(parts) if part.feeds == fed]
         at, label = shown[:, :, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
@@ -69,11 +69,11 @@ def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]
         if term.cycle:
             # A cycle's own states mean little one by one. Their sum is the seasonal effect.
             effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
-            yield label + f" ({groups})" * (copies > 1), partial(_paths, fit=fit, unit=unit, mean=effect, band=None)
+            yield label + f" ({groups})" * (n_units > 1), partial(_paths, fit=fit, unit=unit, mean=effect, band=None)
             continue
         described = describe(mixture.take(at.ravel()), 0.9)
         found = np.array([described[name].reshape(at.shape) for name in _COLUMNS])
-        if still and copies == 1:
+        if still and n_units == 1:
             names, unit = [parts[k].name for k in own], "coefficient" if term.inputs else unit
             for some in np.array_split(np.arange(len(own)), -(-len(own) // MOST_COEFFICIENTS)):
                 chosen = [names[k] for k in some]
@@ -88,7 +88,7 @@ def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]
             if still:
                 yield f"{title} ({groups}, 90% intervals)", partial(_ranked, unit=scale, found=found[:, 0, :, k])
             else:
-                note, band = ("90% interval", found[1:, :, 0, k]) if copies == 1 else (groups, None)
+                note, band = ("90% interval", found[1:, :, 0, k]) if n_units == 1 else (groups, None)
                 yield f"{title} ({note})", partial(_paths, fit=fit, unit=scale, mean=found[0, :, :, k], band=band)
 
 

@@ -39,17 +39,17 @@ class Cascade:
         self.predictor = design.predictors[self.channel]
         t, cell = np.indices((max(int(self.own.t.max()) - begin, 0), cells), np.int32).reshape(2, -1)
         states = self.own.take(np.zeros(t.size, int))._replace(t=t + np.int32(begin))
-        states.x[:], states.copy[:] = 0.0, 0
-        states.x[:, self.channel], states.copy[:, self.block] = 1.0, cell
+        states.x[:], states.unit[:] = 0.0, 0
+        states.x[:, self.channel], states.unit[:, self.block] = 1.0, cell
         self.rows: Rows = self.own.join(states)
 
     def run(self, system: System, found: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
         """The predictors and the values, from draws (rows, predictors, draws) made with nothing released."""
-        (t, _, copy, x, _), count = self.own, found.shape[2]
+        (t, _, unit, x, _), count = self.own, found.shape[2]
         coupling: Any = system.blocks[self.block].coupling
         eta, y = found[: t.size].copy(), np.zeros((t.size, 1, count))
         nominal, G = found[t.size :, self.predictor].reshape(-1, coupling.own.size, count), coupling.matrix()
-        change, cell = np.zeros((coupling.own.size, count)), copy[:, self.block]
+        change, cell = np.zeros((coupling.own.size, count)), unit[:, self.block]
         for period in range(self.begin, max(int(t.max()), self.begin) + 1):
             rows = np.flatnonzero(t == period if period > self.begin else t <= period)
             eta[rows, self.predictor] += x[rows, self.channel, None] * change[cell[rows]]

@@ -1,4 +1,4 @@
-"""The joint distribution of some rows, mixed over a posterior's members. Results run row by row, then by response."""
+"""The joint distribution of some rows, mixed over a posterior's particles. Results run row by row, then by response."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import covariance_mixes, covariance_roots
 from dhm.inference.sample import systematic
@@ -16,7 +16,7 @@ from dhm.predict.cascade import Cascade, with_every_series
 from dhm.predict.feedback import Feedback, with_ancestors
 from dhm.predict.marginals.mixture import Mixture
 from dhm.predict.scatter import Scatter, conditionals, observed_beside
-from dhm.predict.signals import Inquiry, Law
+from dhm.predict.signals import SignalPredictor, StudentMoments
 from dhm.predict.states import mixed
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -28,18 +28,18 @@ BATCH = 2e7
 
 
 class Parameters(NamedTuple):
-    """A family's parameters for each value, given each member."""
+    """A family's parameters for each value, given each particle."""
 
-    mean: Array  # (members, values, k)
-    root: Array  # (members, values, k, k)
-    constants: dict[str, Array]  # (members, values or 1)
+    mean: Array  # (particles, values, k)
+    root: Array  # (particles, values, k, k)
+    constants: dict[str, Array]  # (particles, values or 1)
     known: dict[str, Array]
     weights: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """Of each row's values, or of weighted sums of them where those are normal given a member."""
+    """Of each row's values, or of weighted sums of them where those are normal given a particle."""
 
     posterior: Posterior
     schema: Schema  # the fit's, with any groups that only these rows have
@@ -67,9 +67,9 @@ class Predictive:
         """Whether the noise is among the states."""
         return not self.posterior.history.design.signal.all()
 
-    def _inquiry(
+    def _predictor(
         self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None, records: Records | None = None
-    ) -> Inquiry:
+    ) -> SignalPredictor:
         """About the same sums of predictors, for each response of each row. Feedback has several for each record."""
         mix = np.tile(np.kron(np.eye(self._q), mixes), (rows.t.size, 1))
         target, weights = sums or (np.arange(len(mix)), np.ones(1))
@@ -78,7 +78,7 @@ class Predictive:
         afresh = (
             self._afresh(records or self.records, rows.t) if self._correlated and self.kind == "smoothed" else False
         )
-        return Inquiry(self.posterior, self.schema, rows, at, mix * weights[:, None], target, self.kind, afresh)
+        return SignalPredictor(self.posterior, self.schema, rows, at, mix * weights[:, None], target, self.kind, afresh)
 
     def _afresh(self, records: Records, t: Index) -> Index:
         """The past values whose noise is not that of the data: all but those missing from a fitted row."""
@@ -94,16 +94,16 @@ class Predictive:
         return self.posterior.history.design.rows(self.schema, self.records, self.posterior.history.first)
 
     @lazy
-    def _predictors(self) -> Inquiry:
-        return self._inquiry(self._rows, np.eye(len(self.schema.model._fed)), self.sums)
+    def _predictors(self) -> SignalPredictor:
+        return self._predictor(self._rows, np.eye(len(self.schema.model._fed)), self.sums)
 
     def _beside(self, records: Records) -> Array | None:
         imputes = self.noise and self.kind == "smoothed" and not self._correlated
         return observed_beside(self.posterior.history, records) if imputes else None
 
-    def _scatter(self, member: Member, records: Records, beside: Array | None) -> Scatter:
-        values = member.values(self.posterior.history.design.classes(self.schema))
-        return Scatter(member.space, values, self.schema, records, beside)
+    def _scatter(self, particle: Particle, records: Records, beside: Array | None) -> Scatter:
+        values = particle.values(self.posterior.history.design.classes(self.schema))
+        return Scatter(particle.space, values, self.schema, records, beside)
 
     def _added(self, values: Array, power: int) -> Array:
         return (
@@ -113,38 +113,41 @@ class Predictive:
     @serial_blas()
     def mixture(self) -> Mixture:
         """Each target's marginal distribution on the model's scale, for a Gaussian family."""
-        inquiry, beside, q = self._predictors, self._beside(self.records), self._q
+        predictor, beside, q = self._predictors, self._beside(self.records), self._q
 
-        def law(member: Member) -> Law:
-            scatter = self._scatter(member, self.records, beside)
+        def moments(particle: Particle) -> StudentMoments:
+            scatter = self._scatter(particle, self.records, beside)
             variance = self.noise * scatter.V[:, None] * scatter.covariance.diagonal()
             if beside is None:
-                return inquiry.law(member, self._added(variance, 2))
+                return predictor.moments(particle, self._added(variance, 2))
             mix, offset = np.empty((len(beside), q, q)), np.zeros(beside.shape)
             for at, B, left in conditionals(scatter.covariance, beside):
                 mix[at], offset[at] = np.eye(q) - B, np.nan_to_num(beside[at]) @ B.T
                 variance[at] = scatter.V[at, None] * left.diagonal()
             mix = mix.reshape(-1, q) * (1.0 if self.sums is None else self.sums[1][:, None])
-            found = inquiry.law(member, self._added(variance, 2), mix)
+            found = predictor.moments(particle, self._added(variance, 2), mix)
             return found._replace(location=found.location + self._added(offset, 1))
 
-        return mixed(self.posterior, inquiry.count, self.kind, law)[0]
+        return mixed(self.posterior, predictor.count, self.kind, moments)[0]
 
     @serial_blas()
     def parameters(self) -> Parameters:
         """For any other family."""
         likelihood, k, n = self.posterior.space.likelihood, len(self.schema.model._fed), self.records.size
         assert likelihood is not None
-        inquiry = self._inquiry(self._rows, covariance_mixes(k))
-        mixture, members = mixed(self.posterior, inquiry.count, self.kind, inquiry.law)
-        shape, linked = (len(members), n * self._q, k * (k + 1) // 2), [likelihood.linked(m.values()) for m in members]
+        predictor = self._predictor(self._rows, covariance_mixes(k))
+        mixture, particles = mixed(self.posterior, predictor.count, self.kind, predictor.moments)
+        shape, linked = (
+            (len(particles), n * self._q, k * (k + 1) // 2),
+            [likelihood.linked(m.values()) for m in particles],
+        )
         constants = {name: np.tile([own[name] for own in linked], n if self._q > 1 else 1) for name in linked[0]}
         known = {name: values.repeat(self._q) for name, values in self.schema.known(self.records).items()}
         root = covariance_roots(mixture.scale.reshape(shape) ** 2, k)
         return Parameters(mixture.location.reshape(shape)[:, :, :k], root, constants, known, mixture.weights)
 
     @lazy
-    def _draw(self) -> tuple[int, Callable[[Member, int, np.random.Generator], Array]]:
+    def _draw(self) -> tuple[int, Callable[[Particle, int, np.random.Generator], Array]]:
         """How many numbers a draw takes, and the function that makes some."""
         history, records, width = self.posterior.history, self.records, self._q * len(self.schema.model._fed)
         feedback: Any = None
@@ -154,22 +157,22 @@ class Predictive:
         elif not records.answerable.all():
             records = with_ancestors(history, self.schema, records)
             feedback = Feedback(history.design, self.schema, records, history.first)
-        inquiry = (
+        predictor = (
             self._predictors
             if feedback is None
-            else self._inquiry(feedback.rows, np.eye(width // self._q), None, records)
+            else self._predictor(feedback.rows, np.eye(width // self._q), None, records)
         )
         beside = self._beside(records)
 
-        def draw(member: Member, n: int, rng: np.random.Generator) -> Array:
-            (eta, roots), scatter = inquiry.draws(member, n, rng), self._scatter(member, records, beside)
+        def draw(particle: Particle, n: int, rng: np.random.Generator) -> Array:
+            (eta, roots), scatter = predictor.draws(particle, n, rng), self._scatter(particle, records, beside)
             if self.sums is not None:
                 sd = np.sqrt(self._added(self.noise * scatter.V, 2))[:, None] * (
                     1.0 if roots is None else roots[:, 0, 0]
                 )
                 return np.asarray(eta + sd * rng.standard_normal(eta.shape))
             if feedback is not None:
-                system = member.engine(history).system
+                system = particle.engine(history).system
                 eta, y = feedback.run(
                     system, eta.reshape(-1, width, n), lambda at, own: scatter.draw(at, own, roots, rng)
                 )
@@ -178,27 +181,27 @@ class Predictive:
             y = y if self.noise else scatter.centre(slice(None), eta.reshape(records.size, width, n))
             return y[: self.records.size].reshape(-1, n)
 
-        return inquiry.count * self._q, draw
+        return predictor.count * self._q, draw
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
         """Batches (values, some draws) on the data's scale, passed through `finish`. Their order is not random."""
         posterior, history, (size, draw) = self.posterior, self.posterior.history, self._draw
-        members, weights = posterior.standing("smoothed")
+        particles, weights = posterior.subsample("smoothed")
         shares, layout = (
-            np.bincount(systematic(weights, n, rng.random()), minlength=len(members)),
+            np.bincount(systematic(weights, n, rng.random()), minlength=len(particles)),
             history.design.layout,
         )
-        size += history.design.copies(self.schema)[0] * layout.F[0].shape[1] + int(self._rows.t.max(initial=0))
+        size += history.design.n_units(self.schema)[0] * layout.F[0].shape[1] + int(self._rows.t.max(initial=0))
         if layout.dense and self._rows.t.min(initial=history.periods) < history.periods:
-            size += history.table.rows.t.size * self._q
+            size += history.obs.rows.t.size * self._q
         most = max(16, int(BATCH / size))
         batches = [
-            (member, min(most, share - done))
-            for member, share in zip(members, shares, strict=True)
+            (particle, min(most, share - done))
+            for particle, share in zip(particles, shares, strict=True)
             for done in range(0, share, most)
         ]
 
-        def work(task: tuple[tuple[Member, int], np.random.Generator]) -> Any:
+        def work(task: tuple[tuple[Particle, int], np.random.Generator]) -> Any:
             return finish(draw(*task[0], task[1]))
 
         with serial_blas():

@@ -1,4 +1,4 @@
-"""From predictors to values: the noise of one member, for some rows."""
+"""From predictors to values: the noise of one particle, for some rows."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +9,7 @@ from dhm.data.lags import find
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.runtime.jit import Array, Index
 
 
@@ -51,7 +51,7 @@ class Scatter:
     """Predictors are (rows, responses x parameters fed, draws), and values (rows, responses, draws)."""
 
     def __init__(
-        self, space: Space, values: dict[str, Any], schema: Schema, records: Records, beside: Array | None
+        self, space: ParameterSpace, values: dict[str, Any], schema: Schema, records: Records, beside: Array | None
     ) -> None:
         self.space, self.model, self.beside = space, schema.model, beside
         self.q = len(self.model._responses)

@@ -1,4 +1,4 @@
-"""Linear questions about a fit's predictors, put to one member at a time."""
+"""Linear questions about a fit's predictors, put to one particle at a time."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dhm.data.schema import Schema
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
-from dhm.statespace.dense.ahead import Ahead
+from dhm.statespace.dense.ahead import LatticeForecaster
 from dhm.statespace.kalman.noncentered import predictors
-from dhm.statespace.kriging import Outside, Remainder, split
+from dhm.statespace.kriging import KrigingResidual, NewUnits, split
 from dhm.statespace.system.engine import Estimates
-from dhm.statespace.system.equations import Questions, Rows
-from dhm.statespace.system.loglik import Evidence
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.equations import PredictionRows, Rows
+from dhm.statespace.system.loglik import LoglikTerms
+from dhm.statespace.system.observations import ObservationSet
 
 # Questions about new places are answered this many at a time.
 PIECE = 8000
@@ -24,7 +24,7 @@ PIECE = 8000
 LARGE_STATE = 4e6
 
 
-class Law(NamedTuple):
+class StudentMoments(NamedTuple):
     """Normals or, with degrees of freedom, Student-t's."""
 
     location: Array
@@ -32,104 +32,108 @@ class Law(NamedTuple):
     df: Any = None
 
 
-def scaled(posterior: Posterior, member: Member, found: Estimates, kind: str, t: Index, j: int = 0) -> Law:
+def scaled(
+    posterior: Posterior, particle: Particle, found: Estimates, kind: str, t: Index, j: int = 0
+) -> StudentMoments:
     """The law of response j's quantities in periods t, with any common scale integrated out."""
     mean, variance, prior = found.mean.ravel(), found.variance.ravel(), posterior.scale
     if prior is None:
-        return Law(mean, variance)
+        return StudentMoments(mean, variance)
     if kind == "smoothed" or found.sums is None:
-        n, _, squares = member.evidence(posterior.history) if posterior.history.periods else Evidence()
+        n, _, squares = particle.loglik_terms(posterior.history) if posterior.history.periods else LoglikTerms()
         squares = np.atleast_2d(squares)[j, j] if n else 0.0
     else:
         n, _, squares = np.vstack([np.zeros(3), np.cumsum(found.sums, axis=0)])[t + (kind == "filtered")].T
     before = np.atleast_2d(prior.squares)
     df = prior.df + n - len(before) + 1
-    return Law(mean, variance * (before[j, j] + squares) / df, df)
+    return StudentMoments(mean, variance * (before[j, j] + squares) / df, df)
 
 
 class _Part:
-    """Some of the targets, all about one column of the data, and the table that asks for them."""
+    """Some of the targets, all about one column of the data, and the observations that ask for them."""
 
-    def __init__(self, inquiry: "Inquiry", rows: Index, column: int | None) -> None:
-        self.inquiry, self.rows, self.column, self.history = inquiry, rows, column, inquiry.posterior.history
-        self.targets, target = inquiry.target[rows], np.arange(rows.size)
-        if inquiry.count < inquiry.target.size:
+    def __init__(self, predictor: "SignalPredictor", rows: Index, column: int | None) -> None:
+        self.predictor, self.rows, self.column, self.history = predictor, rows, column, predictor.posterior.history
+        self.targets, target = predictor.target[rows], np.arange(rows.size)
+        if predictor.count < predictor.target.size:
             self.targets, target = np.unique(self.targets, return_inverse=True)
-        self.asked = Questions(inquiry.rows.take(rows), target.astype(np.int32), self.targets.size)
+        self.asked = PredictionRows(predictor.rows.take(rows), target.astype(np.int32), self.targets.size)
         self.t = np.zeros(self.targets.size, int)
         self.t[target] = self.asked.rows.t
-        self.outside: list[Outside] = []
-        self.copies, self.copy = self.history.design.copies(inquiry.schema), self.asked.rows.copy
-        if inquiry.drawn or (
-            any(d.kernel for d in inquiry.posterior.space.dynamics) and not self.history.design.layout.sparse
+        self.new_units: list[NewUnits] = []
+        self.n_units, self.unit = self.history.design.n_units(predictor.schema), self.asked.rows.unit
+        if predictor.drawn or (
+            any(d.kernel for d in predictor.posterior.space.dynamics) and not self.history.design.layout.sparse
         ):
-            self.copies = self.history.copies
-            places = inquiry.posterior.space.located(inquiry.schema)
-            self.copy, self.outside = split(self.asked, self.copies, places, inquiry.afresh[rows])
+            self.n_units = self.history.n_units
+            places = predictor.posterior.space.located(predictor.schema)
+            self.unit, self.new_units = split(self.asked, self.n_units, places, predictor.afresh[rows])
 
-    def _inside(self, asked: Questions) -> Questions:
-        x, channels = asked.rows.x.copy() if self.outside else asked.rows.x, self.history.design.layout.channels
-        for outside in self.outside:
-            x[outside.rows, channels[outside.block] : channels[outside.block + 1]] = 0.0
-        return asked._replace(rows=asked.rows._replace(x=x, copy=self.copy))
+    def _inside(self, asked: PredictionRows) -> PredictionRows:
+        x, channels = asked.rows.x.copy() if self.new_units else asked.rows.x, self.history.design.layout.channels
+        for new_units in self.new_units:
+            x[new_units.rows, channels[new_units.block] : channels[new_units.block + 1]] = 0.0
+        return asked._replace(rows=asked.rows._replace(x=x, unit=self.unit))
 
     @lazy
-    def table(self) -> Table:
+    def obs(self) -> ObservationSet:
         """Rows that are all in the future need only the last state. Others need the history."""
         history, asked = self.history, self._inside(self.asked)
         end = int(self.t.max(initial=history.periods - 1)) + 1
         if self.t.min(initial=history.periods) >= history.periods:
             blank = asked.rows.take(slice(0))
-            return Table(
-                history.design.layout, blank, self.copies, history.periods, max(end, history.periods + 1), asked
+            return ObservationSet(
+                history.design.layout, blank, self.n_units, history.periods, max(end, history.periods + 1), asked
             )
-        table = (history.table if self.inquiry.kind == "smoothed" else history.rows).asking(asked, self.copies, end)
-        return table if self.column is None else table.restated(table.rows.y[:, self.column].copy())
+        obs = (history.obs if self.predictor.kind == "smoothed" else history.rows).asking(asked, self.n_units, end)
+        return obs if self.column is None else obs.restated(obs.rows.y[:, self.column].copy())
 
-    def prepared(self, member: Member, x: Array | None = None) -> tuple[Any, Any, Table, list[Remainder]]:
-        """A member's engine, the state to start from, the table, and what lies outside it."""
-        history, table = self.history, self.table
+    def prepared(
+        self, particle: Particle, x: Array | None = None
+    ) -> tuple[Any, Any, ObservationSet, list[KrigingResidual]]:
+        """A particle's engine, the state to start from, the observations, and what lies outside it."""
+        history, obs = self.history, self.obs
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
-        engine: Any = member.engine(history, history.design.classes(self.inquiry.schema), self.column)
+        engine: Any = particle.engine(history, history.design.classes(self.predictor.schema), self.column)
         if history.design.layout.sparse:
             # The mesh reaches new places by itself, and the state is no more than the rows.
-            values = member.values(history.design.classes(self.inquiry.schema))
-            engine = member.space.engine(values, replace(history, schema=self.inquiry.schema))
-            state = engine.start()._replace(rows=history.table.rows if table.begin and history.periods else None)
-        elif member.paths is not None and history.design.layout.dense and history.table.state_bytes > LARGE_STATE:
-            engine, state = Ahead(engine.system), [states[-1] for states in member.paths]
+            values = particle.values(history.design.classes(self.predictor.schema))
+            engine = particle.space.engine(values, replace(history, schema=self.predictor.schema))
+            state = engine.start()._replace(rows=history.obs.rows if obs.begin and history.periods else None)
+        elif particle.paths is not None and history.design.layout.dense and history.obs.state_bytes > LARGE_STATE:
+            engine, state = LatticeForecaster(engine.system), [states[-1] for states in particle.paths]
         else:
-            state = member.state(history) if table.begin else engine.start()
-        remainders = [Remainder(engine.system, outside, asked) for outside in self.outside]
-        spreads = tuple(filter(None, (remainder.spread() for remainder in remainders)))
-        if spreads or x is not None:
-            table = table.restated(table.rows.y, asked=self._inside(asked)._replace(spreads=spreads))
+            state = particle.state(history) if obs.begin else engine.start()
+        residuals = [KrigingResidual(engine.system, new_units, asked) for new_units in self.new_units]
+        kriged = tuple(filter(None, (residual.loadings() for residual in residuals)))
+        if kriged or x is not None:
+            obs = obs.restated(obs.rows.y, asked=self._inside(asked)._replace(kriged=kriged))
         return (
             engine,
-            state.column(self.column) if table.begin and self.column is not None else state,
-            table,
-            remainders,
+            state.column(self.column) if obs.begin and self.column is not None else state,
+            obs,
+            residuals,
         )
 
-    def read_off(self, member: Member) -> tuple[Array, list[Remainder]]:
-        """The past of a member that has drawn its states."""
-        assert member.paths is not None
-        system, inside = member.engine(self.history).system, self._drawn
-        total = np.bincount(inside.target, predictors(system, member.paths, inside.rows), inside.targets)
-        remainders = [Remainder(system, outside, self.asked) for outside in self.outside]
-        return total + sum(remainder.explained(member.paths[remainder.b]) for remainder in remainders), remainders
+    def read_off(self, particle: Particle) -> tuple[Array, list[KrigingResidual]]:
+        """The past of a particle that has drawn its states."""
+        assert particle.paths is not None
+        system, inside = particle.engine(self.history).system, self._drawn
+        total = np.bincount(inside.target, predictors(system, particle.paths, inside.rows), inside.targets)
+        residuals = [KrigingResidual(system, new_units, self.asked) for new_units in self.new_units]
+        return total + sum(residual.explained(particle.paths[residual.b]) for residual in residuals), residuals
 
     @lazy
-    def _drawn(self) -> Questions:
+    def _drawn(self) -> PredictionRows:
         return self._inside(self.asked)
 
     @property
     def past(self) -> bool:
-        """Whether it is read off a member's own paths."""
-        return self.inquiry.drawn and bool(self.t.max(initial=0) < self.history.periods)
+        """Whether it is read off a particle's own paths."""
+        return self.predictor.drawn and bool(self.t.max(initial=0) < self.history.periods)
 
 
-class Inquiry:
+class SignalPredictor:
     """Weighted sums of predictors. Those with one `target` are added, and must share a period and a response.
 
     `mix` weights the predictors of the rows `at`: each response's, parameter by parameter. Where `afresh` holds, noise
@@ -175,65 +179,66 @@ class Inquiry:
 
     @lazy
     def _pieces(self) -> list[_Part]:
-        pieces, copies = np.zeros(self.target.size, int), self.posterior.history.copies
+        pieces, n_units = np.zeros(self.target.size, int), self.posterior.history.n_units
         places = [b for b, own in enumerate(self.posterior.space.located(self.schema)) if own is not None]
         if places and self.count == self.target.size and not self._design.layout.sparse:
-            order = np.argsort(self.rows.copy[:, places[0]], kind="stable")
-            pieces[order] = np.cumsum(self.rows.copy[order, places[0]] >= copies[places[0]]) // PIECE
+            order = np.argsort(self.rows.unit[:, places[0]], kind="stable")
+            pieces[order] = np.cumsum(self.rows.unit[order, places[0]] >= n_units[places[0]]) // PIECE
         return self._parts(pieces)
 
-    def law(self, member: Member, noise: Any = 0.0, mix: Array | None = None) -> Law:
-        """Each target's, with this much variance added. A member may bring its own `mix`."""
+    def moments(self, particle: Particle, noise: Any = 0.0, mix: Array | None = None) -> StudentMoments:
+        """Each target's, with this much variance added. A particle may bring its own `mix`."""
         (location, variance, df), x = np.zeros((3, self.count)), None if mix is None else self._loadings(mix)
         for part in self._pieces:
             if part.past:
-                mean, remainders = part.read_off(member)
+                mean, residuals = part.read_off(particle)
                 found = Estimates(mean, np.zeros(mean.size))
             else:
-                engine, state, table, remainders = part.prepared(member, x)
-                found = engine.answer(state, table, self.kind)
-            more = sum(remainder.variance() for remainder in remainders) + (
+                engine, state, obs, residuals = part.prepared(particle, x)
+                found = engine.signal_moments(state, obs, self.kind)
+            more = sum(residual.variance() for residual in residuals) + (
                 noise[part.targets] if np.ndim(noise) else noise
             )
             own = scaled(
                 self.posterior,
-                member,
+                particle,
                 found._replace(variance=found.variance + more),
                 self.kind,
                 part.t,
                 part.column or 0,
             )
             location[part.targets], variance[part.targets], df[part.targets] = own.location, own.variance, own.df
-        return Law(location, variance, None if self.posterior.scale is None else df)
+        return StudentMoments(location, variance, None if self.posterior.scale is None else df)
 
     @lazy
     def _joint(self) -> tuple[_Part, list[_Part]]:
         whole = _Part(self, np.arange(self.target.size), 0 if self._separate else None)
         return whole, self._parts(np.zeros(self.target.size, int)) if self.drawn else [whole]
 
-    def draws(self, member: Member, n: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
+    def draws(self, particle: Particle, n: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
         """(targets, n) joint draws; and a root (n, q, q) of the common scale behind each, if it is integrated out."""
         posterior, (whole, parts) = self.posterior, self._joint
-        scale = member.evidence(posterior.history).revise(posterior.scale) if posterior.scale else None
+        scale = particle.loglik_terms(posterior.history).revise(posterior.scale) if posterior.scale else None
         roots = None if scale is None else scale.roots(rng, n)
         count = n * (1 if roots is None else roots.shape[1])
-        remainders: list[Remainder] = []
+        residuals: list[KrigingResidual] = []
         columns = np.zeros((self.count, 1 + count))
         for part in parts:
             if part.past:
-                columns[part.targets, 0], remainders = part.read_off(member)
+                columns[part.targets, 0], residuals = part.read_off(particle)
             else:
-                engine, state, table, remainders = part.prepared(member)
-                columns[part.targets] = engine.draw(state, table, count, rng)
+                engine, state, obs, residuals = part.prepared(particle)
+                columns[part.targets] = engine.draw(state, obs, count, rng)
         if len(parts) > 1:
-            remainders = [
-                Remainder(member.engine(posterior.history).system, each, whole.asked) for each in whole.outside
+            residuals = [
+                KrigingResidual(particle.engine(posterior.history).system, each, whole.asked)
+                for each in whole.new_units
             ]
         mean, departures = columns[:, :1], columns[:, 1:]
-        for remainder in remainders:
-            departures[whole.targets] += remainder.draw(count, rng)
+        for residual in residuals:
+            departures[whole.targets] += residual.draw(count, rng)
         if roots is not None and self._separate:
-            mean, column = self.law(member).location[:, None], np.zeros(self.count, int)
+            mean, column = self.moments(particle).location[:, None], np.zeros(self.count, int)
             column[self.target] = self.column
             departures = np.einsum("tnj,ntj->tn", departures.reshape(self.count, n, -1), roots[:, column])
         elif roots is not None:

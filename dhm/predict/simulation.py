@@ -10,13 +10,13 @@ import pandas as pd
 from dhm.data.frames import require_frame
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
 from dhm.predict.cascade import Cascade
 from dhm.predict.feedback import Feedback
 from dhm.predict.scatter import Scatter
 from dhm.runtime.jit import Array
-from dhm.statespace.kalman.noncentered import Innovations, predictors
+from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.system.equations import Rows, System
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
             )
     schema, records = Schema.of(model, require_frame(rows, "rows"), response=False)
     history, rng = History.of(schema, records), np.random.default_rng(seed)
-    space = Space.of(history)
+    space = ParameterSpace.of(history)
     values, prior = space.draw(rng), space.integrated
     roots = None if prior is None else prior.roots(rng, 1)
     system, records = space.system(values), history.records
@@ -50,13 +50,13 @@ def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
 
 def _predictors(system: System, history: History, rows: Rows, root: Array | None, rng: np.random.Generator) -> Array:
     """(rows, predictors). `root` is that of a common scale which is not among the system's own variances."""
-    innovations, design = Innovations(system, history.copies, history.periods), history.design
+    innovations, design = NonCenteredStates(system, history.n_units, history.periods), history.design
     normals = [innovations.normals(rng) for _ in range(system.responses)]
     found = []
     for j, weights in enumerate(np.ones((1, 1)) if root is None else root):
         own = system if system.responses == 1 else system.combined(np.eye(system.responses)[j])
         mixed = [np.tensordot(weights, each, 1) for each in zip(*normals, strict=True)]
-        paths = Innovations(own, history.copies, history.periods).states(mixed)
+        paths = NonCenteredStates(own, history.n_units, history.periods).states(mixed)
         for chosen in np.eye(design.width * len(design.fed)):
             found.append(predictors(own, paths, rows._replace(x=rows.x * chosen[design.predictors])))
     return np.column_stack(found)

@@ -17,7 +17,7 @@ from dhm.errors import ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import systematic
 from dhm.predict.marginals.mixture import Mixture
-from dhm.predict.signals import Inquiry
+from dhm.predict.signals import SignalPredictor
 from dhm.predict.states import mixed
 from dhm.reports.summary import COLUMNS
 from dhm.runtime.jit import Array, Index
@@ -46,12 +46,12 @@ def channels_of(history: History, terms: list[int]) -> Index:
     return own
 
 
-def inquiry(posterior: Posterior, schema: Schema, rows: Rows, fed: str) -> Inquiry:
+def predictor(posterior: Posterior, schema: Schema, rows: Rows, fed: str) -> SignalPredictor:
     """About one of the family's parameters, for each response of each row."""
     model, n = schema.model, rows.t.size
     q, chosen = len(model._responses), np.array([name == fed for name in model._fed], float)
     mix = np.tile(np.kron(np.eye(q), chosen), (n, 1))
-    return Inquiry(posterior, schema, rows, np.arange(n).repeat(q), mix, np.arange(n * q), "smoothed")
+    return SignalPredictor(posterior, schema, rows, np.arange(n).repeat(q), mix, np.arange(n * q), "smoothed")
 
 
 def fed_by(model: Any, terms: list[int]) -> str:
@@ -80,8 +80,8 @@ def effect(posterior: Posterior, terms: list[int], frame: pd.DataFrame) -> Mixtu
         raise ModelError("A term on a lag cannot be mapped apart from the rest. Leave it out, or give no term.")
     if records.period.max() > posterior.history.last + 1 and any(schema.model.terms[i]._releases for i in terms):
         raise ModelError("Beyond the next period, a term that releases depends on values not yet seen. Map the whole.")
-    asked = inquiry(posterior, schema, rows._replace(x=x), fed_by(schema.model, terms))
-    return mixed(posterior, asked.count, "smoothed", asked.law)[0]
+    asked = predictor(posterior, schema, rows._replace(x=x), fed_by(schema.model, terms))
+    return mixed(posterior, asked.count, "smoothed", asked.moments)[0]
 
 
 def cycle_terms(model: Any, name: str) -> tuple[list[int], Fourier]:
@@ -111,15 +111,15 @@ def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.Da
             if pair & set(names := history.design.channels[c]):
                 x[:, c] = np.prod([features[name] for name in names], axis=0)
     thrice = rows.take(np.tile(np.arange(records.size), 3))._replace(x=np.vstack(loadings))
-    asked = inquiry(posterior, schema, thrice, fed_by(schema.model, terms))
+    asked = predictor(posterior, schema, thrice, fed_by(schema.model, terms))
     require_memory(30.0 * CYCLE_DRAWS * asked.count, f"A cycle at {records.size:,} places", "Use fewer.")
-    law = mixed(posterior, asked.count, "smoothed", asked.law)[0]
-    (a, b, _), (sa, sb, both) = (np.split(each, 3, axis=1) for each in (law.location, law.scale))
+    moments = mixed(posterior, asked.count, "smoothed", asked.moments)[0]
+    (a, b, _), (sa, sb, both) = (np.split(each, 3, axis=1) for each in (moments.location, moments.scale))
     rho = np.clip((both**2 - sa**2 - sb**2) / np.maximum(2 * sa * sb, 1e-300), -1, 1)
-    rng, at = np.random.default_rng(0), systematic(law.weights, CYCLE_DRAWS // 2).repeat(2)
+    rng, at = np.random.default_rng(0), systematic(moments.weights, CYCLE_DRAWS // 2).repeat(2)
     # The same draws serve every place, so that their error does not speckle the map.
     z = rng.standard_normal((2, CYCLE_DRAWS // 2, 1))
-    z *= 1.0 if law.df is None else np.sqrt(law.df[0] / rng.chisquare(law.df[0], z.shape[1:]))
+    z *= 1.0 if moments.df is None else np.sqrt(moments.df[0] / rng.chisquare(moments.df[0], z.shape[1:]))
     u, v = np.stack([z, -z], axis=2).reshape(2, CYCLE_DRAWS, 1)
     return a[at] + sa[at] * u + 1j * (b[at] + sb[at] * (rho[at] * u + np.sqrt(1 - rho[at] ** 2) * v))
 

@@ -13,18 +13,18 @@ from dhm.predict.marginals.distributions import Transformed, scores
 from dhm.predict.marginals.mixture import Mixture
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
-from dhm.statespace.kalman.noncentered import Innovations, predictors
+from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.select import solver_for
 from dhm.statespace.system.equations import System
-from dhm.statespace.system.observations import Table, sort_by
+from dhm.statespace.system.observations import ObservationSet, sort_by
 
 # Series are solved for together, up to about this many numbers.
 AT_ONCE = 1e7
 
 
-def _mean_paths(system: System, table: Table) -> list[Any]:
+def _mean_paths(system: System, obs: ObservationSet) -> list[Any]:
     plain = system._replace(blocks=tuple(block._replace(between=None) for block in system.blocks))
-    innovations = Innovations(plain, table.copies, table.end)
+    innovations = NonCenteredStates(plain, obs.n_units, obs.end)
     return innovations.states([np.zeros(shape) for shape in innovations.shapes])
 
 
@@ -38,7 +38,7 @@ def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame
             "Otherwise fit without some series, and score `predict` at their rows."
         )
     tails(interval)
-    seen, table, keys = history.seen, history.rows, history.schema.keys(history.seen)
+    seen, obs, keys = history.seen, history.rows, history.schema.keys(history.seen)
     order = sort_by(seen.groups[:, 0])
     groups = np.split(order, np.flatnonzero(np.diff(seen.groups[order, 0])) + 1)
     if series is not None:
@@ -51,10 +51,10 @@ def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame
             raise DataError(f"series is {series!r}. Give labels that have values, such as {next(iter(labels))!r}.")
         groups = [labels[label] for label in dict.fromkeys(wanted)]
     system = posterior.modal.engine(history).system
-    solver, y = solver_for(system, table), table.rows.y
-    mean = predictors(system, _mean_paths(system, table), table.rows)
+    solver, y = solver_for(system, obs), obs.rows.y
+    mean = predictors(system, _mean_paths(system, obs), obs.rows)
     score, (location, variance, df) = solver.solve(y - mean), np.zeros((3, y.size))
-    scale, width = solver.evidence.revise(posterior.scale), max(1, int(AT_ONCE / y.size / max(map(len, groups))))
+    scale, width = solver.loglik_terms.revise(posterior.scale), max(1, int(AT_ONCE / y.size / max(map(len, groups))))
     with Progress("Leaving out each series", len(groups), posterior.settings.progress) as progress:
         for some in (groups[start : start + width] for start in range(0, len(groups), width)):
             rows, end = np.concatenate(some), 0

@@ -21,7 +21,7 @@ from dhm.space.mesh.region import Region
 
 
 def structures(model: Any) -> list[Any]:
-    """Those whose copies have coordinates."""
+    """Those whose units have coordinates."""
     return [term.by for term in model._terms if isinstance(term.by, Structure) and term.by.numeric]
 
 
@@ -81,7 +81,7 @@ def _raster(history: History, size: Any) -> pd.DataFrame:
     for by in spatial:
         if isinstance(by, SPDE) and set(by.coords) == set(names):
             # The mesh is fine only over the hull, and the user's own may have coasts and holes.
-            hull = Region.of(points(history.schema.copies_of(by), by.sphere))
+            hull = Region.of(points(history.schema.units_of(by), by.sphere))
             at = points({name: rows[name] for name in by.coords}, by.sphere)
             meshed = True if by.mesh is None else by.mesh._locator.find(at)[0] >= 0
             rows = rows[(hull.distance(at) < 1e-9 * hull.radius) & meshed]

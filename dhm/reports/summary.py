@@ -20,7 +20,7 @@ from dhm.priors import Normal, Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
 from dhm.sampling.convergence import effective_size, of_chains, of_weighted
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 
@@ -58,10 +58,10 @@ def prior_draws(posterior: Posterior, count: int = 2000) -> pd.DataFrame:
 
 def _scale_laws(posterior: Posterior) -> list[Any]:
     """The common scale's posterior at each point."""
-    sampled = map(Evidence.of, posterior.outcome.sample.evidence)
+    sampled = map(LoglikTerms.of, posterior.outcome.sample.loglik_terms)
     return [
         e.revise(posterior.scale)
-        for e in (sampled if posterior.sampled else [posterior.modal.evidence(posterior.history)])
+        for e in (sampled if posterior.sampled else [posterior.modal.loglik_terms(posterior.history)])
     ]
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from dhm.results.forecast import Forecast
 
 
-class Surface(NamedTuple):
+class MapData(NamedTuple):
     """Some quantities at each of some places. The title and the units may name the {response}."""
 
     history: History
@@ -44,7 +44,7 @@ class Surface(NamedTuple):
         return beside(self.keys.assign(**places), self.values)
 
 
-def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.9) -> Surface:
+def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.9) -> MapData:
     """See `Forecast.map`."""
     history, model, periods = forecast._predictive.posterior.history, forecast._model, forecast._periods
     if not len(forecast):
@@ -60,7 +60,7 @@ def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.
     first = next(iter(model.family.links))
     centre = "expected" if model._gaussian or first == "mean" else f"{first} of"
     title = "{response}" if forecast._predictive.noise else centre + " {response}"
-    return Surface(history, keys, places, values, title, "{response}", period)
+    return MapData(history, keys, places, values, title, "{response}", period)
 
 
 def of_fit(
@@ -74,7 +74,7 @@ def of_fit(
     return_period: Any,
     rate: Any,
     interval: float,
-) -> Surface:
+) -> MapData:
     """See `Fit.map`."""
     history, model = fit._history, fit.model
     tails(interval)
@@ -114,27 +114,27 @@ def of_fit(
     return _coefficients(fit, term, i, part, interval) if cellwise else _states(fit, i, time, coords, interval)
 
 
-def _levels(forecast: Forecast, coords: Any, return_period: float, rate: Any, interval: float) -> Surface:
+def _levels(forecast: Forecast, coords: Any, return_period: float, rate: Any, interval: float) -> MapData:
     history, table = forecast._predictive.posterior.history, return_levels(forecast, return_period, rate, interval)
     values = {name: table[name].to_numpy() for name in table.columns[-6:]}
     places = located(history, forecast._keys, coords, forecast._frame)
     title, period = f"{return_period:g}-period return level of {{response}}", int(forecast._periods[0])
-    return Surface(history, forecast._keys, places, values, title, "{response}", period, interval=interval)
+    return MapData(history, forecast._keys, places, values, title, "{response}", period, interval=interval)
 
 
 def _at_rows(
     fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, values: dict[str, Array], title: str, unit: str
-) -> Surface:
+) -> MapData:
     history, model = fit._history, fit.model
     period = period_of(history, Field(rows, model.time).values.iloc[0], 0)
     used = {*effects.columns_of(model, terms), *(model.series or ()), *model._coordinates[:2]}
     rows = each_response(rows, model._responses)
     names = [model.time, *(name for name in model._keys if name in used), *["response"] * (len(model._responses) > 1)]
     keys = pd.DataFrame({name: Field(rows, name).values.array for name in names if has_column(rows, name)})
-    return Surface(history, keys, located(history, keys, coords, rows), values, title, unit, period)
+    return MapData(history, keys, located(history, keys, coords, rows), values, title, unit, period)
 
 
-def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: float) -> Surface:
+def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: float) -> MapData:
     model = fit.model
     values, fed = describe(effects.effect(fit._posterior, terms, rows), interval), effects.fed_by(model, terms)
     title = " + ".join(model.terms[i].label for i in terms)
@@ -149,7 +149,7 @@ def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: 
 
 def _cycle(
     fit: Fit, terms: list[int], wave: Any, name: str, part: str, rows: pd.DataFrame, coords: Any, interval: float
-) -> Surface:
+) -> MapData:
     model, calendar, cycle = fit.model, fit._history.schema.calendar, None
     draws, fed = effects.harmonic(fit._posterior, terms, wave, rows), effects.fed_by(model, terms)
     start = calendar.axis(np.arange(13))
@@ -173,14 +173,14 @@ def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
     return table.drop(columns=COLUMNS), {name: table[name].to_numpy() for name in COLUMNS}
 
 
-def _coefficients(fit: Fit, name: str, i: int, part: str, interval: float) -> Surface:
+def _coefficients(fit: Fit, name: str, i: int, part: str, interval: float) -> MapData:
     model, (keys, values) = fit.model, _split(fit.states(name, interval=interval))
     fed = model._feeds(model.terms[i])[0]
     unit = "coefficient" if part == "own" else f"{unit_of(model, model._responses[0], fed)} per period"
-    return Surface(fit._history, keys, model.terms[i].by.cells(), values, name, unit, None)
+    return MapData(fit._history, keys, model.terms[i].by.cells(), values, name, unit, None)
 
 
-def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> Surface:
+def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> MapData:
     history, model, term = fit._history, fit.model, fit.model.terms[i]
     period, name = period_of(history, time, history.last), history.schema.calendar.name
     if not history.first <= period <= history.last:
@@ -199,4 +199,4 @@ def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> Surfac
         for name, part in parts.items()
     }
     places, when = located(history, keys, coords), None if history.design.still[i] else period
-    return Surface(history, keys, places, values, term.label, unit, when, "diverging")
+    return MapData(history, keys, places, values, term.label, unit, when, "diverging")

@@ -136,11 +136,11 @@ class Fit(Maps, Overview):
         found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
         responses = pd.Index(self.model._responses)
         names = pd.Index([part.name for part in history.design.components[i]])
-        copies = history.copies[history.design.places[i].block]
-        t, copy, j, part = np.indices((history.periods, copies, len(responses), len(names))).reshape(4, -1)
+        n_units = history.n_units[history.design.places[i].block]
+        t, unit, j, part = np.indices((history.periods, n_units, len(responses), len(names))).reshape(4, -1)
         keys = {self.model.time: schema.calendar.times(history.first + np.arange(history.periods)).take(t)}
         if (grouping := self.model._grouping_of(by)) is not None:
-            labels = schema.group_labels(grouping, copy)
+            labels = schema.group_labels(grouping, unit)
             keys |= {name: labels[name] for name in self.model.terms[i].groups}
         keys |= {"response": responses.take(j)} if len(responses) > 1 else {}
         return beside(pd.DataFrame(keys), {"component": names.take(part)} | found)
@@ -340,7 +340,7 @@ class Fit(Maps, Overview):
     @lazy
     @serial_blas()
     def _loglik(self) -> float:
-        return self._posterior.modal.evidence(self._history).loglik(self._posterior.scale)
+        return self._posterior.modal.loglik_terms(self._history).loglik(self._posterior.scale)
 
     @lazy
     @serial_blas()

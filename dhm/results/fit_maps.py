@@ -9,7 +9,7 @@ import pandas as pd
 
 from dhm.design.history import History
 from dhm.reports.places import raster_rows
-from dhm.reports.surfaces import Surface, of_fit
+from dhm.reports.surfaces import MapData, of_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,6 +94,6 @@ class Maps:
         """
         return raster_rows(self._history, time, size, covariates)
 
-    def _surface(self, method: str, *arguments: Any) -> Surface:
+    def _surface(self, method: str, *arguments: Any) -> MapData:
         self._history.require_whole(method)
         return of_fit(cast("Fit", self), *arguments)

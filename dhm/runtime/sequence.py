@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 Entry = TypeVar("Entry")
 
 
-class Log(Generic[Entry]):
+class Journal(Generic[Entry]):
     """An immutable linked list, read oldest first."""
 
     __slots__ = ("_last",)
@@ -16,9 +16,9 @@ class Log(Generic[Entry]):
         for entry in entries:
             self._last = (entry, self._last)
 
-    def then(self, entry: Entry) -> "Log[Entry]":
+    def then(self, entry: Entry) -> "Journal[Entry]":
         """This history with one more entry."""
-        longer: Log[Entry] = Log()
+        longer: Journal[Entry] = Journal()
         longer._last = (entry, self._last)
         return longer
 
@@ -31,4 +31,4 @@ class Log(Generic[Entry]):
 
     def __reduce__(self) -> tuple[type, tuple[list[Entry]]]:
         # Flat, since copying link by link would exhaust the stack on a long history.
-        return Log, (list(self),)
+        return Journal, (list(self),)

@@ -180,9 +180,9 @@ class Grid(Structure):
         DataFrame
             A row for every period and cell: the period's start under `time`, the cell's centre, and `value`.
         """
-        from dhm.data.events import Tally
+        from dhm.data.events import EventBins
 
-        return Tally(self, events, time, freq, start, end, outside).maxima(value, fill)
+        return EventBins(self, events, time, freq, start, end, outside).maxima(value, fill)
 
     def counts(
         self,
@@ -196,9 +196,9 @@ class Grid(Structure):
         outside: str = "error",
     ) -> pd.DataFrame:
         """The number of events of each cell in each period, in the column `name`. See `maxima` for the rest."""
-        from dhm.data.events import Tally
+        from dhm.data.events import EventBins
 
-        return Tally(self, events, time, freq, start, end, outside).counts(name)
+        return EventBins(self, events, time, freq, start, end, outside).counts(name)
 
     def __repr__(self) -> str:
         return f"Grid({self.x!r}, {self.y!r}, step={self.step!r}, bounds={list(self.bounds)!r})"

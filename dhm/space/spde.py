@@ -16,7 +16,7 @@ from dhm.space.coordinates import Continuous, points, range_parameter
 from dhm.space.mesh.checks import read_pairs
 from dhm.space.mesh.locator import side_lengths
 from dhm.space.mesh.resolution import default_mesh
-from dhm.space.mesh.solver import Solver
+from dhm.space.mesh.solver import MeshSolver
 from dhm.space.mesh.triangulation import Mesh
 
 
@@ -99,8 +99,8 @@ class MeshKernel(Kernel):
         self.clearance = _clearance(self.mesh, stations)
 
     @lazy
-    def _solver(self) -> Solver:
-        return Solver(self.mesh)
+    def _solver(self) -> MeshSolver:
+        return MeshSolver(self.mesh)
 
     @lazy
     def dissection(self) -> Any:

@@ -1,6 +1,6 @@
-"""Questions about copies that a system does not have: new places, and new groups beside them.
+"""Questions about units that a system does not have: new places, and new groups beside them.
 
-A field at a new place is a weighted sum of the known copies, plus a remainder that is independent of all the data and
+A field at a new place is a weighted sum of the known units, plus a remainder that is independent of all the data and
 follows the block's own dynamics. The engines answer the first part. A new exchangeable group is all remainder.
 """
 
@@ -12,45 +12,47 @@ from scipy import sparse
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
-from dhm.statespace.system.equations import Block, Questions, Spread, System, unseen
+from dhm.statespace.system.equations import Block, KrigingLoadings, PredictionRows, System, unseen
 from dhm.statespace.system.path import Root
 
 # Covariances between new places are formed this many places at a time.
 PLACES_AT_ONCE = 1500
 
 
-class Outside(NamedTuple):
-    """The rows that ask about new copies of one block."""
+class NewUnits(NamedTuple):
+    """The rows that ask about new units of one block."""
 
     block: int
     rows: Index
-    copy: Index  # for each of those rows, counting only the new copies asked about
-    places: Any  # of those copies, if the block has a structure
-    afresh: bool = False  # they are a new draw of the block, of which the known copies say nothing
+    unit: Index  # for each of those rows, counting only the new units asked about
+    places: Any  # of those units, if the block has a structure
+    afresh: bool = False  # they are a new draw of the block, of which the known units say nothing
 
 
-def split(asked: Questions, copies: tuple[int, ...], places: list[Any], afresh: Index) -> tuple[Index, list[Outside]]:
-    """The rows' copies with the new ones replaced by the first, and the rows that had those.
+def split(
+    asked: PredictionRows, n_units: tuple[int, ...], places: list[Any], afresh: Index
+) -> tuple[Index, list[NewUnits]]:
+    """The rows' units with the new ones replaced by the first, and the rows that had those.
 
     The rows where `afresh` holds ask about a new draw of the last block.
     """
-    copy, found = asked.rows.copy.copy(), []
-    for b, count in enumerate(copies):
-        for again in (True, False) if b == len(copies) - 1 else (False,):
-            if (rows := np.flatnonzero(afresh if again else copy[:, b] >= count)).size:
-                new, own = np.unique(copy[rows, b], return_inverse=True)
-                found.append(Outside(b, rows, own, None if places[b] is None else places[b][new], again))
-                copy[rows, b] = 0
-    return copy, found
+    unit, found = asked.rows.unit.copy(), []
+    for b, count in enumerate(n_units):
+        for again in (True, False) if b == len(n_units) - 1 else (False,):
+            if (rows := np.flatnonzero(afresh if again else unit[:, b] >= count)).size:
+                new, own = np.unique(unit[rows, b], return_inverse=True)
+                found.append(NewUnits(b, rows, own, None if places[b] is None else places[b][new], again))
+                unit[rows, b] = 0
+    return unit, found
 
 
-class Remainder:
-    """One block's part of some targets, at new copies."""
+class KrigingResidual:
+    """One block's part of some targets, at new units."""
 
-    def __init__(self, system: System, outside: Outside, asked: Questions) -> None:
-        layout, (b, rows, self.copy, self.places, self.afresh) = system.layout, outside
+    def __init__(self, system: System, new_units: NewUnits, asked: PredictionRows) -> None:
+        layout, (b, rows, self.unit, self.places, self.afresh) = system.layout, new_units
         self.block: Block = system.blocks[b]
-        self.b, self.count, self.targets = b, int(self.copy.max()) + 1, asked.targets
+        self.b, self.count, self.targets = b, int(self.unit.max()) + 1, asked.targets
         self.t, self.target = asked.rows.t[rows], asked.target[rows]
         self.x = asked.rows.x[rows, layout.channels[b] : layout.channels[b + 1]]
         self.z = self.x @ layout.F[b]
@@ -60,20 +62,20 @@ class Remainder:
         assert self.block.between is not None
         return np.zeros((self.count, 0)) if self.afresh else self.block.between.loadings(self.places)
 
-    def spread(self) -> Spread | None:
-        """The part that the known copies explain."""
+    def loadings(self) -> KrigingLoadings | None:
+        """The part that the known units explain."""
         if self.block.between is None or self.afresh:
             return None
-        x = [sparse.csr_array((column, (self.target, self.copy)), (self.targets, self.count)) for column in self.x.T]
-        return Spread(self.b, x, self.block.between.weights(self._known))
+        x = [sparse.csr_array((column, (self.target, self.unit)), (self.targets, self.count)) for column in self.x.T]
+        return KrigingLoadings(self.b, x, self.block.between.weights(self._known))
 
     def explained(self, states: Array) -> Array:
-        """The same part, given the known copies' paths."""
+        """The same part, given the known units' paths."""
         if self.block.between is None:
             return np.zeros(self.targets)
         periods, at = np.unique(np.minimum(self.t + 1, len(states) - 1), return_inverse=True)
         field = self.block.between.weights(self._known) @ states[periods]
-        return np.bincount(self.target, (field[at, self.copy] * self.z).sum(axis=1), self.targets)
+        return np.bincount(self.target, (field[at, self.unit] * self.z).sum(axis=1), self.targets)
 
     def _left(self, a: Index, b: Index) -> Array:
         between = self.block.between
@@ -82,7 +84,7 @@ class Remainder:
         return np.asarray(whole - self._known[a] @ self._known[b].T)
 
     def _marginal(self, t: Index) -> Array:
-        """The covariance of one copy in each of these periods."""
+        """The covariance of one unit in each of these periods."""
         periods, at = np.unique(t, return_inverse=True)
         block, found = self.block, []
         for step in np.diff(periods, prepend=-1):
@@ -92,19 +94,19 @@ class Remainder:
 
     def variance(self) -> Array:
         """Each target's."""
-        pairs, first, at = np.unique(self.target.astype(np.int64) * self.count + self.copy, True, True)
-        z, (target, copy) = np.zeros((pairs.size, self.z.shape[1])), np.divmod(pairs, self.count)
+        pairs, first, at = np.unique(self.target.astype(np.int64) * self.count + self.unit, True, True)
+        z, (target, unit) = np.zeros((pairs.size, self.z.shape[1])), np.divmod(pairs, self.count)
         np.add.at(z, at, self.z)
         zC, between = (z[:, None] @ self._marginal(self.t[first]))[:, 0], self.block.between
         if between is None:
             return np.bincount(target, (zC * z).sum(axis=1), self.targets)
         left = between.kernel.variance(between.values, self.places) - (self._known**2).sum(axis=1)
-        total = np.bincount(target, (zC * z).sum(axis=1) * np.maximum(left, 0.0)[copy], self.targets)
+        total = np.bincount(target, (zC * z).sum(axis=1) * np.maximum(left, 0.0)[unit], self.targets)
         sums = np.flatnonzero(np.bincount(target) > 1)
         if sums.size:
             # Each state of each sum is a weighting of the places, so one pass over their covariance serves all.
             own, p = np.isin(target, sums), z.shape[1]
-            where = (sums.searchsorted(target[own])[:, None] * p + np.arange(p)).ravel(), copy[own].repeat(p)
+            where = (sums.searchsorted(target[own])[:, None] * p + np.arange(p)).ravel(), unit[own].repeat(p)
             A, B = (sparse.csc_array((each[own].ravel(), where), (sums.size * p, self.count)) for each in (z, zC))
             pieces, found = np.array_split(np.arange(self.count), 1 + self.count // PLACES_AT_ONCE), 0.0
             for a in pieces:
@@ -133,5 +135,5 @@ class Remainder:
             else:
                 state = np.linalg.matrix_power(block.G, step) @ state
                 state += shock(unseen(block._replace(C0=0 * block.C0), step)[1])
-            np.add.at(total, self.target[rows], (self.z[rows, None] @ state[self.copy[rows]])[:, 0])
+            np.add.at(total, self.target[rows], (self.z[rows, None] @ state[self.unit[rows]])[:, 0])
         return total

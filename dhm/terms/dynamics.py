@@ -13,7 +13,7 @@ from dhm.priors import HalfNormal, InverseWishart, Normal
 from dhm.runtime.jit import Array
 from dhm.space.base import Kernel
 from dhm.statespace.system.equations import Block
-from dhm.statespace.system.unit_covariance import Between
+from dhm.statespace.system.unit_covariance import UnitCovariance
 from dhm.terms.base import Component, Term
 
 # A default initial sd is this many times the size that would explain all the data.
@@ -22,7 +22,7 @@ WIDE = 10.0
 FULL_SHARE = 0.2
 
 
-class Units(NamedTuple):
+class PriorScales(NamedTuple):
     """For each component, the values that the data make plausible."""
 
     centre: Array  # its default initial mean; (components, responses) if there are several
@@ -35,7 +35,12 @@ class Dynamics:
     """One term's share of a system."""
 
     def __init__(
-        self, term: Term, components: list[Component], units: Units, kernel: Kernel | None, inherited: dict[str, Any]
+        self,
+        term: Term,
+        components: list[Component],
+        units: PriorScales,
+        kernel: Kernel | None,
+        inherited: dict[str, Any],
     ) -> None:
         self.term, self.components, self.units, p = term, components, units, len(components)
         self.kernel, fed = kernel, list(dict.fromkeys(part.feeds for part in components))
@@ -143,11 +148,11 @@ class Dynamics:
         if self.term.stationary and not self.term.forgets:
             C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
             C0 = (C0 + C0.T) / 2
-        between = None if self.kernel is None else Between(self.kernel, self.structure(values), places)
+        between = None if self.kernel is None else UnitCovariance(self.kernel, self.structure(values), places)
         return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))
 
     def coupling(self, values: dict[str, Any], peaks: Any = None) -> Any:
-        """Its G between copies, if it has one."""
+        """Its G between units, if it has one."""
         return self.term.coupling([values[c.name] for c in self.coefficients], peaks) if self.term.coupled else None
 
     def report(self, values: dict[str, Any]) -> dict[str, dict[str, float]]:

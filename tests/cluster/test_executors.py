@@ -136,9 +136,9 @@ def test_a_pooled_panel_runs_on_threads_too(threads):
 
 
 def test_a_worker_may_be_killed_in_the_middle_of_a_pooled_fit(client, monkeypatch):
-    from dhm.cluster.engine import PooledTable
+    from dhm.cluster.engine import DistributedObservations
 
-    rounds, sums, killed = itertools.count(), PooledTable.sums, []
+    rounds, sums, killed = itertools.count(), DistributedObservations.sums, []
 
     def interrupted(table, system):
         if next(rounds) == 3:
@@ -147,7 +147,7 @@ def test_a_worker_may_be_killed_in_the_middle_of_a_pooled_fit(client, monkeypatc
             os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
         return sums(table, system)
 
-    monkeypatch.setattr(PooledTable, "sums", interrupted)
+    monkeypatch.setattr(DistributedObservations, "sums", interrupted)
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 60)
     model, options = learned(family=dhm.families.Gaussian(sd=0.6)), {"seed": 1, "draws": 60, "chains": 2}
     past, later = DATA[DATA.quarter < "2022Q4"], DATA[DATA.quarter == "2022Q4"]

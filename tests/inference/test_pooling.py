@@ -69,7 +69,7 @@ def test_a_refresh_starts_from_the_values_that_were_weighted(monkeypatch):
             values = target.space.values(sample.x[i])
             close(
                 values["obs.sd"] ** 2 * np.exp(2 * values[OFFSETS]),
-                decayed.member(i).engine(decayed.history, 3).system.V,
+                decayed.particle(i).engine(decayed.history, 3).system.V,
             )
 
     monkeypatch.setattr(posterior, "refresh", compare)

@@ -5,7 +5,7 @@ from scipy import stats
 import dhm
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import OFFSETS, Space
+from dhm.design.parameter_space import OFFSETS, ParameterSpace
 from dhm.families import Gaussian
 from dhm.hierarchy.model import read_scale
 from dhm.inference.proposal import Proposal
@@ -31,7 +31,7 @@ MODELS = {
 
 def target_of(model, data):
     history = History.of(*Schema.of(model, data))
-    return Target(Space.of(history), history.table, read_scale(model.scale))
+    return Target(ParameterSpace.of(history), history.obs, read_scale(model.scale))
 
 
 def differences(function, x, step=1e-5):

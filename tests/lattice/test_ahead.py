@@ -12,7 +12,7 @@ from dhm.inference.sample import Paths
 from dhm.predict import signals as inquiry
 from dhm.priors import Normal
 from dhm.results.fit import Fit
-from dhm.statespace.kalman.noncentered import Innovations
+from dhm.statespace.kalman.noncentered import NonCenteredStates
 from tests.fields import close
 from tests.frames import TERMS, Law
 from tests.lattice.test_known import GRID, SIDES, everything, model_of, var
@@ -78,7 +78,7 @@ def test_the_sparse_future_is_the_dense_engines(monkeypatch):
     terms[1] = var(growth=0.3)
     fit = model_of(terms).fit(stations(GRID, range(3))).add_break("seasonal", 4, sd=0.5)
     posterior, history = fit._posterior, fit._history
-    innovations = Innovations(posterior.modal.engine(history).system, history.copies, history.periods)
+    innovations = NonCenteredStates(posterior.modal.engine(history).system, history.n_units, history.periods)
     states = innovations.states(innovations.normals(np.random.default_rng(1)))
     sample = replace(posterior.outcome.sample, paths=Paths(np.zeros(1, int), [states]))
     fit = Fit(replace(posterior, outcome=posterior.outcome._replace(sample=sample)))

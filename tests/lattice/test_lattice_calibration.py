@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dhm.inference.lattice.constants import Constants
-from dhm.inference.lattice.sampler import LatticeSampler, State
+from dhm.inference.lattice.sampler import LatticeSampler, LatticeState
 from dhm.inference.proposal import Proposal
 from dhm.priors import HalfNormal, Normal
 from dhm.terms import Release
@@ -32,7 +32,7 @@ def from_the_truth(model, periods, count):
         states, y = whole.simulate(space.values(x), rng)
         setting = setting_of(model, rows.assign(y=y))
         path = setting.cells.flat(states[whole.var].reshape(-1, GRID.size))
-        state = State(x, Constants(states[whole.beta], states[whole.mean], path), 0 * path, 0.3)
+        state = LatticeState(x, Constants(states[whole.beta], states[whole.mean], path), 0 * path, 0.3)
         scale = np.array([SCALES.get(type(space.parameters[space.owners[j]].given), 0.3) for j in setting.index])
         scale[setting.scalars :] = 0.8
         proposal = Proposal(space.start()[setting.index], scale, 0 * scale, np.eye(setting.scalars))

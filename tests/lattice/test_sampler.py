@@ -8,7 +8,7 @@ import dhm
 from dhm.families import Gaussian
 from dhm.inference.lattice import dynamics
 from dhm.inference.lattice.constants import Constants, Translation
-from dhm.inference.lattice.dynamics import Conditional
+from dhm.inference.lattice.dynamics import DynamicsTarget
 from dhm.inference.mcmc import paths
 from dhm.priors import LogNormal, Normal
 from dhm.sampling.convergence import of_chains
@@ -57,7 +57,7 @@ class Normals:
 @pytest.mark.parametrize("shape", SHAPES)
 def test_likelihood_with_fields_of_coefficients_is_the_dense_normal(shape):
     setting, whole, x, _, target = case(shape)
-    close(target.at(x).evidence.loglik(None), whole.posterior(setting.space.values(x))[0])
+    close(target.at(x).loglik_terms.loglik(None), whole.posterior(setting.space.values(x))[0])
 
 
 @pytest.mark.parametrize("options", [{}, {"own": None, "growth": Normal(0, 1), "release": None}])
@@ -75,7 +75,7 @@ def test_the_conditional_density_and_gradient_are_the_dense_ones(shape, options,
     monkeypatch.setattr(dynamics, "TOLERANCE", 1e-22)
     setting, whole, x, rng, _ = case(shape, **options)
     cells, space, beta, mean = setting.cells, setting.space, rng.normal(size=2), rng.normal(size=whole.grid.size)
-    target = Conditional(setting, x, beta, mean, np.zeros(cells.size))
+    target = DynamicsTarget(setting, x, beta, mean, np.zeros(cells.size))
     target.refresh(rng)
     residual, Z = whole.y - whole.Z[:, : whole.var.start] @ np.append(beta, mean), whole.Z[:, whole.var.start :]
     averages = whole.Z[:, whole.var].T / np.maximum(whole.Z[:, whole.var].sum(axis=0), 1)[:, None]
@@ -102,7 +102,7 @@ def test_a_persistent_var_with_small_innovations_is_smoothed_accurately():
     term = dhm.VAR(grid, own=0.95, neighbors=0, sd=0.003, spread=1.0)
     model = dhm.Model("y", [term], time="t", series="store", family=Gaussian(sd=1.0))
     setting, exact, none = setting_of(model, data), model.fit(data).states("var"), np.zeros(0)
-    target = Conditional(setting, none, none, np.zeros(grid.size), np.zeros(setting.cells.size))
+    target = DynamicsTarget(setting, none, none, np.zeros(grid.size), np.zeros(setting.cells.size))
     target.with_gradient(none)
     assert (abs(unflat(setting.cells, target.smoothed)[grid.size :] - exact["mean"]) < 0.05 * exact["sd"]).all()
 

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 import dhm
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.families import Gaussian
 from dhm.inference.target import Target
 from dhm.parameters import Shape
@@ -37,8 +37,8 @@ LEARNED = {
 
 def check_gradient(model, data):
     history = History.of(*Schema.of(model, data))
-    space = Space.of(history)
-    target = Target(space, history.table, space.integrated)
+    space = ParameterSpace.of(history)
+    target = Target(space, history.obs, space.integrated)
     x = space.start() + np.random.default_rng(1).normal(0, 0.3, space.size)
     point = target.with_gradient(x)
     close(point.log_density, target.at(x).log_density)
@@ -103,10 +103,10 @@ def test_a_true_model_passes_its_diagnostics_and_backtests_as_it_predicts(partly
     fit = model.fit(data[data.t <= 22], "map", seed=1)
     assert fit.diagnostics().ok, fit.diagnostics()
     assert isinstance(fit.monitor(), pd.DataFrame)
-    table = dhm.backtest(model, data, horizon=2, origins=[22], levels=[None], method="map", seed=1)
+    obs = dhm.backtest(model, data, horizon=2, origins=[22], levels=[None], method="map", seed=1)
     expected = fit.predict(data[data.t > 22]).score(data).dropna()
-    close(table[table.level == "series"].crps, expected.crps)
-    totals = table[table.level == "total"].set_index(["t", "response"]).sort_index()
+    close(obs[obs.level == "series"].crps, expected.crps)
+    totals = obs[obs.level == "total"].set_index(["t", "response"]).sort_index()
     close(totals[["mean", "actual"]], expected.groupby(["t", "response"])[["mean", "actual"]].sum())
 
 

@@ -6,7 +6,7 @@ import dhm
 from dhm import priors
 from dhm.hierarchy.model import read_scale
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
-from dhm.statespace.kalman.recursion import State, advance
+from dhm.statespace.kalman.recursion import SingleState, kalman_filter
 from tests.joint import random_variance
 
 
@@ -20,13 +20,13 @@ def test_any_combination_of_the_responses_filters_as_one_response(p, q, noise, d
     y, m0 = rng.normal(size=(40, q)), rng.normal(size=(p, q))
     y[rng.random(40) < 0.3, 0] = np.nan
     rows = Observations(np.arange(21) * 2, y, rng.normal(size=(40, p)), np.array(noise))
-    together = advance(State.initial(m0, np.eye(p)), evolution, rows)
+    together = kalman_filter(SingleState.initial(m0, np.eye(p)), evolution, rows)
     for weights in rng.normal(size=(3, q)):
-        alone = advance(State.initial(m0 @ weights, np.eye(p)), evolution, rows._replace(y=y @ weights))
+        alone = kalman_filter(SingleState.initial(m0 @ weights, np.eye(p)), evolution, rows._replace(y=y @ weights))
         assert_allclose(together.m @ weights, alone.m, atol=1e-9)
         assert_allclose(together.C, alone.C, atol=1e-9)
-        assert_allclose(together.evidence[:2], alone.evidence[:2])
-        assert_allclose(weights @ together.evidence.squares @ weights, alone.evidence.squares)
+        assert_allclose(together.loglik_terms[:2], alone.loglik_terms[:2])
+        assert_allclose(weights @ together.loglik_terms.squares @ weights, alone.loglik_terms.squares)
 
 
 def test_several_responses_need_a_wishart_scale_of_their_size():

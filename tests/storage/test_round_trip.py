@@ -16,14 +16,14 @@ from dhm.data.time.calendar import Calendar
 from dhm.design import blocks as design
 from dhm.design.history import History
 from dhm.design.observation.approximated import Likelihood
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.methods import Outcome
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.statespace.dense.stacking import Joint
-from dhm.statespace.grouped.state import Belief
-from dhm.statespace.kalman.recursion import State
+from dhm.statespace.grouped.state import GroupedState
+from dhm.statespace.kalman.recursion import SingleState
 from dhm.terms import dynamics
 from tests.saved import CASES, DATA, FIRST, LEVEL, NOISE, OWN, Case, answers, hurried, panel
 
@@ -264,14 +264,14 @@ FIELDS = {
     Schema: "model calendar labels groups categories sizes size_unit least_size settled",
     Calendar: "grid dtype style origin",
     Records: "period y groups values sites",
-    Space: "history dynamics noise scale likelihood pool breaks",
+    ParameterSpace: "history dynamics noise scale likelihood pool breaks",
     Likelihood: "family fed constants typical reference",
     dynamics.Units: "centre start change roughness",
     Settings: "method seed progress executor draws warmup chains sized reading",
     Outcome: "method mode sample trouble",
     Sample: "x log_weights evidence convergence pareto_k log_evidence chained heavy_tailed paths",
-    State: "m C S held fresh evidence",
-    Belief: "periods m P L shared rank compact_rank held fresh evidence means",
+    SingleState: "m C S held fresh evidence",
+    GroupedState: "periods m P L shared rank compact_rank held fresh evidence means",
     Joint: "periods copies m P held fresh evidence",
 }
 

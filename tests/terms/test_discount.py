@@ -23,22 +23,22 @@ MODELS = {
 def naive_filter(model, data, last):
     """Each discounted term's W in each period, and the log-likelihood if there is no unknown scale."""
     oracle = Oracle(model, data)
-    copies = [(term, label) for term in model.terms for label in (data[term.by[0]].unique() if term.by else [None])]
-    Gs, Ws, means, Cs = zip(*(oracle.matrices(term) for term, _ in copies), strict=True)
+    n_units = [(term, label) for term in model.terms for label in (data[term.by[0]].unique() if term.by else [None])]
+    Gs, Ws, means, Cs = zip(*(oracle.matrices(term) for term, _ in n_units), strict=True)
     G, W, m, C = linalg.block_diag(*Gs), linalg.block_diag(*Ws), np.concatenate(means), linalg.block_diag(*Cs)
     ends = np.cumsum([0, *map(len, means)])
     found, held, informed, loglik = {}, np.zeros_like(W), True, 0.0
     for t in range(data.t.min(), last + 1):
         m, C = G @ m, G @ C @ G.T
-        for (term, _), start, end in zip(copies, ends, ends[1:], strict=False):
+        for (term, _), start, end in zip(n_units, ends, ends[1:], strict=False):
             if term.discount and informed:
                 held[start:end, start:end] = (1 / term.discount - 1) * C[start:end, start:end]
             if term.discount:
                 found[term.label, t] = held[start:end, start:end].copy()
         C, rows = C + W + held, oracle.seen[oracle.seen.t == t]
         if informed := len(rows) > 0:
-            own = [(rows[[*(term.by or ())]] == label).all(axis=1).to_numpy()[:, None] for term, label in copies]
-            Z = np.hstack([oracle.loadings(term, rows) * mask for (term, _), mask in zip(copies, own, strict=True)])
+            own = [(rows[[*(term.by or ())]] == label).all(axis=1).to_numpy()[:, None] for term, label in n_units]
+            Z = np.hstack([oracle.loadings(term, rows) * mask for (term, _), mask in zip(n_units, own, strict=True)])
             Q = Z @ C @ Z.T + model.family.sd**2 * np.eye(len(rows))
             loglik += stats.multivariate_normal(Z @ m, Q).logpdf(rows.y.to_numpy())
             gain = C @ Z.T @ np.linalg.inv(Q)

@@ -1,4 +1,4 @@
-"""A family that is not Gaussian: its constants as hyperparameters, and its density at the values of a table."""
+"""A family that is not Gaussian: its constants as hyperparameters, and its density at the observed values."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from dhm.arguments import is_number
+from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
-from dhm.data.sites import Sites
 from dhm.design.history import History
-from dhm.design.observation.transformed_engine import Reading
+from dhm.design.observation.transformed_engine import ObservationTransform
 from dhm.families.base import Family, Guess, Values
 from dhm.parameters import Known, Scalar
 from dhm.runtime.jit import Array, Index
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.observations import ObservationSet
 
 # This many of the first fit's rows are kept, so that starting values for a small update are in proportion.
 REFERENCE_ROWS = 200
@@ -81,16 +81,16 @@ class Likelihood:
         each = (own | {name: value[j] for name, value in linked.items()} for j, own in enumerate(self.typical))
         return np.array([float(self.family.dispersion(own)) for own in each])
 
-    def reading(self, values: dict[str, Any]) -> Reading:
-        """A table's evidence, corrected from that of the sites to that of the values."""
+    def reading(self, values: dict[str, Any]) -> ObservationTransform:
+        """The observations' log-likelihood, corrected from that of the sites to that of the values."""
 
-        def read(table: Table, wanted: bool) -> Table:
-            if not wanted or "values" not in table.notes:
-                return table
-            if "tilted" not in table.notes:
-                observed = Observations(self, *table.notes["values"])
-                table.notes["tilted"] = Tilted(observed, observed.sites)
-            return table.shifted(-2 * table.notes["tilted"].correction(values))
+        def read(obs: ObservationSet, wanted: bool) -> ObservationSet:
+            if not wanted or "values" not in obs.notes:
+                return obs
+            if "tilted" not in obs.notes:
+                observed = FamilyValues(self, *obs.notes["values"])
+                obs.notes["tilted"] = Tilted(observed, observed.sites)
+            return obs.shifted(-2 * obs.notes["tilted"].correction(values))
 
         return read
 
@@ -103,14 +103,14 @@ def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
     return Scalar(label, given or family.prior(name, guess), lowest, highest, float(link.inverse(guess.rows.mean())))
 
 
-class Observations:
+class FamilyValues:
     """The observed values of some records, in the order of their sites."""
 
     def __init__(self, likelihood: Likelihood, records: Records, known: dict[str, Array]) -> None:
         self.likelihood, self.family, self.fed = likelihood, likelihood.family, likelihood.fed
         self.row, self.response = np.nonzero(~np.isnan(records.columns))
         self.y, self.known = records.columns[self.row, self.response], {n: v[self.row] for n, v in known.items()}
-        self.sites = Sites.unpacked(records.sites[self.row, self.response], len(self.fed))
+        self.sites = PseudoObservations.unpacked(records.sites[self.row, self.response], len(self.fed))
 
     def given(self, values: dict[str, Any]) -> Values:
         """All that the family needs but the predictors."""
@@ -125,7 +125,7 @@ class Observations:
 class Tilted:
     """Each value's own density over its site's, at quadrature nodes of the predictors' posterior."""
 
-    def __init__(self, observed: Observations, sites: Sites) -> None:
+    def __init__(self, observed: FamilyValues, sites: PseudoObservations) -> None:
         self.observed, self.sites, (n, k) = observed, sites, sites.y.shape
         self.z, log_weights = normal_nodes(k, {1: 48 if n < 3000 else 20, 2: 9}.get(k, 5))
         self.eta = sites.mean.T[:, None] + self.z @ sites.root.transpose(1, 2, 0)  # (k, nodes, n)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.runtime.jit import Array
 from dhm.terms import VAR, Intercept, Noise
 from dhm.terms.dynamics import Dynamics
@@ -20,7 +20,7 @@ class Parts(NamedTuple):
     shared: list[Dynamics]  # constants that all rows share
 
     @classmethod
-    def of(cls, space: Space) -> "Parts | None":
+    def of(cls, space: ParameterSpace) -> "Parts | None":
         """None if the model has anything else."""
         var = next((d for d in space.dynamics if isinstance(d.term, VAR)), None)
         if var is None or space.likelihood or space.scale or space.pool or space.breaks or not space.noise:
@@ -51,17 +51,17 @@ class Parts(NamedTuple):
         )
 
 
-class Cells:
+class CellData:
     """Arrays are flat, as `dhm.statespace.sparse.stencil` has them."""
 
-    def __init__(self, space: Space, history: History, parts: Parts) -> None:
+    def __init__(self, space: ParameterSpace, history: History, parts: Parts) -> None:
         design, rows, self.grid = history.design, history.rows.rows, parts.var.term.by
         (ny, nx), self.periods = self.grid.shape, history.periods
         self.width, self.offsets = (ny + 2) * (nx + 1), np.array([nx + 1, 1, -nx - 1, -1])
         self.at = ((1 + np.arange(ny))[:, None] * (nx + 1) + np.arange(nx)).ravel()
         self.size, self.cell = (
             (self.periods + 2) * self.width,
-            rows.copy[:, design.places[space.dynamics.index(parts.var)].block],
+            rows.unit[:, design.places[space.dynamics.index(parts.var)].block],
         )
         self.inside, self.later = self.flat(np.ones(self.grid.size)), self.flat(np.ones(self.grid.size), 1)
         columns = [rows.y[:, None]]

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dhm.design.parameter_space import Space
-from dhm.inference.lattice.cells import Cells, Parts
+from dhm.design.parameter_space import ParameterSpace
+from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.target import Point
 from dhm.runtime.jit import Array
 from dhm.space.cellwise import Normals
 from dhm.statespace.sparse import stencil
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.terms import VAR
 
 # Solves stop when the log density is about this near its limit.
@@ -35,7 +35,7 @@ def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array) -> bool:
 class Setting:
     """What the moves of one fit share."""
 
-    def __init__(self, space: Space, parts: Parts, cells: Cells, peaks: Any) -> None:
+    def __init__(self, space: ParameterSpace, parts: Parts, cells: CellData, peaks: Any) -> None:
         self.space, self.parts, self.cells = space, parts, cells
         assert isinstance(parts.var.term, VAR)
         self.term = parts.var.term
@@ -79,7 +79,7 @@ class Setting:
         )
 
 
-class Conditional:
+class DynamicsTarget:
     """A `Target` over the moved coordinates."""
 
     def __init__(self, setting: Setting, x: Array, beta: Array, mean: Array, smoothed: Array) -> None:
@@ -111,7 +111,9 @@ class Conditional:
                 density, gradient = self._differentiate(x)
         except (OverflowError, ZeroDivisionError):
             density = math.nan
-        return Point(x, density, Evidence(), gradient) if math.isfinite(density) else Point(x, -math.inf, Evidence())
+        return (
+            Point(x, density, LoglikTerms(), gradient) if math.isfinite(density) else Point(x, -math.inf, LoglikTerms())
+        )
 
     def _differentiate(self, x: Array) -> tuple[float, Array]:
         setting, cells, values, end, own = self.setting, self.setting.cells, dict(self.values), 0, {}

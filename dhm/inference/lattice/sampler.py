@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.lattice.constants import Constants, Translation
-from dhm.inference.lattice.dynamics import Conditional, Setting
-from dhm.inference.mcmc.hyperparameters import ACCEPTANCE, Chain, leap
+from dhm.inference.lattice.dynamics import DynamicsTarget, Setting
+from dhm.inference.mcmc.hyperparameters import ACCEPTANCE, Walker, leap
 from dhm.inference.proposal import Proposal
 from dhm.runtime.jit import Array
 
 MEAN_MOVES, SEARCHES = 6, 15
 
 
-class State(NamedTuple):
+class LatticeState(NamedTuple):
     """One chain."""
 
     x: Array
@@ -36,7 +36,7 @@ class LatticeSampler:
     """See `Sampler`."""
 
     setting: Setting
-    first: State
+    first: LatticeState
     proposal: Proposal  # standardises the Hamiltonian move
     mean_root: Array  # of the random walk in the hyperparameters of the cells' means
     warmup: int = 200
@@ -47,7 +47,7 @@ class LatticeSampler:
         """Find the posterior by Newton steps in the dynamics, between draws of all else."""
         cells, n = setting.cells, setting.scalars
         constants = Constants(np.zeros(len(cells.X)), np.zeros(cells.grid.size), np.zeros(cells.size))
-        state, blank = State(x.copy(), constants, constants.path, 0.25), np.zeros(setting.index.size)
+        state, blank = LatticeState(x.copy(), constants, constants.path, 0.25), np.zeros(setting.index.size)
         state.x[setting.index[n:]] += rng.standard_normal(blank.size - n)
         sampler = cls(
             setting, state, Proposal(blank, blank + 1, blank, np.eye(n)), 0.3 * np.eye(setting.mean_index.size)
@@ -64,36 +64,36 @@ class LatticeSampler:
         return replace(sampler, first=state._replace(tuned=0), proposal=proposal)
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         return self.setting.space
 
     @property
     def cost(self) -> float:
         return 2e8 + 3e4 * self.setting.cells.size
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> LatticeState:
         x = self.first.x.copy()
         x[self.setting.index[: self.setting.scalars]] = self.proposal.place(
             rng.standard_normal(self.setting.index.size)
         )[: self.setting.scalars]
         return self.first._replace(x=x)
 
-    def sweep(self, state: State, rng: np.random.Generator, tuning: bool) -> State:
+    def sweep(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
         state = self._move_dynamics(state, rng, tuning)
         return self._draw_constants(state, rng, tuning)._replace(tuned=state.tuned + tuning)
 
-    def _draw_path(self, state: State, rng: np.random.Generator) -> tuple[Conditional, State]:
-        target = Conditional(self.setting, state.x, *state.constants[:2], state.smoothed)
+    def _draw_path(self, state: LatticeState, rng: np.random.Generator) -> tuple[DynamicsTarget, LatticeState]:
+        target = DynamicsTarget(self.setting, state.x, *state.constants[:2], state.smoothed)
         path = target.path(target.values, rng)
         return target, state._replace(constants=state.constants._replace(path=path), smoothed=target.smoothed)
 
-    def _move_dynamics(self, state: State, rng: np.random.Generator, tuning: bool) -> State:
+    def _move_dynamics(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
         """With the VAR integrated out, which is then drawn afresh."""
         setting, x, step = self.setting, state.x.copy(), state.step
-        target: Any = Conditional(setting, x, *state.constants[:2], state.smoothed)
+        target: Any = DynamicsTarget(setting, x, *state.constants[:2], state.smoothed)
         if setting.index.size:
             target.refresh(rng)
-            chain = Chain(target.with_gradient(x[setting.index]), rng, step)
+            chain = Walker(target.with_gradient(x[setting.index]), rng, step)
             chance = leap(chain, target, self.proposal, step)
             if np.array_equal(x[setting.index], chain.point.x):
                 # A rejected trajectory may have diverged, and would be a ruinous start for the next solve.
@@ -103,7 +103,7 @@ class LatticeSampler:
         path = target.path(setting.space.values(x), rng)
         return state._replace(x=x, constants=state.constants._replace(path=path), smoothed=target.smoothed, step=step)
 
-    def _draw_constants(self, state: State, rng: np.random.Generator, tuning: bool) -> State:
+    def _draw_constants(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
         setting, space, x, reach = self.setting, self.setting.space, state.x.copy(), state.reach
         values = space.values(x)
         held = Translation(setting, values, state.constants, False)
@@ -127,7 +127,7 @@ class LatticeSampler:
             x[space.places[name]] = space.parameters[name].coordinate(value)  # type: ignore[attr-defined]
         return state._replace(x=x, constants=constants, reach=reach)
 
-    def paths(self, state: State, rng: np.random.Generator) -> list[Array]:
+    def paths(self, state: LatticeState, rng: np.random.Generator) -> list[Array]:
         setting, cells, (beta, mean, path) = self.setting, self.setting.cells, state.constants
         space, parts = setting.space, setting.parts
 
@@ -157,7 +157,7 @@ class LatticeSampler:
         )
 
 
-def _newton_step(target: Conditional, x: Array, n: int) -> tuple[Array, Array]:
+def _newton_step(target: DynamicsTarget, x: Array, n: int) -> tuple[Array, Array]:
     """In the first n coordinates. Returns the new point, and the inverse of the curvature."""
     point = target.with_gradient(x)
     moved = [target.with_gradient(x + 1e-2 * (np.arange(x.size) == j)).gradient for j in range(n)]

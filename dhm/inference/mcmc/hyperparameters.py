@@ -29,7 +29,7 @@ MOST_SWEEPS, MOST_FLOPS = 4000, 1e13
 
 
 @dataclass
-class Chain:
+class Walker:
     """One chain, with all that it needs to carry on in any thread or process."""
 
     point: Point
@@ -40,7 +40,7 @@ class Chain:
     offered: list[float] = field(default_factory=list)  # log (density / proposal's) at each jump offered
 
 
-def jump(chain: Chain, target: Target, proposal: Proposal) -> None:
+def jump(chain: Walker, target: Target, proposal: Proposal) -> None:
     """An independence Metropolis-Hastings step."""
     offer = target.at(proposal.draw(chain.rng, 1)[0])
     ratio, current = (point.log_density - float(proposal.log_density(point.x)) for point in (offer, chain.point))
@@ -49,7 +49,7 @@ def jump(chain: Chain, target: Target, proposal: Proposal) -> None:
         chain.point = offer
 
 
-def leap(chain: Chain, target: Target, proposal: Proposal, step: float) -> float:
+def leap(chain: Walker, target: Target, proposal: Proposal, step: float) -> float:
     """A Hamiltonian move of random length. Returns its chance of acceptance."""
     point = chain.point if chain.point.gradient is not None else target.with_gradient(chain.point.x)
     if point.gradient is None:
@@ -73,7 +73,7 @@ def leap(chain: Chain, target: Target, proposal: Proposal, step: float) -> float
 
 
 @serial_blas()
-def _sweeps(task: tuple[Chain, Target, Proposal, int, bool]) -> Chain:
+def _sweeps(task: tuple[Walker, Target, Proposal, int, bool]) -> Walker:
     chain, target, proposal, count, tuning = task
     chain = replace(chain, visited=[], offered=[])
     for _ in range(count):
@@ -90,7 +90,7 @@ def _sweeps(task: tuple[Chain, Target, Proposal, int, bool]) -> Chain:
 class _Run:
     """Chains advanced together, in pieces short enough to interrupt."""
 
-    def __init__(self, target: Target, chains: list[Chain], settings: Settings, progress: Progress) -> None:
+    def __init__(self, target: Target, chains: list[Walker], settings: Settings, progress: Progress) -> None:
         self.target, self.chains, self.settings, self.progress = target, chains, settings, progress
         self.forget()
 
@@ -98,7 +98,7 @@ class _Run:
     def sweep_cost(self) -> float:
         steps = [chain.step for chain in self.chains if chain.step is not None]
         leaps = min(MOST_LEAPS, math.ceil(2 / min(steps))) if steps else 0
-        return self.target.table.cost * (1 + leaps * self.target.gradient_cost)
+        return self.target.obs.cost * (1 + leaps * self.target.gradient_cost)
 
     def forget(self) -> None:
         self.visited: list[list[Point]] = [[] for _ in self.chains]
@@ -110,7 +110,7 @@ class _Run:
         while (left := length - len(self.visited[0])) > 0:
             count = min(left, max(1, int(TASK_FLOPS / self.sweep_cost)))
             tasks = [(chain, self.target, proposal, count, tuning) for chain in self.chains]
-            self.chains = list(self.settings.run(_sweeps, tasks, self.target.table.cost))
+            self.chains = list(self.settings.run(_sweeps, tasks, self.target.obs.cost))
             for chain, visited in zip(self.chains, self.visited, strict=True):
                 visited += chain.visited
                 self.offered += chain.offered
@@ -123,7 +123,7 @@ def run_chains(
 ) -> Sample:
     """Warm up, then sample until the chains converge or the budget is spent."""
     step = 0.8 / proposal.centre.size**0.25 if leaps else None
-    chains = [Chain(point, own, step) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
+    chains = [Walker(point, own, step) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
     warmup = (100 if leaps else 20) if settings.warmup is None else settings.warmup
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
         run = _Run(target, chains, settings, progress)
@@ -143,8 +143,8 @@ def run_chains(
             length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
     points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])
     ratios = _ratios(points, proposal)
-    evidence = target.flat(points)
-    return Sample(x, np.zeros(len(x)), evidence, convergence, None, _bridge(ratios, np.array(run.offered)), True)
+    loglik_terms = target.flat(points)
+    return Sample(x, np.zeros(len(x)), loglik_terms, convergence, None, _bridge(ratios, np.array(run.offered)), True)
 
 
 def rejuvenate(

@@ -18,20 +18,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.design.observation.approximated import Observations
-from dhm.design.parameter_space import Space
+from dhm.design.observation.approximated import FamilyValues
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.propagation import inverses
 from dhm.inference.proposal import DF, Proposal
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.statespace.kalman.noncentered import Innovations, predictors
+from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.select import solver_for
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.observations import ObservationSet
 
 LEAP_ACCEPTANCE, MOVE_ACCEPTANCE, MOST_LEAPS, WATCHED = 0.75, 0.3, 50, 6
 
 
-class Normals(NamedTuple):
+class StandardNormals(NamedTuple):
     """The standard normals behind one draw."""
 
     prior: list[Array]
@@ -41,17 +41,17 @@ class Normals(NamedTuple):
 class Frame:
     """The sites' model at one value of the hyperparameters. Rows are in units of the dispersion's root."""
 
-    def __init__(self, sampler: "Latent", x: Array) -> None:
-        space, table = sampler.space, sampler.table
+    def __init__(self, sampler: "LatentSampler", x: Array) -> None:
+        space, obs = sampler.space, sampler.obs
         self.x, self.sampler, values = x, sampler, space.values(x)
         self.system, self.given = space.system(values), sampler.observed.given(values)
         self.solver, self.innovations = (
-            solver_for(self.system, table),
-            Innovations(self.system, table.copies, table.end),
+            solver_for(self.system, obs),
+            NonCenteredStates(self.system, obs.n_units, obs.end),
         )
-        self.unit = np.sqrt(self.system.V[table.rows.noise])
-        self.y = table.rows.y / self.unit
-        self.log_density = space.log_prior(x) + self.solver.evidence.loglik(None) + float(np.log(self.unit).sum())
+        self.unit = np.sqrt(self.system.V[obs.rows.noise])
+        self.y = obs.rows.y / self.unit
+        self.log_density = space.log_prior(x) + self.solver.loglik_terms.loglik(None) + float(np.log(self.unit).sum())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Frame, (self.sampler, self.x)
@@ -59,17 +59,17 @@ class Frame:
     def solve(self, values: Array) -> Array:
         return self.unit * self.solver.solve(self.unit * values)
 
-    def score(self, normals: Normals, mean: bool = True) -> Array:
+    def score(self, normals: StandardNormals, mean: bool = True) -> Array:
         """Q^-1 (y - prior draw - noise) or, without `mean`, the part that is linear in the normals."""
-        drawn = predictors(self.system, self.innovations.states(normals.prior, mean), self.sampler.table.rows)
+        drawn = predictors(self.system, self.innovations.states(normals.prior, mean), self.sampler.obs.rows)
         return self.solve(mean * self.y - drawn / self.unit - normals.noise)
 
     @lazy
     def centre(self) -> Array:
-        return self.y - self.score(Normals([np.zeros(shape) for shape in self.innovations.shapes], 0 * self.y))
+        return self.y - self.score(StandardNormals([np.zeros(shape) for shape in self.innovations.shapes], 0 * self.y))
 
     def pulled(self, score: Array) -> list[Array]:
-        return self.innovations.transposed(self.sampler.table.rows, score / self.unit)
+        return self.innovations.transposed(self.sampler.obs.rows, score / self.unit)
 
     def _values(self, f: Array) -> Any:
         inverse = self.sampler.inverse
@@ -92,11 +92,11 @@ class Frame:
         return np.asarray(by_f * self.unit + f - self.y)
 
 
-class State(NamedTuple):
+class LatentState(NamedTuple):
     """One chain."""
 
     frame: Frame
-    normals: Normals
+    normals: StandardNormals
     f: Array
     log_weight: float
     step: float  # of the Hamiltonian move
@@ -114,12 +114,12 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Latent:
+class LatentSampler:
     """See `Sampler`."""
 
-    space: Space
-    table: Table
-    observed: Observations
+    space: ParameterSpace
+    obs: ObservationSet
+    observed: FamilyValues
     proposal: Proposal | None
     warmup: int = 150
     budget: float = 4e9
@@ -132,7 +132,7 @@ class Latent:
     @lazy
     def watching(self) -> Array:
         """Some rows whose predictors are not fixed."""
-        free = np.flatnonzero(self.table.rows.x.any(axis=1))
+        free = np.flatnonzero(self.obs.rows.x.any(axis=1))
         return np.asarray(free[np.unique(np.linspace(0, free.size - 1, min(free.size, WATCHED)).astype(int))])
 
     @property
@@ -142,19 +142,19 @@ class Latent:
 
     @property
     def cost(self) -> float:
-        return 4e7 + self.moves * (self.table.solver_cost + 2e7) + 6e4 * self.table.rows.t.size
+        return 4e7 + self.moves * (self.obs.solver_cost + 2e7) + 6e4 * self.obs.rows.t.size
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> LatentState:
         frame = Frame(
             self, self.proposal.place(0.7 * rng.standard_normal(self.space.size)) if self.proposal else np.zeros(0)
         )
         # Starting inside the approximation's spread keeps clear of the cliffs that a family's tails may have.
         prior, noise = frame.innovations.normals(rng), rng.standard_normal(frame.y.size)
-        normals = Normals([0.5 * each for each in prior], 0.5 * noise)
+        normals = StandardNormals([0.5 * each for each in prior], 0.5 * noise)
         f = frame.y - normals.noise - frame.score(normals)
-        return State(frame, normals, f, frame.log_weight(f), 0.3)
+        return LatentState(frame, normals, f, frame.log_weight(f), 0.3)
 
-    def sweep(self, state: State, rng: np.random.Generator, tuning: bool) -> State:
+    def sweep(self, state: LatentState, rng: np.random.Generator, tuning: bool) -> LatentState:
         rate = 1.5 * tuning / (state.tuned + 1) ** 0.6
         with np.errstate(all="ignore"):
             state, chance = self._leap(state, rng)
@@ -167,12 +167,12 @@ class Latent:
                 )
         return state._replace(tuned=state.tuned + tuning)
 
-    def _leap(self, state: State, rng: np.random.Generator) -> tuple[State, float]:
+    def _leap(self, state: LatentState, rng: np.random.Generator) -> tuple[LatentState, float]:
         frame, angle = state.frame, rng.uniform(1.2, 2.0)
         count = min(MOST_LEAPS, math.ceil(angle / state.step - rng.random() / 2))
         step = min(angle / max(count, 1), 2 * state.step)
         cos, sin = math.cos(step), math.sin(step)
-        fresh = Normals(frame.innovations.normals(rng), rng.standard_normal(frame.y.size))
+        fresh = StandardNormals(frame.innovations.normals(rng), rng.standard_normal(frame.y.size))
         position, velocity = state.f - frame.centre, -fresh.noise - frame.score(fresh, False)
         # The normals are a rotation of the old and the fresh ones, plus the image of these sums of forces.
         pushed, pushing, energy, count = np.zeros(frame.y.size), np.zeros(frame.y.size), 0.0, max(count, 1)
@@ -194,16 +194,16 @@ class Latent:
         cos, sin, score = math.cos(count * step), math.sin(count * step), frame.solve(pushed)
         parts = zip(state.normals.prior, fresh.prior, frame.pulled(score), strict=True)
         prior = [cos * old + sin * new + more for old, new, more in parts]
-        normals = Normals(prior, cos * state.normals.noise + sin * fresh.noise + score - pushed)
+        normals = StandardNormals(prior, cos * state.normals.noise + sin * fresh.noise + score - pushed)
         return state._replace(normals=normals, f=f, log_weight=log_weight), chance
 
-    def _gain(self, state: State, frame: Frame, f: Array, log_weight: float) -> float:
+    def _gain(self, state: LatentState, frame: Frame, f: Array, log_weight: float) -> float:
         """The rise in log w. A chain that starts outside the support finds its way in by the relaxed density."""
         if state.log_weight > -math.inf:
             return log_weight - state.log_weight
         return frame.log_weight(f, True) - state.frame.log_weight(state.f, True)
 
-    def _move(self, state: State, rng: np.random.Generator) -> tuple[State, float]:
+    def _move(self, state: LatentState, rng: np.random.Generator) -> tuple[LatentState, float]:
         """An autoregressive step that leaves the proposal's own law unchanged."""
         proposal = self.proposal
         assert proposal is not None
@@ -219,12 +219,12 @@ class Latent:
         chance = _chance(frame.log_density - state.frame.log_density + odds + self._gain(state, frame, f, log_weight))
         return (state._replace(frame=frame, f=f, log_weight=log_weight) if rng.random() < chance else state), chance
 
-    def paths(self, state: State, rng: np.random.Generator) -> list[Array]:
+    def paths(self, state: LatentState, rng: np.random.Generator) -> list[Array]:
         frame = state.frame
         pulled = frame.pulled(frame.y - state.normals.noise - state.f)
         return frame.innovations.states([a + b for a, b in zip(state.normals.prior, pulled, strict=True)])
 
-    def refitted(self, x: Array) -> "Latent":
+    def refitted(self, x: Array) -> "LatentSampler":
         assert self.proposal is not None
         # Draws that have hardly moved would only shrink the proposal, so they count for as little as they are worth.
         worth = float(np.median(np.square(np.diff(x, axis=1)).mean(axis=(0, 1)) / (4 * x.var(axis=(0, 1)) + 1e-300)))

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.laplace import TASK_FLOPS
 from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import Settings
@@ -25,7 +25,7 @@ class Sampler(Protocol):
     """The moves. A `state` is one chain's, with whatever it has tuned."""
 
     @property
-    def space(self) -> Space:
+    def space(self) -> ParameterSpace:
         """The hyperparameters."""
 
     @property
@@ -76,7 +76,7 @@ def _sweeps(task: tuple[_Chain, Sampler, int, int]) -> _Chain:
     return chain
 
 
-class _Run:
+class _PathRun:
     def __init__(self, chains: list[_Chain], settings: Settings, progress: Progress) -> None:
         self.chains, self.settings, self.progress = chains, settings, progress
         self.restart(0)
@@ -109,7 +109,7 @@ def sample_paths(sampler: Sampler, settings: Settings, rng: np.random.Generator)
     size, warmup = chains[0].state.x.size, sampler.warmup if settings.warmup is None else settings.warmup
     each = sum(states.nbytes for states in sampler.paths(chains[0].state, rng))
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
-        run = _Run(chains, settings, progress)
+        run = _PathRun(chains, settings, progress)
         for share in (0.4, 0.8) if warmup >= 20 and size else ():
             sampler = sampler.refitted(run.extend(sampler, int(warmup * share))[:, int(warmup * share / 3) :, :size])
         run.extend(sampler, warmup)

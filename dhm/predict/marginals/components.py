@@ -1,6 +1,6 @@
 """Some rows' forecasts as mixtures whose components each have one normal predictor: the family's first parameter.
 
-Other predictors are integrated on a Gauss-Hermite grid, so a component is a member at one node of that grid.
+Other predictors are integrated on a Gauss-Hermite grid, so a component is a particle at one node of that grid.
 """
 
 import itertools
@@ -46,7 +46,7 @@ class Components:
     def on_grid(
         cls, family: Family, others: list[str], mean: Array, L: Array, values: Values, weights: Array, counts: list[int]
     ) -> "Components":
-        """From members' means and triangular roots over `others` and then the first parameter."""
+        """From particles' means and triangular roots over `others` and then the first parameter."""
         if not others:
             return cls(family, mean[..., 0], L[..., 0, 0], values, weights)
         rules = [hermite(count) for count in counts]

@@ -15,25 +15,25 @@ from dhm.runtime.jit import Array
 
 # Components times rows: the most in memory at once, and the most over which extra nodes are spent.
 AT_ONCE, BUDGET = 65_536, 130_000
-# How far one member's variance on a log scale may exceed the average before it dominates the moments.
+# How far one particle's variance on a log scale may exceed the average before it dominates the moments.
 UNSURE = 3.0
 
 
 class Compound:
-    """n distributions, each a family's law mixed over members and over normal predictors.
+    """n distributions, each a family's law mixed over particles and over normal predictors.
 
     Parameters
     ----------
     family : Family
     names : list of str
         The k parameters that terms feed.
-    mean, root : arrays (members, n, k) and (members, n, k, k)
-        Given a member, a row's predictors are normal with this mean and covariance root @ root.T, possibly singular.
-    constants : dict of arrays (members, n) or (members, 1)
+    mean, root : arrays (particles, n, k) and (particles, n, k, k)
+        Given a particle, a row's predictors are normal with this mean and covariance root @ root.T, possibly singular.
+    constants : dict of arrays (particles, n) or (particles, 1)
         The other parameters, on their links' scales.
     known : dict of arrays (n,)
         The family's known columns.
-    weights : array (members,)
+    weights : array (particles,)
         They add up to 1.
     seed : int, optional
         For the randomised `pit` of counts. Nothing else is random.
@@ -164,14 +164,16 @@ class Compound:
         """
         budget = (3e5 if self.family.discrete else 4e6) / max(self.size, 1)  # a count's quantile needs a search
         count = 2 ** int(np.clip(math.log2(budget), 8, 14))
-        members, z = self._points(count)
+        particles, z = self._points(count)
         levels, limits = np.broadcast_to(np.asarray(q, float), self.size), [0.5, (1 - interval) / 2, (1 + interval) / 2]
 
         def summarise(at: slice) -> Array:
-            values = {name: x if len(x) == 1 else x[members] for name, x in columns(self.values, at).items()}
+            values = {name: x if len(x) == 1 else x[particles] for name, x in columns(self.values, at).items()}
             L = triangular(self.root[:, at])
             for i, name in enumerate(self.names):
-                values[name] = self.mean[:, at, i][members] + sum(L[..., i, j][members] * z[j] for j in range(i + 1))
+                values[name] = self.mean[:, at, i][particles] + sum(
+                    L[..., i, j][particles] * z[j] for j in range(i + 1)
+                )
             found = np.ascontiguousarray(self.family.quantile(levels[at], values).T)
             found.sort(axis=1)
             positions = np.clip(np.array(limits) * count - 0.5, 0, count - 1)
@@ -186,13 +188,13 @@ class Compound:
         return mean, sd, median, lower, upper
 
     def _points(self, count: int) -> tuple[Array, Array]:
-        """Equally weighted members (count,) and standard normal values (k, count, 1), stratified on every axis."""
+        """Equally weighted particles (count,) and standard normal values (k, count, 1), stratified on every axis."""
         from scipy.stats import qmc  # slow to import
 
         points = qmc.Sobol(len(self.names) + 1, seed=0).random(count)
         even = (points.argsort(axis=0).argsort(axis=0).T + 0.5) / count
-        members = np.minimum(np.searchsorted(np.cumsum(self.weights), even[-1]), self.weights.size - 1)
-        return members, special.ndtri(even[:-1])[..., None]
+        particles = np.minimum(np.searchsorted(np.cumsum(self.weights), even[-1]), self.weights.size - 1)
+        return particles, special.ndtri(even[:-1])[..., None]
 
 
 def _narrowed(value: Array) -> Array:

@@ -19,7 +19,7 @@ FARTHEST, MOST_KNOTS = 1e150, 250
 
 
 class Sketch(NamedTuple):
-    """One member that stands for each row's whole mixture, to say roughly where it lies."""
+    """One particle that stands for each row's whole mixture, to say roughly where it lies."""
 
     family: Family
     values: Values  # each (n,)
@@ -140,7 +140,7 @@ class Curve:
             levels[j, active] = (self.parts if active.size == y.shape[1] else self.parts.take(active)).cdf(y[j, active])
             if not (active := active[levels[j, active] < 1 - 1e-7]).size:
                 break
-        # Members with more noise than the sketch's may reach further.
+        # Particles with more noise than the sketch's may reach further.
         for _ in range(8):
             short = np.array([(levels[0] > 1e-4) & (y[0] > self.lowest), levels[-1] < 1 - 1e-4])
             if not short.any():
@@ -156,7 +156,7 @@ class Curve:
 
     def crps(self, y: Array, count: int) -> Array:
         """The integral of F^2 below y and of (1 - F)^2 above, from at least `count` knots."""
-        # Members that are far apart for their own spread make a staircase, which needs more.
+        # Particles that are far apart for their own spread make a staircase, which needs more.
         sketch, own = self.sketch, self.parts.weights @ self.parts.sd
         roughness = float(np.max(np.hypot(sketch.sd, sketch.width) / np.maximum(np.hypot(own, sketch.width), 1e-100)))
         knots, scores = self._knots(max(count, int(min(20 * roughness - 10, MOST_KNOTS))))

@@ -1,4 +1,4 @@
-"""Marginal distributions that are mixtures of normals, or of Student-t's, over a fit's members."""
+"""Marginal distributions that are mixtures of normals, or of Student-t's, over a fit's particles."""
 
 import math
 from collections.abc import Iterator
@@ -18,17 +18,17 @@ VALUES_AT_ONCE = 16_000  # their temporaries fit in the cache
 class Mixture:
     """One distribution for each of n quantities. Points x are (n,), or (k, n)."""
 
-    location: Array  # (members, n)
-    scale: Array  # (members, n)
+    location: Array  # (particles, n)
+    scale: Array  # (particles, n)
     df: Array | None  # (n,)
-    weights: Array  # (members,)
+    weights: Array  # (particles,)
 
     def take(self, at: Any) -> "Mixture":
         """Some of the quantities."""
         return Mixture(self.location[:, at], self.scale[:, at], None if self.df is None else self.df[at], self.weights)
 
     def _standardised(self, x: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """The weights, z-scores and scales of a few members at a time, which run along a new first axis."""
+        """The weights, z-scores and scales of a few particles at a time, which run along a new first axis."""
         count = max(1, VALUES_AT_ONCE // max(np.size(x), self.location.shape[1], 1))
         for start in range(0, self.weights.size, count):
             at = (slice(start, start + count), *[None] * (np.ndim(x) - 1))
@@ -94,7 +94,7 @@ class Mixture:
         return (self.location - reach).min(axis=0), (self.location + reach).max(axis=0)
 
     def bracket(self, q: float) -> tuple[Array, Array, Array]:
-        """The least, the average and the greatest of the members' quantiles."""
+        """The least, the average and the greatest of the particles' quantiles."""
         each = self.location + self.scale * self._standard_quantile(q)
         return each.min(axis=0), self.weights @ each, each.max(axis=0)
 
@@ -116,7 +116,7 @@ class Mixture:
             step = excess / (density - np.clip(excess * slope / density, -density, density) / 2)
             inside = (low[active] <= at - step) & (at - step <= high[active])
             x[active] = np.where(inside, at - step, (low + high)[active] / 2)
-            # The error left by a step is about its cube, in units of the narrowest member.
+            # The error left by a step is about its cube, in units of the narrowest particle.
             close = inside & ((np.abs(step) < 1e-4 * narrowest[active]) | (np.abs(excess) < 1e-7 * tail))
             active = active[~close & (x[active] != at)]
             if not active.size:
@@ -125,12 +125,12 @@ class Mixture:
 
     @lazy
     def _outline(self) -> tuple[Array, Array, Array]:
-        """The location and scale of one member that resembles the whole, and the least of the members' scales."""
+        """The location and scale of one particle that resembles the whole, and the least of the particles' scales."""
         centre, variance = self.combine(self.location, self.scale**2)
         return centre, np.sqrt(variance), self._positive_scale.min(axis=0)
 
     def combine(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        """The mean and variance of a mixture whose members have these."""
+        """The mean and variance of a mixture whose particles have these."""
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean) ** 2)
 

@@ -129,7 +129,7 @@ def tail(entries: Entries, above: bool) -> Array:
 
 
 def _outside(entries: Entries, found: Crossing) -> Index:
-    """Whether y is beyond an end of the support, judged by the first member at its own crossing."""
+    """Whether y is beyond an end of the support, judged by the first particle at its own crossing."""
     values = entries.values | {next(iter(entries.family.links)): found.centre}
     level = entries.family.cdf(entries.y, {name: np.atleast_2d(value)[0] for name, value in values.items()})
     return (level == 0) | (level == 1)

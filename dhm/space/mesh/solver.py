@@ -34,7 +34,7 @@ def _analyse(mesh: Mesh) -> tuple[Index, sparse.csc_array]:
     return factor.perm_c[place].astype(np.int64), pattern
 
 
-class Solver:
+class MeshSolver:
     """Works at any range, from any thread. Points are given as three nodes and three weights each."""
 
     def __init__(self, mesh: Mesh) -> None:

@@ -1,4 +1,4 @@
-"""The engine for fields that change: all copies' states in one vector. It is cubic in the places, linear in time."""
+"""The engine for fields that change: all units' states in one vector. It is cubic in the places, linear in time."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,8 +13,8 @@ from dhm.statespace.dense import filter as steps
 from dhm.statespace.dense.stacking import CONSTANT, MOVING, Joint, Stack
 from dhm.statespace.system.engine import Estimates
 from dhm.statespace.system.equations import Gradient, System
-from dhm.statespace.system.loglik import Evidence, Scale
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.loglik import LoglikTerms, Scale
+from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.path import Root
 
 # Targets are answered in pieces of about this many numbers.
@@ -24,13 +24,13 @@ Loadings = Callable[[Index], Any]
 
 
 class Sweep:
-    """One pass forward over a table, with all that is needed to go back. It keeps P for the `wanted` periods."""
+    """One forward pass, with all that is needed to go back. It keeps P for the `wanted` periods."""
 
-    def __init__(self, stack: Stack, joint: Joint, table: Table, wanted: Index | None = None) -> None:
-        self.stack, self.before, self.periods = stack, stack.grown(joint), table.end - table.begin
-        self.order, starts, rows = table.by_period
+    def __init__(self, stack: Stack, joint: Joint, obs: ObservationSet, wanted: Index | None = None) -> None:
+        self.stack, self.before, self.periods = stack, stack.grown(joint), obs.end - obs.begin
+        self.order, starts, rows = obs.by_period
         self.rows, self.noise = stack.sorted(rows, starts), rows.noise
-        self.motion = stack.motion(table.begin, table.end)
+        self.motion = stack.motion(obs.begin, obs.end)
         slot, count = np.full(self.periods, -1), 0 if wanted is None else wanted.size
         slot[wanted if count else slice(0)] = np.arange(count)
         ends, kept, n = np.cumsum([0, *np.diff(starts) ** 2]), stack.kept, rows.t.size
@@ -47,12 +47,14 @@ class Sweep:
         self.priors = np.zeros((self.periods if count else 0, *m.shape))
         steps.filter_means(self.motion, self.rows, self.kept, m, self.e, self.priors)
         squares = self.e.T @ self.e
-        evidence = joint.evidence.plus((n, self.kept.logdet.sum(), squares if squares.size > 1 else squares.item()))
-        self.evidence = evidence.plus(table.spare_evidence(stack.system.V))
-        self.after = Joint(joint.periods + self.periods, stack.copies, m, P, held, fresh, self.evidence)
+        loglik_terms = joint.loglik_terms.plus(
+            (n, self.kept.logdet.sum(), squares if squares.size > 1 else squares.item())
+        )
+        self.loglik_terms = loglik_terms.plus(obs.spare_terms(stack.system.V))
+        self.after = Joint(joint.periods + self.periods, stack.n_units, m, P, held, fresh, self.loglik_terms)
 
     def solve(self, values: Array) -> Array:
-        """The inverse covariance of the table's rows, times a vector."""
+        """The inverse covariance of the observations' rows, times a vector."""
         e, none = values.reshape(len(values), -1)[self.order], np.zeros((0, 0, 0))
         motion = self.motion._replace(shift=self.motion.shift[:0])
         steps.filter_means(motion, self.rows, self.kept, np.zeros((self.stack.kept, e.shape[1])), e, none)
@@ -179,7 +181,7 @@ def _by_period(t: Index, periods: int, backwards: bool = False) -> Iterator[tupl
         yield period, order[starts[period] : starts[period + 1]]
 
 
-class Dense:
+class DenseEngine:
     """See `Engine`."""
 
     def __init__(self, system: System) -> None:
@@ -187,29 +189,29 @@ class Dense:
 
     def start(self) -> Joint:
         none, m = np.zeros((0, 0)), np.zeros((0, self.system.responses))
-        return Joint(0, (0,) * len(self.system.blocks), m, none, none, True, Evidence())
+        return Joint(0, (0,) * len(self.system.blocks), m, none, none, True, LoglikTerms())
 
-    def certain(self, last: list[Array], periods: int) -> Joint:
+    def from_known_state(self, last: list[Array], periods: int) -> Joint:
         stack = Stack(self.system, tuple(map(len, last)))
         m = np.concatenate(
             [np.zeros(0), *(last[b].ravel() for kind in (MOVING, CONSTANT) for b in stack.of_kind(kind))]
         )
-        return self.start()._replace(periods=periods, copies=stack.copies, m=m[:, None], P=np.zeros((m.size, m.size)))
+        return self.start()._replace(periods=periods, n_units=stack.n_units, m=m[:, None], P=np.zeros((m.size, m.size)))
 
-    def advance(self, state: Joint, table: Table) -> Joint:
-        return Sweep(Stack(self.system, table.copies), state, table).after
+    def filter(self, state: Joint, obs: ObservationSet) -> Joint:
+        return Sweep(Stack(self.system, obs.n_units), state, obs).after
 
-    def evidence(self, table: Table) -> Evidence:
-        return self.solver(table).evidence
+    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
+        return self.solver(obs).loglik_terms
 
-    def solver(self, table: Table) -> Sweep:
-        return Sweep(Stack(self.system, table.copies), self.start(), table)
+    def solver(self, obs: ObservationSet) -> Sweep:
+        return Sweep(Stack(self.system, obs.n_units), self.start(), obs)
 
-    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         coupled, V = any(block.coupling is not None for block in self.system.blocks), self.system.V
-        sweep = Sweep(Stack(self.system, table.copies), self.start(), table, np.arange(table.end) if coupled else None)
+        sweep = Sweep(Stack(self.system, obs.n_units), self.start(), obs, np.arange(obs.end) if coupled else None)
         stack, motion, rows, q = sweep.stack, sweep.motion, sweep.rows, sweep.e.shape[1]
-        posterior = sweep.evidence.revise(scale)
+        posterior = sweep.loglik_terms.revise(scale)
         whiten = (
             np.eye(q) if posterior is None else np.linalg.inv(np.linalg.cholesky(np.atleast_2d(posterior.estimate)))
         )
@@ -225,49 +227,51 @@ class Dense:
             for score, trace in zip((r[:, : stack.moving], start[None], passing), traces, strict=True)
         )
         slopes = Gradient([], [], np.bincount(sweep.noise, (alpha**2).sum(axis=1) - q * by_row, V.size) / 2, [])
-        spare = slice(table.spare_count.size)
-        slopes.V[spare] += (whiten[0, 0] ** 2 * table.spare_squares / V[spare] - table.spare_count) / V[spare] / 2
-        for block, at, kind, copies in zip(self.system.blocks, stack.at, stack.kinds, stack.copies, strict=True):
-            shape, own = (copies, len(block.G)) * 2, slice(at.start - stack.kept, at.stop - stack.kept)
+        spare = slice(obs.spare_count.size)
+        slopes.V[spare] += (whiten[0, 0] ** 2 * obs.spare_squares / V[spare] - obs.spare_count) / V[spare] / 2
+        for block, at, kind, n_units in zip(self.system.blocks, stack.at, stack.kinds, stack.n_units, strict=True):
+            shape, own = (n_units, len(block.G)) * 2, slice(at.start - stack.kept, at.stop - stack.kept)
             W = by_W[at, at] if kind == MOVING else None if kind == CONSTANT else by_transient[own, own]
             C0 = by_C0[at, at] if kind in (MOVING, CONSTANT) else None
             slopes.append(block, *(None if slope is None else slope.reshape(shape) for slope in (W, C0)))
-        return sweep.evidence, slopes._replace(coupled=sweep.by_coupling(r[:, :, 0], whiten[0, 0]) if coupled else None)
+        return sweep.loglik_terms, slopes._replace(
+            coupled=sweep.by_coupling(r[:, :, 0], whiten[0, 0]) if coupled else None
+        )
 
-    def _asked(self, state: Joint, table: Table) -> tuple[Sweep, Index, Loadings]:
-        assert table.asked is not None
-        (rows, target, count, spreads), stack = table.asked, Stack(self.system, table.copies)
+    def _asked(self, state: Joint, obs: ObservationSet) -> tuple[Sweep, Index, Loadings]:
+        assert obs.asked is not None
+        (rows, target, count, kriged), stack = obs.asked, Stack(self.system, obs.n_units)
         t, Z = np.zeros(count, int), stack.matrix(rows, target, count)
-        t[target] = rows.t - table.begin
+        t[target] = rows.t - obs.begin
 
         def loadings(targets: Index) -> Any:
-            z = Z[targets].toarray() if spreads else Z[targets]
-            for spread in spreads:
+            z = Z[targets].toarray() if kriged else Z[targets]
+            for spread in kriged:
                 F, found = self.system.layout.F[spread.block], spread.loadings(targets)
                 z[:, stack.at[spread.block]] += (found.reshape(-1, len(F)) @ F).reshape(targets.size, -1)
             return z
 
-        return Sweep(stack, state, table, np.unique(t)), t, loadings
+        return Sweep(stack, state, obs, np.unique(t)), t, loadings
 
-    def answer(self, state: Joint, table: Table, kind: str) -> Estimates:
-        sweep, t, loadings = self._asked(state, table)
+    def signal_moments(self, state: Joint, obs: ObservationSet, kind: str) -> Estimates:
+        sweep, t, loadings = self._asked(state, obs)
         return sweep.estimates(t, loadings, kind)
 
-    def draw(self, state: Joint, table: Table, n: int, rng: np.random.Generator) -> Array:
-        sweep, t, loadings = self._asked(state, table)
+    def draw(self, state: Joint, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+        sweep, t, loadings = self._asked(state, obs)
         return sweep.draws(t, loadings, n, rng)
 
     def _where(self, stack: Stack, block: int, at: slice) -> Index:
-        return np.arange(stack.size)[stack.at[block]].reshape(stack.copies[block], -1)[:, at]
+        return np.arange(stack.size)[stack.at[block]].reshape(stack.n_units[block], -1)[:, at]
 
     def last(self, state: Joint, block: int, at: slice) -> Estimates:
-        where = self._where(Stack(self.system, state.copies), block, at)
+        where = self._where(Stack(self.system, state.n_units), block, at)
         return Estimates(state.m[where, 0], state.P.diagonal()[where])
 
-    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
-        stack, periods = Stack(self.system, table.copies), np.arange(table.end - table.begin)
+    def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
+        stack, periods = Stack(self.system, obs.n_units), np.arange(obs.end - obs.begin)
         where, each = self._where(stack, block, at), sparse.eye_array(stack.size, format="csr")
-        sweep = Sweep(stack, self.start(), table, periods)
+        sweep = Sweep(stack, self.start(), obs, periods)
         mean, variance, sums = sweep.estimates(
             periods.repeat(where.size), lambda i: each[where.flat[i % where.size]], kind
         )

@@ -1,4 +1,4 @@
-"""The Kalman filter on one vector of all copies' states, a period's rows at a time.
+"""The Kalman filter on one vector of all units' states, a period's rows at a time.
 
 The vector holds the states that move, then those that never change, then those drawn anew each period. The first two
 kinds are *kept*, with covariance P. The last only add to a period's own covariance. With Z the rows' sparse loadings:
@@ -28,7 +28,7 @@ class Sparse(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """How the vector evolves over a table's periods."""
+    """How the vector evolves over the observations' periods."""
 
     G: Sparse
     transposed: Sparse

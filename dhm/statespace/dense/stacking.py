@@ -9,7 +9,7 @@ from dhm.runtime.jit import Array, Index, owned
 from dhm.runtime.lazy import lazy
 from dhm.statespace.dense.filter import Motion, Sorted, Sparse
 from dhm.statespace.system.equations import Block, Rows, System, unseen
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.unit_covariance import kron
 
 MOVING, CONSTANT, TRANSIENT = range(3)
@@ -19,16 +19,16 @@ class Joint(NamedTuple):
     """The law of the kept states after some periods."""
 
     periods: int
-    copies: tuple[int, ...]
+    n_units: tuple[int, ...]
     m: Array  # (kept, responses)
     P: Array
     held: Array  # the discounted part of W
     fresh: bool  # whether the last period had data
-    evidence: Evidence
+    loglik_terms: LoglikTerms
 
     def column(self, j: int) -> "Joint":
         """For one response."""
-        return self._replace(m=self.m[:, [j]], evidence=Evidence())
+        return self._replace(m=self.m[:, [j]], loglik_terms=LoglikTerms())
 
 
 def _kind(block: Block) -> int:
@@ -39,9 +39,9 @@ def _kind(block: Block) -> int:
     return CONSTANT if block.still else MOVING
 
 
-def _across(block: Block, copies: int, matrix: Array) -> Array:
-    """One copy's covariance, for all of them."""
-    return kron(np.eye(copies) if block.between is None else block.between.matrix, matrix)
+def _across(block: Block, n_units: int, matrix: Array) -> Array:
+    """One unit's covariance, for all of them."""
+    return kron(np.eye(n_units) if block.between is None else block.between.matrix, matrix)
 
 
 def _by_rows(rows: Index, columns: Index, values: Array, size: int) -> Sparse:
@@ -52,14 +52,14 @@ def _by_rows(rows: Index, columns: Index, values: Array, size: int) -> Sparse:
 
 
 class Stack:
-    """Moving blocks, then constant ones, then transient ones, each copy by copy."""
+    """Moving blocks, then constant ones, then transient ones, each unit by unit."""
 
-    def __init__(self, system: System, copies: tuple[int, ...]) -> None:
-        self.system, self.copies, self.kinds = system, copies, list(map(_kind, system.blocks))
-        self.at, self.ends, end = [slice(0)] * len(copies), [], 0
+    def __init__(self, system: System, n_units: tuple[int, ...]) -> None:
+        self.system, self.n_units, self.kinds = system, n_units, list(map(_kind, system.blocks))
+        self.at, self.ends, end = [slice(0)] * len(n_units), [], 0
         for kind in (MOVING, CONSTANT, TRANSIENT):
             for b in self.of_kind(kind):
-                self.at[b] = slice(end, end := end + copies[b] * len(system.blocks[b].G))
+                self.at[b] = slice(end, end := end + n_units[b] * len(system.blocks[b].G))
             self.ends.append(end)
         self.moving, self.kept, self.size = self.ends
 
@@ -71,7 +71,7 @@ class Stack:
         W = np.zeros((self.ends[kind] - offset,) * 2)
         for b in self.of_kind(kind):
             at, block = slice(self.at[b].start - offset, self.at[b].stop - offset), self.system.blocks[b]
-            W[at, at] = _across(block, self.copies[b], block.W)
+            W[at, at] = _across(block, self.n_units[b], block.W)
         return W
 
     @lazy
@@ -89,7 +89,7 @@ class Stack:
         for b in self.of_kind(MOVING):
             block, first = (
                 self.system.blocks[b],
-                self.at[b].start + len(self.system.blocks[b].G) * np.arange(self.copies[b]),
+                self.at[b].start + len(self.system.blocks[b].G) * np.arange(self.n_units[b]),
             )
             if block.coupling is None:
                 i, j = np.nonzero(block.G)
@@ -121,7 +121,7 @@ class Stack:
         block, state, F = layout.loaded
         first = np.array([at.start for at in self.at])[block] + state
         sizes = np.array([part.shape[1] for part in layout.F])[block]
-        return owned(first + sizes * rows.copy[:, block], np.int64), owned(rows.x @ F)
+        return owned(first + sizes * rows.unit[:, block], np.int64), owned(rows.x @ F)
 
     def sorted(self, rows: Rows, starts: Index) -> Sorted:
         """Rows that are already in time order."""
@@ -135,22 +135,22 @@ class Stack:
         return sparse.csr_array((Z[used], where), (targets, self.size))
 
     def grown(self, joint: Joint) -> Joint:
-        """With these copies. New ones started with the others, and are known only through them."""
-        if joint.copies == self.copies:
+        """With these units. New ones started with the others, and are known only through them."""
+        if joint.n_units == self.n_units:
             return joint
-        old, blocks = Stack(self.system, joint.copies), self.system.blocks
+        old, blocks = Stack(self.system, joint.n_units), self.system.blocks
         T, m, P = np.zeros((self.kept, old.kept)), np.zeros((self.kept, joint.m.shape[1])), np.zeros((self.kept,) * 2)
         for b in self.of_kind(MOVING, CONSTANT):
-            block, had, count = blocks[b], old.at[b].stop - old.at[b].start, self.copies[b] - joint.copies[b]
+            block, had, count = blocks[b], old.at[b].stop - old.at[b].start, self.n_units[b] - joint.n_units[b]
             T[self.at[b]][:had, old.at[b]], new = np.eye(had), slice(self.at[b].start + had, self.at[b].stop)
             if count and len(block.G):
                 (mean, C), left = unseen(block, joint.periods), np.eye(count)
                 if block.between is not None:
-                    weights, root = block.between.later(joint.copies[b])
+                    weights, root = block.between.later(joint.n_units[b])
                     T[new, old.at[b]] = np.kron(weights, np.eye(len(C)))
                     left = root @ root.T if had else block.between.matrix
                 m[new], P[new, new] = np.tile(mean.reshape(len(C), -1), (count, 1)), np.kron(left, C)
         if old.kept:
             m, P = m + T @ joint.m, P + T @ joint.P @ T.T
         held = joint.held if joint.held.size else np.zeros_like(self._steady[3])
-        return joint._replace(copies=self.copies, m=m, P=P, held=held)
+        return joint._replace(n_units=self.n_units, m=m, P=P, held=held)

@@ -12,18 +12,18 @@ from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.smoother import Columns, Slopes, smooth_columns
 from dhm.statespace.grouped.state import principal_directions, times
 from dhm.statespace.grouped.step import Step, shards
-from dhm.statespace.system.equations import Spread
+from dhm.statespace.system.equations import KrigingLoadings
 
 NO_SLOPES = Slopes(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
 
 
-class Sheet(NamedTuple):
+class MomentBuffers(NamedTuple):
     """Where answers are collected. A target made of several rows is `summed`; one row's may be `squash`ed."""
 
     answers: Array  # (targets, 2): mean and variance; or (targets, 1 + draws)
     summed: bool
     squash: bool
-    spreads: tuple[Spread, ...] = ()  # on constant blocks, and only if `summed`
+    kriged: tuple[KrigingLoadings, ...] = ()  # on constant blocks, and only if `summed`
 
 
 class Backward:
@@ -36,7 +36,7 @@ class Backward:
         self,
         local: Local,
         V: Array,
-        sheet: Sheet | None = None,
+        sheet: MomentBuffers | None = None,
         rng: np.random.Generator | None = None,
         weight: float = 1.0,
         slopes: Slopes = NO_SLOPES,
@@ -104,7 +104,7 @@ class Backward:
             self.slopes.V[:] += slopes.V
             self.slopes.C0[:] += 0.0 if earlier else slopes.C0
         if sheet is not None and isinstance(sums, np.ndarray):
-            for spread in sheet.spreads if asked.size > 1 else ():
+            for spread in sheet.kriged if asked.size > 1 else ():
                 sums += spread.loadings(asked[1:]) @ u[step.prior.signals_at[spread.block - 1], :width]
             sheet.answers[asked[1:]] = sums if self.rng else np.column_stack([sums[:, 0], (sums[:, 1:] ** 2).sum(1)])
         return given.earlier

@@ -230,7 +230,7 @@ def _keep(window: Window, g: int, model: int, gains: Gains, own: Quadratic, widt
 def eliminate(
     local: Local, window: Window, groups: Index, V: Array, u: Array, kept: Elimination
 ) -> tuple[Array, Array, Array]:
-    """The signals' information matrix (as H, to be added to its transpose), their score, and the evidence at u."""
+    """The signals' information matrix (as H, to be added to its transpose), their score, and the likelihood at u."""
     p = most = sizes(local)[0]
     for g in groups:
         count, fixed = window.signal_starts[g + 1] - window.signal_starts[g], window.constants[g]

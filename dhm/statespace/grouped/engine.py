@@ -8,136 +8,138 @@ from scipy import linalg
 
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import in_parallel, require_memory
-from dhm.statespace.grouped.backward import Backward, Sheet
+from dhm.statespace.grouped.backward import Backward, MomentBuffers
 from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.means import GroupSolver, carry
 from dhm.statespace.grouped.smoother import Slopes, own_departures, own_variances
-from dhm.statespace.grouped.state import Belief, grown_means
+from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
-from dhm.statespace.kalman.sqrt_filter import Trace
+from dhm.statespace.kalman.sqrt_filter import FilterOutput
 from dhm.statespace.system.engine import Estimates
-from dhm.statespace.system.equations import Gradient, Questions, Rows, System
-from dhm.statespace.system.loglik import Evidence, Scale
-from dhm.statespace.system.observations import Table, Window
+from dhm.statespace.system.equations import Gradient, PredictionRows, Rows, System
+from dhm.statespace.system.loglik import LoglikTerms, Scale
+from dhm.statespace.system.observations import ObservationSet, Window
 from dhm.statespace.system.path import Root
 
 Steps = list[tuple[Step, Array | None]]
 
 
-class Grouped:
+class GroupedEngine:
     """See `Engine`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
         self._local = Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
 
-    def start(self) -> Belief:
+    def start(self) -> GroupedState:
         means = (np.zeros((0, *block.m0.shape)) for block in self.system.blocks if block.m0.ndim > 1)
-        return replace(Belief.empty(self.system.blocks), means=tuple(means))
+        return replace(GroupedState.empty(self.system.blocks), means=tuple(means))
 
-    def certain(self, last: list[Array], periods: int) -> Belief:
+    def from_known_state(self, last: list[Array], periods: int) -> GroupedState:
         m, shared = last[0].copy(), tuple(states[:, :, None] for states in last[1:])
         P, L = np.zeros((*m.shape, m.shape[1])), np.zeros((*m.shape, 0))
         return replace(self.start(), periods=periods, m=m, P=P, L=L, shared=shared)
 
-    def advance(self, state: Belief, table: Table) -> Belief:
+    def filter(self, state: GroupedState, obs: ObservationSet) -> GroupedState:
         if state.means:
-            return self._several(state, table, True)
-        for step, _ in self._forward(state, table, table.windows, True):
+            return self._several(state, obs, True)
+        for step, _ in self._forward(state, obs, obs.windows, True):
             state = step.after
-        return replace(state, evidence=state.evidence.plus(table.spare_evidence(self.system.V)))
+        return replace(state, loglik_terms=state.loglik_terms.plus(obs.spare_terms(self.system.V)))
 
-    def evidence(self, table: Table) -> Evidence:
+    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
         if self.system.responses > 1:
-            return self._several(self.start(), table, False).evidence
-        for step, _ in self._forward(self.start(), table, table.windows, False):
-            evidence = step.evidence
-        return evidence.plus(table.spare_evidence(self.system.V))
+            return self._several(self.start(), obs, False).loglik_terms
+        for step, _ in self._forward(self.start(), obs, obs.windows, False):
+            loglik_terms = step.loglik_terms
+        return loglik_terms.plus(obs.spare_terms(self.system.V))
 
-    def _several(self, state: Belief, table: Table, onward: bool) -> Belief:
+    def _several(self, state: GroupedState, obs: ObservationSet, onward: bool) -> GroupedState:
         """One covariance recursion, on data that are all zero, with the responses carried through each step."""
-        zeros = Grouped(self.system.combined(np.zeros(self.system.responses)))
-        means, squares = grown_means(state.means, self.system.blocks, table.copies), state.evidence.squares
-        state = replace(state, evidence=state.evidence._replace(squares=0.0))
-        for step, _ in zeros._forward(state, table, table.windows, onward, reusable=True):
-            more, means = carry(step, self._local, table.values(step.window), means)
+        zeros = GroupedEngine(self.system.combined(np.zeros(self.system.responses)))
+        means, squares = grown_means(state.means, self.system.blocks, obs.n_units), state.loglik_terms.squares
+        state = replace(state, loglik_terms=state.loglik_terms._replace(squares=0.0))
+        for step, _ in zeros._forward(state, obs, obs.windows, onward, reusable=True):
+            more, means = carry(step, self._local, obs.values(step.window), means)
             squares = squares + more
-        return replace(step.after if onward else state, means=means, evidence=step.evidence._replace(squares=squares))
+        return replace(
+            step.after if onward else state, means=means, loglik_terms=step.loglik_terms._replace(squares=squares)
+        )
 
-    def solver(self, table: Table) -> GroupSolver:
-        step, _ = next(self._forward(self.start(), table, [table.whole], False, reusable=True))
-        return GroupSolver(step, self._local, table.signal_columns)
+    def solver(self, obs: ObservationSet) -> GroupSolver:
+        step, _ = next(self._forward(self.start(), obs, [obs.whole], False, reusable=True))
+        return GroupSolver(step, self._local, obs.signal_columns)
 
-    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
-        """The evidence and its slopes, as the posterior mean of the slopes of the states' own log density."""
+    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
+        """The log-likelihood and its slopes, as the posterior mean of the slopes of the states' own log density."""
         if self.system.responses > 1:
-            return self._gradient_of_several(table, scale)
-        blocks, V, steps = self.system.blocks, self.system.V, self._kept_steps(self.start(), table)
-        evidence = steps[-1][0].evidence.plus(table.spare_evidence(V))
-        posterior = evidence.revise(scale)
+            return self._gradient_of_several(obs, scale)
+        blocks, V, steps = self.system.blocks, self.system.V, self._kept_steps(self.start(), obs)
+        loglik_terms = steps[-1][0].loglik_terms.plus(obs.spare_terms(V))
+        posterior = loglik_terms.revise(scale)
         precision = 1.0 if posterior is None else 1 / posterior.estimate
         W, C0 = ([np.zeros_like(block.W) for block in blocks] for _ in range(2))
         slopes = Slopes(W[0], C0[0], np.zeros_like(V))
 
-        def excess(columns: Array, copies: int) -> Array:
-            e = columns.reshape(copies, len(columns) // copies, columns.shape[1])
+        def excess(columns: Array, n_units: int) -> Array:
+            e = columns.reshape(n_units, len(columns) // n_units, columns.shape[1])
             squares = (e @ e.swapaxes(1, 2)).sum(axis=0) + (precision - 1) * e[:, :, 0].T @ e[:, :, 0]
-            return squares - copies * np.eye(len(squares))
+            return squares - n_units * np.eye(len(squares))
 
         for step, columns in Backward(self._local, V, weight=np.sqrt(precision), slopes=slopes).over(steps):
             for b, (path, at) in enumerate(zip(step.prior.paths, step.prior.innovations_at, strict=True), 1):
-                W[b] += path.slope(excess(columns[at], table.copies[b]))
+                W[b] += path.slope(excess(columns[at], obs.n_units[b]))
         between: list = [0.0] * len(blocks)
-        for b, (block, copies) in enumerate(zip(blocks[1:], table.copies[1:], strict=True), 1):
+        for b, (block, n_units) in enumerate(zip(blocks[1:], obs.n_units[1:], strict=True), 1):
             root = Root(block.C0)
-            own, columns = np.split(columns, [copies * root.rank])
+            own, columns = np.split(columns, [n_units * root.rank])
             inverse = root.solve(np.eye(len(block.C0)))
             if block.between is None:
-                C0[b] += inverse.T @ excess(own, copies) @ inverse
+                C0[b] += inverse.T @ excess(own, n_units) @ inverse
                 continue
-            both = np.kron(linalg.solve_triangular(block.between.root, np.eye(copies), lower=True), inverse)
+            both = np.kron(linalg.solve_triangular(block.between.root, np.eye(n_units), lower=True), inverse)
             part = Gradient([], [], V, [])
-            part.append(block, None, (both.T @ excess(own, 1) @ both).reshape((copies, len(block.C0)) * 2))
+            part.append(block, None, (both.T @ excess(own, 1) @ both).reshape((n_units, len(block.C0)) * 2))
             C0[b], between[b] = part.C0[0], part.between[0] / 2
-        spare = slice(table.spare_count.size)
-        slopes.V[spare] += (precision * table.spare_squares / V[spare] - table.spare_count) / V[spare]
-        return evidence, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2, between)
+        spare = slice(obs.spare_count.size)
+        slopes.V[spare] += (precision * obs.spare_squares / V[spare] - obs.spare_count) / V[spare]
+        return loglik_terms, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2, between)
 
-    def _gradient_of_several(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
+    def _gradient_of_several(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         """The sum over independent combinations of the responses, at the scale's expected precision."""
-        evidence = self.evidence(table)
-        posterior = evidence.revise(scale)
+        loglik_terms = self.loglik_terms(obs)
+        posterior = loglik_terms.revise(scale)
         assert posterior is not None
         parts = [
-            Grouped(self.system.combined(weights)).gradient(table.restated(table.rows.y @ weights), None)[1]
+            GroupedEngine(self.system.combined(weights)).gradient(obs.restated(obs.rows.y @ weights), None)[1]
             for weights in np.linalg.inv(np.linalg.cholesky(posterior.estimate))
         ]
         W, C0, between = (
             [np.sum(each, axis=0) for each in zip(*(part[i] for part in parts), strict=True)] for i in (0, 1, 3)
         )
-        return evidence, Gradient(W, C0, np.sum([part.V for part in parts], axis=0), between)
+        return loglik_terms, Gradient(W, C0, np.sum([part.V for part in parts], axis=0), between)
 
-    def answer(self, state: Belief, table: Table, kind: str) -> Estimates:
-        assert table.asked is not None
-        summed = _summed(table.asked)
-        sheet = Sheet(np.zeros((table.asked.targets, 2)), summed, not summed, table.asked.spreads)
-        sums = np.zeros((table.end - table.begin, 3))
-        for steps, window in self._views(state, table, kind, sums):
+    def signal_moments(self, state: GroupedState, obs: ObservationSet, kind: str) -> Estimates:
+        assert obs.asked is not None
+        summed = _summed(obs.asked)
+        sheet = MomentBuffers(np.zeros((obs.asked.targets, 2)), summed, not summed, obs.asked.kriged)
+        sums = np.zeros((obs.end - obs.begin, 3))
+        for steps, window in self._views(state, obs, kind, sums):
             for _ in Backward(self._local, self.system.V, sheet).over(steps):
                 pass
             self._add_own_variances(steps[0][0].before, window, sheet)
         return Estimates(sheet.answers[:, 0], sheet.answers[:, 1], sums)
 
-    def draw(self, state: Belief, table: Table, n: int, rng: np.random.Generator) -> Array:
-        assert table.asked is not None
-        sheet = Sheet(np.zeros((table.asked.targets, 1 + n)), _summed(table.asked), False, table.asked.spreads)
-        steps, window = self._kept_steps(state, table), table.whole
+    def draw(self, state: GroupedState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+        assert obs.asked is not None
+        sheet = MomentBuffers(np.zeros((obs.asked.targets, 1 + n)), _summed(obs.asked), False, obs.asked.kriged)
+        steps, window = self._kept_steps(state, obs), obs.whole
         for _ in Backward(self._local, self.system.V, sheet, rng).over(steps):
             pass
         P = steps[0][0].before.P
 
         def add(piece: tuple[Index, np.random.Generator]) -> None:
-            trace = Trace.empty(window.periods, P.shape[1])
+            trace = FilterOutput.empty(window.periods, P.shape[1])
             own_departures(self._local, window, piece[0], self.system.V, P, trace, piece[1], sheet.answers)
 
         pieces = [window.order] if sheet.summed else shards(window, 20 * n * P.shape[1])
@@ -145,37 +147,37 @@ class Grouped:
             list(in_parallel(add, zip(pieces, rng.spawn(len(pieces)), strict=True)))
         return sheet.answers
 
-    def last(self, state: Belief, block: int, at: slice) -> Estimates:
+    def last(self, state: GroupedState, block: int, at: slice) -> Estimates:
         if block == 0:
             return Estimates(state.m[:, at], (state.P.diagonal(0, 1, 2) + (state.L**2).sum(axis=2))[:, at])
         x = state.shared[block - 1][:, at]
         return Estimates(x[:, :, 0], (x[:, :, 1:] ** 2).sum(axis=2))
 
-    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
-        shape = (table.end - table.begin, table.copies[block], at.stop - at.start)
+    def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
+        shape = (obs.end - obs.begin, obs.n_units[block], at.stop - at.start)
         if block == 0:
-            mean, variance, sums = self.answer(self.start(), _asking_states(table, shape, at), kind)
+            mean, variance, sums = self.signal_moments(self.start(), _asking_states(obs, shape, at), kind)
             return Estimates(mean.reshape(shape), variance.reshape(shape), sums)
         mean, variance, sums = np.empty(shape), np.empty(shape), np.zeros((shape[0], 3))
-        for steps, _ in self._views(self.start(), table, kind, sums):
+        for steps, _ in self._views(self.start(), obs, kind, sums):
             for step, columns in Backward(self._local, self.system.V).over(steps, groups_too=False):
                 periods = slice(step.window.begin, step.window.begin + step.window.periods)
                 mean[periods], variance[periods] = _shared_states(step, block - 1, at, columns)
         return Estimates(mean, variance, sums)
 
     def _forward(
-        self, belief: Belief, table: Table, windows: list[Window], onward: bool, reusable: bool = False
+        self, state: GroupedState, obs: ObservationSet, windows: list[Window], onward: bool, reusable: bool = False
     ) -> Iterator[tuple[Step, Array | None]]:
         """Each window's step, with the rotation that shortened its z. The last hands on only if `onward`."""
         paths: dict = {}
         for position, window in enumerate(windows):
             goes_on, rotation = onward or position + 1 < len(windows), None
-            if goes_on or position or table.rows.t.size:
-                belief, rotation = belief.compacted()
+            if goes_on or position or obs.rows.t.size:
+                state, rotation = state.compacted()
             step = Step(
                 self.system,
                 self._local,
-                belief.grown(self.system.blocks, table.copies),
+                state.grown(self.system.blocks, obs.n_units),
                 window,
                 paths,
                 goes_on,
@@ -183,41 +185,45 @@ class Grouped:
             )
             yield step, rotation
             if goes_on:
-                belief = step.after
+                state = step.after
 
-    def _kept_steps(self, belief: Belief, table: Table) -> Steps:
+    def _kept_steps(self, state: GroupedState, obs: ObservationSet) -> Steps:
         """All the steps, for a pass back over them."""
         steps: Steps = []
-        for step, rotation in self._forward(belief, table, table.windows, False):
-            size = len(table.windows) * (2.0 * step.before.L.nbytes + 24.0 * step.prior.size**2)
-            require_memory(size, f"Smoothing {table.end - table.begin:,} periods", "Fit a shorter history.")
+        for step, rotation in self._forward(state, obs, obs.windows, False):
+            size = len(obs.windows) * (2.0 * step.before.L.nbytes + 24.0 * step.prior.size**2)
+            require_memory(size, f"Smoothing {obs.end - obs.begin:,} periods", "Fit a shorter history.")
             steps.append((step, rotation))
         return steps
 
-    def _views(self, belief: Belief, table: Table, kind: str, sums: Array) -> Iterator[tuple[Steps, Window]]:
+    def _views(
+        self, state: GroupedState, obs: ObservationSet, kind: str, sums: Array
+    ) -> Iterator[tuple[Steps, Window]]:
         """Stretches to smooth, each with its rows. Filtering smooths one period at a time, and fills in `sums`."""
         if kind == "smoothed":
-            yield self._kept_steps(belief, table), table.whole
+            yield self._kept_steps(state, obs), obs.whole
             return
-        for t, (step, _) in enumerate(self._forward(belief, table, table.steps, True)):
-            sums[t] = np.subtract(step.evidence, step.before.evidence)
+        for t, (step, _) in enumerate(self._forward(state, obs, obs.steps, True)):
+            sums[t] = np.subtract(step.loglik_terms, step.before.loglik_terms)
             if kind == "prior":
                 step = Step(self.system, self._local, step.before, _questions_only(step.window), {}, False)
             yield [(step, None)], step.window
 
-    def _add_own_variances(self, belief: Belief, window: Window, sheet: Sheet) -> None:
-        p, total = belief.P.shape[1], np.zeros(len(sheet.answers))
+    def _add_own_variances(self, state: GroupedState, window: Window, sheet: MomentBuffers) -> None:
+        p, total = state.P.shape[1], np.zeros(len(sheet.answers))
 
         def add(groups: Index) -> None:
-            own_variances(self._local, window, groups, self.system.V, belief.P, Trace.empty(window.periods, p), total)
+            own_variances(
+                self._local, window, groups, self.system.V, state.P, FilterOutput.empty(window.periods, p), total
+            )
 
         if p:
             list(in_parallel(add, [window.order] if sheet.summed else shards(window, 400 + 20 * p**3)))
             sheet.answers[:, 1] += total
 
 
-def _summed(asked: Questions) -> bool:
-    return asked.targets < asked.target.size or bool(asked.spreads)
+def _summed(asked: PredictionRows) -> bool:
+    return asked.targets < asked.target.size or bool(asked.kriged)
 
 
 def _questions_only(window: Window) -> Window:
@@ -227,13 +233,13 @@ def _questions_only(window: Window) -> Window:
     return window._replace(starts=starts, **rows)
 
 
-def _asking_states(table: Table, shape: tuple[int, int, int], at: slice) -> Table:
-    """The table with a question for each period, group and local state."""
+def _asking_states(obs: ObservationSet, shape: tuple[int, int, int], at: slice) -> ObservationSet:
+    """The observations with a question for each period, group and local state."""
     t, group, state = np.indices(shape, np.int32).reshape(3, -1)
-    copy = np.zeros((t.size, len(table.copies)), np.int32)
-    copy[:, 0] = group
-    rows = Rows(t, np.full(t.size, np.nan), copy, np.zeros((t.size, table.layout.channels[-1])), -1 - at.start - state)
-    return table.asking(Questions(rows, np.arange(t.size, dtype=np.int32), t.size), table.copies, table.end)
+    unit = np.zeros((t.size, len(obs.n_units)), np.int32)
+    unit[:, 0] = group
+    rows = Rows(t, np.full(t.size, np.nan), unit, np.zeros((t.size, obs.layout.channels[-1])), -1 - at.start - state)
+    return obs.asking(PredictionRows(rows, np.arange(t.size, dtype=np.int32), t.size), obs.n_units, obs.end)
 
 
 def _shared_states(step: Step, b: int, at: slice, columns: Array) -> tuple[Array, Array]:
@@ -242,12 +248,12 @@ def _shared_states(step: Step, b: int, at: slice, columns: Array) -> tuple[Array
     on_innovations, left = path.states()
     innovations = columns[step.prior.innovations_at[b]].reshape(len(before), path.root.rank, columns.shape[1])
     mean, variance = np.empty((2, path.periods, len(before), at.stop - at.start))
-    for copy, x in enumerate(before):
+    for unit, x in enumerate(before):
         start = x[:, 1:] @ columns[: step.before.rank]
         start[:, 0] += x[:, 0]
-        states = path.powers[1:, at] @ start + on_innovations[:, at] @ innovations[copy]
+        states = path.powers[1:, at] @ start + on_innovations[:, at] @ innovations[unit]
         for block, jumper, t, own, S in step.prior.jumps:
-            if (block, jumper) == (b, copy):
+            if (block, jumper) == (b, unit):
                 states[t:] += path.powers[: path.periods - t, at] @ S @ columns[own]
-        mean[:, copy], variance[:, copy] = states[:, :, 0], (states[:, :, 1:] ** 2).sum(axis=2) + left[:, at]
+        mean[:, unit], variance[:, unit] = states[:, :, 0], (states[:, :, 1:] ** 2).sum(axis=2) + left[:, at]
     return mean, variance

@@ -34,7 +34,7 @@ class Local(NamedTuple):
         """Rearrange a block."""
         causes: dict[tuple[int, int], tuple[int, ...]] = {}
         for i, jump in enumerate(block.jumps):
-            for key in ((group, jump.period) for group in jump.copies.tolist()):
+            for key in ((group, jump.period) for group in jump.units.tolist()):
                 causes[key] = (*causes.get(key, ()), i)
         entries = {cause: i for i, cause in enumerate(dict.fromkeys([(), *causes.values()]))}
         W = np.array([block.W + sum(block.jumps[i].variance for i in cause) for cause in entries])

@@ -10,7 +10,7 @@ from dhm.statespace.grouped.filter import Local, evolve_columns, exchange, signa
 from dhm.statespace.grouped.state import times
 from dhm.statespace.grouped.step import Step
 from dhm.statespace.kalman.covariance_filter import evolve_mean
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import Window
 
 
@@ -159,10 +159,10 @@ class GroupSolver:
 
     def __init__(self, step: Step, local: Local, columns: Array) -> None:
         self._step, self._local, self._columns = step, local, columns
-        self.evidence: Evidence = step.evidence
+        self.loglik_terms: LoglikTerms = step.loglik_terms
 
     def solve(self, values: Array) -> Array:
-        """For a vector in the order of the table's rows."""
+        """For a vector in the order of the observations' rows."""
         if values.ndim > 1:
             return np.column_stack([self.solve(column) for column in values.T])
         step, prior, source = self._step, self._step.prior, self._step.window.source

@@ -31,7 +31,7 @@ from dhm.statespace.grouped.filter import (
     sizes,
 )
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
-from dhm.statespace.kalman.sqrt_filter import Trace, cholesky, draw_backwards, filter_roots, smooth_roots
+from dhm.statespace.kalman.sqrt_filter import FilterOutput, cholesky, draw_backwards, filter_roots, smooth_roots
 from dhm.statespace.system.observations import Window
 
 
@@ -183,7 +183,7 @@ def smooth_columns(
 
 
 @kernel
-def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace: Trace) -> tuple[int, int]:
+def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace: FilterOutput) -> tuple[int, int]:
     """The careful filter of one group given the signals. Returns the periods traced: none if it has no question."""
     first, last, p = window.starts[g], window.starts[g + 1], P.shape[0]
     asked = False
@@ -222,7 +222,9 @@ def _observed(window: Window, g: int) -> bool:
 
 
 @kernel
-def own_variances(local: Local, window: Window, groups: Index, V: Array, P: Array, trace: Trace, total: Array) -> None:
+def own_variances(
+    local: Local, window: Window, groups: Index, V: Array, P: Array, trace: FilterOutput, total: Array
+) -> None:
     """Add to each target the variance that its groups would keep even if the signals were known."""
     p, traced, observed = sizes(local)[0], -1, False
     gains, mean, root = new_gains(window, p), np.empty(trace.m.shape), np.empty(trace.S.shape)
@@ -263,7 +265,7 @@ def own_departures(
     groups: Index,
     V: Array,
     P: Array,
-    trace: Trace,
+    trace: FilterOutput,
     rng: np.random.Generator,
     total: Array,
 ) -> None:

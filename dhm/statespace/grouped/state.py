@@ -8,7 +8,7 @@ from scipy import linalg
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.equations import Block, unseen
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.path import Root
 from dhm.statespace.system.unit_covariance import kron
 
@@ -17,44 +17,46 @@ NEGLIGIBLE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class GroupedState:
     """All that the first `periods` periods say about the future."""
 
     periods: int
     m: Array  # (groups, p)
     P: Array  # (groups, p, p): the covariance of each group's rest
     L: Array  # (groups, p, rank or fewer): zero beyond its width
-    shared: tuple[Array, ...]  # for each shared block, (copies, states, 1 + rank): the mean, then the loadings on z
+    shared: tuple[Array, ...]  # for each shared block, (units, states, 1 + rank): the mean, then the loadings on z
     rank: int
     compact_rank: int  # the rank after the last compression
     held: tuple[Array, ...]  # for each shared block, the discounted part of W
     fresh: bool  # whether the last period had data
-    evidence: Evidence
-    # With several responses, each block's means (copies, states, responses). The means above are then zero.
+    loglik_terms: LoglikTerms
+    # With several responses, each block's means (units, states, responses). The means above are then zero.
     means: tuple[Array, ...] = ()
 
-    def column(self, j: int) -> "Belief":
+    def column(self, j: int) -> "GroupedState":
         """For one response."""
         shared = (np.dstack([mean[:, :, j], x[:, :, 1:]]) for mean, x in zip(self.means[1:], self.shared, strict=True))
-        return replace(self, m=self.means[0][:, :, j].copy(), shared=tuple(shared), means=(), evidence=Evidence())
+        return replace(
+            self, m=self.means[0][:, :, j].copy(), shared=tuple(shared), means=(), loglik_terms=LoglikTerms()
+        )
 
     @classmethod
-    def empty(cls, blocks: tuple[Block, ...]) -> "Belief":
-        """Before the first period and the first copy."""
+    def empty(cls, blocks: tuple[Block, ...]) -> "GroupedState":
+        """Before the first period and the first unit."""
         p, rest = len(blocks[0].G), blocks[1:]
         local = np.zeros((0, p)), np.zeros((0, p, p)), np.zeros((0, p, 0))
         shared = tuple(np.zeros((0, len(block.G), 1)) for block in rest)
-        return cls(0, *local, shared, 0, 0, tuple(np.zeros_like(block.W) for block in rest), True, Evidence())
+        return cls(0, *local, shared, 0, 0, tuple(np.zeros_like(block.W) for block in rest), True, LoglikTerms())
 
-    def grown(self, blocks: tuple[Block, ...], copies: tuple[int, ...]) -> "Belief":
-        """With as many copies as asked. New ones started with the others, and have evolved unseen."""
+    def grown(self, blocks: tuple[Block, ...], n_units: tuple[int, ...]) -> "GroupedState":
+        """With as many units as asked. New ones started with the others, and have evolved unseen."""
         belief = self
-        if (new := copies[0] - len(self.m)) > 0:
+        if (new := n_units[0] - len(self.m)) > 0:
             parts = zip((self.m, self.P, self.L), (*unseen(blocks[0], self.periods), 0.0), strict=True)
             m, P, L = (np.concatenate([old, np.full((new, *old.shape[1:]), one)]) for old, one in parts)
             belief = replace(belief, m=m, P=P, L=L)
         for b, block in enumerate(blocks[1:]):
-            if (new := copies[1 + b] - len(self.shared[b])) > 0:
+            if (new := n_units[1 + b] - len(self.shared[b])) > 0:
                 mean, C = unseen(block, self.periods)
                 S = Root(C).S
                 rank = belief.rank + new * S.shape[1]
@@ -72,12 +74,12 @@ class Belief:
                 belief = replace(belief, shared=tuple(shared), rank=rank)
         return belief
 
-    def compacted(self) -> tuple["Belief", Array | None]:
-        """The same belief with z rotated and shortened, and the rotation; or itself, if z has not grown much."""
+    def compacted(self) -> tuple["GroupedState", Array | None]:
+        """The same state with z rotated and shortened, and the rotation; or itself, if z has not grown much."""
         return self._compacted if self.rank > 1.15 * self.compact_rank + 8 and self.periods else (self, None)
 
     @lazy
-    def _compacted(self) -> tuple["Belief", Array]:
+    def _compacted(self) -> tuple["GroupedState", Array]:
         exact = np.concatenate([x[:, :, 1:].reshape(-1, self.rank) for x in self.shared])
         L = widened(self.L, self.rank).reshape(-1, self.rank)
         # A group's loadings matter in proportion to its own uncertainty, or to themselves if it has none.
@@ -89,10 +91,10 @@ class Belief:
         return replace(self, L=L, shared=shared, rank=rank, compact_rank=rank), rotation
 
 
-def grown_means(means: tuple[Array, ...], blocks: tuple[Block, ...], copies: tuple[int, ...]) -> tuple[Array, ...]:
-    """Several responses' means, with as many copies as asked. Only a block with one copy starts away from zero."""
+def grown_means(means: tuple[Array, ...], blocks: tuple[Block, ...], n_units: tuple[int, ...]) -> tuple[Array, ...]:
+    """Several responses' means, with as many units as asked. Only a block with one unit starts away from zero."""
     found = []
-    for mean, block, count in zip(means, blocks, copies, strict=True):
+    for mean, block, count in zip(means, blocks, n_units, strict=True):
         if count > len(mean) and block.between is not None:
             mean = np.concatenate([mean, np.tensordot(block.between.later(len(mean))[0], mean, 1)])
         elif count > len(mean):

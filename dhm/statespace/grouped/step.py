@@ -1,6 +1,6 @@
-"""One window of the grouped filter: eliminate the groups, solve for what they share, and hand on a new belief.
+"""One window of the grouped filter: eliminate the groups, solve for what they share, and hand on a new state.
 
-Everything shared is linear in one standard normal vector: the belief's z, any jumps, and each shared copy's
+Everything shared is linear in one standard normal vector: the state's z, any jumps, and each shared unit's
 innovations. Its posterior precision is one dense matrix. A window of all periods is the batch method; a window of one
 period is the online one.
 """
@@ -15,7 +15,7 @@ from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import in_parallel
 from dhm.statespace.grouped.elimination import Elimination, eliminate
 from dhm.statespace.grouped.filter import Local
-from dhm.statespace.grouped.state import Belief, times, widened
+from dhm.statespace.grouped.state import GroupedState, times, widened
 from dhm.statespace.system.equations import System
 from dhm.statespace.system.observations import Window
 from dhm.statespace.system.path import Path, Root
@@ -35,16 +35,16 @@ def shards(window: Window, work_per_row: float) -> list[Index]:
 class SharedPrior:
     """The signals and the last shared states as linear maps of the standard normal vector."""
 
-    def __init__(self, system: System, belief: Belief, window: Window, known: dict[tuple[int, int], Path]) -> None:
+    def __init__(self, system: System, state: GroupedState, window: Window, known: dict[tuple[int, int], Path]) -> None:
         self.paths: list[Path] = []
-        self.held = list(belief.held)
-        # For each jump: its block, copy and period, its place in the vector, and the root of its variance.
+        self.held = list(state.held)
+        # For each jump: its block, unit and period, its place in the vector, and the root of its variance.
         self.jumps: list[tuple[int, int, int, slice, Array]] = []
-        self.dense = belief.rank
-        for b, (F, block, x) in enumerate(zip(system.layout.F[1:], system.blocks[1:], belief.shared, strict=True)):
+        self.dense = state.rank
+        for b, (F, block, x) in enumerate(zip(system.layout.F[1:], system.blocks[1:], state.shared, strict=True)):
             key = (b, 1 if b < system.layout.constant else window.periods)
             if block.inflate is not None:
-                if belief.fresh:
+                if state.fresh:
                     moved = block.G @ x[0, :, 1:]
                     self.held[b] = block.inflate * (moved @ moved.T)
                 known.pop(key, None)
@@ -54,14 +54,12 @@ class SharedPrior:
             for jump in block.jumps:
                 if 0 <= (t := jump.period - window.begin) < window.periods:
                     S = Root(jump.variance).S
-                    for copy in jump.copies:
-                        self.jumps.append((b, copy, t, slice(self.dense, self.dense + S.shape[1]), S))
+                    for unit in jump.units:
+                        self.jumps.append((b, unit, t, slice(self.dense, self.dense + S.shape[1]), S))
                         self.dense += S.shape[1]
-        self.moved = [
-            path.start @ widened(x, 1 + self.dense) for path, x in zip(self.paths, belief.shared, strict=True)
-        ]
-        for b, copy, t, at, S in self.jumps:
-            self.moved[b][copy, :, 1:][:, at] = self.paths[b].response(t) @ S
+        self.moved = [path.start @ widened(x, 1 + self.dense) for path, x in zip(self.paths, state.shared, strict=True)]
+        for b, unit, t, at, S in self.jumps:
+            self.moved[b][unit, :, 1:][:, at] = self.paths[b].response(t) @ S
         self.signals_at: list[slice] = []
         self.innovations_at: list[slice] = []
         self.count, self.size = 0, self.dense
@@ -92,16 +90,16 @@ class SharedPrior:
         return result
 
     def last_states(self, b: int) -> Array:
-        """Block b's last state, (copies, states, 1 + size): its prior mean, then its loadings on the vector."""
+        """Block b's last state, (units, states, 1 + size): its prior mean, then its loadings on the vector."""
         path, first = self.paths[b], 1 + self.innovations_at[b].start
         last, rank = widened(self.moved[b][:, path.signals :].copy(), 1 + self.size), path.root.rank
-        for copy in range(len(last)):
-            last[copy, :, first + copy * rank : first + (copy + 1) * rank] = path.root.S[path.signals :]
+        for unit in range(len(last)):
+            last[unit, :, first + unit * rank : first + (unit + 1) * rank] = path.root.S[path.signals :]
         return last
 
 
 class Step:
-    """The posterior of the vector after one window. With `onward`, the belief that follows it too.
+    """The posterior of the vector after one window. With `onward`, the state that follows it too.
 
     With `reusable`, it keeps the groups' gains, so that more columns of data can pass through it.
     """
@@ -110,7 +108,7 @@ class Step:
         self,
         system: System,
         local: Local,
-        before: Belief,
+        before: GroupedState,
         window: Window,
         known: dict,
         onward: bool = True,
@@ -119,13 +117,13 @@ class Step:
         self.before, self.window, self.onward = before, window, onward
         self.prior = prior = SharedPrior(system, before, window, known)
         self.observed = bool((window.target < 0).any())
-        self.evidence, self.mean = before.evidence, np.zeros(prior.size)
+        self.loglik_terms, self.mean = before.loglik_terms, np.zeros(prior.size)
         self.factor: Array | None = None
         if self.observed or onward or reusable:
             kept, H, score, sums = self._eliminate(system, local, window.t.size * reusable)
             if reusable:
                 self.kept = kept
-            self.evidence = self.evidence.plus(tuple(sums.tolist()))
+            self.loglik_terms = self.loglik_terms.plus(tuple(sums.tolist()))
             if self.observed and prior.size:
                 self._solve(kept, H, score)
             if onward:
@@ -167,11 +165,11 @@ class Step:
             pulled[:rank] += kept.r.ravel() @ flat
         precision.flat[:: prior.size + 1] += 1.0
         self.factor, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
-        if failed or not np.isfinite(self.evidence.logdet + self.evidence.squares):
+        if failed or not np.isfinite(self.loglik_terms.logdet + self.loglik_terms.squares):
             raise np.linalg.LinAlgError("the shared states' precision is not positive definite")
         self.mean = lapack.dpotrs(self.factor, pulled, lower=1)[0]
         logdet = 2 * float(np.log(self.factor.diagonal()).sum())
-        self.evidence = self.evidence.plus((0.0, logdet, -float(pulled @ self.mean)))
+        self.loglik_terms = self.loglik_terms.plus((0.0, logdet, -float(pulled @ self.mean)))
 
     @lazy
     def root(self) -> Array:
@@ -185,7 +183,7 @@ class Step:
         flat = loadings.reshape(-1, self.prior.size)
         return blas.dtrmm(1.0, self.root.T, flat.T, lower=1, overwrite_b=1).T.reshape(loadings.shape)
 
-    def _hand_on(self, kept: Elimination) -> Belief:
+    def _hand_on(self, kept: Elimination) -> GroupedState:
         before, prior, (groups, p) = self.before, self.prior, self.before.m.shape
         by_signal = kept.by_signal.reshape(groups * p, prior.count)
         L = owned(prior.pull(by_signal.T).T).reshape(groups, p, prior.size)
@@ -207,7 +205,7 @@ class Step:
             rank=prior.size,
             held=tuple(prior.held),
             fresh=self.observed,
-            evidence=self.evidence,
+            loglik_terms=self.loglik_terms,
         )
 
 

@@ -120,7 +120,7 @@ def filter_covariance(
     """Filter from period `begin`, changing m, C and `held` in place, for as long as it is safe.
 
     `held` is the discounted part of W. It is recomputed only while `fresh`, that is, after a period with data.
-    Returns the first period not taken in, `fresh`, and the three sums of the evidence. If `few` is not empty it has an
+    Returns the first period not taken in, `fresh`, and the three `LoglikTerms`. If `few` is not empty it has an
     entry for each state, and the kernel is compiled for that many.
     """
     _, _, G, W, at, inflate = evolution

@@ -5,78 +5,78 @@ import numpy as np
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
-from dhm.statespace.kalman.recursion import Smoother, State, advance
+from dhm.statespace.kalman.recursion import SingleState, Smoother, kalman_filter
 from dhm.statespace.system.engine import Estimates
 from dhm.statespace.system.equations import System
-from dhm.statespace.system.loglik import Evidence
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.loglik import LoglikTerms
+from dhm.statespace.system.observations import ObservationSet
 
 
-class Single:
+class SingleEngine:
     """See `Engine`."""
 
     def __init__(self, system: System) -> None:
         self.system, self._block = system, system.blocks[0]
         self._evolution = Evolution.of(self._block.G[None], self._block.W[None], inflate=self._block.inflate)
 
-    def start(self) -> State:
-        return State.initial(self._block.m0, self._block.C0)
+    def start(self) -> SingleState:
+        return SingleState.initial(self._block.m0, self._block.C0)
 
-    def certain(self, last: list[Array], periods: int) -> State:
-        return State.initial(last[0][0].copy(), np.zeros_like(self._block.C0))
+    def from_known_state(self, last: list[Array], periods: int) -> SingleState:
+        return SingleState.initial(last[0][0].copy(), np.zeros_like(self._block.C0))
 
-    def advance(self, state: State, table: Table) -> State:
-        state = advance(state, *self._inputs(table))
-        if table.spare_count.size or table.logdet:
-            return state._replace(evidence=state.evidence.plus(table.spare_evidence(self.system.V)))
+    def filter(self, state: SingleState, obs: ObservationSet) -> SingleState:
+        state = kalman_filter(state, *self._inputs(obs))
+        if obs.spare_count.size or obs.logdet:
+            return state._replace(loglik_terms=state.loglik_terms.plus(obs.spare_terms(self.system.V)))
         return state
 
-    def evidence(self, table: Table) -> Evidence:
-        return self.advance(self.start(), table).evidence
+    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
+        return self.filter(self.start(), obs).loglik_terms
 
-    def answer(self, state: State, table: Table, kind: str) -> Estimates:
-        smoother = self._smoother(state, table)
-        (mean, root), (t, Z) = smoother.moments(kind), self._targets(table)
+    def signal_moments(self, state: SingleState, obs: ObservationSet, kind: str) -> Estimates:
+        smoother = self._smoother(state, obs)
+        (mean, root), (t, Z) = smoother.moments(kind), self._targets(obs)
         along = _combined(Z, root, t)
         return Estimates((Z * mean[t]).sum(axis=1), np.square(along).sum(axis=1), smoother.trace.sums)
 
-    def draw(self, state: State, table: Table, n: int, rng: np.random.Generator) -> Array:
-        smoother, (t, Z) = self._smoother(state, table), self._targets(table)
+    def draw(self, state: SingleState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+        smoother, (t, Z) = self._smoother(state, obs), self._targets(obs)
         paths = np.concatenate([smoother.moments("smoothed")[0][:, :, None], smoother.departures(n, rng)[0]], axis=2)
         return _combined(Z, paths, t)
 
-    def last(self, state: State, block: int, at: slice) -> Estimates:
+    def last(self, state: SingleState, block: int, at: slice) -> Estimates:
         return Estimates(state.m[None, at], state.C.diagonal()[None, at])
 
-    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
-        smoother = self._smoother(self.start(), table)
+    def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
+        smoother = self._smoother(self.start(), obs)
         mean, root = smoother.moments(kind)
         return Estimates(mean[:, None, at], (root[:, None, at] ** 2).sum(axis=3), smoother.trace.sums)
 
-    def _inputs(self, table: Table) -> tuple[Evolution, Observations]:
-        starts, y, Z, noise = table.in_time_order
+    def _inputs(self, obs: ObservationSet) -> tuple[Evolution, Observations]:
+        starts, y, Z, noise = obs.in_time_order
         evolution, V = self._evolution, self.system.V
-        if jumps := [jump for jump in self._block.jumps if table.begin <= jump.period < table.end]:
+        if jumps := [jump for jump in self._block.jumps if obs.begin <= jump.period < obs.end]:
             periods = sorted({jump.period for jump in jumps})
             extra = [sum(jump.variance for jump in jumps if jump.period == t) for t in [None, *periods]]
-            at = np.zeros(table.end - table.begin, np.int64)
-            at[np.subtract(periods, table.begin)] = 1 + np.arange(len(periods))
+            at = np.zeros(obs.end - obs.begin, np.int64)
+            at[np.subtract(periods, obs.begin)] = 1 + np.arange(len(periods))
             evolution = evolution._replace(W=np.array([self._block.W + variance for variance in extra]), at=at)
         return evolution, Observations(starts, y, Z, V[noise] if V.size > 1 and noise.size else V)
 
-    def _smoother(self, state: State, table: Table) -> Smoother:
-        periods, p = table.end - table.begin, state.m.size
+    def _smoother(self, state: SingleState, obs: ObservationSet) -> Smoother:
+        periods, p = obs.end - obs.begin, state.m.size
         require_memory(
             56.0 * periods * p**2, f"Smoothing {p:,} states over {periods:,} periods", "Use fewer harmonics."
         )
-        return Smoother(state, *self._inputs(table))
+        return Smoother(state, *self._inputs(obs))
 
-    def _targets(self, table: Table) -> tuple[Array, Array]:
+    def _targets(self, obs: ObservationSet) -> tuple[Array, Array]:
         """Each target's period and loading."""
-        assert table.asked is not None
-        rows, target, count, _ = table.asked
+        assert obs.asked is not None
+        rows, target, count, _ = obs.asked
         t, Z = np.zeros(count, int), np.zeros((count, len(self._block.G)))
-        t[target] = rows.t - table.begin
+        t[target] = rows.t - obs.begin
         np.add.at(Z, target, rows.x @ self.system.layout.F[0])
         return t, Z
 

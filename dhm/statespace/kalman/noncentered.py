@@ -14,31 +14,31 @@ from dhm.statespace.system.equations import Block, Rows, System
 @kernel
 def _accumulate(G: Array, states: Array, backwards: bool) -> None:
     """states[t] += G states[t - 1], or the same from the end."""
-    T, copies, p = states.shape
+    T, n_units, p = states.shape
     for step in range(1, T):
         t, source = (T - 1 - step, T - step) if backwards else (step, step - 1)
         for i in range(p):
             for j in range(p):
-                for c in range(copies if G[i, j] != 0.0 else 0):
+                for c in range(n_units if G[i, j] != 0.0 else 0):
                     states[t, c, i] += G[i, j] * states[source, c, j]
 
 
 @kernel
-def _read(states: Array, t: Index, copy: Index, x: Array, first: int, F: Array, total: Array) -> None:
-    """total += x' F states[t, copy], row by row. A lone period serves all."""
+def _read(states: Array, t: Index, unit: Index, x: Array, first: int, F: Array, total: Array) -> None:
+    """total += x' F states[t, unit], row by row. A lone period serves all."""
     for c in range(F.shape[0]):
         for j in range(F.shape[1]):
             for i in range(t.size if F[c, j] != 0.0 else 0):
-                total[i] += x[i, first + c] * F[c, j] * states[min(t[i] + 1, len(states) - 1), copy[i], j]
+                total[i] += x[i, first + c] * F[c, j] * states[min(t[i] + 1, len(states) - 1), unit[i], j]
 
 
 @kernel
-def _write(states: Array, t: Index, copy: Index, x: Array, first: int, F: Array, values: Array) -> None:
+def _write(states: Array, t: Index, unit: Index, x: Array, first: int, F: Array, values: Array) -> None:
     """The transpose of `_read`."""
     for c in range(F.shape[0]):
         for j in range(F.shape[1]):
             for i in range(t.size if F[c, j] != 0.0 else 0):
-                states[min(t[i] + 1, len(states) - 1), copy[i], j] += x[i, first + c] * F[c, j] * values[i]
+                states[min(t[i] + 1, len(states) - 1), unit[i], j] += x[i, first + c] * F[c, j] * values[i]
 
 
 def _root(C: Array) -> Array:
@@ -51,14 +51,14 @@ def _root(C: Array) -> Array:
     return root
 
 
-class Innovations:
-    """Each block's normals and states are (1 + periods, copies, states), from the start; a constant one has one row."""
+class NonCenteredStates:
+    """Each block's normals and states are (1 + periods, units, states), from the start; a constant one has one row."""
 
-    def __init__(self, system: System, copies: tuple[int, ...], periods: int) -> None:
+    def __init__(self, system: System, n_units: tuple[int, ...], periods: int) -> None:
         self.system, self.periods = system, periods
         self.shapes = [
             (1 if block.still else 1 + periods, count, len(block.G))
-            for block, count in zip(system.blocks, copies, strict=True)
+            for block, count in zip(system.blocks, n_units, strict=True)
         ]
         self._roots = [(_root(block.C0), _root(block.W)) for block in system.blocks]
 
@@ -73,9 +73,9 @@ class Innovations:
         result = values * step if step.size == 1 else (values.reshape(-1, len(step)) @ step).reshape(values.shape)
         result[0] = values[0] @ start
         jumps = [jump for jump in block.jumps if 0 <= jump.period < self.periods]
-        for period, copy in {(jump.period, copy) for jump in jumps for copy in jump.copies}:
-            S = _root(block.W + sum(j.variance for j in jumps if j.period == period and copy in j.copies))
-            result[1 + period, copy] = values[1 + period, copy] @ (S if transposed else S.T)
+        for period, unit in {(jump.period, unit) for jump in jumps for unit in jump.units}:
+            S = _root(block.W + sum(j.variance for j in jumps if j.period == period and unit in j.units))
+            result[1 + period, unit] = values[1 + period, unit] @ (S if transposed else S.T)
         if block.between is not None:
             root = block.between.root
             result = owned(np.tensordot(result, root, (1, 0 if transposed else 1)).swapaxes(1, 2))
@@ -106,7 +106,7 @@ class Innovations:
         layout, found = self.system.layout, []
         for b, (block, shape) in enumerate(zip(self.system.blocks, self.shapes, strict=True)):
             states = np.zeros(shape)
-            _write(states, rows.t, rows.copy[:, b], rows.x, layout.channels[b], layout.F[b], values)
+            _write(states, rows.t, rows.unit[:, b], rows.x, layout.channels[b], layout.F[b], values)
             self._evolve(block, states, True, False)
             found.append(self._scaled(b, states, True))
         return found
@@ -116,5 +116,5 @@ def predictors(system: System, paths: list[Array], rows: Rows) -> Array:
     """Each row's, given the states."""
     layout, total = system.layout, np.zeros(rows.t.size)
     for b, states in enumerate(paths):
-        _read(owned(states), rows.t, rows.copy[:, b], rows.x, layout.channels[b], layout.F[b], total)
+        _read(owned(states), rows.t, rows.unit[:, b], rows.x, layout.channels[b], layout.F[b], total)
     return total

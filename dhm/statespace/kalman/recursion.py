@@ -7,16 +7,16 @@ import numpy as np
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations, filter_covariance
-from dhm.statespace.kalman.sqrt_filter import Trace, draw_backwards, filter_roots, root_of, smooth_roots
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.kalman.sqrt_filter import FilterOutput, draw_backwards, filter_roots, root_of, smooth_roots
+from dhm.statespace.system.loglik import LoglikTerms
 
 # A long run of a few states is worth a kernel compiled for just that many.
 FEW_STATES, MANY_PERIODS = 16, 1000
 
-_NO_TRACE = Trace.empty(0, 0)
+_NO_TRACE = FilterOutput.empty(0, 0)
 
 
-class State(NamedTuple):
+class SingleState(NamedTuple):
     """All that the past says about the future."""
 
     m: Array  # (p,), or (p, q) for q responses that share C
@@ -24,26 +24,26 @@ class State(NamedTuple):
     S: Array | None  # the root of C, kept while C alone would lose digits
     held: Array  # the discounted part of W
     fresh: bool  # whether the last period had data, so that `held` is due to be recomputed
-    evidence: Evidence
+    loglik_terms: LoglikTerms
 
     @classmethod
-    def initial(cls, m0: Array, C0: Array) -> "State":
+    def initial(cls, m0: Array, C0: Array) -> "SingleState":
         """The state one period before the first row."""
-        evidence = Evidence() if m0.ndim == 1 else Evidence(squares=np.zeros((m0.shape[1], m0.shape[1])))
-        return cls(m0, C0, None, np.zeros_like(C0), True, evidence)
+        loglik_terms = LoglikTerms() if m0.ndim == 1 else LoglikTerms(squares=np.zeros((m0.shape[1], m0.shape[1])))
+        return cls(m0, C0, None, np.zeros_like(C0), True, loglik_terms)
 
-    def column(self, j: int) -> "State":
+    def column(self, j: int) -> "SingleState":
         """For one of several responses."""
-        return self._replace(m=self.m[:, j].copy(), evidence=Evidence())
+        return self._replace(m=self.m[:, j].copy(), loglik_terms=LoglikTerms())
 
     def root(self) -> Array:
         """A fresh copy of the root of C."""
         return root_of(self.C) if self.S is None else self.S.copy()
 
 
-def advance(state: State, evolution: Evolution, rows: Observations) -> State:
-    """The state after these periods. With m (p, q), y is (rows, q) and the evidence's squares are (q, q)."""
-    m, C, S, held, fresh, evidence = state
+def kalman_filter(state: SingleState, evolution: Evolution, rows: Observations) -> SingleState:
+    """The state after these periods. With m (p, q), y is (rows, q) and the log-likelihood's squares are (q, q)."""
+    m, C, S, held, fresh, loglik_terms = state
     m, C, held = m.copy(), C.copy(), held.copy()
     t, T, stretch = 0, rows.starts.size - 1, len(m) + 1
     few = (0,) * len(m) if len(m) <= FEW_STATES and T >= MANY_PERIODS else ()
@@ -51,15 +51,15 @@ def advance(state: State, evolution: Evolution, rows: Observations) -> State:
         # A root still in hand means that the last rows were delicate, and C may not hold what they taught.
         if S is None or _settled(C, S):
             reached, fresh, n, logdet, squares = filter_covariance(evolution, rows, t, m, C, held, fresh, few)
-            evidence = evidence.plus((n, logdet, squares))
+            loglik_terms = loglik_terms.plus((n, logdet, squares))
             if reached > t:
                 t, S = reached, None
         if t < T:
             S = root_of(C) if S is None else S.copy()
             end = min(T, t + stretch)
             fresh, n, logdet, squares = filter_roots(evolution, rows, t, end, m, S, held, fresh, _NO_TRACE)
-            t, C, stretch, evidence = end, S @ S.T, 2 * stretch, evidence.plus((n, logdet, squares))
-    return State(m, C, S, held, fresh, evidence)
+            t, C, stretch, loglik_terms = end, S @ S.T, 2 * stretch, loglik_terms.plus((n, logdet, squares))
+    return SingleState(m, C, S, held, fresh, loglik_terms)
 
 
 def _settled(C: Array, S: Array) -> bool:
@@ -71,9 +71,9 @@ def _settled(C: Array, S: Array) -> bool:
 class Smoother:
     """The moments of every period, and joint draws, from one careful pass."""
 
-    def __init__(self, state: State, evolution: Evolution, rows: Observations) -> None:
+    def __init__(self, state: SingleState, evolution: Evolution, rows: Observations) -> None:
         self.start, self.periods = state, rows.starts.size - 1
-        self.trace = Trace.empty(self.periods, *state.m.shape)
+        self.trace = FilterOutput.empty(self.periods, *state.m.shape)
         m, S, held = state.m.copy(), state.root(), state.held.copy()
         filter_roots(evolution, rows, 0, self.periods, m, S, held, state.fresh, self.trace)
 

@@ -18,7 +18,7 @@ from dhm.runtime.jit import Array, inlined, kernel
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations, responses, sandwich
 
 
-class Trace(NamedTuple):
+class FilterOutput(NamedTuple):
     """What the filter leaves behind for each period. With q responses, a, m and c have a last axis of q."""
 
     a: Array  # (T, p): prior mean
@@ -28,10 +28,10 @@ class Trace(NamedTuple):
     c: Array  # (T, p)
     A: Array  # (T, p, p)
     B: Array  # (T, p, p)
-    sums: Array  # (T, 2 + q^2): the period's evidence, flat
+    sums: Array  # (T, 2 + q^2): the period's log-likelihood, flat
 
     @classmethod
-    def empty(cls, T: int, p: int, *q: int) -> "Trace":
+    def empty(cls, T: int, p: int, *q: int) -> "FilterOutput":
         """Room for T periods. With T = 0 the filter records nothing."""
         vector, matrix, sums = (T, p, *q), (T, p, p), (T, 2 + math.prod(q) ** 2)
         return cls(*map(np.empty, (vector, matrix, vector, matrix, vector, matrix, matrix, sums)))
@@ -167,9 +167,9 @@ def filter_roots(
     S: Array,
     held: Array,
     fresh: bool,
-    trace: Trace,
+    trace: FilterOutput,
 ) -> tuple[bool, float, float, Any]:
-    """Filter periods `begin` to `end`, changing m, S and `held` in place. Returns `fresh` and the evidence."""
+    """Filter periods `begin` to `end`, changing m, S and `held` in place. Returns `fresh` and the log-likelihood."""
     starts, columns, G, W, at, inflate = evolution
     first, y, Z, v = rows
     p, q, T = len(m), responses(m), len(trace.a)
@@ -241,7 +241,7 @@ def filter_roots(
 
 
 @kernel
-def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -> Array:
+def smooth_roots(trace: FilterOutput, begin: int, end: int, mean: Array, root: Array) -> Array:
     """Fill the smoothed means, shaped as the trace's, and roots (T, p, p). Returns the mean of x before `begin`."""
     start = np.zeros(mean.shape[1:])
     T, p, q = len(trace.m), len(start), responses(start)
@@ -273,7 +273,7 @@ def smooth_roots(trace: Trace, begin: int, end: int, mean: Array, root: Array) -
 
 
 @kernel
-def draw_backwards(trace: Trace, begin: int, end: int, rng: np.random.Generator, paths: Array) -> Array:
+def draw_backwards(trace: FilterOutput, begin: int, end: int, rng: np.random.Generator, paths: Array) -> Array:
     """FFBS: fill `paths` (T, p, draws) with joint departures from the smoothed mean. Returns x before `begin`."""
     _, p, n = paths.shape
     x, last, u = np.empty((p, n)), np.empty((p, n)), np.empty(n)

@@ -14,19 +14,19 @@ from dhm.runtime.machine import require_memory
 from dhm.statespace.sparse.dissection import Factor, Inverse
 from dhm.statespace.system.engine import Estimates
 from dhm.statespace.system.equations import Block, Gradient, Rows, System
-from dhm.statespace.system.loglik import Evidence, Scale
-from dhm.statespace.system.observations import Table
+from dhm.statespace.system.loglik import LoglikTerms, Scale
+from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.path import Root
 
 SUMS_AT_ONCE = 200
 
 
-class Seen(NamedTuple):
+class MeshState(NamedTuple):
     """The rows so far."""
 
     rows: Rows | None
     periods: int
-    evidence: Evidence
+    loglik_terms: LoglikTerms
     shift: float = 0.0  # the part of its log determinant that the tables brought with them
 
 
@@ -47,7 +47,7 @@ def _shared_path(block: Block, periods: int) -> Array:
     return np.array([np.pad(each, ((0, 0), (0, now.shape[1] - each.shape[1]))) for each in path])
 
 
-class Batch:
+class MeshPosterior:
     """The posterior of the field at the nodes in every period, and of the shared terms' normals."""
 
     def __init__(self, system: System, rows: Rows, periods: int) -> None:
@@ -78,14 +78,14 @@ class Batch:
         self.residual = self.error - self._read(self.loadings, self.mean)
         logdet = self.factor.logdet - T * kernel.log_determinant(self.between.values) - mesh.nodes * logdet
         squares = float(self.residual @ (self.weights * self.error))
-        self.evidence = Evidence(rows.t.size, logdet - float(np.log(self.weights).sum()), squares)
+        self.loglik_terms = LoglikTerms(rows.t.size, logdet - float(np.log(self.weights).sum()), squares)
 
     def _values(self, field: Block) -> Array:
         assert field.between is not None
         return np.asarray(field.between.kernel.precision(field.between.values).tocsr()[self.mesh.i, self.mesh.j])
 
     def _corners(self, rows: Rows) -> tuple[Index, Array, Index]:
-        places = self.between.places[rows.copy[:, 0]]
+        places = self.between.places[rows.unit[:, 0]]
         return (
             places[:, :3].astype(int),
             places[:, 3:] * rows.x[:, :1] * self.system.layout.F[0][0, 0],
@@ -96,7 +96,7 @@ class Batch:
         """For the nine pairs of each row's corners: their place among entries x periods, and their weight."""
         _, weights, t = self._corners(rows)
         corners = self.between.places[:, :3].astype(int)
-        entries = self.mesh.entries(corners.repeat(3, axis=1), np.tile(corners, 3))[rows.copy[:, 0]]
+        entries = self.mesh.entries(corners.repeat(3, axis=1), np.tile(corners, 3))[rows.unit[:, 0]]
         return entries * self.T + t[:, None], weights.repeat(3, axis=1) * np.tile(weights, 3)
 
     def design(self, rows: Rows) -> tuple[Any, Array, Array]:
@@ -193,80 +193,80 @@ class Batch:
         return Gradient(blank, blank, by_V, [None] * len(blank), expected=expected)
 
 
-class Meshed:
+class MeshEngine:
     """See `Engine`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def start(self) -> Seen:
-        return Seen(None, 0, Evidence())
+    def start(self) -> MeshState:
+        return MeshState(None, 0, LoglikTerms())
 
-    def certain(self, last: list[Array], periods: int) -> Seen:
+    def from_known_state(self, last: list[Array], periods: int) -> MeshState:
         raise NotImplementedError("a field at the stations alone does not fix its nodes")
 
-    def _batch(self, state: Seen, table: Table, end: int | None = None) -> Batch:
-        rows = table.rows if state.rows is None else state.rows.join(table.rows)
-        return Batch(self.system, rows if end is None else rows.take(np.flatnonzero(rows.t < end)), table.end)
+    def _batch(self, state: MeshState, obs: ObservationSet, end: int | None = None) -> MeshPosterior:
+        rows = obs.rows if state.rows is None else state.rows.join(obs.rows)
+        return MeshPosterior(self.system, rows if end is None else rows.take(np.flatnonzero(rows.t < end)), obs.end)
 
-    def advance(self, state: Seen, table: Table) -> Seen:
-        batch = self._batch(state, table)
-        own = batch.evidence.plus(table.spare_evidence(self.system.V))
-        return Seen(batch.rows, table.end, own._replace(logdet=own.logdet + state.shift), state.shift + table.logdet)
+    def filter(self, state: MeshState, obs: ObservationSet) -> MeshState:
+        batch = self._batch(state, obs)
+        own = batch.loglik_terms.plus(obs.spare_terms(self.system.V))
+        return MeshState(batch.rows, obs.end, own._replace(logdet=own.logdet + state.shift), state.shift + obs.logdet)
 
-    def evidence(self, table: Table) -> Evidence:
-        return self.advance(self.start(), table).evidence
+    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
+        return self.filter(self.start(), obs).loglik_terms
 
-    def solver(self, table: Table) -> Batch:
-        return self._batch(self.start(), table)
+    def solver(self, obs: ObservationSet) -> MeshPosterior:
+        return self._batch(self.start(), obs)
 
-    def gradient(self, table: Table, scale: Scale | None) -> tuple[Evidence, Gradient]:
-        batch = self.solver(table)
-        return batch.evidence.plus(table.spare_evidence(self.system.V)), batch.slopes()
+    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
+        batch = self.solver(obs)
+        return batch.loglik_terms.plus(obs.spare_terms(self.system.V)), batch.slopes()
 
-    def _moments(self, state: Seen, table: Table, kind: str, t: Index, read: Any) -> Estimates:
+    def _moments(self, state: MeshState, obs: ObservationSet, kind: str, t: Index, read: Any) -> Estimates:
         """`read` gives a batch's moments for the quantities where a mask holds. Filtering takes a batch a period."""
         found = np.zeros((2, t.size))
         for period in [None] if kind == "smoothed" else np.unique(t):
-            batch = self._batch(state, table, None if period is None else period + (kind == "filtered"))
+            batch = self._batch(state, obs, None if period is None else period + (kind == "filtered"))
             found[:, (t == period) | (period is None)] = read(batch, (t == period) | (period is None))
         return Estimates(*found)
 
-    def answer(self, state: Seen, table: Table, kind: str) -> Estimates:
-        assert table.asked is not None
-        (rows, target, _, _), t = table.asked, np.zeros(table.asked.targets, int)
+    def signal_moments(self, state: MeshState, obs: ObservationSet, kind: str) -> Estimates:
+        assert obs.asked is not None
+        (rows, target, _, _), t = obs.asked, np.zeros(obs.asked.targets, int)
         t[target] = rows.t
 
-        def read(batch: Batch, wanted: Index) -> tuple[Array, Array]:
+        def read(batch: MeshPosterior, wanted: Index) -> tuple[Array, Array]:
             at = np.flatnonzero(wanted[target])
             return batch.estimates(rows.take(at), (np.cumsum(wanted) - 1)[target[at]], int(wanted.sum()))
 
-        return self._moments(state, table, kind, t, read)
+        return self._moments(state, obs, kind, t, read)
 
-    def draw(self, state: Seen, table: Table, n: int, rng: np.random.Generator) -> Array:
-        assert table.asked is not None
-        return self._batch(state, table).draws(*table.asked[:3], n, rng)
+    def draw(self, state: MeshState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+        assert obs.asked is not None
+        return self._batch(state, obs).draws(*obs.asked[:3], n, rng)
 
-    def last(self, state: Seen, block: int, at: slice) -> Estimates:
+    def last(self, state: MeshState, block: int, at: slice) -> Estimates:
         assert state.rows is not None
-        copies = (len(self.system.blocks[0].between.places), *[1] * (len(self.system.blocks) - 1))  # type: ignore[union-attr]
+        n_units = (len(self.system.blocks[0].between.places), *[1] * (len(self.system.blocks) - 1))  # type: ignore[union-attr]
         mean, variance, _ = self.states(
-            Table(self.system.layout, state.rows, copies, 0, state.periods), block, at, "smoothed"
+            ObservationSet(self.system.layout, state.rows, n_units, 0, state.periods), block, at, "smoothed"
         )
         return Estimates(mean[-1], variance[-1])
 
-    def states(self, table: Table, block: int, at: slice, kind: str) -> Estimates:
-        shape = (table.end, table.copies[block], at.stop - at.start)
-        t, copy, _ = np.indices(shape, np.int32).reshape(3, -1)
+    def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
+        shape = (obs.end, obs.n_units[block], at.stop - at.start)
+        t, unit, _ = np.indices(shape, np.int32).reshape(3, -1)
 
-        def read(batch: Batch, wanted: Index) -> Any:
+        def read(batch: MeshPosterior, wanted: Index) -> Any:
             if block:
                 return [part.ravel()[wanted] for part in batch.shared(block, at)]
             n = int(wanted.sum())
-            x = np.eye(1, table.layout.channels[-1]).repeat(n, axis=0) / table.layout.F[0][0, 0]
+            x = np.eye(1, obs.layout.channels[-1]).repeat(n, axis=0) / obs.layout.F[0][0, 0]
             return batch.estimates(
-                Rows(t[wanted], np.zeros(n), copy[wanted, None], x, np.zeros(n, int)), np.arange(n), n
+                Rows(t[wanted], np.zeros(n), unit[wanted, None], x, np.zeros(n, int)), np.arange(n), n
             )
 
-        mean, variance, _ = self._moments(self.start(), table, kind, t, read)
+        mean, variance, _ = self._moments(self.start(), obs, kind, t, read)
         return Estimates(mean.reshape(shape), variance.reshape(shape))

@@ -1,14 +1,14 @@
-"""A model as the engines see it: blocks of states, each with copies, and rows that load on them.
+"""A model as the engines see it: blocks of states, each with units, and rows that load on them.
 
 A row in period t is
 
-    y = sum over blocks b of  x[b]' F[b] state[b][copy[b], t]  +  N(0, V[noise])
+    y = sum over blocks b of  x[b]' F[b] state[b][unit[b], t]  +  N(0, V[noise])
 
 where each of a block's channels, a row of F, has one coefficient x. Block 0 is the *local* block, the one with the
-most states in all. Its copies are the *groups*. The other blocks are *shared*, and the value of one channel of one of
-their copies is a *signal*. Given the signals, groups are independent.
+most states in all. Its units are the *groups*. The other blocks are *shared*, and the value of one channel of one of
+their units is a *signal*. Given the signals, groups are independent.
 
-A shared block's copies may be correlated. If such a block also changes, the layout is *dense*, and no block is special.
+A shared block's units may be correlated. If such a block also changes, the layout is *dense*, and no block is special.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ import numpy as np
 
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
-from dhm.statespace.system.unit_covariance import Between, kron
+from dhm.statespace.system.unit_covariance import UnitCovariance, kron
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Layout:
     discounted: bool  # some W depends on the last period's posterior
     single: bool  # there is one state vector and nothing else
     dense: bool = False
-    sparse: bool = False  # block 0 is a field on a mesh with many stations, and the other blocks have one copy
+    sparse: bool = False  # block 0 is a field on a mesh with many stations, and the other blocks have one unit
     transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
 
     @lazy
@@ -49,31 +49,31 @@ class Layout:
         """Where each block's channels start among a row's coefficients, and where the last block's end."""
         return np.cumsum([0, *(len(F) for F in self.F)]).tolist()
 
-    def signal_columns(self, copies: tuple[int, ...], periods: int) -> list[int]:
+    def signal_columns(self, n_units: tuple[int, ...], periods: int) -> list[int]:
         """Where each shared block starts in the vector of all signals over some periods, and where the last ends."""
         ends = [0]
         for b in range(1, len(self.F)):
-            ends.append(ends[-1] + copies[b] * len(self.F[b]) * (1 if b <= self.constant else periods))
+            ends.append(ends[-1] + n_units[b] * len(self.F[b]) * (1 if b <= self.constant else periods))
         return ends
 
 
 class Jump(NamedTuple):
-    """Variance added to W in one period, for some copies."""
+    """Variance added to W in one period, for some units."""
 
     period: int
-    copies: Index
+    units: Index
     variance: Array
 
 
 class Coupling(Protocol):
-    """A G that acts between a block's copies, in place of the block's own."""
+    """A G that acts between a block's units, in place of the block's own."""
 
     def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
-        """Its rows, columns and values (periods or 1, nonzeros); and any known input (periods, copies)."""
+        """Its rows, columns and values (periods or 1, nonzeros); and any known input (periods, units)."""
 
 
 class Block(NamedTuple):
-    """The dynamics of each copy of one block."""
+    """The dynamics of each unit of one block."""
 
     G: Array
     W: Array
@@ -81,7 +81,7 @@ class Block(NamedTuple):
     C0: Array
     inflate: Array | None = None  # 1 / discount - 1 on each discounted term's square
     jumps: tuple[Jump, ...] = ()
-    between: Between | None = None  # multiplies W and C0. Without it, copies are independent
+    between: UnitCovariance | None = None  # multiplies W and C0. Without it, units are independent
     coupling: Coupling | None = None
 
     @property
@@ -129,7 +129,7 @@ class System(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The log-likelihood's derivatives by each block's W and C0, by V, and by the covariances between copies."""
+    """The log-likelihood's derivatives by each block's W and C0, by V, and by the covariances between units."""
 
     W: list[Array]
     C0: list[Array]
@@ -139,7 +139,7 @@ class Gradient(NamedTuple):
     expected: Any = None  # a function of a system, whose slopes are added to the above
 
     def append(self, block: Block, W: Array | None, C0: Array | None) -> None:
-        """Add a block, from the derivatives by all its copies' covariances, each (copies, states, copies, states)."""
+        """Add a block, from the derivatives by all its units' covariances, each (units, states, units, states)."""
         between: Any = 0.0
         for slopes, slope, own in ((self.W, W, block.W), (self.C0, C0, block.C0)):
             if slope is None:
@@ -157,7 +157,7 @@ class Rows(NamedTuple):
 
     t: Index  # (n,) int32
     y: Array  # (n,), NaN in a question; or (n, responses)
-    copy: Index  # (n, blocks) int32
+    unit: Index  # (n, blocks) int32
     x: Array  # (n, channels)
     noise: Index  # (n,) int32. In a question, -1 - j asks for the local block's state j itself
 
@@ -170,29 +170,29 @@ class Rows(NamedTuple):
         return Rows(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
-class Spread(NamedTuple):
-    """Loadings of targets on places where a block has no copy, which are weighted sums of its copies."""
+class KrigingLoadings(NamedTuple):
+    """Loadings of targets on places where a block has no unit, which are weighted sums of its units."""
 
     block: int
     x: list[Any]  # for each channel, sparse (targets, places)
-    weights: Array  # (places, copies)
+    weights: Array  # (places, units)
 
     def loadings(self, targets: Index) -> Array:
-        """(targets, copies x channels)."""
+        """(targets, units x channels)."""
         return np.stack([x[targets] @ self.weights for x in self.x], axis=2).reshape(targets.size, -1)
 
 
-class Questions(NamedTuple):
+class PredictionRows(NamedTuple):
     """Rows whose linear predictor is wanted. Those with one `target` are summed, and must share a period."""
 
     rows: Rows
     target: Index  # (n,) int32
     targets: int
-    spreads: tuple[Spread, ...] = ()
+    kriged: tuple[KrigingLoadings, ...] = ()
 
 
 def unseen(block: Block, periods: int) -> tuple[Array, Array]:
-    """The mean and covariance of a copy that has had no data, by repeated squaring."""
+    """The mean and covariance of a unit that has had no data, by repeated squaring."""
     m, C, G, W = block.m0, block.C0, block.G, block.W
     while periods:
         if periods % 2:

@@ -44,7 +44,7 @@ class Scale(NamedTuple):
         return roots @ roots.swapaxes(1, 2)
 
 
-class Evidence(NamedTuple):
+class LoglikTerms(NamedTuple):
     """The number of rows seen, log |Q| and e' Q^-1 e, each summed over periods."""
 
     n: float = 0.0
@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
     squares: Any = 0.0
 
     @classmethod
-    def of(cls, flat: Any) -> "Evidence":
+    def of(cls, flat: Any) -> "LoglikTerms":
         """The inverse of `flat`."""
         q = math.isqrt(len(flat) - 2)
         return cls(float(flat[0]), float(flat[1]), float(flat[2]) if q == 1 else np.reshape(flat[2:], (q, q)))
@@ -69,9 +69,9 @@ class Evidence(NamedTuple):
         squares = self.squares
         return math.isfinite(self.logdet + (squares if isinstance(squares, float) else np.sum(squares)))
 
-    def plus(self, other: tuple[float, float, Any]) -> "Evidence":
-        """The evidence of two stretches of data together."""
-        return Evidence(self.n + other[0], self.logdet + other[1], self.squares + other[2])
+    def plus(self, other: tuple[float, float, Any]) -> "LoglikTerms":
+        """The log-likelihood of two stretches of data together."""
+        return LoglikTerms(self.n + other[0], self.logdet + other[1], self.squares + other[2])
 
     def revise(self, prior: Scale | None) -> Scale | None:
         """The scale's posterior."""

@@ -9,8 +9,8 @@ import numpy as np
 from dhm.runtime.jit import Array, Index, kernel, owned
 from dhm.runtime.lanes import in_lanes
 from dhm.runtime.lazy import lazy
-from dhm.statespace.system.equations import Layout, Questions, Rows
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.system.equations import Layout, PredictionRows, Rows
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.windows import WINDOW_OVERHEAD, window_cost, window_length
 
 
@@ -31,7 +31,7 @@ class Window(NamedTuple):
     signals: Index  # each listed signal's first column in the vector of all signals; constant ones first
     constants: Index  # (groups,): how many constant signals each group lists
     order: Index  # the groups, with those that list the same signals and have as many rows side by side
-    source: Index  # (n,): each row's place among the table's observations and then its questions
+    source: Index  # (n,): each row's place among the observations and then the questions
 
 
 @kernel
@@ -68,9 +68,9 @@ def sort_by(*keys: Index) -> Index:
 
 @kernel
 def _list_signals(
-    starts: Index, copy: Index, noise: Index, channel: Index, constant: int, size: int
+    starts: Index, unit: Index, noise: Index, channel: Index, constant: int, size: int
 ) -> tuple[Index, Index, Index, Index]:
-    """Each group's distinct signals. A channel is (its block, its first column, columns per copy)."""
+    """Each group's distinct signals. A channel is (its block, its first column, columns per unit)."""
     groups, k = starts.size - 1, channel.shape[0]
     slot, place = np.empty((noise.size, k), np.int32), np.full(size, -1)
     signal_starts, constants = np.zeros(groups + 1, np.int64), np.zeros(groups, np.int64)
@@ -79,7 +79,7 @@ def _list_signals(
         for part in range(2):
             for i in range(starts[g], starts[g + 1]):
                 for c in range(constant * part, k if part else constant):
-                    column = channel[c, 1] + channel[c, 2] * copy[i, channel[c, 0]]
+                    column = channel[c, 1] + channel[c, 2] * unit[i, channel[c, 0]]
                     if noise[i] >= 0 and place[column] < signal_starts[g]:
                         place[column], signals[count] = count, column
                         count += 1
@@ -123,38 +123,51 @@ def _collapse(cells: Index, x: Array, y: Array, noise: Index, count: Array, squa
     return kept[:total]
 
 
-class Table:
+class ObservationSet:
     """Observed rows, and perhaps questions, in the periods from `begin` up to `end`."""
 
     def __init__(
-        self, layout: Layout, rows: Rows, copies: tuple[int, ...], begin: int, end: int, asked: Questions | None = None
+        self,
+        layout: Layout,
+        rows: Rows,
+        n_units: tuple[int, ...],
+        begin: int,
+        end: int,
+        asked: PredictionRows | None = None,
     ) -> None:
-        self.layout, self.rows, self.copies, self.begin, self.end, self.asked = layout, rows, copies, begin, end, asked
+        self.layout, self.rows, self.n_units, self.begin, self.end, self.asked = (
+            layout,
+            rows,
+            n_units,
+            begin,
+            end,
+            asked,
+        )
         self.spare_count = self.spare_squares = np.zeros(0)
         self.notes: dict[str, Any] = {}  # what inference has worked out about the observations, for its own reuse
         self.logdet = 0.0  # if they stand in for other data, twice the log of their density over that of those
-        self._pattern: Table | None = None  # a table that differs only in y and x, whose sorting is reused
+        self._pattern: ObservationSet | None = None  # a set that differs only in y and x, whose sorting is reused
         self._padded: dict[int, Array] = {}
 
-    def restated(self, y: Array, x: Array | None = None, asked: Questions | None = None) -> "Table":
+    def restated(self, y: Array, x: Array | None = None, asked: PredictionRows | None = None) -> "ObservationSet":
         """The same rows and questions, with other numbers in them."""
         rows = self.rows._replace(y=y, x=self.rows.x if x is None else x)
-        table = Table(self.layout, rows, self.copies, self.begin, self.end, asked or self.asked)
-        table._pattern, table.spare_count, table.spare_squares = (
+        obs = ObservationSet(self.layout, rows, self.n_units, self.begin, self.end, asked or self.asked)
+        obs._pattern, obs.spare_count, obs.spare_squares = (
             self._pattern or self,
             self.spare_count,
             self.spare_squares,
         )
         if y is self.rows.y:
-            table.notes = self.notes
-        return table
+            obs.notes = self.notes
+        return obs
 
-    def shifted(self, logdet: float) -> "Table":
-        """The same table, with a constant in its evidence."""
+    def shifted(self, logdet: float) -> "ObservationSet":
+        """The same observations, with a constant in its log-likelihood."""
         _ = self.by_period if self.layout.single or self.layout.dense else self.windows
-        table = duplicate(self)
-        table.logdet = logdet
-        return table
+        obs = duplicate(self)
+        obs.logdet = logdet
+        return obs
 
     def values(self, window: Window) -> Array:
         """A window's rows of several responses, padded to whole lanes."""
@@ -162,10 +175,10 @@ class Table:
             self._padded[window.begin] = in_lanes(self.rows.y.take(window.source, axis=0))
         return self._padded[window.begin]
 
-    def collapsed(self) -> "Table":
+    def collapsed(self) -> "ObservationSet":
         """The same information, with replicates reduced to their sufficient statistics."""
         rows = self.rows
-        keys = (*rows.copy.T, rows.noise, rows.t)
+        keys = (*rows.unit.T, rows.noise, rows.t)
         if rows.y.ndim > 1 or rows.y.size <= 2 * rows.x.shape[1]:
             return self
         order = sort_by(*keys)
@@ -175,24 +188,24 @@ class Table:
             return self
         rows, (count, squares) = rows.take(order), np.zeros((2, rows.noise.max() + 1))
         kept = _collapse(cells, rows.x, rows.y, rows.noise, count, squares)
-        table = Table(self.layout, rows.take(kept), self.copies, self.begin, self.end, self.asked)
-        table.spare_count, table.spare_squares = count, squares
-        return table
+        obs = ObservationSet(self.layout, rows.take(kept), self.n_units, self.begin, self.end, self.asked)
+        obs.spare_count, obs.spare_squares = count, squares
+        return obs
 
-    def asking(self, asked: Questions | None, copies: tuple[int, ...], end: int) -> "Table":
-        """These rows with questions, which may bring more copies and later periods."""
-        table = Table(self.layout, self.rows, copies, self.begin, max(self.end, end), asked)
-        table.spare_count, table.spare_squares, table.notes = self.spare_count, self.spare_squares, self.notes
-        return table
+    def asking(self, asked: PredictionRows | None, n_units: tuple[int, ...], end: int) -> "ObservationSet":
+        """These rows with questions, which may bring more units and later periods."""
+        obs = ObservationSet(self.layout, self.rows, n_units, self.begin, max(self.end, end), asked)
+        obs.spare_count, obs.spare_squares, obs.notes = self.spare_count, self.spare_squares, self.notes
+        return obs
 
-    def spare_evidence(self, V: Array) -> Evidence:
+    def spare_terms(self, V: Array) -> LoglikTerms:
         """What the rows removed by collapsing say. They bear on the noise alone."""
         if not self.spare_count.size:
-            return Evidence(logdet=self.logdet)
+            return LoglikTerms(logdet=self.logdet)
         V = V[: self.spare_count.size]
         if not V.all():
-            return Evidence(0.0, math.inf, 0.0)
-        return Evidence(self.spare_count.sum(), float(self.spare_count @ np.log(V)), np.sum(self.spare_squares / V))
+            return LoglikTerms(0.0, math.inf, 0.0)
+        return LoglikTerms(self.spare_count.sum(), float(self.spare_count @ np.log(V)), np.sum(self.spare_squares / V))
 
     @lazy
     def merged(self) -> tuple[Rows, Index]:
@@ -247,23 +260,23 @@ class Table:
         if self._pattern is not None:
             windows = self._pattern.windows
             return [self.whole] if len(windows) == 1 else list(map(self._refilled, windows))
-        return self._cut(window_length(self.layout, self.copies, self.merged[1].size, self.end - self.begin))
+        return self._cut(window_length(self.layout, self.n_units, self.merged[1].size, self.end - self.begin))
 
     @lazy
     def cost(self) -> float:
         """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
         rows, periods, p = self.rows.t.size, self.end - self.begin, self.layout.F[0].shape[1]
         if self.layout.sparse:
-            return 100 * (self.copies[0] + 2500.0) ** 1.5 * periods**3 + 2e4 * rows
+            return 100 * (self.n_units[0] + 2500.0) ** 1.5 * periods**3 + 2e4 * rows
         if self.layout.dense:
             return self.dense_cost
         if self.layout.single:
             return 2e6 + (rows + 2 * periods) * (300 + 25 * p * p)
-        return window_cost(self.layout, self.copies, rows, periods, self.windows[0].periods)[0]
+        return window_cost(self.layout, self.n_units, rows, periods, self.windows[0].periods)[0]
 
     @lazy
     def _dense_sizes(self) -> tuple[int, int]:
-        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        sizes = [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]
         return sum(sizes) - sum(sizes[b] for b in self.layout.transient), sum(sizes)
 
     @lazy
@@ -282,20 +295,20 @@ class Table:
         if self.layout.dense or self.layout.single:
             return self.cost if self.layout.sparse else self.dense_cost
         periods = self.end - self.begin
-        return min(self.dense_cost, window_cost(self.layout, self.copies, self.rows.t.size, periods, periods)[0])
+        return min(self.dense_cost, window_cost(self.layout, self.n_units, self.rows.t.size, periods, periods)[0])
 
     @lazy
     def state_bytes(self) -> float:
         """The rough size of the filter's state after these rows."""
-        sizes = [n * F.shape[1] for n, F in zip(self.copies, self.layout.F, strict=True)]
+        sizes = [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]
         if self.layout.sparse:
             return 8.0 * self.rows.x.size
         if self.layout.dense:
-            return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.copies)
+            return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.n_units)
         if self.layout.single:
             return 32.0 * sizes[0] ** 2
         return (
-            16.0 * sum(sizes) * (sum(sizes[1:]) + self.layout.signal_columns(self.copies, self.windows[0].periods)[-1])
+            16.0 * sum(sizes) * (sum(sizes[1:]) + self.layout.signal_columns(self.n_units, self.windows[0].periods)[-1])
         )
 
     @lazy
@@ -315,13 +328,13 @@ class Table:
         ]
 
     def _window(self, rows: Rows, target: Index, source: Index, begin: int, end: int) -> Window:
-        layout, groups, periods = self.layout, self.copies[0], end - begin
-        if keys := _unsorted((rows.copy[:, 0], rows.t, target)):
+        layout, groups, periods = self.layout, self.n_units[0], end - begin
+        if keys := _unsorted((rows.unit[:, 0], rows.t, target)):
             order = sort_by(*keys)
             rows, target, source = rows.take(order), target[order], source[order]
         starts = np.zeros(groups + 1, np.int64)
-        np.cumsum(np.bincount(rows.copy[:, 0], minlength=groups), out=starts[1:])
-        columns = layout.signal_columns(self.copies, periods)
+        np.cumsum(np.bincount(rows.unit[:, 0], minlength=groups), out=starts[1:])
+        columns = layout.signal_columns(self.n_units, periods)
         channel = [
             (b, columns[b - 1] + c * span, len(layout.F[b]) * span)
             for b in range(1, len(layout.F))
@@ -330,10 +343,10 @@ class Table:
         ]
         constant = layout.channels[1 + layout.constant] - layout.channels[1]
         channels = np.array(channel, np.int64).reshape(-1, 3)
-        listing = _list_signals(starts, rows.copy, rows.noise, channels, constant, columns[-1])
+        listing = _list_signals(starts, rows.unit, rows.noise, channels, constant, columns[-1])
         likeness = [-np.diff(starts)] if periods > 1 and target.size else []
-        if target.size and max(self.copies[1:], default=1) > 1:
-            likeness = [*rows.copy[np.minimum(starts[:-1], target.size - 1), 1:].T, *likeness]
+        if target.size and max(self.n_units[1:], default=1) > 1:
+            likeness = [*rows.unit[np.minimum(starts[:-1], target.size - 1), 1:].T, *likeness]
         order = sort_by(*likeness) if likeness else np.arange(groups)
         own = (rows.t - np.int32(begin), rows.y, rows.x, rows.noise, target)
         return Window(int(begin), int(periods), starts, *own, constant, *listing, order, source)

@@ -53,7 +53,7 @@ def _accumulate(C: Array, channels: int, periods: int) -> None:
 
 
 class Path:
-    """One copy's signals (channel by channel, in time order) and then its last state: `start` x + S e.
+    """One unit's signals (channel by channel, in time order) and then its last state: `start` x + S e.
 
     x is the state before the window and e is standard normal. It has no more entries than there are signals and
     states, however many innovations there are.
@@ -92,7 +92,7 @@ class Path:
         return self.root.solve(stacked).reshape(self.root.rank, self.periods, p)
 
     def slope(self, excess: Array) -> Array:
-        """Twice the derivative of the log-likelihood by W, from the posterior's E[e e'] - I summed over copies."""
+        """Twice the derivative of the log-likelihood by W, from the posterior's E[e e'] - I summed over units."""
         effects = self._by_innovation
         weighted = excess @ effects.reshape(len(excess), self.periods * len(self.G))
         return effects.reshape(-1, len(self.G)).T @ weighted.reshape(-1, len(self.G))

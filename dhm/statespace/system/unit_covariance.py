@@ -1,4 +1,4 @@
-"""The covariance between a block's copies, and what known copies say about new ones."""
+"""The covariance between a block's units, and what known units say about new ones."""
 
 from typing import Any
 
@@ -8,45 +8,45 @@ from scipy import linalg
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 
-# Each copy has this share of its variance to itself, so that smooth fields and twin places can be factorised.
+# Each unit has this share of its variance to itself, so that smooth fields and twin places can be factorised.
 JITTER = 1e-11
 
 
-class Between:
-    """A kernel (see `dhm.space.base`) at some values of its parameters, over the places of a block's copies."""
+class UnitCovariance:
+    """A kernel (see `dhm.space.base`) at some values of its parameters, over the places of a block's units."""
 
     def __init__(self, kernel: Any, values: list[Any], places: Any) -> None:
         self.kernel, self.values, self.places = kernel, values, places
 
     @lazy
     def matrix(self) -> Array:
-        """(copies, copies)."""
+        """(units, units)."""
         matrix = np.array(self.kernel.covariance(self.values, self.places, self.places))
         matrix.flat[:: len(matrix) + 1] *= 1 + JITTER
         return matrix
 
     @lazy
     def root(self) -> Array:
-        """Lower triangular, so that its leading rows are those of the earlier copies alone."""
+        """Lower triangular, so that its leading rows are those of the earlier units alone."""
         return np.asarray(linalg.cholesky(self.matrix, lower=True, check_finite=False))
 
-    def same(self, other: "Between") -> bool:
+    def same(self, other: "UnitCovariance") -> bool:
         """Whether the two have the same parameters."""
         return all(np.array_equal(a, b) for a, b in zip(self.values, other.values, strict=True))
 
     def later(self, known: int) -> tuple[Array, Array]:
-        """The copies after the first `known`: their regression on those, and the root of what is left."""
+        """The units after the first `known`: their regression on those, and the root of what is left."""
         if not known:
             return np.zeros((len(self.matrix), 0)), self.root
         return self.weights(self.root[known:, :known]), self.root[known:, known:]
 
     def loadings(self, places: Any) -> Array:
-        """Other places' rows of the root, (places, copies)."""
+        """Other places' rows of the root, (places, units)."""
         cross = self.kernel.covariance(self.values, self.places, places)
         return np.asarray(linalg.solve_triangular(self.root, cross, lower=True, check_finite=False).T)
 
     def weights(self, loadings: Array) -> Array:
-        """Kriging weights on the copies, from loadings."""
+        """Kriging weights on the units, from loadings."""
         root = self.root[: loadings.shape[1], : loadings.shape[1]]
         return np.asarray(linalg.solve_triangular(root, loadings.T, trans=1, lower=True, check_finite=False).T)
 

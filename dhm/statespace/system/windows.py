@@ -9,15 +9,15 @@ from dhm.statespace.system.equations import Layout
 WINDOW_OVERHEAD = 1e7
 
 
-def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
+def window_cost(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
     """Rough arithmetic, in matrix-multiply flops, and peak bytes of one pass in windows of this length.
 
     Longer windows cost more for each row, and shorter ones pay more often to compress what they hand on.
     """
     p, windows = layout.F[0].shape[1], math.ceil(periods / length)
-    local, shared = copies[0] * p, sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
-    signals = layout.signal_columns(copies, length)[-1]
-    moving = signals - layout.signal_columns(copies, 0)[-1]
+    local, shared = n_units[0] * p, sum(n * F.shape[1] for n, F in zip(n_units[1:], layout.F[1:], strict=True))
+    signals = layout.signal_columns(n_units, length)[-1]
+    moving = signals - layout.signal_columns(n_units, 0)[-1]
     channels = layout.channels[-1] - layout.channels[1 + layout.constant]
     rank = shared + (0 if layout.forgets or windows == 1 else min(local, 60 + 60 * moving // length))
     size = float(moving + shared + rank)
@@ -28,20 +28,20 @@ def window_cost(layout: Layout, copies: tuple[int, ...], rows: int, periods: int
     return rows * each_row + windows * each_window + (windows - 1) * handing_on, memory
 
 
-def window_length(layout: Layout, copies: tuple[int, ...], rows: int, periods: int) -> int:
+def window_length(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int) -> int:
     """The cheapest length that fits in memory."""
-    if not layout.discounted and window_cost(layout, copies, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
+    if not layout.discounted and window_cost(layout, n_units, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
         return periods
     counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
     lengths = {1} if layout.discounted or periods == 1 else {math.ceil(periods / count) for count in counts}
-    costs = {length: window_cost(layout, copies, rows, periods, length) for length in lengths}
+    costs = {length: window_cost(layout, n_units, rows, periods, length) for length in lengths}
     limit = memory_limit()
     best = min(costs, key=lambda length: (max(costs[length][1], limit / 2), costs[length][0]))
     if costs[best][1] > limit:
-        shared = sum(n * F.shape[1] for n, F in zip(copies[1:], layout.F[1:], strict=True))
+        shared = sum(n * F.shape[1] for n, F in zip(n_units[1:], layout.F[1:], strict=True))
         require_memory(
             costs[best][1],
-            f"{copies[0]:,} groups of {layout.F[0].shape[1]} states, tied together by {shared:,} other states,",
+            f"{n_units[0]:,} groups of {layout.F[0].shape[1]} states, tied together by {shared:,} other states,",
             "Only the largest grouping is cheap: give the terms of the others fewer groups or fewer harmonics.",
         )
     return best

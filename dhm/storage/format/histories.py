@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.data.sites import Sites
 from dhm.design.blocks import Choice, Design
 from dhm.design.history import Dropped, History, _must_stack, _tail
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 from dhm.storage.format.entry import Entry, real
 
 FURTHEST = 2**30 + 1
@@ -36,7 +36,7 @@ def read_records(saved: Entry, schema: Schema, first: int, last: int) -> Records
     for name, labels in schema.categories.items():
         codes = values[:, model._covariates.index(name)]
         saved.require(np.all(np.isnan(codes) | np.isin(codes, np.arange(len(labels)))), f"has an unknown {name!r}")
-    sites = saved["sites"].floats(n, q, 0 if model._gaussian else Sites.width(len(model._fed)))
+    sites = saved["sites"].floats(n, q, 0 if model._gaussian else PseudoObservations.width(len(model._fed)))
     return Records(period, y[:, 0].copy() if q == 1 else y, groups, values, sites)
 
 
@@ -92,7 +92,7 @@ def read_history(saved: Entry, schema: Schema) -> History:
     saved.require(local is None or local in (model._grouping_of(term.by) for term in model._terms), "has a bad local")
     design = Design(schema, last - first + 1, broken, stacked, Choice(local, saved["sparse"].flag()))
     dropped = _read_dropped(saved["dropped"], schema, first, last) if saved["dropped"] else None
-    history = History(schema, design, Log([records]), first, last, _tail(schema, records, last), dropped)
+    history = History(schema, design, Journal([records]), first, last, _tail(schema, records, last), dropped)
     history.require_room(last)
     schema.calendar.times(np.array([first, last]))  # a calendar that cannot name them is refused now, not later
     return history

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dhm.design.history import History
-from dhm.design.parameter_space import Space
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.methods import Outcome
 from dhm.inference.mode import Mode
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import METHODS, Settings
@@ -53,7 +53,7 @@ def write_posterior(posterior: Posterior) -> dict[str, Any]:
             "frozen": posterior.frozen,
             "revised": posterior.revised,
         },
-        "members": _write_members(posterior),
+        "members": _write_particles(posterior),
     }
 
 
@@ -83,7 +83,7 @@ def read_posterior(document: Entry, model: Model) -> Posterior:
     # States that another version arranged otherwise are of no use, but the history gives them again.
     usable = document["history"]["arrangement"].value == arrangement(history.design)
     document.require(usable or (history.dropped is None and sample.paths is None), "has states of another arrangement")
-    return replace(posterior, _members=_read_members(document["members"], posterior, usable))
+    return replace(posterior, _particles=_read_particles(document["members"], posterior, usable))
 
 
 def _read_settings(saved: Entry) -> Settings:
@@ -106,7 +106,7 @@ def _write_sample(sample: Sample) -> dict[str, Any]:
     return {
         "x": sample.x,
         "log_weights": sample.log_weights,
-        "evidence": sample.evidence,
+        "evidence": sample.loglik_terms,
         "convergence": convergence and {"ess": convergence.ess, "rhat": convergence.rhat},
         "pareto_k": real(sample.pareto_k),
         "log_evidence": real(sample.log_evidence),
@@ -116,14 +116,14 @@ def _write_sample(sample: Sample) -> dict[str, Any]:
     }
 
 
-def _read_sample(saved: Entry, space: Space) -> Sample:
+def _read_sample(saved: Entry, space: ParameterSpace) -> Sample:
     x, convergence = saved["x"].floats(range(1, 2**31), space.size), None
     if own := saved["convergence"]:
         convergence = Convergence(ess := own["ess"].floats(None), own["rhat"].floats(ess.size))
     return Sample(
         x=x,
         log_weights=saved["log_weights"].floats(len(x)),
-        evidence=saved["evidence"].floats(len(x), (3, 2 + columns_of(space.history) ** 2)),
+        loglik_terms=saved["evidence"].floats(len(x), (3, 2 + columns_of(space.history) ** 2)),
         convergence=convergence,
         pareto_k=saved["pareto_k"].number() if saved["pareto_k"] else None,
         log_evidence=saved["log_evidence"].number(),
@@ -136,34 +136,34 @@ def _read_sample(saved: Entry, space: Space) -> Sample:
 def _read_paths(saved: Entry, history: History, points: int) -> Paths:
     at, periods = saved["points"].indices(range(1, 2**31), below=points, dtype=int), history.periods
     blocks = [
-        own.unpacked([((1, periods, periods + 1), copies, F.shape[1])] * at.size)
-        for own, copies, F in zip(saved["blocks"], history.copies, history.design.layout.F, strict=True)
+        own.unpacked([((1, periods, periods + 1), n_units, F.shape[1])] * at.size)
+        for own, n_units, F in zip(saved["blocks"], history.n_units, history.design.layout.F, strict=True)
     ]
     return Paths(at, list(map(list, zip(*blocks, strict=True))))
 
 
-def _write_members(posterior: Posterior) -> dict[str, Any]:
-    # Another thread may be adding members and states as it forecasts.
-    members = sorted(posterior._members.copy().items())
+def _write_particles(posterior: Posterior) -> dict[str, Any]:
+    # Another thread may be adding particles and states as it forecasts.
+    particles = sorted(posterior._particles.copy().items())
     sparse = engine_name(posterior.history.design) == "sparse"
-    states = {point: state for point, member in members if (state := member._state) is not None and not sparse}
+    states = {point: state for point, particle in particles if (state := particle._state) is not None and not sparse}
     return {
-        "points": [point for point, _ in members],
-        "seeds": [member.seed for _, member in members],
+        "points": [point for point, _ in particles],
+        "seeds": [particle.seed for _, particle in particles],
         "filtered": list(states),
         "states": write_states(list(states.values()), posterior.history) if states else None,
     }
 
 
-def _read_members(saved: Entry, posterior: Posterior, usable: bool) -> dict[int, Member]:
-    history, x, members = posterior.history, posterior.outcome.sample.x, {}
+def _read_particles(saved: Entry, posterior: Posterior, usable: bool) -> dict[int, Particle]:
+    history, x, particles = posterior.history, posterior.outcome.sample.x, {}
     for own, seed in zip(saved["points"], saved["seeds"], strict=True):
         point, stream = own.integer(-1, len(x)), tuple(part.integer() for part in seed) if seed else None
-        members[point] = Member(posterior.space, posterior.modal.x if point < 0 else x[point], stream)
-    filtered = [members[own.integer(-1)] for own in saved["filtered"]] if usable else []
+        particles[point] = Particle(posterior.space, posterior.modal.x if point < 0 else x[point], stream)
+    filtered = [particles[own.integer(-1)] for own in saved["filtered"]] if usable else []
     if history.dropped is not None:
         saved.require(len(set(filtered)) == len(x) + posterior.sampled, "lacks some of a slim fit's states")
     if filtered:
-        for member, state in zip(filtered, read_states(saved["states"], filtered, history), strict=True):
-            member._state = state
-    return members
+        for particle, state in zip(filtered, read_states(saved["states"], filtered, history), strict=True):
+            particle._state = state
+    return particles

@@ -7,16 +7,16 @@ import numpy as np
 from dhm.design.history import Dropped, History
 from dhm.errors import ModelError
 from dhm.inference.methods import Outcome, single_point
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.runtime.jit import Index
-from dhm.runtime.sequence import Log
+from dhm.runtime.sequence import Journal
 from dhm.sampling.convergence import effective_size
 from dhm.storage.format.histories import engine_name
 
 
 def slimmed(posterior: Posterior) -> Posterior:
-    """With the members that an update would carry, each with its state. The fit given is left as it was."""
+    """With the particles that an update would carry, each with its state. The fit given is left as it was."""
     history, outcome, carried = posterior.history, posterior.outcome, posterior.carried
     if engine_name(history.design) == "sparse":
         raise ModelError(
@@ -26,7 +26,7 @@ def slimmed(posterior: Posterior) -> Posterior:
     if posterior.sampled and posterior.space.size:
         sample = outcome.sample
         chosen, weights = posterior.to_carry()
-        kept = {i: posterior.member(point) for i, point in enumerate(chosen)} | {-1: posterior.modal}
+        kept = {i: posterior.particle(point) for i, point in enumerate(chosen)} | {-1: posterior.modal}
         if chosen.size < len(sample.x) or sample.paths is not None:
             sample, carried = sample.only(chosen, weights), carried or effective_size(weights)
         outcome = outcome._replace(sample=sample)
@@ -34,14 +34,14 @@ def slimmed(posterior: Posterior) -> Posterior:
         kept = {0: posterior.modal}
         outcome = Outcome("map", None, single_point(np.zeros(0))) if posterior.sampled else outcome
 
-    def filtered(member: Member) -> Member:
-        own = Member(member.space, member.x, member.seed)
-        own._state = member._state
+    def filtered(particle: Particle) -> Particle:
+        own = Particle(particle.space, particle.x, particle.seed)
+        own._state = particle._state
         own.state(history)
         return own
 
-    members = dict(zip(kept, posterior.each(list(kept.values()), filtered, "Filtering the draws"), strict=True))
-    return replace(posterior, history=_thinned(history), outcome=outcome, carried=carried, _members=members)
+    particles = dict(zip(kept, posterior.each(list(kept.values()), filtered, "Filtering the draws"), strict=True))
+    return replace(posterior, history=_thinned(history), outcome=outcome, carried=carried, _particles=particles)
 
 
 def _thinned(history: History) -> History:
@@ -49,7 +49,7 @@ def _thinned(history: History) -> History:
     before = max(history.last + 1 - reach, history.first)
     keep = history.records.period >= before
     keep[_witnesses(history)] = True
-    thin = replace(history, batches=Log([history.records.take(keep)]), dropped=None)
+    thin = replace(history, batches=Journal([history.records.take(keep)]), dropped=None)
     periods, values = (whole - left for whole, left in zip(history.tallies(), thin.tallies(), strict=True))
     return replace(thin, dropped=Dropped(before, periods, values, *history.workload))
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dhm.design.history import History
 from dhm.design.observation.approximated import Likelihood
-from dhm.design.parameter_space import Break, Space
-from dhm.design.pooling import Pool
+from dhm.design.parameter_space import Break, ParameterSpace
+from dhm.design.pooling import GroupScales
 from dhm.parameters import Covariance, Known, Scalar, Shape
 from dhm.runtime.jit import Array
 from dhm.space import SPDE, Mesh
@@ -20,7 +20,7 @@ from dhm.storage.format.description import build_prior, describe
 from dhm.storage.format.entry import Entry, real
 from dhm.storage.format.histories import FURTHEST, read_records, write_records
 from dhm.storage.format.subclasses import is_users, unsavable
-from dhm.terms.dynamics import Dynamics, Units
+from dhm.terms.dynamics import Dynamics, PriorScales
 
 _FORMS: dict[type, str] = {
     Known: "known",
@@ -34,7 +34,7 @@ _FORMS: dict[type, str] = {
 _COMPARED = 20
 
 
-def write_space(space: Space, history: History) -> dict[str, Any]:
+def write_space(space: ParameterSpace, history: History) -> dict[str, Any]:
     """Everything but the history."""
     likelihood, pool = space.likelihood, space.pool
     return {
@@ -50,21 +50,23 @@ def write_space(space: Space, history: History) -> dict[str, Any]:
             "reference": write_records(likelihood.reference),
         },
         "breaks": [
-            {"term": each.term, "period": each.period, "copies": each.copies, "variance": each.variance}
+            {"term": each.term, "period": each.period, "copies": each.units, "variance": each.variance}
             for each in space.breaks
         ],
     }
 
 
-def read_space(saved: Entry, history: History) -> Space:
+def read_space(saved: Entry, history: History) -> ParameterSpace:
     """The inverse of `write_space`."""
     model, pool = history.schema.model, None
     dynamics = tuple(_read_term(own, history, i) for i, own in enumerate(saved["terms"].each(len(model._terms))))
     noise = tuple(map(_read_parameter, saved["noise"]))
     if history.design.noise is not None:
-        pool = Pool(saved["pool"]["counts"].floats(range(1, history.classes + 1)), saved["pool"]["trades"].flag())
+        pool = GroupScales(
+            saved["pool"]["counts"].floats(range(1, history.classes + 1)), saved["pool"]["trades"].flag()
+        )
     scaled = model.scale is not None or len(model._responses) > 1
-    space = Space(
+    space = ParameterSpace(
         history,
         dynamics,
         noise,
@@ -77,7 +79,7 @@ def read_space(saved: Entry, history: History) -> Space:
     return space
 
 
-def _coordinates(space: Space) -> list[list[Any]]:
+def _coordinates(space: ParameterSpace) -> list[list[Any]]:
     return [[name, at.stop - at.start] for name, at in space.places.items()]
 
 
@@ -154,7 +156,7 @@ def _on_mesh(structure: SPDE, mesh: Mesh) -> SPDE:
 
 def _require_same_kernel(structure: Any, kernel: Kernel, history: History) -> None:
     """Loading makes the kernel again from all the copies seen by now, where the fit made it from the first ones."""
-    labels = history.schema.copies_of(structure)
+    labels = history.schema.units_of(structure)
     if isinstance(structure, SPDE) and isinstance(kernel, MeshKernel):
         structure = _on_mesh(structure, kernel.mesh)
     again = structure.kernel(labels)
@@ -173,7 +175,7 @@ def _require_same_kernel(structure: Any, kernel: Kernel, history: History) -> No
 
 
 def _read_kernel(saved: Entry, history: History, structure: Any) -> Any:
-    labels = history.schema.copies_of(structure)
+    labels = history.schema.units_of(structure)
     if not isinstance(structure, SPDE) or (not saved and is_users(type(structure))):
         return structure.kernel(labels)
     if structure.mesh is None:
@@ -189,7 +191,7 @@ def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
     model, components = history.schema.model, history.design.components[i]
     term, p, q, own = model._terms[i], len(components), len(model._responses), saved["units"]
     centre = own["centre"].floats(*((p,) if q == 1 else (p, q)))
-    units = Units(centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number())
+    units = PriorScales(centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number())
     kernel = _read_kernel(saved["mesh"], history, term.structure) if term.structure else None
     dynamics = Dynamics(term, components, units, kernel, {f"{term.label}.initial": build_prior(saved["initial"].value)})
     # The saved priors replace whatever defaults this version would choose.
@@ -214,6 +216,6 @@ def _read_likelihood(saved: Entry, history: History, noise: tuple[Known, ...]) -
 def _read_break(saved: Entry, history: History) -> Break:
     design, term = history.design, saved["term"].integer()
     saved.require(term in design.broken, "is of a term that has no breaks")
-    copies = saved["copies"].indices(None, below=history.copies[design.places[term].block], dtype=np.int64)
+    units = saved["copies"].indices(None, below=history.n_units[design.places[term].block], dtype=np.int64)
     p = len(design.components[term])
-    return Break(term, saved["period"].integer(history.first, FURTHEST), copies, saved["variance"].floats(p, p))
+    return Break(term, saved["period"].integer(history.first, FURTHEST), units, saved["variance"].floats(p, p))

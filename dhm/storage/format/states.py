@@ -1,15 +1,15 @@
-"""The saved form of the filter states. Each field holds all the members' arrays, end to end."""
+"""The saved form of the filter states. Each field holds all the particles' arrays, end to end."""
 
 from typing import Any
 
 import numpy as np
 
 from dhm.design.history import History
-from dhm.inference.particle import Member
+from dhm.inference.particle import Particle
 from dhm.statespace.dense.stacking import Joint, Stack
-from dhm.statespace.grouped.state import Belief
-from dhm.statespace.kalman.recursion import State
-from dhm.statespace.system.loglik import Evidence
+from dhm.statespace.grouped.state import GroupedState
+from dhm.statespace.kalman.recursion import SingleState
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.storage.format.entry import Entry, packed
 from dhm.storage.format.histories import engine_name
 
@@ -22,11 +22,11 @@ def columns_of(history: History) -> int:
 def write_states(states: list[Any], history: History) -> dict[str, Any]:
     """At least one state."""
     saved: dict[str, Any] = {
-        "evidence": np.array([state.evidence.flat(columns_of(history)) for state in states]),
+        "evidence": np.array([state.loglik_terms.flat(columns_of(history)) for state in states]),
         "fresh": np.array([state.fresh for state in states], np.int32),
         "mean": packed([state.m for state in states]),
     }
-    if isinstance(states[0], State):
+    if isinstance(states[0], SingleState):
         return saved | {
             "covariance": packed([state.C for state in states]),
             "held": packed([state.held for state in states]),
@@ -45,37 +45,37 @@ def write_states(states: list[Any], history: History) -> dict[str, Any]:
     }
 
 
-def read_states(saved: Entry, members: list[Member], history: History) -> list[Any]:
+def read_states(saved: Entry, particles: list[Particle], history: History) -> list[Any]:
     """The inverse of `write_states`."""
-    n, q = len(members), columns_of(history)
-    evidence = list(map(Evidence.of, saved["evidence"].floats(n, 2 + q * q)))
+    n, q = len(particles), columns_of(history)
+    loglik_terms = list(map(LoglikTerms.of, saved["evidence"].floats(n, 2 + q * q)))
     fresh = saved["fresh"].indices(n, below=2).astype(bool).tolist()
     read = {"single": _single, "dense": _dense, "grouped": _grouped}[engine_name(history.design)]
-    return read(saved, members, history, fresh, evidence)
+    return read(saved, particles, history, fresh, loglik_terms)
 
 
-def _single(saved: Entry, members: list[Member], history: History, fresh: Any, evidence: Any) -> list[Any]:
-    n, p, q = len(members), history.design.layout.F[0].shape[1], columns_of(history)
+def _single(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
+    n, p, q = len(particles), history.design.layout.F[0].shape[1], columns_of(history)
     m, rooted = saved["mean"].unpacked([(p,) if q == 1 else (p, q)] * n), saved["rooted"].indices(n, below=2)
     C, held = (saved[name].unpacked([(p, p)] * n) for name in ("covariance", "held"))
     roots = iter(saved["root"].unpacked([(p, p)] * int(rooted.sum())))
-    return list(map(State, m, C, [next(roots) if own else None for own in rooted], held, fresh, evidence))
+    return list(map(SingleState, m, C, [next(roots) if own else None for own in rooted], held, fresh, loglik_terms))
 
 
-def _dense(saved: Entry, members: list[Member], history: History, fresh: Any, evidence: Any) -> list[Any]:
+def _dense(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
     # Which blocks are kept depends on the hyperparameters.
-    systems = [member.engine(history).system for member in members]
-    kept = [Stack(system, history.copies).kept for system in systems]
+    systems = [particle.engine(history).system for particle in particles]
+    kept = [Stack(system, history.n_units).kept for system in systems]
     soft = max((len(block.G) for block in systems[0].blocks if block.inflate is not None), default=0)
     m = saved["mean"].unpacked([(size, columns_of(history)) for size in kept])
     P = saved["covariance"].unpacked([(size, size) for size in kept])
-    held = saved["held"].unpacked([(soft, soft)] * len(members))
-    return [Joint(history.periods, history.copies, *own) for own in zip(m, P, held, fresh, evidence, strict=True)]
+    held = saved["held"].unpacked([(soft, soft)] * len(particles))
+    return [Joint(history.periods, history.n_units, *own) for own in zip(m, P, held, fresh, loglik_terms, strict=True)]
 
 
-def _grouped(saved: Entry, members: list[Member], history: History, fresh: Any, evidence: Any) -> list[Any]:
-    n, q = len(members), columns_of(history)
-    blocks = [(copies, F.shape[1]) for copies, F in zip(history.copies, history.design.layout.F, strict=True)]
+def _grouped(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
+    n, q = len(particles), columns_of(history)
+    blocks = [(n_units, F.shape[1]) for n_units, F in zip(history.n_units, history.design.layout.F, strict=True)]
     (groups, p), *others = blocks
     ranks = saved["rank"].indices(n, 2, below=2**20).tolist()
     m, P = saved["mean"].unpacked([(groups, p)] * n), saved["covariance"].unpacked([(groups, p, p)] * n)
@@ -88,6 +88,8 @@ def _grouped(saved: Entry, members: list[Member], history: History, fresh: Any, 
         return tuple(arrays[i * len(arrays) // n : (i + 1) * len(arrays) // n])
 
     return [
-        Belief(history.periods, m[i], P[i], L[i], own(shared, i), rank, compact, own(held, i), *rest, own(means, i))
-        for i, ((rank, compact), rest) in enumerate(zip(ranks, zip(fresh, evidence, strict=True), strict=True))
+        GroupedState(
+            history.periods, m[i], P[i], L[i], own(shared, i), rank, compact, own(held, i), *rest, own(means, i)
+        )
+        for i, ((rank, compact), rest) in enumerate(zip(ranks, zip(fresh, loglik_terms, strict=True), strict=True))
     ]

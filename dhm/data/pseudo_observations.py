@@ -7,7 +7,7 @@ import numpy as np
 from dhm.runtime.jit import Array
 
 
-class Sites(NamedTuple):
+class PseudoObservations(NamedTuple):
     """For each value with k predictors eta, k rows: y = M eta + N(0, V), where V is the family's dispersion.
 
     It also keeps the posterior of eta from when it was last revised, which gives the law without that value.
@@ -25,7 +25,7 @@ class Sites(NamedTuple):
         return 2 * k * (k + 1) + 1
 
     @classmethod
-    def unpacked(cls, packed: Array, k: int) -> "Sites":
+    def unpacked(cls, packed: Array, k: int) -> "PseudoObservations":
         """From (..., width)."""
         y, M, mean, root, dispersion = np.split(packed, np.cumsum([k, k * k, k, k * k]), axis=-1)
         square = (*packed.shape[:-1], k, k)
