@@ -10,15 +10,11 @@ import numpy as np
 
 from dhm.arguments import read_names
 from dhm.checks import check_model
-from dhm.columns import Column, Derived, Lag
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
 from dhm.runtime.lazy import lazy
-from dhm.space.base import Structure
-from dhm.space.grid import Cells
-from dhm.terms import Noise
+from dhm.spec import ModelSpec
 from dhm.terms.base import Term
-from dhm.transforms import Transform, read_transform
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,8 +78,11 @@ class Model:
         object.__setattr__(self, "response", responses if len(responses) > 1 else responses[0])
         object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "series", read_names(self.series, "series") or None)
-        read_transform(self.transform)
-        check_model(self)
+        check_model(self._spec)
+
+    @lazy
+    def _spec(self) -> ModelSpec:
+        return ModelSpec(self)
 
     def fit(
         self,
@@ -127,8 +126,8 @@ class Model:
         if is_partitioned(data):
             from dhm.cluster.fit import fit_distributed
 
-            return fit_distributed(self, data, settings)
-        return fit_model(self, data, settings)
+            return fit_distributed(self._spec, data, settings)
+        return fit_model(self._spec, data, settings)
 
     def fit_each(
         self,
@@ -160,7 +159,9 @@ class Model:
         from dhm.cluster.each import fit_each
         from dhm.inference.settings import Settings
 
-        return fit_each(self, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains))
+        return fit_each(
+            self._spec, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains)
+        )
 
     def simulate(self, rows: pd.DataFrame, seed: Any = None) -> pd.DataFrame:
         """A copy of `rows` with the response drawn from the model.
@@ -170,7 +171,7 @@ class Model:
         """
         from dhm.predict.simulation import simulate
 
-        return simulate(self, rows, seed)
+        return simulate(self._spec, rows, seed)
 
     def with_priors(self, fit: Fit) -> Model:
         """This model, with priors matched to an earlier fit's posterior wherever the two share a parameter's name.
@@ -185,7 +186,7 @@ class Model:
 
         if not isinstance(fit, Fit):
             raise ModelError(f"with_priors takes the result of Model.fit, not {type(fit).__name__}.")
-        if fit.model._measure != self._measure:
+        if fit._spec.measure != self._spec.measure:
             raise ModelError(
                 "with_priors needs a fit with the same family, transform and use of scale=, and the same responses if "
                 "there are several, or its sizes mean nothing."
@@ -199,110 +200,11 @@ class Model:
                     found.pop(f"{term.label}.{name}", None)
         return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
 
-    @property
-    def _measure(self) -> tuple[Any, ...]:
-        """What its sds are relative to."""
-        return self.transform, type(self.family), self._responses if len(self._responses) > 1 else self.scale is None
-
-    @lazy
-    def _releases(self) -> bool:
-        return any(term._releases for term in self.terms)
-
-    @lazy
-    def _transform(self) -> Transform:
-        return read_transform(self.transform)
-
-    @lazy
-    def _responses(self) -> tuple[str, ...]:
-        return read_names(self.response, "response")
-
-    @property
-    def _named(self) -> str:
-        return ", ".join(map(repr, self._responses))
-
-    @lazy
-    def _gaussian(self) -> bool:
-        return isinstance(self.family, Gaussian)
-
-    @lazy
-    def _pooled(self) -> tuple[str, ...] | None:
-        """The columns whose groups each have their own level of noise."""
-        return self.family.by if self._gaussian and isinstance(self.family.by, tuple) else None
-
-    @lazy
-    def _terms(self) -> tuple[Term, ...]:
-        """The user's terms, and then the noise itself if it is correlated between groups."""
-        family = self.family
-        if not (self._gaussian and isinstance(family.by, Structure)):
-            return tuple(self.terms)
-        fixed = family.sd is None and family.variance is None and (self.scale is not None or len(self._responses) > 1)
-        return (*self.terms, Noise(by=family.by, sd=1.0 if fixed else family.sd, variance=family.variance, name="obs"))
-
-    def _feeds(self, term: Term) -> tuple[str, ...]:
-        """The family's parameters that a term feeds. Either usual name will do for the first."""
-        first = next(iter(self.family.links))
-        usual = ("mean", "location") if first in ("mean", "location") else ()
-        return tuple(first if name in usual else name for name in term.on or (first,))
-
-    @lazy
-    def _fed(self) -> tuple[str, ...]:
-        return tuple(name for name in self.family.links if any(name in self._feeds(term) for term in self.terms))
-
-    @lazy
-    def _keys(self) -> tuple[str, ...]:
-        """The series columns, then all others that label groups."""
-        groups = (self.series, *(term.groups for term in self._terms), self._pooled)
-        return tuple(dict.fromkeys(name for names in groups for name in names or ()))
-
-    @lazy
-    def _coordinates(self) -> tuple[str, ...]:
-        spatial = (term.groups for term in self._terms if isinstance(term.by, Structure) and term.by.numeric)
-        return tuple(dict.fromkeys(name for names in spatial for name in names))
-
-    @lazy
-    def _groupings(self) -> tuple[tuple[str, ...], ...]:
-        """The distinct sets of columns that define groups. The first defines the series."""
-        found = {frozenset(self.series or self._keys): self.series or self._keys}
-        for names in filter(None, (*(term.groups for term in self._terms), self._pooled)):
-            found.setdefault(frozenset(names), names)
-        grids = dict.fromkeys(filter(None, (getattr(term.by, "lattice", None) for term in self._terms)))
-        return (*found.values(), *map(Cells.of, grids))
-
-    def _grouping_of(self, by: tuple[str, ...] | Structure | None) -> int | None:
-        if isinstance(by, Structure) and by.lattice:
-            return [getattr(names, "grid", None) for names in self._groupings].index(by.lattice)
-        columns = by.columns if isinstance(by, Structure) else by
-        return [set(names) for names in self._groupings].index(set(columns)) if columns else None
-
-    @lazy
-    def _inputs(self) -> tuple[Column, ...]:
-        columns = (column for term in self.terms for column in (*term.inputs, term.times))
-        return tuple(dict.fromkeys(column for column in columns if column is not None))
-
-    @lazy
-    def _lags(self) -> tuple[Lag, ...]:
-        return tuple(column for column in self._inputs if isinstance(column, Lag))
-
-    @lazy
-    def _covariates(self) -> tuple[str, ...]:
-        """Every column of the frame that is read as a value: by a term, by a derived column or by the family."""
-        own = [column for column in (*self._inputs, *self.family.known.values()) if isinstance(column, str)]
-        sources = (name for column in self._inputs if isinstance(column, Derived) for name in column.sources)
-        return tuple(dict.fromkeys([*own, *(name for name in sources if name not in self._responses)]))
-
-    @lazy
-    def _needs_size(self) -> bool:
-        return any(column.needs_size for column in self._inputs if isinstance(column, Derived))
-
-    @lazy
-    def _has_intercept(self) -> bool:
-        return any(part.level for term in self.terms if not term.times for part in term.components(lambda _: [""]))
-
     def __repr__(self) -> str:
         options = {name: getattr(self, name) for name in ("time", "series", "freq", "family", "scale", "transform")}
         options["series"] = self.series and (list(self.series) if len(self.series) > 1 else self.series[0])
         shown = ", ".join(f"{name}={value!r}" for name, value in options.items() if value not in (None, Gaussian()))
         shown += f", inherited=<{len(self.inherited)} priors>" if self.inherited else ""
-        response = list(self.response) if len(self._responses) > 1 else self.response
+        response = list(self.response) if isinstance(self.response, tuple) else self.response
         terms = "".join(f"        {term!r},\n" for term in self.terms)
         return f"Model(\n    {response!r},\n    [\n{terms}    ],\n    {shown},\n)"

@@ -57,7 +57,7 @@ def vectorised(h, m0, sigma):
     )
 
 
-class Joint:
+class DenseState:
     def __init__(self, h):
         self.mean, self.cov, self.at = h.m0, h.C0, {}
         top, state = len(h.designs), np.arange(len(h.m0))
@@ -104,7 +104,7 @@ class MatrixT:
     """Several responses under an inverse Wishart Sigma, from the joint normal of each column at unit scale."""
 
     def __init__(self, h, m0, prior):
-        self.columns, self.prior = [Joint(replace(h, m0=column)) for column in m0.T], prior
+        self.columns, self.prior = [DenseState(replace(h, m0=column)) for column in m0.T], prior
         self.at = self.columns[0].at
 
     def _seen(self, y):

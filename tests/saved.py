@@ -130,6 +130,6 @@ CASES = {
 def answers(fit):
     """Numbers that depend on every part of a fit."""
     forecast = fit.forecast(2)
-    direct = not (fit.model._lags or fit.model._releases) and fit.model._gaussian
+    direct = not (fit._spec.lags or fit._spec.releases) and fit._spec.gaussian
     found = [forecast.sample(6, seed=3), fit.loglik, fit.draws.to_numpy()]
     return [*found, forecast.quantile(0.9)] if direct else found

@@ -13,9 +13,9 @@ import pandas as pd
 from dhm.cli.inputs import read_job, read_rows, reading_options
 from dhm.data.files import write_table
 from dhm.errors import DataError
-from dhm.model import Model
 from dhm.reports import backtest as backtests
 from dhm.results.fit import Fit
+from dhm.spec import ModelSpec
 from dhm.storage import load, locked
 from dhm.storage.fits import updated_once
 from dhm.storage.format.disk import replacing, writable
@@ -103,18 +103,18 @@ def update(given: Namespace) -> None:
         _save(given, updated_once(old, _new_rows(given, old), given.late, not given.no_learn, given.again), path)
 
 
-def _summed_by(model: Model, by: list[str]) -> list[str]:
+def _summed_by(spec: ModelSpec, by: list[str]) -> list[str]:
     """The columns of a --by that a file must have. Several responses make a column "response" of their own."""
-    return [name for name in by if name != model.time and not (name == "response" and len(model._responses) > 1)]
+    return [name for name in by if name != spec.time and not (name == "response" and len(spec.responses) > 1)]
 
 
 def _future(given: Namespace, saved: Fit) -> pd.DataFrame | None:
     if given.future is None:
         return None
     # Its layout is not that of the history, but it writes its dates the same way.
-    model, recalled = saved.model, saved._posterior.settings.reading
+    spec, recalled = saved._spec, saved._posterior.settings.reading
     options = reading_options(given, {name: recalled[name] for name in recalled.keys() & {"dayfirst"}})
-    optional, sums = [*model._responses, *model._keys, *model._covariates], _summed_by(model, given.by or [])
+    optional, sums = [*spec.responses, *spec.keys, *spec.covariates], _summed_by(spec, given.by or [])
     return read_rows(given.future, saved, options | {"optional": optional, "columns": sums})
 
 
@@ -145,7 +145,7 @@ def backtest(given: Namespace) -> None:
     """`dhm backtest`."""
     job, levels = read_job(given), given.by or []
     _check_output(given, given.model, given.data)
-    sums = [name for by in levels for name in _summed_by(job.model, by)]
+    sums = [name for by in levels for name in _summed_by(ModelSpec.of(job.model), by)]
     scores = backtests.backtest(
         job.model,
         read_rows(given.data, job.model, job.reading | {"columns": sums}),

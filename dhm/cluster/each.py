@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,10 @@ from dhm.inference.settings import Settings
 from dhm.results.fit import Fit, fit_model
 from dhm.runtime.executors import mapped
 from dhm.runtime.progress import Progress
-
-if TYPE_CHECKING:
-    from dhm.model import Model
+from dhm.spec import ModelSpec
 
 
-def fit_each(model: Model, data: pd.DataFrame, by: Any, read_settings: Callable[[], Settings]) -> dict[Any, Fit]:
+def fit_each(spec: ModelSpec, data: pd.DataFrame, by: Any, read_settings: Callable[[], Settings]) -> dict[Any, Fit]:
     """See `Model.fit_each`. The settings are read for each fit, as they would be in a loop over `Model.fit`."""
     names, frame = read_names(by, "by"), require_frame(data, "data")
     if not names:
@@ -35,7 +33,7 @@ def fit_each(model: Model, data: pd.DataFrame, by: Any, read_settings: Callable[
     rows = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     settings = [read_settings() for _ in keys]
     tasks = (
-        (model, frame.iloc[at], replace(own, executor=None, progress=False), _named(names, key))
+        (spec, frame.iloc[at], replace(own, executor=None, progress=False), _named(names, key))
         for key, at, own in zip(keys, rows, settings, strict=True)
     )
     executor, fits = settings[0].executor, {}
@@ -50,12 +48,12 @@ def _named(names: tuple[str, ...], key: tuple[Any, ...]) -> str:
     return ", ".join(f"{name} {shown(label)}" for name, label in zip(names, key, strict=True))
 
 
-def _fit(task: tuple[Model, pd.DataFrame, Settings, str]) -> Fit:
+def _fit(task: tuple[ModelSpec, pd.DataFrame, Settings, str]) -> Fit:
     """One fit, whose errors and warnings say which it is."""
-    model, rows, settings, name = task
+    spec, rows, settings, name = task
     try:
         with held_warnings() as messages:
-            fit = fit_model(model, rows, settings)
+            fit = fit_model(spec, rows, settings)
     except (DataError, ModelError) as error:
         raise type(error)(f"For {name}: {error}") from None
     for message in messages:

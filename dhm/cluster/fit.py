@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,8 @@ from dhm.errors import DataError
 from dhm.inference.settings import Settings
 from dhm.results.fit import Fit
 from dhm.runtime.machine import serial_blas
+from dhm.spec import ModelSpec
 from dhm.terms import Term
-
-if TYPE_CHECKING:
-    from dhm.model import Model
 
 Kind = TypeVar("Kind")
 
@@ -31,12 +29,12 @@ INHERITED = {"model", "slim", "method", "priors", "loglik", "draws", "summary", 
 
 
 @serial_blas()
-def fit_distributed(model: Model, data: Any, settings: Settings) -> DistributedFit:
+def fit_distributed(spec: ModelSpec, data: Any, settings: Settings) -> DistributedFit:
     """See `Model.fit`."""
-    require_pooled_panel(model)
-    history = DistributedHistory.read(model, as_dask(data, "data"), settings.executor or current_client())
+    require_pooled_panel(spec)
+    history = DistributedHistory.read(spec, as_dask(data, "data"), settings.executor or current_client())
     if not history.tally.values:
-        raise DataError(f"column {model._named} has no values, so there is nothing to fit.")
+        raise DataError(f"column {spec.named} has no values, so there is nothing to fit.")
     space = DistributedSpace.of(history, data_scales(history))
     # The samplers run here. It is each of their likelihoods that is spread over the workers.
     return DistributedFit(DistributedPosterior.of(history, replace(settings, executor=None), space))
@@ -71,7 +69,7 @@ class DistributedFit(Fit):
         if kind in ("filtered", "prior"):
             raise unsupported(f"states of the kind {kind!r}", 'Ask for "smoothed".')
         if self._history.design.places[i := self._find(term)].block == 0:
-            label = self.model.terms[i].label
+            label = self._spec.terms[i].label
             raise unsupported(f"the states of {label}, which each series has for itself", "Ask for a shared term.")
         return super().states(term, kind, interval)
 

@@ -80,10 +80,10 @@ class DistributedForecast(_Partial):
     def to_frame(self, interval: float = 0.9) -> dd.DataFrame:
         """A lazy Dask DataFrame with the columns of `Forecast.to_frame`. A series' rows are together, in time order."""
         tails(interval)
-        model = self._history.schema.model
-        meta = beside(self._blank[[model.time, *model._keys]], dict.fromkeys(COLUMNS, np.zeros(0)))
+        spec = self._history.schema.spec
+        meta = beside(self._blank[[spec.time, *spec.keys]], dict.fromkeys(COLUMNS, np.zeros(0)))
         laws = [self._asked.each(task(asking.row_laws), particles) for particles in self._shared.values]
-        make = task(_frame, [model.time, *model._keys], meta, self._weights, model._transform, interval)
+        make = task(_frame, [spec.time, *spec.keys], meta, self._weights, spec.transform, interval)
         frames = self._asked.each(make, laws[0].each(task(_stacked), *laws[1:]))
         with dask.config.set(AS_GIVEN):
             return dd.from_delayed(frames.values, meta=meta, verify_meta=False)
@@ -100,18 +100,18 @@ class DistributedForecast(_Partial):
         periods : int, optional
             Only 1.
         """
-        schema, model = self._history.schema, self._history.schema.model
+        schema, spec = self._history.schema, self._history.schema.spec
         if periods != 1:
             raise unsupported("totals over several periods", "Their means are the sums of each period's.")
-        if model._transform != IDENTITY:
+        if spec.transform != IDENTITY:
             remedy = 'Their intervals would need joint draws. Their means are the sums of to_frame()["mean"].'
-            raise unsupported(f"totals under transform={model.transform!r}", remedy)
+            raise unsupported(f"totals under transform={spec.model.transform!r}", remedy)
         if not (weights is None or isinstance(weights, str) or (is_number(weights) and math.isfinite(weights))):
             raise unsupported(f"these weights, of type {type(weights).__name__}", "Give a column or a finite number.")
-        names = [name for name in read_names(by, "by") if name != model.time]
+        names = [name for name in read_names(by, "by") if name != spec.time]
         for name in [*names, *[weights] * isinstance(weights, str)]:
             Field(self._blank.drop(columns=STEP), name)
-        if set(names) >= set(model.series):
+        if set(names) >= set(spec.series):
             raise ModelError(f"by is {by!r}, which leaves each series on its own. Use to_frame().")
         keys = self._asked.total(task(_keys, (*names, STEP)), united)
         width = min(len(self._weights), self._outline.per_round) * (self._outline.signals + self._outline.states)
@@ -124,13 +124,13 @@ class DistributedForecast(_Partial):
         )
         laws = [task(asking.sum_laws)(*pair) for pair in zip(sums, self._shared.values, strict=True)]
         keys = keys.iloc[np.argsort(order)].reset_index(drop=True)
-        keys.insert(0, model.time, schema.calendar.times(keys.pop(STEP).to_numpy()))
+        keys.insert(0, spec.time, schema.calendar.times(keys.pop(STEP).to_numpy()))
         return Totals(keys, _marginals(self._asked.fetch(task(_stacked)(*laws)), self._weights, IDENTITY))
 
     def __repr__(self) -> str:
         history, name = self._history, self._history.schema.calendar.name
         span = f"{name(history.last + 1)} to {name(history.last + self._h)}"
-        return f"Forecast of {history.schema.model._named}: {len(self):,} rows in {len(self._asked)} partitions, {span}"
+        return f"Forecast of {history.schema.spec.named}: {len(self):,} rows in {len(self._asked)} partitions, {span}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,7 +152,7 @@ class Totals(_Partial):
 
 
 def _asked(history: DistributedHistory, h: int, future: Any) -> Partitions:
-    parts, series = history.parts, history.schema.model.series
+    parts, series = history.parts, history.schema.spec.series
     if future is not None:
         blank = make_meta(frame := as_dask(future, "future"))
         if all(has_column(blank, name) for name in series):

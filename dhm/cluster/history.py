@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -22,9 +22,7 @@ from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.runtime.lazy import lazy
 from dhm.runtime.sequence import Journal
-
-if TYPE_CHECKING:
-    from dhm.model import Model
+from dhm.spec import ModelSpec
 
 # A design keeps local the grouping with the most states. Here that must be the series, however few they are.
 COUNTLESS = 10**15
@@ -38,15 +36,15 @@ class DistributedHistory(History):
     tally: Tally
 
     @classmethod
-    def read(cls, model: Model, frame: Any, executor: Any) -> DistributedHistory:
+    def read(cls, spec: ModelSpec, frame: Any, executor: Any) -> DistributedHistory:
         """The history of a first fit, in as many partitions as the frame has."""
-        frames, found = _surveyed(model, frame, frame.npartitions, executor, True)
-        schema = found.labelled(found.schema(model))
-        last = int(schema.calendar.periods(Field(found.times, model.time)).max())
+        frames, found = _surveyed(spec, frame, frame.npartitions, executor, True)
+        schema = found.labelled(found.schema(spec))
+        last = int(schema.calendar.periods(Field(found.times, spec.time)).max())
         batch = _batch(schema, Design(_counted(schema, COUNTLESS), last + 1), found, (0, last))
         parts = frames.each(task(part.started, batch)).kept()
         tally = parts.total(task(part.tally), part.tallied)
-        if model._needs_size:
+        if spec.needs_size:
             parts = parts.each(task(part.resized, *tally.size_units)).kept()
         return cls._of(batch, parts, tally)
 
@@ -59,7 +57,7 @@ class DistributedHistory(History):
         """With more rows, however they are partitioned. Itself, if there are none."""
         if late not in ("error", "add", "replace"):
             raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
-        frames, found = _surveyed(self.schema.model, frame, len(self.parts), self.parts.executor, False)
+        frames, found = _surveyed(self.schema.spec, frame, len(self.parts), self.parts.executor, False)
         if not len(found.times):
             return self
         batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
@@ -81,14 +79,14 @@ def _counted(schema: Schema, series: int) -> Schema:
     return replace(schema, groups=(Counted(series), *schema.groups[1:]))
 
 
-def _surveyed(model: Model, frame: Any, count: int, executor: Any, first: bool) -> tuple[Partitions, Survey]:
-    columns = (model.time, *model._keys, *model._responses, *model._covariates)
-    frames = routed(frame, model.series, columns, count, executor).kept()
-    return frames, frames.total(task(survey, model, first), merged)
+def _surveyed(spec: ModelSpec, frame: Any, count: int, executor: Any, first: bool) -> tuple[Partitions, Survey]:
+    columns = (spec.time, *spec.keys, *spec.responses, *spec.covariates)
+    frames = routed(frame, spec.series, columns, count, executor).kept()
+    return frames, frames.total(task(survey, spec, first), merged)
 
 
 def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Agreement:
-    field = Field(found.times, schema.model.time)
+    field = Field(found.times, schema.spec.time)
     periods = schema.calendar.periods(field, span, onward)
     first, last = min(span[0], int(periods.min())), max(span[1], int(periods.max()))
     # This refuses a shared side that is too large, before any worker builds on it.

@@ -38,25 +38,25 @@ class Agreement(NamedTuple):
 
 def started(frame: pd.DataFrame, batch: Agreement) -> Part:
     """The first rows. Sizes are left in the data's units, until their average over all partitions is known."""
-    schema, model = replace(batch.schema, size_unit=1.0, least_size=0.0), batch.schema.model
-    groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(model._covariates)))
+    schema, spec = replace(batch.schema, size_unit=1.0, least_size=0.0), batch.schema.spec
+    groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(spec.covariates)))
     blank = Records(np.zeros(0, np.int32), np.zeros(0), groups, values, np.zeros((0, 1, 0)))
     return extended(Part(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
 
 
 def extended(part: Part, frame: pd.DataFrame, batch: Agreement, late: str) -> Part:
     """With more rows, of which there may be none here."""
-    own, model = part.schema, part.schema.model
-    labels = own.labels | {name: batch.schema.labels[name] for name in shared_keys(model)}
+    own, spec = part.schema, part.schema.spec
+    labels = own.labels | {name: batch.schema.labels[name] for name in shared_keys(spec)}
     schema = replace(own, labels=labels, groups=(own.groups[0], *batch.schema.groups[1:]))
     history: History = replace(part, schema=schema)
     if len(frame):
-        if model._needs_size and not schema.sizes.size:
+        if spec.needs_size and not schema.sizes.size:
             # A schema with no sizes at all would choose a unit of its own.
             history = replace(part, schema=replace(schema, sizes=np.full(1, np.nan)))
-        codes, given = pd.factorize(Field(frame, model.time).values)
+        codes, given = pd.factorize(Field(frame, spec.time).values)
         times = batch.times.take(batch.given.get_indexer(given.tolist())[codes])
-        history = history.extended(frame.assign(**{model.time: times.array}), late)[0]
+        history = history.extended(frame.assign(**{spec.time: times.array}), late)[0]
     return Part(history.schema, history.design, history.batches, batch.first, batch.last)
 
 
@@ -80,7 +80,7 @@ class Tally(NamedTuple):
 
 def tally(part: Part) -> Tally:
     """Of one partition."""
-    transform, sizes = part.schema.model._transform, part.schema.sizes[~np.isnan(part.schema.sizes)]
+    transform, sizes = part.schema.spec.transform, part.schema.sizes[~np.isnan(part.schema.sizes)]
     x: Array = transform.forward(part.seen.y)
     log_slope = float(np.log(transform.slope(x)).sum()) if np.all(x > transform.floor) else math.nan
     least = float(sizes[sizes > 0].min(initial=math.inf))

@@ -17,9 +17,7 @@ def data_scales(history: DistributedHistory) -> DataScales:
     loadings = list(dict.fromkeys(filter(None, design.channels)))
     y, changes, *others = map(_stand_in, history.parts.total(task(_moments, loadings), _pooled))
     change = math.sqrt(changes @ changes / max(changes.size, 1))
-    return gaussian_scales(
-        history.schema.model, design, y, change, dict(zip(loadings, others, strict=True)).__getitem__
-    )
+    return gaussian_scales(history.schema.spec, design, y, change, dict(zip(loadings, others, strict=True)).__getitem__)
 
 
 def _moments(part: Part, loadings: list[tuple[str, ...]]) -> Array:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from dhm.columns import Broken, Derived
 from dhm.errors import ModelError
-
-if TYPE_CHECKING:
-    from dhm.model import Model
+from dhm.spec import ModelSpec
 
 
 def unsupported(what: str, remedy: str = "Use a pandas DataFrame, from .compute(), if the rows fit.") -> ModelError:
@@ -27,32 +25,32 @@ def refusal(*reason: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-def require_pooled_panel(model: Model) -> None:
+def require_pooled_panel(spec: ModelSpec) -> None:
     """Refuse a model unless its series are Gaussian, and independent given a few shared states."""
-    if not model.series:
+    if not spec.series:
         raise unsupported("a model without series=", "Name the columns that identify a series.")
-    if (obstacle := next(_obstacles(model), None)) is not None:
+    if (obstacle := next(_obstacles(spec), None)) is not None:
         raise unsupported(obstacle)
-    if not any(model._grouping_of(term.by) == 0 for term in model.terms):
-        raise unsupported("a model with no term for each series", f"Add one, such as Level(by={list(model.series)}).")
+    if not any(spec.grouping_of(term.by) == 0 for term in spec.terms):
+        raise unsupported("a model with no term for each series", f"Add one, such as Level(by={list(spec.series)}).")
 
 
-def _obstacles(model: Model) -> Iterator[str]:
-    if not model._gaussian:
-        yield f"the family {type(model.family).__name__}"
-    elif model.family.by:
+def _obstacles(spec: ModelSpec) -> Iterator[str]:
+    if not spec.gaussian:
+        yield f"the family {type(spec.family).__name__}"
+    elif spec.family.by:
         yield "Gaussian(by=), noise that differs between groups"
-    if len(model._responses) > 1:
+    if len(spec.responses) > 1:
         yield "several responses"
-    for term in model.terms:
+    for term in spec.terms:
         if term.coupled or term.structure or getattr(term.by, "lattice", None):
             yield f"{term.label}, whose copies are laid out by {type(term.by).__name__}"
         elif term.discount is not None:
             yield f"the discount of {term.label}"
-        elif set(term.groups or ()) > set(model.series):
+        elif set(term.groups or ()) > set(spec.series):
             yield f"{term.label}, whose groups are finer than the series"
-    for column in model._inputs:
-        if isinstance(column, Derived) and (column in model._lags or _needs_all_rows(column)):
+    for column in spec.inputs:
+        if isinstance(column, Derived) and (column in spec.lags or _needs_all_rows(column)):
             yield repr(column)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,7 @@ from dhm.data.labels import Groups, Labels
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError
-
-if TYPE_CHECKING:
-    from dhm.model import Model
+from dhm.spec import ModelSpec
 
 
 class Counted(Groups):
@@ -52,7 +50,7 @@ class Survey(NamedTuple):
     categories: dict[str, pd.DataFrame]
     numeric: frozenset[str]  # the covariates that hold numbers
 
-    def schema(self, model: Model) -> Schema:
+    def schema(self, spec: ModelSpec) -> Schema:
         """For a first fit. It has no labels yet."""
         if not len(self.times):
             raise DataError("The frame has no rows. Give at least one.")
@@ -61,21 +59,21 @@ class Survey(NamedTuple):
                 f"column {mixed[0]!r} spells numbers for some series and not for others. Convert it to numbers, or "
                 'with .astype("category").'
             )
-        named = (name for name in model._covariates if name in self.categories)
+        named = (name for name in spec.covariates if name in self.categories)
         return Schema(
-            model,
-            Calendar.of(Field(self.times, model.time), model.freq)[0],
-            dict.fromkeys(model._keys, Labels()),
-            tuple(Groups(len(by)) for by in model._groupings),
+            spec,
+            Calendar.of(Field(self.times, spec.time), spec.model.freq)[0],
+            dict.fromkeys(spec.keys, Labels()),
+            tuple(Groups(len(by)) for by in spec.groupings),
             {name: Labels().encode(self.categories[name][name])[1] for name in named},
             np.zeros(0),
-            settled={column: column.settle({}) for column in model._inputs if isinstance(column, Derived)},
+            settled={column: column.settle({}) for column in spec.inputs if isinstance(column, Derived)},
         )
 
     def labelled(self, schema: Schema) -> Schema:
         """With any new coarse groups, coded as one reading of all the rows would code them."""
-        labels, groups, groupings = dict(schema.labels), list(schema.groups), schema.model._groupings[1:]
-        for name in shared_keys(schema.model):
+        labels, groups, groupings = dict(schema.labels), list(schema.groups), schema.spec.groupings[1:]
+        for name in shared_keys(schema.spec):
             values = pd.concat([frame[[name]] for frame in self.groups if name in frame])
             labels[name] = labels[name].read(Field(values, name))[1]
         for j, (names, frame) in enumerate(zip(groupings, self.groups, strict=True), 1):
@@ -83,24 +81,24 @@ class Survey(NamedTuple):
         return replace(schema, labels=labels, groups=tuple(groups))
 
 
-def shared_keys(model: Model) -> list[str]:
+def shared_keys(spec: ModelSpec) -> list[str]:
     """The columns that label coarser groups."""
-    return list(dict.fromkeys(name for names in model._groupings[1:] for name in names))
+    return list(dict.fromkeys(name for names in spec.groupings[1:] for name in names))
 
 
-def survey(frame: pd.DataFrame, model: Model, first: bool) -> Survey:
+def survey(frame: pd.DataFrame, spec: ModelSpec, first: bool) -> Survey:
     """Of one partition. Only the `first` rows settle which covariates are categories."""
     categories, numeric = {}, set()
-    for column in (Field(frame, name) for name in model._covariates if first and len(frame)):
+    for column in (Field(frame, name) for name in spec.covariates if first and len(frame)):
         if column.values.dtype.kind in "mMc":
             raise column.fault([True], "which is neither a number nor a label. Turn it into one or the other.")
-        if column.name in model._inputs and column.values.notna().any():
+        if column.name in spec.inputs and column.values.notna().any():
             if column.is_numeric:
                 numeric.add(column.name)
             else:
                 categories[column.name] = distinct(frame, (column.name,)).dropna()
-    groups = [distinct(frame, names) for names in model._groupings[1:]]
-    return Survey(distinct(frame, (model.time,)), groups, categories, frozenset(numeric))
+    groups = [distinct(frame, names) for names in spec.groupings[1:]]
+    return Survey(distinct(frame, (spec.time,)), groups, categories, frozenset(numeric))
 
 
 def merged(*surveys: Survey) -> Survey:

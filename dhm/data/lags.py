@@ -10,10 +10,10 @@ from dhm.columns import Lag
 from dhm.data.records import Records
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
+from dhm.spec import ModelSpec
 
 if TYPE_CHECKING:
     from dhm.data.schema import Schema
-    from dhm.model import Model
 
 
 def find(cells: Index, wanted: Index) -> Index:
@@ -25,19 +25,19 @@ def find(cells: Index, wanted: Index) -> Index:
     return np.where(cells[at] == wanted, at, -1)
 
 
-def lagged_response(model: Model, lag: Lag, y: Array) -> Array:
+def lagged_response(spec: ModelSpec, lag: Lag, y: Array) -> Array:
     """Values of the response, as a lag of it has them."""
-    return (model._transform if lag.transform is None else lag.through).forward(y)
+    return (spec.transform if lag.transform is None else lag.through).forward(y)
 
 
-def source(model: Model, lag: Lag, records: Records) -> Array:
+def source(spec: ModelSpec, lag: Lag, records: Records) -> Array:
     """Each row's own value of what is lagged."""
     with np.errstate(all="ignore"):
-        if lag.column in model._responses:
-            values = lagged_response(model, lag, records.columns[:, model._responses.index(lag.column)])
-            raw = records.columns[:, model._responses.index(lag.column)]
+        if lag.column in spec.responses:
+            values = lagged_response(spec, lag, records.columns[:, spec.responses.index(lag.column)])
+            raw = records.columns[:, spec.responses.index(lag.column)]
         else:
-            values = lag.through.forward(raw := records.values[:, model._covariates.index(lag.column)])
+            values = lag.through.forward(raw := records.values[:, spec.covariates.index(lag.column)])
     if (bad := ~np.isfinite(values) & ~np.isnan(raw)).any():
         raise DataError(f"column {lag.column!r} has {raw[bad][0]:g}, but {lag!r} needs it {lag.through.requirement}.")
     return values
@@ -45,14 +45,14 @@ def source(model: Model, lag: Lag, records: Records) -> Array:
 
 def with_lags(schema: Schema, records: Records, earlier: Records | None = None) -> Records:
     """The records with their lags filled in, from `earlier` and then from each other. A missing one is NaN."""
-    model = schema.model
-    if not model._lags:
+    spec = schema.spec
+    if not spec.lags:
         return records
     values, cells = records.values.copy(), records.cells()
-    for j, lag in enumerate(model._lags, len(model._covariates)):
+    for j, lag in enumerate(spec.lags, len(spec.covariates)):
         if lag.column in schema.categories:
             raise DataError(f"{lag!r} is of a column of labels. Only numbers can be lagged.")
-        parts = [(part.cells(), source(model, lag, part)) for part in (earlier, records) if part is not None]
+        parts = [(part.cells(), source(spec, lag, part)) for part in (earlier, records) if part is not None]
         known, found = (np.concatenate([part[i][~np.isnan(part[1])] for part in parts]) for i in (0, 1))
         values[:, j] = np.append(found, np.nan)[find(known, cells - lag.periods)]
     return records._replace(values=values)

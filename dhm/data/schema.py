@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,8 @@ from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.space.grid import Cells
+from dhm.spec import ModelSpec
 from dhm.statespace.system.observations import sort_by
-
-if TYPE_CHECKING:
-    from dhm.model import Model
 
 # No series counts as smaller than this share of the smallest that is not all zeros, so one at zero can still move.
 LEAST_SIZE = 0.5
@@ -37,7 +35,7 @@ def _two_rows(frame: pd.DataFrame, first: int, second: int) -> str:
 class Schema:
     """Everything remembered of the frames read so far."""
 
-    model: Model
+    spec: ModelSpec
     calendar: Calendar
     labels: dict[str, Labels]
     groups: tuple[Groups, ...]  # one for each of the model's groupings
@@ -48,101 +46,101 @@ class Schema:
     settled: dict[Derived, Any] = field(default_factory=dict)  # what each derived column fixed at the first fit
 
     @classmethod
-    def of(cls, model: Model, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
+    def of(cls, spec: ModelSpec, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
         """Read the first frame."""
         if not len(frame):
             raise DataError("The frame has no rows. Give at least one.")
-        calendar, periods = Calendar.of(Field(frame, model.time), model.freq)
-        fields = [Field(frame, name) for name in model._covariates]
+        calendar, periods = Calendar.of(Field(frame, spec.time), spec.model.freq)
+        fields = [Field(frame, name) for name in spec.covariates]
         for column in fields:
             if column.values.dtype.kind in "mMc":
                 raise column.fault([True], "which is neither a number nor a label. Turn it into one or the other.")
-        labelled = (column for column in fields if column.name in model._inputs and not column.is_numeric)
+        labelled = (column for column in fields if column.name in spec.inputs and not column.is_numeric)
         categories = {column.name: Labels().encode(column.values)[1] for column in labelled}
         groups = tuple(
             Groups(1, (), np.zeros((by.grid.size, 1), np.int32)) if isinstance(by, Cells) else Groups(len(by))
-            for by in model._groupings
+            for by in spec.groupings
         )
-        blank = cls(model, calendar, dict.fromkeys(model._keys, Labels()), groups, categories, np.zeros(0))
+        blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories, np.zeros(0))
         schema, records = blank._read(frame, periods, response)
-        columns = schema._columns(records) | {None: model._transform.forward(records.columns[:, 0])}
-        return replace(schema, settled={c: c.settle(columns) for c in model._inputs if isinstance(c, Derived)}), records
+        columns = schema._columns(records) | {None: spec.transform.forward(records.columns[:, 0])}
+        return replace(schema, settled={c: c.settle(columns) for c in spec.inputs if isinstance(c, Derived)}), records
 
     def read(
         self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True, onward: bool = True
     ) -> tuple[Schema, Records]:
         """Read a later frame. Without `response`, its rows are questions, and each needs all its covariates."""
-        return self._read(frame, self.calendar.periods(Field(frame, self.model.time), span, onward), response)
+        return self._read(frame, self.calendar.periods(Field(frame, self.spec.time), span, onward), response)
 
     def _read(self, frame: pd.DataFrame, periods: Index, response: bool) -> tuple[Schema, Records]:
-        model, n, q = self.model, len(frame), len(self.model._responses)
+        spec, n, q = self.spec, len(frame), len(self.spec.responses)
         y = self.response(frame) if response else np.full(n if q == 1 else (n, q), np.nan)
         codes, labels = self._labels(frame, response or not self.labels or not len(self.groups[0]))
         members, groups = np.empty((n, len(self.groups)), np.int32), list(self.groups)
-        for j, columns in enumerate(model._groupings):
+        for j, columns in enumerate(spec.groupings):
             if isinstance(columns, Cells):
                 x, y_ = (np.asarray(labels[name].index, float)[codes[name]] for name in columns)
                 members[:, j] = columns.grid._locate(x, y_, frame.index)
             else:
                 members[:, j], groups[j] = groups[j].encode([codes[name] for name in columns], n)
-        values = np.full((n, len(model._covariates) + len(model._lags)), np.nan)
-        sites = np.zeros((n, q, 0 if model._gaussian else PseudoObservations.width(len(model._fed))))
+        values = np.full((n, len(spec.covariates) + len(spec.lags)), np.nan)
+        sites = np.zeros((n, q, 0 if spec.gaussian else PseudoObservations.width(len(spec.fed))))
         schema, records = (
             replace(self, labels=labels, groups=tuple(groups)),
             Records(periods, y, members, values, sites),
         )
-        for j, name in enumerate(model._covariates):
+        for j, name in enumerate(spec.covariates):
             values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
-        if not model._gaussian:
+        if not spec.gaussian:
             schema._refuse_impossible(frame, records)
-        if response and (model.series or model._lags) and n > 1:
+        if response and (spec.series or spec.lags) and n > 1:
             schema._refuse_duplicates(frame, records)
-        if response and len(model._terms) > len(model.terms):
+        if response and len(spec.all_terms) > len(spec.terms):
             schema._refuse_shared_noise(frame, records)
-        return schema._sized(records) if response and model._needs_size else schema, records
+        return schema._sized(records) if response and spec.needs_size else schema, records
 
     def _labels(self, frame: pd.DataFrame, strict: bool) -> tuple[dict[str, Index], dict[str, Labels]]:
         """Each key's codes, and its labels. A question about a place needs no series' name: it is of a new one."""
-        model, codes, labels = self.model, {}, dict(self.labels)
-        optional = () if strict or not model._coordinates else set(model.series or ()) - set(model._coordinates)
+        spec, codes, labels = self.spec, {}, dict(self.labels)
+        optional = () if strict or not spec.coordinates else set(spec.series) - set(spec.coordinates)
         unnamed = [name for name in optional if not has_column(frame, name)]
         for name in (name for name in labels if name not in unnamed):
             column = Field(frame, name)
-            if name in model._coordinates:
+            if name in spec.coordinates:
                 if np.isnan(numbers := column.numbers()).any():
                     raise column.fault(np.isnan(numbers), "but every row needs its coordinates. Fill them in.")
                 codes[name], labels[name] = labels[name].encode(numbers + 0.0)
             else:
                 codes[name], labels[name] = labels[name].read(column)
         for name in unnamed:
-            place, places = Groups(len(model._coordinates)).encode([codes[c] for c in model._coordinates], len(frame))
+            place, places = Groups(len(spec.coordinates)).encode([codes[c] for c in spec.coordinates], len(frame))
             codes[name] = place + np.int32(len(labels[name]))
             labels[name] = Labels(labels[name].index.astype(object).append(pd.Index(["(new)"] * len(places), object)))
         return codes, labels
 
     def response(self, frame: pd.DataFrame) -> Array:
         """The response columns, checked against the transform."""
-        transform, found = self.model._transform, []
-        for column in (Field(frame, name) for name in self.model._responses):
+        transform, found = self.spec.transform, []
+        for column in (Field(frame, name) for name in self.spec.responses):
             found.append(y := column.numbers())
-            if self.model.transform is not None and (bad := ~transform.allows(y) & ~np.isnan(y)).any():
+            if self.spec.model.transform is not None and (bad := ~transform.allows(y) & ~np.isnan(y)).any():
                 raise column.fault(
-                    bad, f"but under transform={self.model.transform!r} it must be {transform.requirement}."
+                    bad, f"but under transform={self.spec.model.transform!r} it must be {transform.requirement}."
                 )
         return found[0] if len(found) == 1 else np.column_stack(found)
 
     def known(self, records: Records) -> dict[str, Array]:
         """What the family needs of each row, such as its exposure."""
         return {
-            name: records.values[:, self.model._covariates.index(given)]
+            name: records.values[:, self.spec.covariates.index(given)]
             if isinstance(given, str)
             else np.full(records.size, float(given))
-            for name, given in self.model.family.known.items()
+            for name, given in self.spec.family.known.items()
         }
 
     def _refuse_impossible(self, frame: pd.DataFrame, records: Records) -> None:
-        family, known = self.model.family, self.known(records)
-        for response, y in zip(self.model._responses, records.columns.T, strict=True):
+        family, known = self.spec.family, self.known(records)
+        for response, y in zip(self.spec.responses, records.columns.T, strict=True):
             for key, bad, requirement in family.faults(y, known):
                 if np.any(bad):
                     raise Field(frame, response if key is None else family.known[key]).fault(bad, requirement)
@@ -170,12 +168,12 @@ class Schema:
             raise DataError(
                 f"{_two_rows(frame, first, second)} are both {self.describe(records, first)}. "
                 "Combine them, add the column that tells them apart to series=, "
-                + ("and then a lag has one value." if self.model._lags else "or leave series= out for replicates.")
+                + ("and then a lag has one value." if self.spec.lags else "or leave series= out for replicates.")
             )
 
     def _refuse_shared_noise(self, frame: pd.DataFrame, records: Records) -> None:
-        by, seen = self.model.family.by, np.flatnonzero(records.present)
-        cells = cells_of(records.groups[seen, self.model._grouping_of(by) or 0], records.period[seen])
+        by, seen = self.spec.family.by, np.flatnonzero(records.present)
+        cells = cells_of(records.groups[seen, self.spec.grouping_of(by) or 0], records.period[seen])
         if (repeated := pd.Index(cells).duplicated()).any():
             first, second = seen[cells == cells[repeated.argmax()]][:2]
             raise DataError(
@@ -186,7 +184,7 @@ class Schema:
     def _sized(self, records: Records) -> Schema:
         """With sizes for the series that have their first values here."""
         seen, count = ~np.isnan(records.y), len(self.groups[0])
-        series, magnitude = records.groups[seen, 0], np.abs(self.model._transform.forward(records.y[seen]))
+        series, magnitude = records.groups[seen, 0], np.abs(self.spec.transform.forward(records.y[seen]))
         with np.errstate(invalid="ignore"):
             means = np.bincount(series, magnitude, count) / np.bincount(series, minlength=count)
         unit, least = self.size_unit, self.least_size
@@ -204,19 +202,19 @@ class Schema:
         if column not in self.categories:
             return [column]
         levels = self.categories[column].index
-        baseline = len(levels) > 1 and (self.model._has_intercept or column != next(iter(self.categories)))
+        baseline = len(levels) > 1 and (self.spec.has_intercept or column != next(iter(self.categories)))
         return [f"{column}[{level}]" for level in levels[int(baseline) :]]
 
     def _columns(self, records: Records) -> dict[Any, Array]:
-        return dict(zip((*self.model._covariates, *self.model._lags), records.values.T, strict=True))
+        return dict(zip((*self.spec.covariates, *self.spec.lags), records.values.T, strict=True))
 
     def features(self, records: Records) -> dict[str, Array]:
         """Every feature's value in each row."""
         found: dict[str, Array] = {}
         size, columns = None, self._columns(records)
-        if self.model._needs_size:
+        if self.spec.needs_size:
             size = np.append(np.nan_to_num(self.sizes, nan=1.0), 1.0)[np.minimum(records.groups[:, 0], self.sizes.size)]
-        for column in self.model._inputs:
+        for column in self.spec.inputs:
             names = self.expand(column)
             if isinstance(column, Derived):
                 values = column.values(Context(records.period, size, columns, self.settled.get(column)))
@@ -229,7 +227,7 @@ class Schema:
 
     def group_labels(self, grouping: int, codes: Index) -> dict[str, pd.Index]:
         """The labels of some groups, column by column."""
-        members, columns = self.groups[grouping].members, self.model._groupings[grouping]
+        members, columns = self.groups[grouping].members, self.spec.groupings[grouping]
         if isinstance(columns, Cells):
             return columns.grid._centres(codes)
         return {name: self.labels[name].index.take(members[codes, j]) for j, name in enumerate(columns)}
@@ -240,7 +238,7 @@ class Schema:
 
     def units_of(self, structure: Any) -> dict[str, pd.Index]:
         """The labels of all of a structure's units."""
-        grouping = self.model._grouping_of(structure) or 0
+        grouping = self.spec.grouping_of(structure) or 0
         labels = self.group_labels(grouping, np.arange(len(self.groups[grouping])))
         return {name: labels[name] for name in structure.columns}
 
@@ -253,14 +251,14 @@ class Schema:
     def keys(self, records: Records) -> pd.DataFrame:
         """Each row's time, series and `by` columns."""
         found: dict[str, pd.Index] = {}
-        for j, columns in enumerate(self.model._groupings):
+        for j, columns in enumerate(self.spec.groupings):
             if not found.keys() >= set(columns):
                 found |= self.group_labels(j, records.groups[:, j])
-        time = {self.model.time: self.calendar.times(records.period)}
-        return pd.DataFrame(time | {name: found[name] for name in self.model._keys})
+        time = {self.spec.time: self.calendar.times(records.period)}
+        return pd.DataFrame(time | {name: found[name] for name in self.spec.keys})
 
     def describe(self, records: Records, row: int) -> str:
         """One row's series and time, for a message."""
         labels = self.group_labels(0, records.groups[[row], 0])
         where = [f"{name} {shown(values[0])}" for name, values in labels.items()]
-        return ", ".join([*where, f"{self.model.time} {self.calendar.name(records.period[row])}"])
+        return ", ".join([*where, f"{self.spec.time} {self.calendar.name(records.period[row])}"])

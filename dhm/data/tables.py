@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.families.base import LOG, LOGIT
+from dhm.spec import ModelSpec
 
 
 def each_response(rows: pd.DataFrame, responses: tuple[str, ...]) -> pd.DataFrame:
@@ -15,11 +16,11 @@ def each_response(rows: pd.DataFrame, responses: tuple[str, ...]) -> pd.DataFram
     return rows.iloc[np.arange(len(rows)).repeat(len(responses))].assign(response=list(responses) * len(rows))
 
 
-def unit_of(model: Any, response: str, fed: str) -> str:
+def unit_of(spec: ModelSpec, response: str, fed: str) -> str:
     """What a predictor is measured in."""
-    if model._gaussian:
-        return response if model.transform is None else f"transformed {response}"
-    link = {LOG: "log ", LOGIT: "logit "}.get(model.family.links[fed], "")
+    if spec.gaussian:
+        return response if spec.model.transform is None else f"transformed {response}"
+    link = {LOG: "log ", LOGIT: "logit "}.get(spec.family.links[fed], "")
     return f"{link}{fed} of {response}"
 
 

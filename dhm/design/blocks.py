@@ -42,22 +42,22 @@ def _fed_components(term: Term, fed: tuple[str, ...], schema: Schema) -> list[Co
 
 def _is_meshed(schema: Schema, components: list[list[Component]], tied: list[int]) -> bool:
     """Whether the model is one SPDE state at many stations, beside shared terms."""
-    model = schema.model
-    if len(tied) != 1 or not isinstance((term := model._terms[tied[0]]).by, SPDE) or len(components[tied[0]]) > 1:
+    spec = schema.spec
+    if len(tied) != 1 or not isinstance((term := spec.all_terms[tied[0]]).by, SPDE) or len(components[tied[0]]) > 1:
         return False
-    plain = model.scale is None and len(model._responses) == 1 and len(model._terms) == len(model.terms)
-    plain &= sum(bool(t.by) for t in model.terms) == 1 and all(t.discount is None for t in model.terms)
+    plain = spec.scale is None and len(spec.responses) == 1 and len(spec.all_terms) == len(spec.terms)
+    plain &= sum(bool(t.by) for t in spec.terms) == 1 and all(t.discount is None for t in spec.terms)
     varying = all(
         np.all(size != 0)
         for size in (
             term.sd,
             term.variance,
             term.spread,
-            getattr(model.family, "sd", 1),
-            getattr(model.family, "variance", 1),
+            getattr(spec.family, "sd", 1),
+            getattr(spec.family, "variance", 1),
         )
     )
-    return plain and varying and len(schema.groups[model._grouping_of(term.by) or 0]) > MANY_STATIONS
+    return plain and varying and len(schema.groups[spec.grouping_of(term.by) or 0]) > MANY_STATIONS
 
 
 class Design:
@@ -76,16 +76,16 @@ class Design:
         stacked: bool = False,
         choice: Choice | None = None,
     ) -> None:
-        model, terms = schema.model, schema.model._terms
-        self.broken, self.stacked, self.fed = broken, stacked, model._fed
-        self.width = len(model._responses) if stacked else 1
-        self.components = [_fed_components(term, model._feeds(term), schema) for term in terms]
+        spec, terms = schema.spec, schema.spec.all_terms
+        self.broken, self.stacked, self.fed = broken, stacked, spec.fed
+        self.width = len(spec.responses) if stacked else 1
+        self.components = [_fed_components(term, spec.feeds(term), schema) for term in terms]
         self.times = [self._times(schema, term.times, term.label) for term in terms]
-        grouping = [model._grouping_of(term.by) for term in terms]
+        grouping = [spec.grouping_of(term.by) for term in terms]
         still = [term.constant and i not in broken for i, term in enumerate(terms)]
         tied = [i for i, term in enumerate(terms) if term.structure or term.coupled]
         free, dense = [i for i in range(len(terms)) if i not in tied], not all(still[i] for i in tied)
-        self.noise, self.still = model._grouping_of(model._pooled), still
+        self.noise, self.still = spec.grouping_of(spec.pooled), still
 
         def burden(candidate: int | None) -> int:
             """Roughly how much the shared side is spared if this grouping is the local one."""
@@ -129,7 +129,7 @@ class Design:
         )
         # Noise that is correlated between groups is the last term, but no part of the linear predictor.
         self.signal = np.ones(len(self.channels))
-        if len(terms) > len(model.terms):
+        if len(terms) > len(spec.terms):
             block = self.places[len(terms) - 1].block
             self.signal[slice(*self.layout.channels[block : block + 2])] = 0.0
 
@@ -182,7 +182,7 @@ class Design:
             for name in names:
                 x[:, c] *= features[name]
         noise = np.zeros(n, np.int32) if self.noise is None else records.groups[:, self.noise].copy()
-        return Rows(records.period - np.int32(first), schema.model._transform.forward(records.y), unit, x, noise)
+        return Rows(records.period - np.int32(first), schema.spec.transform.forward(records.y), unit, x, noise)
 
     def mixed(self, rows: Rows, at: Index, mix: Array) -> Rows:
         """Some rows, each turned into one weighted sum of its predictors."""
@@ -192,10 +192,10 @@ class Design:
     def observed(self, schema: Schema, records: Records, first: int) -> Rows:
         """The engines' observations, from records that all enter the likelihood."""
         rows, k = self.rows(schema, records, first), len(self.fed)
-        if schema.model._gaussian and not self.stacked:
+        if schema.spec.gaussian and not self.stacked:
             return rows
         row, response = np.nonzero(~np.isnan(records.columns))
-        if schema.model._gaussian:
+        if schema.spec.gaussian:
             # Each value is taken given the row's earlier ones, by weights that depend on their covariance.
             rows = rows.take(row)
             return rows._replace(y=np.where(np.arange(self.width) <= response[:, None], rows.y, np.nan))

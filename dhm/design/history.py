@@ -120,7 +120,7 @@ class History:
             records, found = self.records, np.full((self.periods, grid.size), -np.inf)
             np.fmax.at(
                 found,
-                (records.period - self.first, records.groups[:, self.schema.model._grouping_of(grid) or 0]),
+                (records.period - self.first, records.groups[:, self.schema.spec.grouping_of(grid) or 0]),
                 records.y,
             )
             self._peaks[grid] = found
@@ -136,7 +136,7 @@ class History:
         obs = ObservationSet(
             self.design.layout, self.design.observed(self.schema, seen, self.first), self.n_units, begin, end
         )
-        if not self.schema.model._gaussian:
+        if not self.schema.spec.gaussian:
             obs.notes["values"] = (seen, self.schema.known(seen))
         return obs
 
@@ -152,16 +152,16 @@ class History:
 
     def reduced(self, obs: ObservationSet) -> ObservationSet:
         """Observations collapsed, unless their rows are known to be one for each group and period."""
-        model = self.schema.model
-        apart = (model.series and self.design.groupings[0] == 0) or self.design.layout.sparse
-        return obs if apart or not model._gaussian else obs.collapsed()
+        spec = self.schema.spec
+        apart = (spec.series and self.design.groupings[0] == 0) or self.design.layout.sparse
+        return obs if apart or not spec.gaussian else obs.collapsed()
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
         size = 16.0 * (last - self.first + 1) * (self.n_units[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
         if size > memory_limit():
             name = self.schema.calendar.name
-            cause = f"Column {self.schema.model.time!r} runs from {name(self.first)} to {name(last)}, which"
+            cause = f"Column {self.schema.spec.time!r} runs from {name(self.first)} to {name(last)}, which"
             require_memory(size, cause, "Correct a mistyped time, or use a coarser freq.", DataError)
 
     def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Records | None]:
@@ -189,7 +189,7 @@ class History:
                 'late, or late="replace" for corrections.'
             )
         self.require_whole(f"late={late!r}")
-        old, unique = self.records, bool(schema.model.series or schema.model._lags)
+        old, unique = self.records, bool(schema.spec.series or schema.spec.lags)
         superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or unique)
         if late == "add" and superseded.any():
             # What is added to a row fills its gaps.
@@ -205,9 +205,9 @@ class History:
 
 def _must_stack(schema: Schema, records: Records) -> bool:
     """Whether several responses cannot share one covariance recursion."""
-    return records.y.ndim > 1 and bool(not schema.model._gaussian or np.isnan(records.with_response().y).any())
+    return records.y.ndim > 1 and bool(not schema.spec.gaussian or np.isnan(records.with_response().y).any())
 
 
 def _tail(schema: Schema, records: Records, last: int) -> Records | None:
-    lags = schema.model._lags
+    lags = schema.spec.lags
     return records.take(records.period > last - max(lag.periods for lag in lags)) if lags else None

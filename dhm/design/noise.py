@@ -1,23 +1,22 @@
 """The hyperparameters that belong to no term: a Gaussian's noise, and the factor on every variance."""
 
-from typing import Any
-
 import numpy as np
 
 from dhm.design.prior_scales import DataScales
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
 from dhm.priors import HalfNormal, InverseWishart
+from dhm.spec import ModelSpec
 
 # A default noise sd is at least this share of the data's. Without a floor, constant data would have no mode.
 LEAST_NOISE = 1e-6
 
 
-def noise_parameters(model: Any, sizes: DataScales) -> tuple[Known, ...]:
+def noise_parameters(spec: ModelSpec, sizes: DataScales) -> tuple[Known, ...]:
     """obs.sd and any obs.spread. Noise that is correlated between groups is a term, and has none here."""
-    family, sd = model.family, sizes.noise
-    if len(model._terms) > len(model.terms):
+    family, sd = spec.family, sizes.noise
+    if len(spec.all_terms) > len(spec.terms):
         return ()
-    if family.sd is None and family.variance is None and model.scale is None and sizes.scale.size == 1:
+    if family.sd is None and family.variance is None and spec.scale is None and sizes.scale.size == 1:
         noise: Known = Scalar("obs.sd", HalfNormal(sd), LEAST_NOISE * sd, guess=0.5 * sd * sizes.roughness)
     else:
         given = next(value for value in (family.sd, family.variance, 1.0) if value is not None)
@@ -25,19 +24,15 @@ def noise_parameters(model: Any, sizes: DataScales) -> tuple[Known, ...]:
     return (noise, size_parameter("obs.spread", family.spread or HalfNormal(1.0), 0.4)) if family.by else (noise,)
 
 
-def scale_parameter(model: Any, sizes: DataScales) -> Known | None:
+def scale_parameter(spec: ModelSpec, sizes: DataScales) -> Known | None:
     """By default, several responses have uniform correlations. With no noise to fix their size, the terms carry it."""
     q = sizes.scale.size
     if q == 1:
         return (
-            None
-            if model.scale is None
-            else Known("scale", model.scale)
-            if model._gaussian
-            else Scalar("scale", model.scale)
+            None if spec.scale is None else Known("scale", spec.scale) if spec.gaussian else Scalar("scale", spec.scale)
         )
-    if model.scale is None and not model._gaussian:
-        return Shape("scale", InverseWishart(q + 1, np.eye(q)), model._responses, units=sizes.scale)
-    if model.scale is None:
-        return Covariance("scale", InverseWishart(q + 1, np.diag(sizes.scale**2)), model._responses, 1.0)
-    return Covariance("scale", model.scale, model._responses)
+    if spec.scale is None and not spec.gaussian:
+        return Shape("scale", InverseWishart(q + 1, np.eye(q)), spec.responses, units=sizes.scale)
+    if spec.scale is None:
+        return Covariance("scale", InverseWishart(q + 1, np.diag(sizes.scale**2)), spec.responses, 1.0)
+    return Covariance("scale", spec.scale, spec.responses)

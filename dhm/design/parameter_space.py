@@ -59,18 +59,18 @@ class ParameterSpace:
     @classmethod
     def of(cls, history: History, sizes: DataScales | None = None) -> "ParameterSpace":
         """With default priors scaled to this history."""
-        schema, model, design = history.schema, history.schema.model, history.design
+        schema, spec, design = history.schema, history.schema.spec, history.design
         sizes = sizes or data_scales(schema, design, history.seen if history.seen.size else history.records)
-        kernels = (t.structure.kernel(schema.units_of(t.structure)) if t.structure else None for t in model._terms)
-        inherited = dict(model.inherited)
+        kernels = (t.structure.kernel(schema.units_of(t.structure)) if t.structure else None for t in spec.all_terms)
+        inherited = dict(spec.model.inherited)
         dynamics = tuple(
-            map(Dynamics, model._terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
+            map(Dynamics, spec.all_terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
         )
-        scale = (scale := scale_parameter(model, sizes)) and inheriting(scale, inherited.get("scale"))
-        likelihood = None if model._gaussian else Likelihood.of(history, sizes.guesses)
+        scale = (scale := scale_parameter(spec, sizes)) and inheriting(scale, inherited.get("scale"))
+        likelihood = None if spec.gaussian else Likelihood.of(history, sizes.guesses)
         noise = tuple(
             inheriting(p, inherited.get(p.name))
-            for p in (likelihood.parameters if likelihood else noise_parameters(model, sizes))
+            for p in (likelihood.parameters if likelihood else noise_parameters(spec, sizes))
         )
         return cls(history, dynamics, noise, scale, likelihood).pooling(history)
 
@@ -84,7 +84,7 @@ class ParameterSpace:
         """The prior of the common factor, if it is integrated out."""
         if self.scale is None or self.likelihood is not None or self.design.stacked:
             return None
-        return read_scale(self.scale.given, len(self.history.schema.model._responses))
+        return read_scale(self.scale.given, len(self.history.schema.spec.responses))
 
     @lazy
     def _factor(self) -> list[Known]:
@@ -98,7 +98,7 @@ class ParameterSpace:
     @property
     def coupled(self) -> bool:
         """Whether G depends on the data."""
-        return self.history.schema.model._releases
+        return self.history.schema.spec.releases
 
     def located(self, schema: Schema) -> list[Any]:
         """For each block, the places of its units if they are correlated."""
@@ -237,7 +237,7 @@ class ParameterSpace:
     def system(self, values: dict[str, Any], history: History | None = None) -> System:
         """The matrices, for the places of a history."""
         history, blocks = history or self.history, []
-        factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.model._responses)
+        factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.spec.responses)
         for terms, places in zip(self.design.terms, self.located(history.schema), strict=True):
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [block.for_responses(factor) for block in own]

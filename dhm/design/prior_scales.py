@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.families.base import Guess
 from dhm.runtime.jit import Array
+from dhm.spec import ModelSpec
 from dhm.statespace.system.observations import sort_by
 from dhm.terms.dynamics import WIDE, PriorScales
-
-if TYPE_CHECKING:
-    from dhm.model import Model
 
 # Only this many rows are used to judge how rough the series are.
 ROUGHNESS_ROWS = 20_000
@@ -65,23 +63,23 @@ class _Predictor(NamedTuple):
     vague: bool = True  # whether its default initial prior may be wide
 
 
-def _gaussian(model: Model, records: Records) -> _Predictor:
-    y = model._transform.forward(records.y)
-    return _changing(model, y, _roughness(records, y) if y.size > 1 else 0.0)
+def _gaussian(spec: ModelSpec, records: Records) -> _Predictor:
+    y = spec.transform.forward(records.y)
+    return _changing(spec, y, _roughness(records, y) if y.size > 1 else 0.0)
 
 
-def _changing(model: Model, y: Array, change: float) -> _Predictor:
+def _changing(spec: ModelSpec, y: Array, change: float) -> _Predictor:
     sd = _variation(y) or _rms(y) or 1.0
     roughness, ratio = min(max(change / sd, 1e-4), 1.0) if y.size > 1 else 1.0, 1.0
-    if model.scale is not None or len(model._responses) > 1:
+    if spec.scale is not None or len(spec.responses) > 1:
         # Every sd is then a ratio to the unknown scale, which is about the noise over its own stated size.
-        stated = math.sqrt(model.family.variance) if is_number(model.family.variance) else model.family.sd
+        stated = math.sqrt(spec.family.variance) if is_number(spec.family.variance) else spec.family.sd
         ratio = (stated if is_number(stated) and stated > 0 else 1.0) / (sd * roughness)
-    return _Predictor(y, sd, roughness, ratio / NOISE_SHARE if len(model._responses) > 1 else ratio)
+    return _Predictor(y, sd, roughness, ratio / NOISE_SHARE if len(spec.responses) > 1 else ratio)
 
 
 def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
-    family = schema.model.family
+    family = schema.spec.family
     if records.size:
         return dict(family.guess(records.y, schema.known(records)))
     return {name: Guess(np.zeros(1), np.ones(1), 0.125 if name in family.limits else 1.0) for name in family.links}
@@ -89,19 +87,19 @@ def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
 
 def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     """They move with the data's units. With no response at all, it is taken to be about 0, give or take 1."""
-    model, found, guesses = schema.model, [], []
+    spec, found, guesses = schema.spec, [], []
     for y in records.columns.T:
         own = records._replace(y=y).with_response()
-        if model._gaussian:
-            found.append({"mean": _gaussian(model, own)})
+        if spec.gaussian:
+            found.append({"mean": _gaussian(spec, own)})
             continue
         guesses.append(guess := _guesses(schema, own))
         found.append(
-            {n: _Predictor(guess[n].rows, guess[n].unit, 0.5, 1.0, n not in model.family.limits) for n in model._fed}
+            {n: _Predictor(guess[n].rows, guess[n].unit, 0.5, 1.0, n not in spec.family.limits) for n in spec.fed}
         )
     first = [next(iter(each.values())) for each in found]
-    scale = np.array([1 / own.ratio if model._gaussian else own.sd for own in first])
-    if not model._gaussian:
+    scale = np.array([1 / own.ratio if spec.gaussian else own.sd for own in first])
+    if not spec.gaussian:
         scale /= scale.mean()
         found = [
             {n: own._replace(ratio=1 / s) for n, own in each.items()} for each, s in zip(found, scale, strict=True)
@@ -116,7 +114,7 @@ def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     def loading(factors: tuple[str, ...]) -> Array:
         return np.asarray(np.prod([features[name] for name in factors], axis=0))
 
-    by_response = [_term_units(model, design, loading, each) for each in found]
+    by_response = [_term_units(spec, design, loading, each) for each in found]
     terms = [
         each[0]
         if len(each) == 1
@@ -128,26 +126,28 @@ def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     return DataScales(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
 
 
-def gaussian_scales(model: Model, design: Design, y: Array, change: float, loading_of: Loading) -> DataScales:
+def gaussian_scales(spec: ModelSpec, design: Design, y: Array, change: float, loading_of: Loading) -> DataScales:
     """For one Gaussian response. Of `y` and the loadings, only their means and variances matter."""
-    own = _changing(model, y, change)
-    terms = _term_units(model, design, loading_of, {"mean": own})
+    own = _changing(spec, y, change)
+    terms = _term_units(spec, design, loading_of, {"mean": own})
     return DataScales(terms, own.sd * own.ratio, own.roughness, np.array([1 / own.ratio]), [])
 
 
-def _term_units(model: Model, design: Design, loading_of: Loading, rough: dict[str, _Predictor]) -> list[PriorScales]:
+def _term_units(
+    spec: ModelSpec, design: Design, loading_of: Loading, rough: dict[str, _Predictor]
+) -> list[PriorScales]:
     # The first shared level takes a predictor's mean. Without one, the terms have to reach the data from zero.
     anchors: dict[str, tuple[int, int]] = {}
-    for i, term in enumerate(model._terms):
+    for i, term in enumerate(spec.all_terms):
         for j, part in enumerate(design.components[i]):
             if part.level and not (term.by or design.factors(i, part)):
                 anchors.setdefault(part.feeds, (i, j))
     reach = {
-        name: own.sd if name in anchors else max(_rms(own.y), own.sd * (not model._gaussian)) or 1.0
+        name: own.sd if name in anchors else max(_rms(own.y), own.sd * (not spec.gaussian)) or 1.0
         for name, own in rough.items()
     }
     units, offsets = [], dict.fromkeys(rough, 0.0)
-    for i, term in enumerate(model._terms):
+    for i, term in enumerate(spec.all_terms):
         centre, start, change = np.zeros((3, len(design.components[i])))
         for j, part in enumerate(design.components[i]):
             own, size, varied = rough[part.feeds], 1.0, 1.0

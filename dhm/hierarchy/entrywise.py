@@ -8,7 +8,7 @@ ordinary hierarchy with one response, any entry of which may be missing.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +20,6 @@ from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.recursion import SingleState
-
-if TYPE_CHECKING:
-    pass
 
 
 def _design(X: Matrices, q: int) -> Matrices:

@@ -27,7 +27,7 @@ def _own_names(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.DataFrame:
 
 def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index:
     """Each row's group, which the fit must have seen."""
-    schema, columns = history.schema, history.schema.model._groupings[grouping]
+    schema, columns = history.schema, history.schema.spec.groupings[grouping]
     fields = [Field(frame, name) for name in columns]
     codes = [schema.labels[field.name].read(field)[0] for field in fields]
     for field, own in zip(fields, codes, strict=True):
@@ -41,16 +41,16 @@ def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index
 
 def ignoring(history: History, rows: pd.DataFrame) -> History:
     """The history with these series' values missing at these times."""
-    model, records = history.schema.model, history.records
+    spec, records = history.schema.spec, history.records
     if not len(require_frame(rows, "rows")):
         return history
-    rows = _own_names(rows, (model.time, *model._groupings[0]))
-    time = Field(rows, model.time)
+    rows = _own_names(rows, (spec.time, *spec.groupings[0]))
+    time = Field(rows, spec.time)
     cells = cells_of(_known_groups(history, 0, rows), history.schema.calendar.periods(time))
     if (absent := ~np.isin(cells, records.cells())).any():
         raise time.fault(absent, "where the fit has no row to ignore for that series.")
     y = records.columns.copy()
-    for j, response in enumerate(model._responses):
+    for j, response in enumerate(spec.responses):
         named = cells[(rows["response"] == response).to_numpy()] if y.shape[1] > 1 and "response" in rows else cells
         y[np.isin(records.cells(), named), j] = np.nan
     return history.revised(records._replace(y=y.reshape(records.y.shape)))
@@ -59,15 +59,15 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
 def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, ParameterSpace]:
     """The history and the space with one more break."""
     history, space = posterior.history, posterior.space
-    model, dynamics = history.schema.model, space.dynamics[index]
-    term, grouping = dynamics.term, model._grouping_of(dynamics.term.by)
+    spec, dynamics = history.schema.spec, space.dynamics[index]
+    term, grouping = dynamics.term, spec.grouping_of(dynamics.term.by)
     if term.forgets:
         raise ModelError(f"{term.label} is drawn anew each period, so it cannot break. To drop a value, use ignore.")
     if isinstance(term.by, Structure):
         raise ModelError(f"{term.label} is a field, so it cannot break. Break a shared term, or one with a plain by=.")
     if pd.api.types.is_list_like(time):
         raise ModelError(f"time is {time!r}. Give one time, and call add_break again for each other break.")
-    when = Field(pd.DataFrame({model.time: [time]}), model.time)
+    when = Field(pd.DataFrame({spec.time: [time]}), spec.time)
     period = int(history.schema.calendar.periods(when, (history.first, history.last))[0])
     if period < history.first:
         raise DataError(

@@ -53,17 +53,17 @@ def _forecasts(
 
 def _errors(predictive: Predictive, now: Index) -> tuple[Array, Array, Array]:
     """Each value's error on the model's scale; and for those of `now`, what was expected and the normal score."""
-    model, y = predictive.schema.model, predictive.records.y.ravel()
-    if not model._gaussian:
+    spec, y = predictive.schema.spec, predictive.records.y.ravel()
+    if not spec.gaussian:
         law = marginals(predictive)
         z = special.ndtri(np.clip(law.pit(y), 1e-15, 1 - 1e-15))
         return z, law.quantile(0.5)[now], z[now]
     forecast = predictive.mixture()
-    error, normal = model._transform.forward(y) - forecast.location[0], forecast.take(now)
+    error, normal = spec.transform.forward(y) - forecast.location[0], forecast.take(now)
     z = error[now] / normal.scale[0]
     if normal.df is not None:
         z = -np.sign(z) * special.ndtri(np.maximum(special.stdtr(normal.df, -np.abs(z)), 1e-300))
-    return error, model._transform.inverse(normal.location[0]), z
+    return error, spec.transform.inverse(normal.location[0]), z
 
 
 def _runs(z: Array, threshold: float) -> Iterator[tuple[int, float]]:
@@ -87,7 +87,7 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     if not is_number(odds) or odds <= 1:
         raise ModelError(f"odds is {odds!r}. Give a Bayes factor above 1, such as 100.")
     history, threshold = posterior.history, math.log(odds)
-    begin, q = max(0, history.periods - whole_number(periods, "periods")), len(history.schema.model._responses)
+    begin, q = max(0, history.periods - whole_number(periods, "periods")), len(history.schema.spec.responses)
     rows = history.seen.take(history.seen.period - history.first >= begin)
     rows = rows.take(np.argsort(rows.cells(), kind="stable"))
     # Each response of a series is watched on its own, so values are put in that order.
@@ -131,4 +131,4 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
         "log_odds": np.array([item[1] for item in found], float),
         "verdict": pd.array([item[2] for item in found], dtype="str"),
     }
-    return beside(each_response(schema.keys(rows), schema.model._responses).iloc[order[at]], results)
+    return beside(each_response(schema.keys(rows), schema.spec.responses).iloc[order[at]], results)

@@ -14,17 +14,18 @@ from dhm.errors import DataError
 from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, MOST_PARAMETERS, add_legend, label_time, literal, new_panels
 from dhm.reports.summary import prior_draws, require_draws, scale_draws
 from dhm.runtime.jit import Array, Index
+from dhm.spec import ModelSpec
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
 
 
-def _series_title(model: Any, names: list[str], label: Any) -> str:
+def _series_title(spec: ModelSpec, names: list[str], label: Any) -> str:
     """A series' labels. Coordinates mean nothing without their names."""
     labels = label if isinstance(label, tuple) else (label,)
     parts = zip(names if len(names) == len(labels) else [""] * len(labels), labels, strict=True)
-    return literal(", ".join(f"{name} {part:g}" if name in model._coordinates else str(part) for name, part in parts))
+    return literal(", ".join(f"{name} {part:g}" if name in spec.coordinates else str(part) for name, part in parts))
 
 
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
@@ -47,11 +48,11 @@ def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
 
 def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Array | None) -> Figure:
     """See `Forecast.plot`."""
-    model, calendar, keys, periods = forecast._model, forecast._schema.calendar, forecast._keys, forecast._periods
+    spec, calendar, keys, periods = forecast._spec, forecast._schema.calendar, forecast._keys, forecast._periods
     if not len(keys):
         raise DataError("The forecast has no rows to plot.")
     names = [*forecast._series, *forecast._several] if forecast._sums is None else list(keys.columns[1:])
-    groups: dict[Any, Index] = {"total" if forecast._sums else model.response: np.arange(len(keys))}
+    groups: dict[Any, Index] = {"total" if forecast._sums else spec.model.response: np.arange(len(keys))}
     if names:
         groups = keys.groupby(names if len(names) > 1 else names[0], sort=False, observed=True).indices
     if forecast._several and len(names) > 1 and series is not None:
@@ -89,11 +90,11 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         axis.plot(x, median[rows], line, color=DARK, lw=1.5, ms=size, label="median")
         if actual is not None:
             axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
-        axis.set_title(_series_title(model, names, label), loc="left")
-        if model.family.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
+        axis.set_title(_series_title(spec, names, label), loc="left")
+        if spec.family.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
             axis.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
-        axis.set_ylabel(literal(keys["response"].iloc[rows[0]] if forecast._several else model.response))
-        label_time(axis, model.time, x)
+        axis.set_ylabel(literal(keys["response"].iloc[rows[0]] if forecast._several else spec.model.response))
+        label_time(axis, spec.time, x)
     if series is None and len(groups) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
     add_legend(figure)

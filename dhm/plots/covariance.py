@@ -40,7 +40,7 @@ REACH = 0.7
 
 
 def _choose(fit: Fit, term: Any) -> int:
-    design, terms = fit._history.design, fit.model.terms
+    design, terms = fit._history.design, fit._spec.terms
     able = [
         i
         for i, (each, parts) in enumerate(zip(terms, design.components, strict=False))
@@ -72,16 +72,16 @@ def _distances(by: Any, labels: dict[str, pd.Index], chosen: Index) -> tuple[Arr
 
 def _residuals(posterior: Posterior, i: int, rng: np.random.Generator) -> Array:
     """(rows, responses, draws), with NaN where a response is missing."""
-    history, model = posterior.history, posterior.history.schema.model
+    history, spec = posterior.history, posterior.history.schema.spec
     rows, own = history.design.rows(history.schema, history.seen, history.first), effects.channels_of(history, [i])
-    x = rows.x * (~own if model._gaussian else own)
-    asked = effects.predictor(posterior, history.schema, rows._replace(x=x), effects.fed_by(model, [i]))
+    x = rows.x * (~own if spec.gaussian else own)
+    asked = effects.predictor(posterior, history.schema, rows._replace(x=x), effects.fed_by(spec, [i]))
     particles, weights = posterior.subsample("smoothed")
     at, counts = np.unique(systematic(weights, MOST_PARTICLES), return_counts=True)
     each = (asked.draws(particles[m], n * DRAWS // MOST_PARTICLES, rng)[0] for m, n in zip(at, counts, strict=True))
     y = rows.y.reshape(history.seen.size, -1, 1)
     drawn = np.hstack(list(each)).reshape(*y.shape[:2], -1)
-    return y - drawn if model._gaussian else drawn + 0 * y
+    return y - drawn if spec.gaussian else drawn + 0 * y
 
 
 def _factors(posterior: Posterior, values: dict[str, Any], rng: np.random.Generator) -> Array:
@@ -130,8 +130,8 @@ class Bins:
 @serial_blas()
 def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFrame], str]:
     """For each response, by distance: the residuals' covariance, the field's, and the band; and the distance's unit."""
-    posterior, history, by, rng = fit._posterior, fit._history, fit.model.terms[i].by, np.random.default_rng(0)
-    dynamics, values, still = posterior.space.dynamics[i], posterior.modal.values(), fit.model.terms[i].constant
+    posterior, history, by, rng = fit._posterior, fit._history, fit._spec.terms[i].by, np.random.default_rng(0)
+    dynamics, values, still = posterior.space.dynamics[i], posterior.modal.values(), fit._spec.terms[i].constant
     rows, block = history.design.rows(history.schema, history.seen, history.first), dynamics.block(values)
     unit = rows.unit[:, history.design.places[i].block]
     chosen = np.sort(rng.permutation(np.unique(unit))[:MOST_PLACES])
@@ -143,7 +143,7 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
     )
     sizes, vectors = np.linalg.eigh(field)
     root, weights = vectors * np.sqrt(np.maximum(sizes, 0)), np.trim_zeros(np.append(1.0, [] if still else -block.G[0]))
-    V = posterior.space.variances(values)[rows.noise] if fit.model._gaussian else np.zeros(unit.size)
+    V = posterior.space.variances(values)[rows.noise] if fit._spec.gaussian else np.zeros(unit.size)
     shape, residuals, found = (1 if still else history.periods, chosen.size), _residuals(posterior, i, rng), []
     for j, factor in enumerate(_factors(posterior, values, rng)):
         used = np.flatnonzero(np.isin(unit, chosen) & ~np.isnan(residuals[:, j, 0]))
@@ -164,11 +164,11 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
 
 def draw(fit: Fit, term: Any = None, bins: int = 15, interval: float = 0.9) -> Figure:
     """A panel for each response. At distance zero the residuals and their band include the noise."""
-    model, i = fit.model, _choose(fit, term)
+    spec, i = fit._spec, _choose(fit, term)
     tails(interval)
     found, unit = tables(fit, i, whole_number(bins, "bins"), interval)
     figure, axes = new_panels(len(found), 2, (8.0, 4.0) if len(found) == 1 else (5.5, 3.5))
-    for axis, table, response in zip(axes, found, model._responses, strict=True):
+    for axis, table, response in zip(axes, found, spec.responses, strict=True):
         x, band = table["distance"], {"color": COLOURS[0], "alpha": 0.25}
         axis.axhline(0, color="0.7", lw=0.8)
         axis.fill_between(
@@ -182,11 +182,11 @@ def draw(fit: Fit, term: Any = None, bins: int = 15, interval: float = 0.9) -> F
             "o",
             color=COLOURS[1],
             ms=4.5,
-            label="residuals" if model._gaussian else "posterior draws",
+            label="residuals" if spec.gaussian else "posterior draws",
         )
-        scale = unit_of(model, response, effects.fed_by(model, [i]))
+        scale = unit_of(spec, response, effects.fed_by(spec, [i]))
         axis.set(xlabel=literal(f"distance ({unit})"), ylabel=literal(f"covariance ({scale}, squared)"))
-        what = "averages over time" if model.terms[i].constant else "innovations"
-        axis.set_title(literal(f"{model.terms[i].label}: {what}" + f", {response}" * (len(found) > 1)), loc="left")
+        what = "averages over time" if spec.terms[i].constant else "innovations"
+        axis.set_title(literal(f"{spec.terms[i].label}: {what}" + f", {response}" * (len(found) > 1)), loc="left")
     add_legend(figure)
     return figure

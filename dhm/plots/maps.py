@@ -43,12 +43,12 @@ class Canvas:
     """How some distinct places are drawn: as cells, triangles or points."""
 
     def __init__(self, surface: MapData, xy: Array, stations: Array) -> None:
-        model, self.names = surface.history.schema.model, list(surface.places.columns)
+        spec, self.names = surface.history.schema.spec, list(surface.places.columns)
         named = [str(name).lower()[:3] for name in self.names] in (["lon", "lat"], ["lng", "lat"])
-        sphere = any(getattr(by, "sphere", False) and list(by.columns) == self.names for by in structures(model))
+        sphere = any(getattr(by, "sphere", False) and list(by.columns) == self.names for by in structures(spec))
         self.degrees = sphere or (named and bool((np.abs(xy) <= (360, 90)).all()))
         (self.x, self.y), self.stations = xy.T, stations
-        self.cells: Any = self._lattice(grid_of(model), xy)
+        self.cells: Any = self._lattice(grid_of(spec), xy)
         if self.degrees and self.cells is None:
             self.x = unwrapped(self.x)
             middle = (self.x.min() + self.x.max()) / 2
@@ -127,9 +127,9 @@ class Canvas:
 def _stations(surface: MapData, response: str) -> Array:
     """The distinct places at which the fit has seen a response."""
     history, names = surface.history, list(surface.places.columns)
-    model, records = history.schema.model, history.records
-    seen = records.take(~np.isnan(records.columns[:, model._responses.index(response)]))
-    columns = dict(zip(model._covariates, seen.values.T, strict=False)) | dict(history.schema.keys(seen).items())
+    spec, records = history.schema.spec, history.records
+    seen = records.take(~np.isnan(records.columns[:, spec.responses.index(response)]))
+    columns = dict(zip(spec.covariates, seen.values.T, strict=False)) | dict(history.schema.keys(seen).items())
     if not set(names) <= set(columns):
         return np.zeros((0, 2))
     return pd.DataFrame({name: np.asarray(columns[name], float) for name in names}).drop_duplicates().to_numpy()
@@ -150,7 +150,7 @@ def _norm(values: Array, kind: str, cycle: Any) -> colors.Normalize:
 def draw(surface: MapData) -> Figure:
     """See `Fit.map`."""
     schema, keys, found = surface.history.schema, surface.keys, surface.values
-    responses = schema.model._responses
+    responses = schema.spec.responses
     centre, spread = (
         ("mean", "sd") if surface.interval is None else ("median", f"width of {surface.interval:.0%} interval")
     )
@@ -175,7 +175,7 @@ def draw(surface: MapData) -> Figure:
     figure, axes = new_panels(2 * len(panels), 2, (5.5, 3.9 * shape + 0.8))
     figure.set_layout_engine("compressed", w_pad=0.12, h_pad=0.08)
     when = "" if surface.period is None else schema.calendar.name(surface.period)
-    when = f", {schema.model.time} {when}" if when.lstrip("-").isdigit() else when and f", {when}"
+    when = f", {schema.spec.time} {when}" if when.lstrip("-").isdigit() else when and f", {when}"
     for pair, (response, component, each, canvas) in zip(np.reshape(axes, (-1, 2)), panels, strict=True):
         title = surface.title + ", {response}" * (len(responses) > 1 and "{response}" not in surface.title)
         title += f" ({component})" * (table["component"].nunique() > 1)
@@ -204,9 +204,9 @@ def draw(surface: MapData) -> Figure:
 
 def mesh(fit: Fit, term: Any = None) -> Figure:
     """The mesh of an SPDE term, by default the first, and the stations."""
-    terms = [i for i, each in enumerate(fit.model.terms) if isinstance(each.by, SPDE)]
+    terms = [i for i, each in enumerate(fit._spec.terms) if isinstance(each.by, SPDE)]
     if not terms or (i := terms[0] if term is None else fit._find(term)) not in terms:
         problem = "the model has none" if term is None else f"{term!r} is not one"
         raise ModelError(f"Only a term with by=SPDE(...) has a mesh, and {problem}.")
     kernel: Any = fit._posterior.space.dynamics[i].kernel
-    return kernel.mesh.plot(pd.DataFrame(fit._history.schema.units_of(fit.model.terms[i].by)))
+    return kernel.mesh.plot(pd.DataFrame(fit._history.schema.units_of(fit._spec.terms[i].by)))

@@ -44,20 +44,20 @@ def draw(
 
     The k-th largest of n values, of which `rate` occur in a period, is put at (n + 1) / (k rate) periods.
     """
-    history, model = fit._history, fit.model
-    if model._gaussian:
+    history, spec = fit._history, fit._spec
+    if spec.gaussian:
         raise ModelError("Return levels are for a family such as GEV or GPD. For a Gaussian, use Forecast.quantile.")
     for name, value in (("longest", longest), ("rate", rate)):
         if value is not None and not (is_number(value) and value > 0):
             raise ModelError(f"{name} is {value!r}. Give one number above 0.")
     when = history.schema.calendar.times(np.array([period_of(history, time, history.last + 1)]))[0]
-    rows, records, names = map_rows(history, when, 0, "stations", covariates), history.seen, list(model._groupings[0])
+    rows, records, names = map_rows(history, when, 0, "stations", covariates), history.seen, list(spec.groupings[0])
     rows = rows[rows.index.isin(records.groups[:, 0])]
     keys = [key if len(key) > 1 else key[0] for key in rows[names].itertuples(False, None)] if names else [""]
-    labels, q, panels = dict(zip(keys, rows.index, strict=True)), len(model._responses), []
+    labels, q, panels = dict(zip(keys, rows.index, strict=True)), len(spec.responses), []
     for label in (chosen := _chosen(labels, series, len(names) > 1)):
         code = labels[label]
-        counted = exceedance_rates(history, code * q + np.arange(q)) if isinstance(model.family, GPD) else np.ones(q)
+        counted = exceedance_rates(history, code * q + np.arange(q)) if isinstance(spec.family, GPD) else np.ones(q)
         rates, values = counted if rate is None else np.full(q, rate), records.columns[records.groups[:, 0] == code]
         shortest = 1.02 / max(rates.min(), 1e-300)
         last = longest or max(200.0, 2 * len(values) * shortest)
@@ -66,7 +66,7 @@ def draw(
         # The curve falls steeply towards the shortest period, so the points crowd there.
         periods = shortest * (last / shortest) ** (np.linspace(0, 1, POINTS) ** 2)
         table = fit.return_level(periods, rows.loc[[code]], rate=rates, interval=interval)
-        for j, response in enumerate(model._responses):
+        for j, response in enumerate(spec.responses):
             y = -np.sort(-values[~np.isnan(values[:, j]), j])
             positions = (y.size + 1) / np.arange(1, y.size + 1) / rates[j]
             panels.append((label, response, table.iloc[j * POINTS : (j + 1) * POINTS], positions, y))
@@ -85,12 +85,12 @@ def draw(
         axis.plot(positions, y, "o", color=COLOURS[1], ms=3.5, label="observed")
         axis.set(
             xscale="log",
-            xlabel=literal(f"return period (steps of {model.time})"),
+            xlabel=literal(f"return period (steps of {spec.time})"),
             ylabel=literal(f"return level of {response}"),
         )
         axis.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.xaxis.set_minor_formatter(ticker.NullFormatter())
-        axis.set_title(_series_title(model, names, label), loc="left")
+        axis.set_title(_series_title(spec, names, label), loc="left")
     if series is None and len(labels) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(labels):,} series")
     add_legend(figure)

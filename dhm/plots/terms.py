@@ -30,7 +30,7 @@ def _paths(axis: Any, fit: Fit, unit: str, mean: Array, band: Array | None) -> N
     if band is not None:
         axis.fill_between(x, band[0], band[1], color=COLOURS[0], alpha=0.2, lw=0)
     axis.set_ylabel(literal(unit))
-    label_time(axis, fit.model.time, x)
+    label_time(axis, fit._spec.time, x)
 
 
 def _coefficients(axis: Any, names: list[str], unit: str, found: Array) -> None:
@@ -56,16 +56,16 @@ def _ranked(axis: Any, unit: str, found: Array) -> None:
 
 def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]]:
     """Each panel's title, and what draws it."""
-    history, model, term = fit._history, fit.model, fit.model.terms[i]
+    history, spec, term = fit._history, fit._spec, fit._spec.terms[i]
     parts, n_units = history.design.components[i], history.n_units[history.design.places[i].block]
     mixture, still = states(fit._posterior, i, "smoothed"), history.design.still[i]
-    everything = np.arange(mixture.location.shape[1]).reshape(history.periods, n_units, len(model._responses), -1)
+    everything = np.arange(mixture.location.shape[1]).reshape(history.periods, n_units, len(spec.responses), -1)
     shown = everything[-1:] if still else everything[:, np.unique(np.linspace(0, n_units - 1, MOST_LINES).astype(int))]
     groups = f"{MOST_LINES} of " * (n_units > MOST_LINES and not still) + f"{n_units:,} groups"
-    for (j, response), fed in itertools.product(enumerate(model._responses), model._feeds(term)):
+    for (j, response), fed in itertools.product(enumerate(spec.responses), spec.feeds(term)):
         own = [k for k, part in enumerate(parts) if part.feeds == fed]
-        at, label = shown[:, :, j][:, :, own], term.label + f", {response}" * (len(model._responses) > 1)
-        unit = unit_of(model, response, fed) if term.times is None else "coefficient"
+        at, label = shown[:, :, j][:, :, own], term.label + f", {response}" * (len(spec.responses) > 1)
+        unit = unit_of(spec, response, fed) if term.times is None else "coefficient"
         if term.cycle:
             # A cycle's own states mean little one by one. Their sum is the seasonal effect.
             effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
@@ -94,7 +94,7 @@ def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]
 
 def components(fit: Fit) -> Figure:
     """Each term's smoothed states: a band for a shared term, and a line for each of some groups otherwise."""
-    panels = [panel for i in range(len(fit.model.terms)) for panel in _term_panels(fit, i)]
+    panels = [panel for i in range(len(fit._spec.terms)) for panel in _term_panels(fit, i)]
     figure, axes = new_panels(len(panels), 1 if len(panels) < 5 else 2, (8.0 if len(panels) < 5 else 5.5, 2.1))
     for axis, (title, paint) in zip(axes, panels, strict=True):
         paint(axis)

@@ -31,9 +31,9 @@ class Cascade:
     """For rows whose values are unknown from period `begin` on. It asks for their predictors and for the VAR."""
 
     def __init__(self, history: History, schema: Schema, records: Records, begin: int) -> None:
-        design, model = history.design, schema.model
-        i = next(i for i, term in enumerate(model.terms) if term._releases)
-        self.term = cast(Any, model.terms[i])
+        design, spec = history.design, schema.spec
+        i = next(i for i, term in enumerate(spec.terms) if term._releases)
+        self.term = cast(Any, spec.terms[i])
         self.block, self.own, self.begin = design.places[i].block, design.rows(schema, records, history.first), begin
         self.channel, cells = design.layout.channels[self.block], self.term.grid.size
         self.predictor = design.predictors[self.channel]

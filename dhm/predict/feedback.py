@@ -27,7 +27,7 @@ def fill_covariates(history: History, schema: Schema, rows: Records, cause: str)
     """Give rows that nobody asked for the history's covariates, or those that never vary within their series."""
     old = history.records
     at = find(old.cells(), rows.cells())
-    for c, name in enumerate(schema.model._covariates):
+    for c, name in enumerate(schema.spec.covariates):
         rows.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)
         if (absent := np.isnan(rows.values[:, c])).any():
             rows.values[absent, c] = carried_values(history, c, rows.groups[absent, 0])
@@ -39,19 +39,19 @@ def fill_covariates(history: History, schema: Schema, rows: Records, cause: str)
 
 def with_ancestors(history: History, schema: Schema, records: Records) -> Records:
     """The records, then a row for each earlier period whose unknown response they depend on."""
-    model, old, plain = schema.model, history.records, len(schema.model._covariates)
+    spec, old, plain = schema.spec, history.records, len(schema.spec.covariates)
     earliest = np.full(len(schema.groups[0]), np.inf)
     np.minimum.at(earliest, old.groups[old.present, 0], old.period[old.present])
     while True:
         row, j = np.nonzero(np.isnan(records.values[:, plain:]))
         wanted = records.take(row)
-        wanted = wanted._replace(period=wanted.period - np.array([lag.periods for lag in model._lags], np.int32)[j])
+        wanted = wanted._replace(period=wanted.period - np.array([lag.periods for lag in spec.lags], np.int32)[j])
         hopeless = wanted.period <= earliest[wanted.groups[:, 0]]
-        hopeless |= ~np.isin([lag.column for lag in model._lags], model._responses)[j]
+        hopeless |= ~np.isin([lag.column for lag in spec.lags], spec.responses)[j]
         if hopeless.any():
             i = int(hopeless.argmax())
             raise Stranded(
-                f"{model._lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no "
+                f"{spec.lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}, and there is no "
                 "earlier value to simulate it from. Give the series a value first, or leave its rows out.",
                 records.take(row[hopeless]),
             )
@@ -85,8 +85,8 @@ class Feedback:
     """A predictor is a sum of coefficients, each times a product of lags. The coefficients are linear in the states."""
 
     def __init__(self, design: Design, schema: Schema, records: Records, first: int) -> None:
-        self.model, self.records, plain = schema.model, records, len(schema.model._covariates)
-        names = [lag.names[0] for lag in self.model._lags]
+        self.spec, self.records, plain = schema.spec, records, len(schema.spec.covariates)
+        names = [lag.names[0] for lag in self.spec.lags]
         lags = [tuple(names.index(name) for name in factors if name in names) for factors in design.channels]
         # Noise that is among the states has a coefficient of its own, since it reaches the values but no predictor.
         each = [own if signal else None for own, signal in zip(lags, design.signal, strict=True)]
@@ -98,25 +98,25 @@ class Feedback:
         rows = rows.take(np.arange(records.size).repeat(len(masks)))
         self.rows: Rows = rows._replace(x=rows.x * np.tile(masks, (records.size, 1)))
         self._known = records.values[:, plain:]
-        self._sources = [find(records.cells(), records.cells() - lag.periods) for lag in self.model._lags]
+        self._sources = [find(records.cells(), records.cells() - lag.periods) for lag in self.spec.lags]
 
     def run(self, system: System, found: Array, draw: Callable[[Index, Array], Array]) -> tuple[Array, Array]:
         """Predictors and values, from coefficients (rows, predictors, draws). A lag with no source is 0."""
         n, width, count = self.records.size, *found.shape[1:]
         coefficients = found.reshape(n, -1, width, count)
-        eta, y = np.zeros((n, width, count)), np.zeros((n, len(self.model._responses), count))
+        eta, y = np.zeros((n, width, count)), np.zeros((n, len(self.spec.responses), count))
         order = np.argsort(self.records.period, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(self.records.period[order])) + 1):
             lags = np.nan_to_num(self._known[rows]).T[:, :, None].repeat(count, axis=2)
-            for j, (lag, source) in enumerate(zip(self.model._lags, self._sources, strict=True)):
-                if lag.column in self.model._responses:
+            for j, (lag, source) in enumerate(zip(self.spec.lags, self._sources, strict=True)):
+                if lag.column in self.spec.responses:
                     drawn = np.isnan(self._known[rows, j]) & (source[rows] >= 0)
-                    earlier = y[source[rows[drawn]], self.model._responses.index(lag.column)]
+                    earlier = y[source[rows[drawn]], self.spec.responses.index(lag.column)]
                     if lag.transform is not None:
                         # A simulated value may be negative, where the lag's own transform is undefined.
                         least = 0.0 if lag.through.allows(np.zeros(1))[0] else earlier[earlier > 0].min(initial=1.0)
                         earlier = np.maximum(earlier, least)
-                    lags[j, drawn] = np.clip(lagged_response(self.model, lag, earlier), -1e100, 1e100)
+                    lags[j, drawn] = np.clip(lagged_response(self.spec, lag, earlier), -1e100, 1e100)
             for i, product in enumerate(self.products):
                 if product is not None:
                     eta[rows] += coefficients[rows, i] * lags[list(product)].prod(axis=0)[:, None]

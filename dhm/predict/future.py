@@ -15,7 +15,7 @@ from dhm.runtime.machine import require_memory
 
 def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
     """A frame for `predict`, series by series."""
-    schema, records, model = history.schema, history.records, history.schema.model
+    schema, records, spec = history.schema, history.records, history.schema.spec
     count = len(schema.groups[0])
     require_memory(200.0 * count * h, f"Forecasting {count:,} series for {h:,} periods", "Ask for fewer periods.")
     history.require_room(history.last + h)
@@ -27,20 +27,18 @@ def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
     grid = records.take(np.repeat(last_row, h))._replace(period=periods)
     rows = schema.keys(grid)
     if future is not None:
-        keys = [
-            name for name in (model.time, *model._groupings[0]) if has_column(require_frame(future, "future"), name)
-        ]
+        keys = [name for name in (spec.time, *spec.groupings[0]) if has_column(require_frame(future, "future"), name)]
         if not keys:
-            raise DataError(f"future has no column {model.time!r}, so its rows cannot be matched to periods. Add it.")
+            raise DataError(f"future has no column {spec.time!r}, so its rows cannot be matched to periods. Add it.")
         offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
-        supplied = [name for name in offered if name not in keys and name not in model._responses]
-        needed = [name for name in supplied if name in (*model._covariates, *model._keys)]
+        supplied = [name for name in offered if name not in keys and name not in spec.responses]
+        needed = [name for name in supplied if name in (*spec.covariates, *spec.keys)]
         source = match_rows(schema, rows, future, keys, needed, "future")
         for name in supplied:
             rows[name] = Field(future, name).values.array.take(source, allow_fill=True)
             if name in needed and (absent := rows[name].isna().to_numpy()).any():
                 raise DataError(f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it.")
-    for j, name in enumerate(model._covariates):
+    for j, name in enumerate(spec.covariates):
         if name not in rows:
             rows[name] = _carried(history, j, name).repeat(h)
     return rows
@@ -64,7 +62,7 @@ def _carried(history: History, j: int, name: str) -> Any:
     if np.isnan(own).any():
         raise DataError(
             f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "
-            f"Pass future=, a frame with {schema.model.time!r}, {name!r} and any series columns."
+            f"Pass future=, a frame with {schema.spec.time!r}, {name!r} and any series columns."
         )
     return schema.categories[name].index.take(own.astype(int)) if name in schema.categories else own
 
@@ -76,7 +74,7 @@ def match_rows(
 
     def identify(frame: pd.DataFrame) -> pd.MultiIndex:
         fields = [Field(frame, name) for name in keys]
-        read = [schema.calendar.periods(f) if f.name == schema.model.time else f.values.to_numpy() for f in fields]
+        read = [schema.calendar.periods(f) if f.name == schema.spec.time else f.values.to_numpy() for f in fields]
         return pd.MultiIndex.from_arrays(read)
 
     ours, theirs = identify(wanted), identify(offered)

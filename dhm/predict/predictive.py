@@ -54,13 +54,13 @@ class Predictive:
 
     @property
     def _q(self) -> int:
-        return len(self.schema.model._responses)
+        return len(self.schema.spec.responses)
 
     @lazy
     def direct(self) -> Index:
         """Whether each row's law can be had without simulating earlier values."""
         later = self.records.period > self.posterior.history.last + 1
-        return self.records.answerable & ~(later & self.schema.model._releases)
+        return self.records.answerable & ~(later & self.schema.spec.releases)
 
     @property
     def _correlated(self) -> bool:
@@ -95,7 +95,7 @@ class Predictive:
 
     @lazy
     def _predictors(self) -> SignalPredictor:
-        return self._predictor(self._rows, np.eye(len(self.schema.model._fed)), self.sums)
+        return self._predictor(self._rows, np.eye(len(self.schema.spec.fed)), self.sums)
 
     def _beside(self, records: Records) -> Array | None:
         imputes = self.noise and self.kind == "smoothed" and not self._correlated
@@ -133,7 +133,7 @@ class Predictive:
     @serial_blas()
     def parameters(self) -> Parameters:
         """For any other family."""
-        likelihood, k, n = self.posterior.space.likelihood, len(self.schema.model._fed), self.records.size
+        likelihood, k, n = self.posterior.space.likelihood, len(self.schema.spec.fed), self.records.size
         assert likelihood is not None
         predictor = self._predictor(self._rows, covariance_mixes(k))
         mixture, particles = mixed(self.posterior, predictor.count, self.kind, predictor.moments)
@@ -149,9 +149,9 @@ class Predictive:
     @lazy
     def _draw(self) -> tuple[int, Callable[[Particle, int, np.random.Generator], Array]]:
         """How many numbers a draw takes, and the function that makes some."""
-        history, records, width = self.posterior.history, self.records, self._q * len(self.schema.model._fed)
+        history, records, width = self.posterior.history, self.records, self._q * len(self.schema.spec.fed)
         feedback: Any = None
-        if self.schema.model._releases and not self.direct.all():
+        if self.schema.spec.releases and not self.direct.all():
             records = with_every_series(history, self.schema, records)
             feedback = Cascade(history, self.schema, records, history.periods)
         elif not records.answerable.all():

@@ -16,7 +16,7 @@ from dhm.runtime.jit import Array, Index
 def observed_beside(history: History, records: Records) -> Array | None:
     """For rows that the fit has with only some responses, those values on the model's scale. NaN elsewhere."""
     if (
-        not (history.design.stacked and history.schema.model._gaussian)
+        not (history.design.stacked and history.schema.spec.gaussian)
         or records.period.min(initial=history.last + 1) > history.last
     ):
         return None
@@ -32,7 +32,7 @@ def observed_beside(history: History, records: Records) -> Array | None:
     at = np.full(records.size, -1)
     at[near] = np.append(np.where(counts == 1, first, -1), -1)[find(kinds, kind[seen.size :])]
     same = (at >= 0) & np.isnan(seen.y[at]).any(axis=1)
-    return np.where(same[:, None], history.schema.model._transform.forward(seen.y[at]), np.nan) if same.any() else None
+    return np.where(same[:, None], history.schema.spec.transform.forward(seen.y[at]), np.nan) if same.any() else None
 
 
 def conditionals(covariance: Array, beside: Array) -> Iterator[tuple[Index, Array, Array]]:
@@ -53,8 +53,8 @@ class Scatter:
     def __init__(
         self, space: ParameterSpace, values: dict[str, Any], schema: Schema, records: Records, beside: Array | None
     ) -> None:
-        self.space, self.model, self.beside = space, schema.model, beside
-        self.q = len(self.model._responses)
+        self.space, self.spec, self.beside = space, schema.spec, beside
+        self.q = len(self.spec.responses)
         if space.likelihood is not None:
             self.known, self.constants = schema.known(records), space.likelihood.linked(values)
             return
@@ -63,26 +63,24 @@ class Scatter:
         self.covariance = values["scale"] if space.design.stacked else np.eye(self.q)
 
     def _parameters(self, rows: Any, eta: Array) -> dict[str, Any]:
-        fed = eta.reshape(len(eta), self.q, len(self.model._fed), eta.shape[2]).transpose(2, 0, 1, 3)
+        fed = eta.reshape(len(eta), self.q, len(self.spec.fed), eta.shape[2]).transpose(2, 0, 1, 3)
         given = {name: value[:, None] for name, value in self.constants.items()}
         return (
-            given
-            | {n: v[rows, None, None] for n, v in self.known.items()}
-            | dict(zip(self.model._fed, fed, strict=True))
+            given | {n: v[rows, None, None] for n, v in self.known.items()} | dict(zip(self.spec.fed, fed, strict=True))
         )
 
     def centre(self, rows: Any, eta: Array) -> Array:
         """With no noise: the family's first parameter, on the data's scale."""
         if self.space.likelihood is None:
-            return np.asarray(self.model._transform.inverse(eta))
-        values, (name, link) = self._parameters(rows, eta), next(iter(self.model.family.links.items()))
+            return np.asarray(self.spec.transform.inverse(eta))
+        values, (name, link) = self._parameters(rows, eta), next(iter(self.spec.family.links.items()))
         found = link.inverse(values[name]) * values.get("exposure", values.get("trials", 1.0))
         return np.broadcast_to(found, (len(eta), self.q, eta.shape[2]))
 
     def draw(self, rows: Any, eta: Array, roots: Array | None, rng: np.random.Generator) -> Array:
         """On the data's scale. `roots` are those of the common scale behind each draw."""
         if self.space.likelihood is not None:
-            return np.asarray(self.model.family.draw(self._parameters(rows, eta), rng), float)
+            return np.asarray(self.spec.family.draw(self._parameters(rows, eta), rng), float)
         noise = rng.standard_normal(eta.shape)
         noise *= np.sqrt(self.V[rows])[:, None, None]
         if roots is not None:
@@ -92,4 +90,4 @@ class Scatter:
             for at, B, left in conditionals(self.covariance, beside):
                 noise[at] = np.linalg.cholesky(left) @ noise[at] + B @ (np.nan_to_num(beside[at, :, None]) - eta[at])
         noise += eta
-        return np.asarray(self.model._transform.inverse(noise))
+        return np.asarray(self.spec.transform.inverse(noise))

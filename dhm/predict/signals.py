@@ -155,7 +155,7 @@ class SignalPredictor:
         self.posterior, self.schema, self.target, self.kind = posterior, schema, target, kind
         self.count, self.drawn = int(target.max(initial=-1)) + 1, posterior.has_paths and kind == "smoothed"
         self._design, self._whole = posterior.history.design, rows.take(at)
-        self._separate = len(schema.model._responses) > self._design.width
+        self._separate = len(schema.spec.responses) > self._design.width
         self.column = np.abs(mix).argmax(axis=1) if self._separate else np.zeros(at.size, int)
         self.rows = self._whole._replace(x=self._loadings(mix), y=np.full(at.size, np.nan))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,31 +16,29 @@ from dhm.predict.cascade import Cascade
 from dhm.predict.feedback import Feedback
 from dhm.predict.scatter import Scatter
 from dhm.runtime.jit import Array
+from dhm.spec import ModelSpec
 from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.system.equations import Rows, System
 
-if TYPE_CHECKING:
-    from dhm.model import Model
 
-
-def simulate(model: Model, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
+def simulate(spec: ModelSpec, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
     """Run the model's equations forward. This shares no code with the filters, so tests can hold one to the other."""
-    for term in model.terms:
+    for term in spec.terms:
         if term.discount is not None:
             raise ModelError(
                 f"{term.label} has a discount, which needs data to set its variance. To simulate, give sd=."
             )
-    schema, records = Schema.of(model, require_frame(rows, "rows"), response=False)
+    schema, records = Schema.of(spec, require_frame(rows, "rows"), response=False)
     history, rng = History.of(schema, records), np.random.default_rng(seed)
     space = ParameterSpace.of(history)
     values, prior = space.draw(rng), space.integrated
     roots = None if prior is None else prior.roots(rng, 1)
     system, records = space.system(values), history.records
-    feedback = Cascade(history, schema, records, 0) if model._releases else Feedback(history.design, schema, records, 0)
+    feedback = Cascade(history, schema, records, 0) if spec.releases else Feedback(history.design, schema, records, 0)
     found = _predictors(system, history, feedback.rows, None if roots is None else roots[0], rng)
     scatter = Scatter(space, values, schema, history.records, None)
     y = feedback.run(system, found[:, :, None], lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
-    result = rows.assign(**dict(zip(model._responses, y[:, :, 0].T, strict=True)))
+    result = rows.assign(**dict(zip(spec.responses, y[:, :, 0].T, strict=True)))
     drawn = space.report(values)
     if roots is not None and space.scale is not None:
         drawn |= space.scale.report(np.squeeze(roots[0] @ roots[0].T))

@@ -45,7 +45,7 @@ def states(posterior: Posterior, term: int, kind: str) -> Mixture:
     history = posterior.history
     (block, at), obs = history.design.places[term], history.obs if kind == "smoothed" else history.rows
     p, shape = at.stop - at.start, (history.periods, history.n_units[block], at.stop - at.start)
-    size = int(np.prod(shape)) * len(history.schema.model._responses) // history.design.width
+    size = int(np.prod(shape)) * len(history.schema.spec.responses) // history.design.width
     require_memory(150.0 * size, f"{size:,} states", "Use predict for fewer rows.")
     if kind == "smoothed" and history.design.still[term] and (history.design.layout.dense or posterior.has_paths):
         last = constants(posterior, term)
@@ -72,7 +72,7 @@ def constants(posterior: Posterior, term: int) -> Mixture:
     """A term's states in the last period, which needs no smoothing."""
     history = posterior.history
     block, at = history.design.places[term]
-    size = history.n_units[block] * len(history.design.components[term]) * len(history.schema.model._responses)
+    size = history.n_units[block] * len(history.design.components[term]) * len(history.schema.spec.responses)
 
     def moments(particle: Particle) -> StudentMoments:
         if particle.paths is not None:

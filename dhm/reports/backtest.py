@@ -24,6 +24,7 @@ from dhm.runtime.executors import mapped, read_executor
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 from dhm.runtime.progress import Progress
+from dhm.spec import ModelSpec
 from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
@@ -105,9 +106,9 @@ def backtest(
         `origin, level, horizon`, the columns of `Forecast.score`, the scaled errors `mase` and `msse`, and the
         baseline's scores with the prefix `naive_`. Its `summary()` averages them by level and horizon.
     """
-    schema, records = Schema.of(model, require_frame(data, "data"))
+    schema, records = Schema.of(spec := ModelSpec.of(model), require_frame(data, "data"))
     cuts, horizon = _origins(schema, records, origins, whole_number(horizon, "horizon"), step), int(horizon)
-    periods = (round(term.cycle) for term in model.terms if term.cycle)
+    periods = (round(term.cycle) for term in spec.terms if term.cycle)
     season = next(periods, schema.calendar.season) if season is None else whole_number(season, "season")
     levels = [levels] if levels is None or isinstance(levels, str) else levels
     levels = [read_names(by, "Each of levels") for by in levels]
@@ -149,7 +150,7 @@ class _Scoring(NamedTuple):
     def at(self, origin: _Origin) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
         cut, fit, rows, records = origin
         fit = fit() if callable(fit) else fit
-        if fit.model._lags and records.size:
+        if fit._spec.lags and records.size:
             at = reachable(fit._history, *fit._history.schema.read(rows, None, response=False))
             rows, records = rows.iloc[at], records.take(at)
         if not records.present.any():
@@ -168,8 +169,9 @@ def _tasks(
     executor: Any,
     options: dict[str, Any],
 ) -> Iterator[_Origin]:
+    spec = ModelSpec.of(model)
     # A row with no response is not scored, but later lags need its covariates.
-    asked = ~np.isnan(records.values[:, : len(model._covariates)]).any(axis=1) if model._lags else records.present
+    asked = ~np.isnan(records.values[:, : len(spec.covariates)]).any(axis=1) if spec.lags else records.present
     fit: Any = None
     for reached, cut in zip([-1, *cuts], cuts, strict=False):
         if refit:
@@ -189,7 +191,7 @@ def _tasks(
 
 
 def _origins(schema: Schema, records: Records, origins: Any, horizon: int, step: int) -> list[int]:
-    last, time = int(records.period[records.present].max(initial=0)), schema.model.time
+    last, time = int(records.period[records.present].max(initial=0)), schema.spec.time
     if isinstance(origins, int | np.integer):
         cuts = last - horizon - whole_number(step, "step") * np.arange(whole_number(origins, "origins"))
         if cuts.min() < 0:

@@ -149,7 +149,7 @@ def _autocorrelation(z: Array, cells: Index, t: Index, seasons: set[int]) -> Ite
 def _residuals(posterior: Posterior) -> Iterator[Check]:
     from statsmodels.stats.stattools import jarque_bera
 
-    history, model = posterior.history, posterior.history.schema.model
+    history, spec = posterior.history, posterior.history.schema.spec
     # The first periods' forecasts only repeat the initial prior.
     settled = min(max(map(len, history.design.components)) + 1, history.periods // 3)
     records = history.seen.take(history.seen.period - history.first >= settled)
@@ -157,25 +157,25 @@ def _residuals(posterior: Posterior) -> Iterator[Check]:
         yield Check("residuals", np.nan, f"{records.y.size} one-step errors are too few to check")
         return
     predictive, records = Predictive(posterior, history.schema, records, True, "prior"), records.long()
-    y = model._transform.forward(records.y)
-    pit = (predictive.mixture().cdf(y) if model._gaussian else marginals(predictive).pit(y))[records.present]
+    y = spec.transform.forward(records.y)
+    pit = (predictive.mixture().cdf(y) if spec.gaussian else marginals(predictive).pit(y))[records.present]
     records = records.take(records.present)
     z, t = special.ndtri(np.clip(pit, 1e-12, 1 - 1e-12)), records.period - history.first
 
     coverage, error = _mean_and_error(1.0 * (np.abs(pit - 0.5) < 0.45), t)
     off = abs(coverage - 0.9) > max(0.03, SURE * max(error, 0.3 / np.sqrt(z.size)))
     advice = "Let the variances be learned, or transform the response. If series differ in size, use times=dhm.size()."
-    advice = advice if model._gaussian else "Let the variances be learned, add a Noise term, or try another family."
+    advice = advice if spec.gaussian else "Let the variances be learned, add a Noise term, or try another family."
     yield Check("calibration", coverage, f"90% one-step intervals cover {coverage:.1%}", advice * bool(off))
 
-    seasons = {round(term.cycle) for term in model.terms if term.cycle} | {history.schema.calendar.season}
+    seasons = {round(term.cycle) for term in spec.terms if term.cycle} | {history.schema.calendar.season}
     yield from _autocorrelation(z, records.cells(), t, seasons - {1})
 
     _, chance, skew, kurtosis = jarque_bera(z) if z.std() else (0.0, 1.0, 0.0, 3.0)
     off = chance < 1e-3 and (abs(skew) > 0.5 or abs(kurtosis - 3) > 1.5)
     finding = f"one-step errors have skewness {skew:.2f} and excess kurtosis {kurtosis - 3:.2f}"
     advice = "Look for outliers with monitor(), or try a transform or Gaussian(by=). Far tails will be too thin."
-    advice = advice if model._gaussian else "Look for outliers with monitor(), or try a family with other tails."
+    advice = advice if spec.gaussian else "Look for outliers with monitor(), or try a family with other tails."
     yield Check("normality", chance, finding, advice * bool(off))
 
 

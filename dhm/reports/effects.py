@@ -22,21 +22,22 @@ from dhm.predict.states import mixed
 from dhm.reports.summary import COLUMNS
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory, serial_blas
+from dhm.spec import ModelSpec
 from dhm.statespace.system.equations import Rows
 
 CYCLE_DRAWS = 1000
 
 
-def columns_of(model: Any, terms: list[int]) -> set[str]:
+def columns_of(spec: ModelSpec, terms: list[int]) -> set[str]:
     """The columns of the frame that some terms read."""
-    own = [model.terms[i] for i in terms]
+    own = [spec.terms[i] for i in terms]
     inputs = [column for term in own for column in (*term.inputs, term.times, *term.groups) if column is not None]
     return {name for column in inputs for name in (column.sources if isinstance(column, Derived) else [column])}
 
 
 def channels_of(history: History, terms: list[int]) -> Index:
     """Which of the design's channels carry these terms, and no others."""
-    design, labels = history.design, [term.label for term in history.schema.model._terms]
+    design, labels = history.design, [term.label for term in history.schema.spec.all_terms]
     carried = np.zeros((len(labels), len(design.channels)), bool)
     for i, (block, at) in design.places.items():
         carried[i, slice(*design.layout.channels[block : block + 2])] = design.layout.F[block][:, at].any(axis=1)
@@ -48,16 +49,16 @@ def channels_of(history: History, terms: list[int]) -> Index:
 
 def predictor(posterior: Posterior, schema: Schema, rows: Rows, fed: str) -> SignalPredictor:
     """About one of the family's parameters, for each response of each row."""
-    model, n = schema.model, rows.t.size
-    q, chosen = len(model._responses), np.array([name == fed for name in model._fed], float)
+    spec, n = schema.spec, rows.t.size
+    q, chosen = len(spec.responses), np.array([name == fed for name in spec.fed], float)
     mix = np.tile(np.kron(np.eye(q), chosen), (n, 1))
     return SignalPredictor(posterior, schema, rows, np.arange(n).repeat(q), mix, np.arange(n * q), "smoothed")
 
 
-def fed_by(model: Any, terms: list[int]) -> str:
+def fed_by(spec: ModelSpec, terms: list[int]) -> str:
     """The first of the family's parameters that all these terms feed."""
-    for name in model._fed:
-        if all(name in model._feeds(model.terms[i]) for i in terms):
+    for name in spec.fed:
+        if all(name in spec.feeds(spec.terms[i]) for i in terms):
             return str(name)
     raise ModelError("These terms feed different parameters of the family, so they have no sum. Map them one by one.")
 
@@ -66,7 +67,7 @@ def _read(history: History, frame: pd.DataFrame) -> tuple[Schema, Records, Rows]
     schema, records = history.schema.read(frame, (history.first, history.last), response=False)
     if (early := records.period < history.first).any():
         first = schema.calendar.name(history.first)
-        raise Field(frame, schema.model.time).fault(early, f"before the model starts, at {first}. Give a later time.")
+        raise Field(frame, schema.spec.time).fault(early, f"before the model starts, at {first}. Give a later time.")
     history.require_room(int(records.period.max()))
     return schema, records, history.design.rows(schema, records, history.first)
 
@@ -78,17 +79,17 @@ def effect(posterior: Posterior, terms: list[int], frame: pd.DataFrame) -> Mixtu
     x = np.where(channels_of(posterior.history, terms), rows.x, 0.0)
     if np.isnan(x).any():
         raise ModelError("A term on a lag cannot be mapped apart from the rest. Leave it out, or give no term.")
-    if records.period.max() > posterior.history.last + 1 and any(schema.model.terms[i]._releases for i in terms):
+    if records.period.max() > posterior.history.last + 1 and any(schema.spec.terms[i]._releases for i in terms):
         raise ModelError("Beyond the next period, a term that releases depends on values not yet seen. Map the whole.")
-    asked = predictor(posterior, schema, rows._replace(x=x), fed_by(schema.model, terms))
+    asked = predictor(posterior, schema, rows._replace(x=x), fed_by(schema.spec, terms))
     return mixed(posterior, asked.count, "smoothed", asked.moments)[0]
 
 
-def cycle_terms(model: Any, name: str) -> tuple[list[int], Fourier]:
+def cycle_terms(spec: ModelSpec, name: str) -> tuple[list[int], Fourier]:
     """The terms on a `fourier` column that are named `name` or `name[...]`, and that column."""
     found = {
         i: column
-        for i, term in enumerate(model.terms)
+        for i, term in enumerate(spec.terms)
         for column in term.inputs
         if isinstance(column, Fourier) and column.period > 2 and name in (term.label, term.label.partition("[")[0])
     }
@@ -111,7 +112,7 @@ def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.Da
             if pair & set(names := history.design.channels[c]):
                 x[:, c] = np.prod([features[name] for name in names], axis=0)
     thrice = rows.take(np.tile(np.arange(records.size), 3))._replace(x=np.vstack(loadings))
-    asked = predictor(posterior, schema, thrice, fed_by(schema.model, terms))
+    asked = predictor(posterior, schema, thrice, fed_by(schema.spec, terms))
     require_memory(30.0 * CYCLE_DRAWS * asked.count, f"A cycle at {records.size:,} places", "Use fewer.")
     moments = mixed(posterior, asked.count, "smoothed", asked.moments)[0]
     (a, b, _), (sa, sb, both) = (np.split(each, 3, axis=1) for each in (moments.location, moments.scale))

@@ -31,8 +31,8 @@ def _mean_paths(system: System, obs: ObservationSet) -> list[Any]:
 @serial_blas()
 def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame:
     """See `Fit.leave_one_out`. With K the rows' inverse covariance, the errors are K[own, own]^-1 (K e)[own]."""
-    history, model = posterior.history, posterior.history.schema.model
-    if not model._gaussian or len(model._responses) > 1 or model._releases or history.design.layout.discounted:
+    history, spec = posterior.history, posterior.history.schema.spec
+    if not spec.gaussian or len(spec.responses) > 1 or spec.releases or history.design.layout.discounted:
         raise ModelError(
             "leave_one_out is for one Gaussian response, with no discount or release. "
             "Otherwise fit without some series, and score `predict` at their rows."
@@ -42,7 +42,7 @@ def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame
     order = sort_by(seen.groups[:, 0])
     groups = np.split(order, np.flatnonzero(np.diff(seen.groups[order, 0])) + 1)
     if series is not None:
-        names, wanted = list(model._groupings[0]), series if isinstance(series, list) else [series]
+        names, wanted = list(spec.groupings[0]), series if isinstance(series, list) else [series]
         labels = {
             tuple(keys[names].iloc[rows[0]]) if len(names) != 1 else keys[names[0]].iloc[rows[0]]: rows
             for rows in groups
@@ -70,4 +70,4 @@ def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame
             progress.advance(len(some))
     at = np.sort(np.concatenate(groups))
     mixture = Mixture(location[None, at], np.sqrt(variance[None, at]), None if scale is None else df[at], np.ones(1))
-    return beside(keys.iloc[at], scores(Transformed(mixture, model._transform), seen.y[at], interval))
+    return beside(keys.iloc[at], scores(Transformed(mixture, spec.transform), seen.y[at], interval))

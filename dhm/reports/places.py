@@ -18,16 +18,17 @@ from dhm.runtime.machine import require_memory
 from dhm.space import SPDE, Grid, Structure
 from dhm.space.coordinates import points
 from dhm.space.mesh.region import Region
+from dhm.spec import ModelSpec
 
 
-def structures(model: Any) -> list[Any]:
+def structures(spec: ModelSpec) -> list[Any]:
     """Those whose units have coordinates."""
-    return [term.by for term in model._terms if isinstance(term.by, Structure) and term.by.numeric]
+    return [term.by for term in spec.all_terms if isinstance(term.by, Structure) and term.by.numeric]
 
 
-def grid_of(model: Any) -> Grid | None:
+def grid_of(spec: ModelSpec) -> Grid | None:
     """The lattice, if nothing in the model is finer than its cells."""
-    grids = {by.lattice for by in structures(model)}
+    grids = {by.lattice for by in structures(spec)}
     return grids.pop() if len(grids) == 1 else None
 
 
@@ -43,7 +44,7 @@ def period_of(history: History, time: Any, default: int) -> int:
         return default
     if pd.api.types.is_list_like(time):
         raise ModelError(f"time is {time!r}. Give one time.")
-    name = history.schema.model.time
+    name = history.schema.spec.time
     field = Field(pd.DataFrame({name: [time]}), name)
     return int(history.schema.calendar.periods(field, (history.first, history.last))[0])
 
@@ -54,7 +55,7 @@ def series_rows(history: History, period: int) -> pd.DataFrame:
     order = np.lexsort((np.abs(records.period - period), records.groups[:, 0]))
     nearest = records.take(order[np.unique(records.groups[order, 0], return_index=True)[1]])
     rows = schema.keys(nearest._replace(period=np.full(nearest.size, period, np.int32)))
-    for j, name in enumerate(schema.model._covariates):
+    for j, name in enumerate(schema.spec.covariates):
         then = (nearest.period == period) & ~np.isnan(nearest.values[:, j])
         values = np.where(then, nearest.values[:, j], carried_values(history, j, nearest.groups[:, 0]))
         if name in schema.categories:
@@ -65,13 +66,13 @@ def series_rows(history: History, period: int) -> pd.DataFrame:
 
 
 def _raster(history: History, size: Any) -> pd.DataFrame:
-    model, size = history.schema.model, whole_number(size, "size", 2)
-    if (grid := grid_of(model)) is not None:
+    spec, size = history.schema.spec, whole_number(size, "size", 2)
+    if (grid := grid_of(spec)) is not None:
         return grid.cells()
-    if len(model._coordinates) < 2:
+    if len(spec.coordinates) < 2:
         raise ModelError("A raster needs a term with two coordinates, under Matern, SPDE or a Grid.")
     require_memory(400.0 * size**2, f"A raster of {size:,} by {size:,}", "Give a smaller size.")
-    spatial, names = structures(model), model._coordinates[:2]
+    spatial, names = structures(spec), spec.coordinates[:2]
     x, y = (np.asarray(history.schema.labels[name].index, float) for name in names)
     x = unwrapped(x) if any(getattr(by, "sphere", False) for by in spatial) else x
     if not (np.ptp(x) and np.ptp(y)):
@@ -88,10 +89,10 @@ def _raster(history: History, size: Any) -> pd.DataFrame:
     return rows.reset_index(drop=True)
 
 
-def _given(model: Any, covariates: Any) -> dict[str, Any]:
+def _given(spec: ModelSpec, covariates: Any) -> dict[str, Any]:
     if not isinstance(covariates, Mapping | None):
         raise ModelError(f'covariates is {covariates!r}. Give one value for each, as in {{"elevation": 1500}}.')
-    known = [name for name in (*model._covariates, *model._keys) if name not in model._coordinates[:2]]
+    known = [name for name in (*spec.covariates, *spec.keys) if name not in spec.coordinates[:2]]
     for name, value in (covariates or {}).items():
         if name not in known:
             raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, known) if known else ''}".strip())
@@ -102,39 +103,37 @@ def _given(model: Any, covariates: Any) -> dict[str, Any]:
 
 def raster_rows(history: History, time: Any, size: Any, covariates: Any) -> pd.DataFrame:
     """See `Fit.raster`."""
-    rows, model = _raster(history, size), history.schema.model
-    rows.insert(
-        0, model.time, history.schema.calendar.times(np.full(len(rows), period_of(history, time, history.last)))
-    )
-    return rows.assign(**_given(model, covariates))
+    rows, spec = _raster(history, size), history.schema.spec
+    rows.insert(0, spec.time, history.schema.calendar.times(np.full(len(rows), period_of(history, time, history.last))))
+    return rows.assign(**_given(spec, covariates))
 
 
 def map_rows(
     history: History, time: Any, size: Any, rows: Any, covariates: Any, used: Collection[str] | None = None
 ) -> pd.DataFrame:
     """Rows of one period, ready for `predict`. Columns that are not `used` may be missing, and are then made up."""
-    schema, model = history.schema, history.schema.model
+    schema, spec = history.schema, history.schema.spec
     if isinstance(rows, str) and rows != "stations":
         raise ModelError(f'rows is {rows!r}. Give a DataFrame, or "stations".')
-    period, given = period_of(history, time, history.last), _given(model, covariates)
-    own = isinstance(rows, str) or (rows is None and len(model._coordinates) < 2)
+    period, given = period_of(history, time, history.last), _given(spec, covariates)
+    own = isinstance(rows, str) or (rows is None and len(spec.coordinates) < 2)
     if own:
         rows = series_rows(history, period)
     elif rows is None:
         rows = raster_rows(history, time, size, None)
-    elif not has_column(require_frame(rows, "rows"), model.time):
-        rows = rows.assign(**{model.time: schema.calendar.times(np.full(len(rows), period))})
+    elif not has_column(require_frame(rows, "rows"), spec.time):
+        rows = rows.assign(**{spec.time: schema.calendar.times(np.full(len(rows), period))})
     elif len(rows):
-        periods = schema.calendar.periods(Field(rows, model.time), (history.first, history.last))
+        periods = schema.calendar.periods(Field(rows, spec.time), (history.first, history.last))
         rows = rows[periods == period_of(history, time, periods.max())]
     if not len(rows):
         raise DataError(f"There are no rows to map{'' if time is None else f' at {shown(time)}'}. Check rows=.")
     rows, records = rows.assign(**given), history.seen if history.seen.size else history.records
     sample = series_rows(history, int(records.period[0])).loc[records.groups[0, 0]]
-    names = [*model._covariates, *(name for name in model._keys if name not in (model.series or ()))]
+    names = [*spec.covariates, *(name for name in spec.keys if name not in spec.series)]
     absent = [name for name in dict.fromkeys(names) if not has_column(rows, name) or (own and rows[name].isna().any())]
     rows = rows.assign(**{name: sample[name] for name in absent if used is not None and name not in used})
-    needed = [name for name in absent if (used is None or name in used) and name not in model._coordinates[:2]]
+    needed = [name for name in absent if (used is None or name in used) and name not in spec.coordinates[:2]]
     # A station that had no row then, and so no covariates, is left off the map.
     if own and len(complete := rows.dropna(subset=needed)):
         return complete
@@ -150,10 +149,10 @@ def map_rows(
 
 def located(history: History, keys: pd.DataFrame, coords: Any, rows: pd.DataFrame | None = None) -> pd.DataFrame:
     """Two columns of coordinates for these keys: from the `rows` behind them, the user's table, or the fit's series."""
-    model = history.schema.model
+    spec = history.schema.spec
     if isinstance(coords, pd.DataFrame):
-        return _looked_up(keys, coords, [name for name in keys if name != model.time and has_column(coords, name)])
-    names = list(model._coordinates[:2] if coords is None else coords if isinstance(coords, list | tuple) else ())
+        return _looked_up(keys, coords, [name for name in keys if name != spec.time and has_column(coords, name)])
+    names = list(spec.coordinates[:2] if coords is None else coords if isinstance(coords, list | tuple) else ())
     if len(names) != 2 or not all(isinstance(name, str) for name in names) or names[0] == names[1]:
         raise ModelError(
             "A map needs two coordinates. Pass coords= the names of two columns of the rows, or a frame with the "
@@ -162,7 +161,7 @@ def located(history: History, keys: pd.DataFrame, coords: Any, rows: pd.DataFram
     rows = keys if rows is None else rows
     if not all(has_column(rows, name) for name in names):
         stations = series_rows(history, history.last)
-        shared = [name for name in keys if name in model._keys and name not in names]
+        shared = [name for name in keys if name in spec.keys and name not in names]
         if shared and set(names) <= set(stations):
             return _looked_up(keys, stations[[*shared, *names]], shared)
     fields = [Field(rows, name) for name in names]

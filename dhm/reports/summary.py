@@ -201,7 +201,7 @@ def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
     """Learned and known hyperparameters, the common scale, then the shared constant coefficients."""
     tails(interval)
     space, learned = posterior.space, hyperparameters(posterior, interval)
-    values, responses = space.values(posterior.modal.x), posterior.history.schema.model._responses
+    values, responses = space.values(posterior.modal.x), posterior.history.schema.spec.responses
     rows = {name: [value, 0.0, value, value] for name, value in space.report(values, learned=False).items()}
     order = [*space.report(values)]
     if posterior.scale is not None:

@@ -46,7 +46,7 @@ class MapData(NamedTuple):
 
 def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.9) -> MapData:
     """See `Forecast.map`."""
-    history, model, periods = forecast._predictive.posterior.history, forecast._model, forecast._periods
+    history, spec, periods = forecast._predictive.posterior.history, forecast._spec, forecast._periods
     if not len(forecast):
         raise DataError("The forecast has no rows to map.")
     period, name = period_of(history, time, int(periods.max())), forecast._schema.calendar.name
@@ -57,8 +57,8 @@ def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.
     keys = forecast._keys[at]
     places = located(history, keys, coords, forecast._frame[at])
     values = {column: each[at] for column, each in forecast._description(interval).items()}
-    first = next(iter(model.family.links))
-    centre = "expected" if model._gaussian or first == "mean" else f"{first} of"
+    first = next(iter(spec.family.links))
+    centre = "expected" if spec.gaussian or first == "mean" else f"{first} of"
     title = "{response}" if forecast._predictive.noise else centre + " {response}"
     return MapData(history, keys, places, values, title, "{response}", period)
 
@@ -76,7 +76,7 @@ def of_fit(
     interval: float,
 ) -> MapData:
     """See `Fit.map`."""
-    history, model = fit._history, fit.model
+    history, spec = fit._history, fit._spec
     tails(interval)
     if return_period is None and rate is not None:
         raise ModelError("rate is for return levels. Give return_period too, or leave it out.")
@@ -84,27 +84,27 @@ def of_fit(
         raise ModelError("A map of return levels takes one return_period, and no term.")
 
     def asked(terms: list[int] | None = None) -> pd.DataFrame:
-        return map_rows(history, time, size, rows, covariates, effects.columns_of(model, terms) if terms else None)
+        return map_rows(history, time, size, rows, covariates, effects.columns_of(spec, terms) if terms else None)
 
     if term is None:
-        if model._lags and rows is None and len(model._coordinates) > 1:
+        if spec.lags and rows is None and len(spec.coordinates) > 1:
             raise ModelError('The model has lags, which are not known between the stations. Pass rows="stations".')
         forecast = fit.predict(asked(), noise=return_period is not None)
         if return_period is None:
             return of_forecast(forecast, None, coords, interval)
         return _levels(forecast, coords, return_period, rate, interval)
-    labels = [each.label for each in model.terms]
+    labels = [each.label for each in spec.terms]
     if isinstance(term, list | tuple):
         if not (terms := sorted(set(map(fit._find, term)))):
             raise ModelError("term is an empty list. Name the terms to add up.")
         return _sum(fit, terms, asked(terms), coords, interval)
     name, _, part = term.rpartition(".") if isinstance(term, str) and term not in labels else ("", "", "")
     if part in ("amplitude", "phase"):
-        terms, wave = effects.cycle_terms(model, name)
+        terms, wave = effects.cycle_terms(spec, name)
         return _cycle(fit, terms, wave, name, part, asked(terms), coords, interval)
-    cellwise = part in ("own", "growth") and name in labels and model.terms[labels.index(name)].coupled
+    cellwise = part in ("own", "growth") and name in labels and spec.terms[labels.index(name)].coupled
     i = labels.index(name) if cellwise else fit._find(term)
-    if not model.terms[i].by or model.terms[i].cycle:
+    if not spec.terms[i].by or spec.terms[i].cycle:
         return _sum(fit, [i], asked([i]), coords, interval)
     if isinstance(rows, pd.DataFrame) or covariates:
         remedy = "" if cellwise else f" For what it adds at other rows, pass term=[{labels[i]!r}]."
@@ -125,36 +125,36 @@ def _levels(forecast: Forecast, coords: Any, return_period: float, rate: Any, in
 def _at_rows(
     fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, values: dict[str, Array], title: str, unit: str
 ) -> MapData:
-    history, model = fit._history, fit.model
-    period = period_of(history, Field(rows, model.time).values.iloc[0], 0)
-    used = {*effects.columns_of(model, terms), *(model.series or ()), *model._coordinates[:2]}
-    rows = each_response(rows, model._responses)
-    names = [model.time, *(name for name in model._keys if name in used), *["response"] * (len(model._responses) > 1)]
+    history, spec = fit._history, fit._spec
+    period = period_of(history, Field(rows, spec.time).values.iloc[0], 0)
+    used = {*effects.columns_of(spec, terms), *spec.series, *spec.coordinates[:2]}
+    rows = each_response(rows, spec.responses)
+    names = [spec.time, *(name for name in spec.keys if name in used), *["response"] * (len(spec.responses) > 1)]
     keys = pd.DataFrame({name: Field(rows, name).values.array for name in names if has_column(rows, name)})
     return MapData(history, keys, located(history, keys, coords, rows), values, title, unit, period)
 
 
 def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: float) -> MapData:
-    model = fit.model
-    values, fed = describe(effects.effect(fit._posterior, terms, rows), interval), effects.fed_by(model, terms)
-    title = " + ".join(model.terms[i].label for i in terms)
-    found = _at_rows(fit, terms, rows, coords, values, title, unit_of(model, "{response}", fed))
-    inputs = [column for i in terms for column in model.terms[i].inputs]
+    spec = fit._spec
+    values, fed = describe(effects.effect(fit._posterior, terms, rows), interval), effects.fed_by(spec, terms)
+    title = " + ".join(spec.terms[i].label for i in terms)
+    found = _at_rows(fit, terms, rows, coords, values, title, unit_of(spec, "{response}", fed))
+    inputs = [column for i in terms for column in spec.terms[i].inputs]
     timeless = all(fit._history.design.still[i] for i in terms) and not any(isinstance(c, Fourier) for c in inputs)
     return found._replace(
         period=None if timeless else found.period,
-        colours="diverging" if all(model.terms[i].by for i in terms) else "sequential",
+        colours="diverging" if all(spec.terms[i].by for i in terms) else "sequential",
     )
 
 
 def _cycle(
     fit: Fit, terms: list[int], wave: Any, name: str, part: str, rows: pd.DataFrame, coords: Any, interval: float
 ) -> MapData:
-    model, calendar, cycle = fit.model, fit._history.schema.calendar, None
-    draws, fed = effects.harmonic(fit._posterior, terms, wave, rows), effects.fed_by(model, terms)
+    spec, calendar, cycle = fit._spec, fit._history.schema.calendar, None
+    draws, fed = effects.harmonic(fit._posterior, terms, wave, rows), effects.fed_by(spec, terms)
     start = calendar.axis(np.arange(13))
     if part == "amplitude":
-        values, unit = effects.amplitude(draws, interval), unit_of(model, "{response}", fed)
+        values, unit = effects.amplitude(draws, interval), unit_of(spec, "{response}", fed)
     elif wave.period == 12 and calendar.season == 12 and np.ptp(start) > np.timedelta64(360, "D"):
         cycle, unit = (0.5, 12.5, True), "month of the peak (Jan = 1)"
         values = effects.phase(draws, 12, pd.Timestamp(start[0]).month, 0.5, interval)
@@ -174,14 +174,14 @@ def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
 
 
 def _coefficients(fit: Fit, name: str, i: int, part: str, interval: float) -> MapData:
-    model, (keys, values) = fit.model, _split(fit.states(name, interval=interval))
-    fed = model._feeds(model.terms[i])[0]
-    unit = "coefficient" if part == "own" else f"{unit_of(model, model._responses[0], fed)} per period"
-    return MapData(fit._history, keys, model.terms[i].by.cells(), values, name, unit, None)
+    spec, (keys, values) = fit._spec, _split(fit.states(name, interval=interval))
+    fed = spec.feeds(spec.terms[i])[0]
+    unit = "coefficient" if part == "own" else f"{unit_of(spec, spec.responses[0], fed)} per period"
+    return MapData(fit._history, keys, spec.terms[i].by.cells(), values, name, unit, None)
 
 
 def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> MapData:
-    history, model, term = fit._history, fit.model, fit.model.terms[i]
+    history, spec, term = fit._history, fit._spec, fit._spec.terms[i]
     period, name = period_of(history, time, history.last), history.schema.calendar.name
     if not history.first <= period <= history.last:
         raise DataError(
@@ -195,7 +195,7 @@ def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> MapDat
     unit = {
         name: "coefficient"
         if part.feature or term.times is not None
-        else unit_of(model, "{response}", part.feeds) + " per period" * (name == "slope")
+        else unit_of(spec, "{response}", part.feeds) + " per period" * (name == "slope")
         for name, part in parts.items()
     }
     places, when = located(history, keys, coords), None if history.design.still[i] else period

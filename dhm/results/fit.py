@@ -31,6 +31,7 @@ from dhm.results.forecast import Forecast
 from dhm.results.overview import Overview
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
+from dhm.spec import ModelSpec
 from dhm.terms import Term
 
 if TYPE_CHECKING:
@@ -41,14 +42,14 @@ if TYPE_CHECKING:
 
 
 @serial_blas()
-def fit_model(model: Model, data: pd.DataFrame, settings: Settings) -> Fit:
+def fit_model(spec: ModelSpec, data: pd.DataFrame, settings: Settings) -> Fit:
     """See `Model.fit`."""
-    schema, records = Schema.of(model, require_frame(data, "data"))
+    schema, records = Schema.of(spec, require_frame(data, "data"))
     history = History.of(schema, records)
-    scaled = not model._gaussian or any(term.initial is None and not term.by for term in model.terms)
-    for name, y in zip(model._responses, history.seen.columns.T, strict=True):
+    scaled = not spec.gaussian or any(term.initial is None and not term.by for term in spec.terms)
+    for name, y in zip(spec.responses, history.seen.columns.T, strict=True):
         if scaled and np.isnan(y).all():
-            lagged = " whose lags are known" * bool(model._lags)
+            lagged = " whose lags are known" * bool(spec.lags)
             raise DataError(f"column {name!r} has no values{lagged}, so default priors cannot be scaled to it.")
     return Fit(Posterior.of(history, settings))
 
@@ -57,12 +58,12 @@ class Fit(Maps, Overview):
     """The result of `Model.fit`. It never changes, and computes only what is asked of it."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._history = posterior, posterior.history
+        self._posterior, self._history, self._spec = posterior, posterior.history, posterior.history.schema.spec
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._history.schema.model
+        return self._spec.model
 
     @property
     def method(self) -> str:
@@ -91,7 +92,7 @@ class Fit(Maps, Overview):
         It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
         """
         self._history.require_whole("log_evidence")
-        posterior, transform, y = self._posterior, self.model._transform, self._history.seen.y
+        posterior, transform, y = self._posterior, self._spec.transform, self._history.seen.y
         found = (
             self.loglik
             if self.method == "exact"
@@ -125,7 +126,7 @@ class Fit(Maps, Overview):
         if kind not in ("smoothed", "filtered", "prior"):
             raise ModelError(f'kind is {kind!r}. Use "smoothed", "filtered" or "prior".')
         tails(interval)
-        for i, each in enumerate(self.model.terms):
+        for i, each in enumerate(self._spec.terms):
             if each.coupled and term in (f"{each.label}.own", f"{each.label}.growth"):
                 name = str(term).rpartition(".")[2]
                 return beside(
@@ -133,15 +134,15 @@ class Fit(Maps, Overview):
                 )
         self._history.require_whole("states")
         i, history, schema = self._find(term), self._history, self._history.schema
-        found, by = describe(states(self._posterior, i, kind), interval), self.model.terms[i].by
-        responses = pd.Index(self.model._responses)
+        found, by = describe(states(self._posterior, i, kind), interval), self._spec.terms[i].by
+        responses = pd.Index(self._spec.responses)
         names = pd.Index([part.name for part in history.design.components[i]])
         n_units = history.n_units[history.design.places[i].block]
         t, unit, j, part = np.indices((history.periods, n_units, len(responses), len(names))).reshape(4, -1)
-        keys = {self.model.time: schema.calendar.times(history.first + np.arange(history.periods)).take(t)}
-        if (grouping := self.model._grouping_of(by)) is not None:
+        keys = {self._spec.time: schema.calendar.times(history.first + np.arange(history.periods)).take(t)}
+        if (grouping := self._spec.grouping_of(by)) is not None:
             labels = schema.group_labels(grouping, unit)
-            keys |= {name: labels[name] for name in self.model.terms[i].groups}
+            keys |= {name: labels[name] for name in self._spec.terms[i].groups}
         keys |= {"response": responses.take(j)} if len(responses) > 1 else {}
         return beside(pd.DataFrame(keys), {"component": names.take(part)} | found)
 
@@ -152,7 +153,7 @@ class Fit(Maps, Overview):
         """
         self._history.require_whole("one_step")
         records, schema = self._history.records, self._history.schema
-        keys, known, responses = schema.keys(records), records.answerable, self.model._responses
+        keys, known, responses = schema.keys(records), records.answerable, self._spec.responses
         rows = records.take(known)
         forecast = Forecast(Predictive(self._posterior, schema, rows, True, "prior"), keys[known])
         found = pd.DataFrame(
@@ -181,7 +182,7 @@ class Fit(Maps, Overview):
         )
         if (early := records.period < history.first).any():
             first = schema.calendar.name(history.first)
-            raise Field(rows, self.model.time).fault(early, f"before the model starts, at {first}. Drop the row.")
+            raise Field(rows, self._spec.time).fault(early, f"before the model starts, at {first}. Drop the row.")
         if records.period.min(initial=history.last + 1) <= history.last:
             history.require_whole("predict, for a period already seen,")
         history.require_room(int(records.period.max(initial=history.last)))
@@ -348,7 +349,7 @@ class Fit(Maps, Overview):
         return draws_frame(self._posterior)
 
     def _find(self, term: str | Term) -> int:
-        labels, label = [each.label for each in self.model.terms], term.label if isinstance(term, Term) else term
+        labels, label = [each.label for each in self._spec.terms], term.label if isinstance(term, Term) else term
         if label not in labels:
             raise ModelError(f"The model has no term named {label!r}. {suggestion(label, labels)}")
         return labels.index(label)

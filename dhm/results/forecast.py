@@ -44,9 +44,9 @@ class Forecast:
 
     def __init__(self, predictive: Predictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
         self._predictive, self._records, self._sums = predictive, predictive.records.long(), sums
-        self._schema, self._model = predictive.schema, predictive.schema.model
-        self._frame = each_response(frame, self._model._responses) if sums is None else sums.keys
-        self._several = ["response"] * (len(self._model._responses) > 1)
+        self._schema, self._spec = predictive.schema, predictive.schema.spec
+        self._frame = each_response(frame, self._spec.responses) if sums is None else sums.keys
+        self._several = ["response"] * (len(self._spec.responses) > 1)
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -92,7 +92,7 @@ class Forecast:
             Also add up each run of this many periods, from the forecast's first: 3 turns months into quarters. A run is
             labelled by its first period. To keep the series apart, name them in `by`.
         """
-        time = self._model.time
+        time = self._spec.time
         names = [*(name for name in read_names(by, "by") if name not in (time, *self._several)), *self._several]
         for name in (name for name in names if self._sums is None and not has_column(self._frame, name)):
             raise DataError(
@@ -132,7 +132,7 @@ class Forecast:
         if np.isinf(y).any():
             raise DataError(f"actual is infinite at position {np.isinf(y).argmax()}. Use NaN for a missing value.")
         if len(self) and np.isnan(y).all():
-            raise DataError(f"actual has no value of {self._model._named} for any row forecast. Check its times.")
+            raise DataError(f"actual has no value of {self._spec.named} for any row forecast. Check its times.")
         return beside(self._keys, self._scores(y, interval))
 
     def plot(self, series: Any = None, *, history: int | None = None, actual: Any = None) -> Figure:
@@ -178,7 +178,7 @@ class Forecast:
 
     @property
     def _title(self) -> str:
-        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._model._named}: {len(self):,} rows"
+        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._spec.named}: {len(self):,} rows"
         name = self._schema.calendar.name
         return f"{what}, {name(self._periods.min())} to {name(self._periods.max())}" if len(self) else what
 
@@ -186,9 +186,9 @@ class Forecast:
     def _keys(self) -> pd.DataFrame:
         if self._sums is not None:
             return self._sums.keys
-        names = (name for name in (*self._model._keys, *self._several) if has_column(self._frame, name))
+        names = (name for name in (*self._spec.keys, *self._several) if has_column(self._frame, name))
         labels = {name: Field(self._frame, name).values.array for name in names}
-        return pd.DataFrame({self._model.time: self._schema.calendar.times(self._records.period)} | labels)
+        return pd.DataFrame({self._spec.time: self._schema.calendar.times(self._records.period)} | labels)
 
     @property
     def _periods(self) -> Index:
@@ -212,7 +212,7 @@ class Forecast:
 
     @property
     def _simulated(self) -> bool:
-        normal = self._model._gaussian and self._model._transform == IDENTITY and self._predictive.direct.all()
+        normal = self._spec.gaussian and self._spec.transform == IDENTITY and self._predictive.direct.all()
         return self._sums is not None and (self._span > 1 or not normal)
 
     @lazy
@@ -285,7 +285,7 @@ class Forecast:
 
     def _observed(self, actual: pd.DataFrame) -> Array:
         """The response in `actual` for each row."""
-        model, series = self._model, self._series
+        spec, series = self._spec, self._series
         if self._sums is not None and all(has_column(actual, name) for name in series):
             return self._adder @ self._sums.rows._observed(actual)
         if self._span > 1:
@@ -294,9 +294,9 @@ class Forecast:
                 "Or give the sums as an array."
             )
         keys = [
-            name for name in ([model.time, *series] if self._sums is None else self._keys) if name not in self._several
+            name for name in ([spec.time, *series] if self._sums is None else self._keys) if name not in self._several
         ]
-        offered = [name for name in model._responses if has_column(actual, name)] or list(model._responses)
+        offered = [name for name in spec.responses if has_column(actual, name)] or list(spec.responses)
         at, y = match_rows(self._schema, self._keys, actual, keys, offered, "actual"), np.full(len(self), np.nan)
         for name in offered:
             own = (self._keys["response"] == name).to_numpy() if self._several else slice(None)
@@ -306,9 +306,9 @@ class Forecast:
     @property
     def _series(self) -> list[str]:
         """The columns that tell the rows' series apart. Places asked about without a name go by their coordinates."""
-        rows, series = self._frame if self._sums is None else self._sums.rows._frame, self._model._groupings[0]
+        rows, series = self._frame if self._sums is None else self._sums.rows._frame, self._spec.groupings[0]
         named = [name for name in series if has_column(rows, name)]
-        return named if len(named) == len(series) else list(dict.fromkeys([*named, *self._model._coordinates]))
+        return named if len(named) == len(series) else list(dict.fromkeys([*named, *self._spec.coordinates]))
 
 
 def _positional(weights: pd.Series, rows: int) -> bool:

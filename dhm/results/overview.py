@@ -29,11 +29,11 @@ class Overview:
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         history, outcome = self._history, self._posterior.outcome
-        model, name = history.schema.model, history.schema.calendar.name
+        spec, name = history.schema.spec, history.schema.calendar.name
         lines = [
-            f"Fit of {model._named}: {len(history.schema.groups[0]):,} series, {self._value_count():,} values, "
+            f"Fit of {spec.named}: {len(history.schema.groups[0]):,} series, {self._value_count():,} values, "
             f"{name(history.first)} to {name(history.last)}",
-            f"terms: {' + '.join(term.label for term in model.terms)}",
+            f"terms: {' + '.join(term.label for term in spec.terms)}",
             f"method: {_METHODS[outcome.method]}" + "; slim, without its history" * (history.dropped is not None),
             *([f"warning: {outcome.trouble}"] if outcome.trouble else []),
         ]

@@ -10,6 +10,7 @@ from dhm.data.frames import require_frame
 from dhm.errors import DataError
 from dhm.results.fit import Fit
 from dhm.runtime.machine import memory_limit, serial_blas
+from dhm.spec import ModelSpec
 from dhm.storage.format.archive import DOCUMENT, Archive, Unusable
 from dhm.storage.format.disk import Location, locked
 from dhm.storage.format.entry import Entry
@@ -44,7 +45,7 @@ def load(path: Location) -> Fit:
         try:
             archive = Archive(file)
             document = Entry(archive.json(DOCUMENT), archive)
-            return Fit(read_posterior(document, build_model(document["model"].value)))
+            return Fit(read_posterior(document, ModelSpec.of(build_model(document["model"].value))))
         except Unusable as reason:
             raise DataError(f"{os.fspath(path)} {reason}") from None
         except Undefined as reason:
@@ -64,7 +65,7 @@ def updated_once(fit: Fit, rows: pd.DataFrame, late: str, learn: bool, again: bo
     if not again and len(require_frame(rows, "rows")) and already_taken(fit._history, rows, late):
         remedy = " If they are new replicates with the same values, pass again=True." * (late == "add")
         raise DataError(
-            "The fit has already taken in these rows, so it is unchanged." + remedy * (not fit.model.series)
+            "The fit has already taken in these rows, so it is unchanged." + remedy * (not fit._spec.series)
         )
     return fit.update(rows, late, learn=learn)
 

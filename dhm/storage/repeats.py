@@ -17,7 +17,7 @@ def already_taken(history: History, rows: pd.DataFrame, late: str) -> bool:
         return False
     both = Records.joined([old, new])
     table = pd.DataFrame(
-        np.column_stack([both.period, both.groups, both.y, both.values[:, : len(schema.model._covariates)]])
+        np.column_stack([both.period, both.groups, both.y, both.values[:, : len(schema.spec.covariates)]])
     )
     kind = table.groupby(list(table), dropna=False, sort=False).ngroup().to_numpy()
     had, given = (np.bincount(part, minlength=kind.max() + 1) for part in np.split(kind, [old.size]))

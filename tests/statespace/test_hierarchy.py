@@ -8,14 +8,14 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dhm
 from dhm import priors
-from tests.joint import Hierarchy, Joint, periods, random_hierarchy, random_variance
+from tests.joint import DenseState, Hierarchy, periods, random_hierarchy, random_variance
 
 seeds = st.integers(0, 2**32 - 1)
 SCALE = priors.InverseGamma(2.5, 1.5)
 
 
 def assert_matches_joint(run, h, y, scale):
-    joint, T = Joint(h), len(y)
+    joint, T = DenseState(h), len(y)
     given_first = [joint.given(y[:t]) for t in range(T + 1)]
     for level in range(len(h.designs) + 1):
         checks = [
@@ -44,7 +44,7 @@ def assert_matches_joint(run, h, y, scale):
 def test_every_level_matches_the_joint_normal(seed, levels, singular, scale, batch):
     rng = np.random.default_rng(seed)
     h = random_hierarchy(rng, levels, 7, singular)
-    y = Joint(h).simulate(rng, 5)
+    y = DenseState(h).simulate(rng, 5)
     run = dhm.DHM(**periods(h, slice(batch)), m0=h.m0, C0=h.C0, scale=scale).filter(y[:batch])
     for t in range(batch, 5):
         run = run.update(y[t], **periods(h, t))
@@ -57,7 +57,7 @@ def test_the_sparse_form_matches_the_joint_normal(seed, levels, scale):
     h = random_hierarchy(rng, levels, 3, singular=True, rows=(97, 104))
     h.variances[0] = [np.diag(rng.uniform(0.5, 2, len(V))) for V in h.variances[0]]
     h.designs[0] = [X * (rng.random(X.shape) < 0.5) for X in h.designs[0]]
-    y = Joint(h).simulate(rng, 2, missing=rng.choice([0.1, 0.99, 1.0]))
+    y = DenseState(h).simulate(rng, 2, missing=rng.choice([0.1, 0.99, 1.0]))
     given = periods(h, slice(2))
     for name in ("designs", "variances"):
         given[name] = [[sparse.csr_array(matrix) for matrix in level] for level in given[name]]
@@ -69,7 +69,7 @@ def test_exact_observations_are_ordinary(seed, levels):
     rng = np.random.default_rng(seed)
     h = random_hierarchy(rng, levels, 4)
     h.variances[0] = [random_variance(rng, len(V), singular=True) for V in h.variances[0]]
-    joint = Joint(h)
+    joint = DenseState(h)
     y = joint.simulate(rng, 4)
     run = dhm.DHM(**vars(h)).filter(y)
     mean, cov, _, _ = joint.given(y)
@@ -93,7 +93,7 @@ def test_one_seed_is_one_joint_draw_of_all_levels(rows, scale):
     rng = np.random.default_rng(3)
     h = random_hierarchy(rng, 3, 3, singular=True, rows=rows)
     h.variances[0] = [np.diag(np.diag(V)) for V in h.variances[0]]
-    joint = Joint(h)
+    joint = DenseState(h)
     y = joint.simulate(rng, 3, missing=0.4)
     run, n = dhm.DHM(**vars(h), scale=scale).filter(y), 20_000
     mean, cov, count, squares = joint.given(y)
@@ -253,5 +253,5 @@ def test_a_hundred_thousand_sparse_rows_need_no_dense_matrix():
 
 def test_the_oracle_itself_knows_the_local_level():
     one = [np.ones((1, 1))] * 2
-    joint = Joint(Hierarchy([one], [[9 * one[0]] * 2], one, [4 * one[0]] * 2, np.zeros(1), one[0]))
+    joint = DenseState(Hierarchy([one], [[9 * one[0]] * 2], one, [4 * one[0]] * 2, np.zeros(1), one[0]))
     assert_allclose(joint.cov[np.ix_(joint.at[0, 1], joint.at[0, 1])], 18)

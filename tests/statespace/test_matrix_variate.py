@@ -7,7 +7,7 @@ from scipy import sparse
 
 import dhm
 from dhm.priors import InverseGamma, InverseWishart
-from tests.joint import Joint, MatrixT, periods, random_hierarchy, random_variance, vectorised
+from tests.joint import DenseState, MatrixT, periods, random_hierarchy, random_variance, vectorised
 
 seeds = st.integers(0, 2**32 - 1)
 SIGMA = np.array([[2.0, -0.9], [-0.9, 1.0]])
@@ -28,7 +28,7 @@ class Case:
         if self.large:
             h.variances[0] = [np.diag(rng.uniform(0.5, 2, len(V))) for V in h.variances[0]]
         self.m0, self.sigma, self.q = rng.normal(size=(len(h.m0), q)), random_variance(rng, q), q
-        self.joint = Joint(vectorised(h, self.m0, self.sigma))
+        self.joint = DenseState(vectorised(h, self.m0, self.sigma))
         self.y = [period.reshape(-1, q) for period in self.joint.simulate(rng, T, missing=0.0)]
         for t, period in enumerate(self.y):
             period[rng.random(len(period)) < 0.2] = np.nan

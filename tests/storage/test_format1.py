@@ -24,7 +24,7 @@ def test_files_of_the_first_release_still_forecast_and_update(path):
     assert list(found) == list(expected)
     for name, column in expected.items():
         # An update iterates to a tolerance unless the family is Gaussian.
-        loose = name.endswith("_updated") and not fit.model._gaussian
+        loose = name.endswith("_updated") and not fit._spec.gaussian
         if column.dtype.kind == "f":
             np.testing.assert_allclose(found[name], column, rtol=0.02 if loose else 1e-5)
         else:

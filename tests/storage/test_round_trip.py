@@ -21,7 +21,7 @@ from dhm.inference.methods import Outcome
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
-from dhm.statespace.dense.stacking import Joint
+from dhm.statespace.dense.stacking import DenseState
 from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.kalman.recursion import SingleState
 from dhm.terms import dynamics
@@ -259,20 +259,20 @@ def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
 
 
 FIELDS = {
-    Posterior: "history space settings outcome carried refreshes frozen revised _members",
+    Posterior: "history space settings outcome carried refreshes frozen revised _particles",
     History: "schema design batches first last tail dropped",
-    Schema: "model calendar labels groups categories sizes size_unit least_size settled",
+    Schema: "spec calendar labels groups categories sizes size_unit least_size settled",
     Calendar: "grid dtype style origin",
     Records: "period y groups values sites",
     ParameterSpace: "history dynamics noise scale likelihood pool breaks",
     Likelihood: "family fed constants typical reference",
-    dynamics.Units: "centre start change roughness",
+    dynamics.PriorScales: "centre start change roughness",
     Settings: "method seed progress executor draws warmup chains sized reading",
     Outcome: "method mode sample trouble",
-    Sample: "x log_weights evidence convergence pareto_k log_evidence chained heavy_tailed paths",
-    SingleState: "m C S held fresh evidence",
-    GroupedState: "periods m P L shared rank compact_rank held fresh evidence means",
-    Joint: "periods copies m P held fresh evidence",
+    Sample: "x log_weights loglik_terms convergence pareto_k log_evidence chained heavy_tailed paths",
+    SingleState: "m C S held fresh loglik_terms",
+    GroupedState: "periods m P L shared rank compact_rank held fresh loglik_terms means",
+    DenseState: "periods n_units m P held fresh loglik_terms",
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from dhm.data.frames import suggestion
 from dhm.errors import DataError
+from dhm.spec import ModelSpec
 
 CELLS_PER_MB, MOST_COLUMNS = 100_000, 20_000
 _NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns")
@@ -101,25 +102,24 @@ class Options:
 
     def _for_model(self, given: Any) -> "Options":
         schema = given._history.schema if hasattr(given, "_history") else None
-        model = given if schema is None else schema.model
-        if not hasattr(model, "_keys"):
+        if not isinstance(spec := getattr(given, "_spec", None), ModelSpec):
             raise DataError(f"model is {given!r}. Give a dhm.Model or a dhm.Fit.")
-        responses = model._responses
-        labels = [name for name in model._keys if name not in model._coordinates]
-        guessed = list(model._covariates)
+        responses = spec.responses
+        labels = [name for name in spec.keys if name not in spec.coordinates]
+        guessed = list(spec.covariates)
         if schema is not None:
             # One period's file may not show what a column is, but the fit knows.
             known = schema.labels | schema.categories
             labels = [name for name in (*labels, *schema.categories) if known[name].index.dtype.kind not in "iuf"]
             guessed = []
-        numbers = [name for name in (*responses, *model._keys, *model._covariates) if name not in (*labels, *guessed)]
-        counted = isinstance(model.freq, int)
+        numbers = [name for name in (*responses, *spec.keys, *spec.covariates) if name not in (*labels, *guessed)]
+        counted = isinstance(spec.model.freq, int)
         return replace(
             self,
-            time=self.time or model.time,
+            time=self.time or spec.time,
             labels=(*labels, *self.labels),
             numbers=(*numbers, *self.numbers),
-            columns=(*model._keys, *responses, *model._covariates, *self.columns),
+            columns=(*spec.keys, *responses, *spec.covariates, *self.columns),
             date_format=self.date_format or ("number" if counted else None),
         )
 

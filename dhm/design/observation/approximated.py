@@ -46,11 +46,11 @@ class Likelihood:
     @classmethod
     def of(cls, history: History, guesses: list[dict[str, Guess]]) -> Likelihood:
         """With default priors scaled to the guesses."""
-        model, seen, constants, typical = history.schema.model, history.seen, [], []
-        family, known = model.family, history.schema.known(seen)
-        for response, y, guess in zip(model._responses, seen.columns.T, guesses, strict=True):
+        spec, seen, constants, typical = history.schema.spec, history.seen, [], []
+        family, known = spec.family, history.schema.known(seen)
+        for response, y, guess in zip(spec.responses, seen.columns.T, guesses, strict=True):
             tag = f"[{response}]" if len(guesses) > 1 else ""
-            free = (name for name in family.links if name not in model._fed)
+            free = (name for name in family.links if name not in spec.fed)
             constants.append({name: _constant(family, name, f"obs.{name}{tag}", guess[name]) for name in free})
             first, observed = next(iter(family.links)), ~np.isnan(y)
             rows, sd, _ = guess[first]
@@ -59,7 +59,7 @@ class Likelihood:
                 {first: rows[row]} | {n: v[observed][row] if observed.any() else 1.0 for n, v in known.items()}
             )
         some = np.unique(np.linspace(0, seen.size - 1, min(seen.size, REFERENCE_ROWS)).astype(int))
-        return cls(family, model._fed, tuple(constants), tuple(typical), seen.take(some))
+        return cls(family, spec.fed, tuple(constants), tuple(typical), seen.take(some))
 
     @property
     def parameters(self) -> list[Known]:

@@ -88,8 +88,8 @@ class Transformed:
         floored = np.maximum(mixture.cdf(np.full(low.size, transform.floor)) - np.where(exist, 0.0, CUT), 0.0)
         # A point mass at the floor is always at zero.
         y, total = transform.inverse(x), weights.sum(axis=0) + floored
-        from_known_state, total = total == 0, np.where(total == 0, 1.0, total)
-        mean = np.where(from_known_state, y[0], (weights * y).sum(axis=0) / total)
+        certain, total = total == 0, np.where(total == 0, 1.0, total)
+        mean = np.where(certain, y[0], (weights * y).sum(axis=0) / total)
         return np.array([mean, ((weights * (y - mean) ** 2).sum(axis=0) + floored * mean**2) / total])
 
     def quantile(self, q: float) -> Array:

@@ -28,30 +28,30 @@ def simulated(
     )
     rng = predictive.posterior.settings.generator(1)
     draws = np.hstack(list(predictive.draws(n, rng, finish)))
-    whole = predictive.schema.model.family.discrete and bool((draws == np.round(draws)).all())
+    whole = predictive.schema.spec.family.discrete and bool((draws == np.round(draws)).all())
     return Empirical(draws, draws.mean(axis=1) if mean is None else mean, rng.random(count) if whole else None)
 
 
 def compound(predictive: Predictive) -> Compound:
     """A family's law, mixed over its parameters."""
-    model = predictive.schema.model
-    return Compound(model.family, list(model._fed), *predictive.parameters(), predictive.posterior.settings.seed)
+    spec = predictive.schema.spec
+    return Compound(spec.family, list(spec.fed), *predictive.parameters(), predictive.posterior.settings.seed)
 
 
 def marginals(predictive: Predictive) -> Marginals:
     """Of each value of each row."""
-    model, records = predictive.schema.model, predictive.records
-    known = predictive.direct.repeat(len(model._responses))
+    spec, records = predictive.schema.spec, predictive.records
+    known = predictive.direct.repeat(len(spec.responses))
     if not known.all():
         later = simulated(predictive, int((~known).sum()), lambda batch: batch[~known])
         first = replace(predictive, records=records.take(predictive.direct))
         return Spliced(known, marginals(first), later) if known.any() else later
-    if model._gaussian:
-        return Transformed(predictive.mixture(), model._transform)
+    if spec.gaussian:
+        return Transformed(predictive.mixture(), spec.transform)
     if predictive.noise:
         return compound(predictive)
-    name, link = next(iter(model.family.links.items()))
-    if name not in model._fed or link not in (IDENTITY, LOG):
+    name, link = next(iter(spec.family.links.items()))
+    if name not in spec.fed or link not in (IDENTITY, LOG):
         return simulated(predictive, known.size, lambda batch: batch)
     mean, root, _, columns, weights = predictive.parameters()
     offset = np.log(np.maximum(columns.get("exposure", 1.0), 1e-100))

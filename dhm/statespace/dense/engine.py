@@ -10,7 +10,7 @@ from dhm.runtime.jit import Array, Index, owned
 from dhm.runtime.lapack import workspace
 from dhm.runtime.machine import require_memory
 from dhm.statespace.dense import filter as steps
-from dhm.statespace.dense.stacking import CONSTANT, MOVING, Joint, Stack
+from dhm.statespace.dense.stacking import CONSTANT, MOVING, DenseState, Stack
 from dhm.statespace.system.engine import Estimates
 from dhm.statespace.system.equations import Gradient, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
@@ -26,7 +26,7 @@ Loadings = Callable[[Index], Any]
 class Sweep:
     """One forward pass, with all that is needed to go back. It keeps P for the `wanted` periods."""
 
-    def __init__(self, stack: Stack, joint: Joint, obs: ObservationSet, wanted: Index | None = None) -> None:
+    def __init__(self, stack: Stack, joint: DenseState, obs: ObservationSet, wanted: Index | None = None) -> None:
         self.stack, self.before, self.periods = stack, stack.grown(joint), obs.end - obs.begin
         self.order, starts, rows = obs.by_period
         self.rows, self.noise = stack.sorted(rows, starts), rows.noise
@@ -51,7 +51,7 @@ class Sweep:
             (n, self.kept.logdet.sum(), squares if squares.size > 1 else squares.item())
         )
         self.loglik_terms = loglik_terms.plus(obs.spare_terms(stack.system.V))
-        self.after = Joint(joint.periods + self.periods, stack.n_units, m, P, held, fresh, self.loglik_terms)
+        self.after = DenseState(joint.periods + self.periods, stack.n_units, m, P, held, fresh, self.loglik_terms)
 
     def solve(self, values: Array) -> Array:
         """The inverse covariance of the observations' rows, times a vector."""
@@ -187,18 +187,18 @@ class DenseEngine:
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def start(self) -> Joint:
+    def start(self) -> DenseState:
         none, m = np.zeros((0, 0)), np.zeros((0, self.system.responses))
-        return Joint(0, (0,) * len(self.system.blocks), m, none, none, True, LoglikTerms())
+        return DenseState(0, (0,) * len(self.system.blocks), m, none, none, True, LoglikTerms())
 
-    def from_known_state(self, last: list[Array], periods: int) -> Joint:
+    def from_known_state(self, last: list[Array], periods: int) -> DenseState:
         stack = Stack(self.system, tuple(map(len, last)))
         m = np.concatenate(
             [np.zeros(0), *(last[b].ravel() for kind in (MOVING, CONSTANT) for b in stack.of_kind(kind))]
         )
         return self.start()._replace(periods=periods, n_units=stack.n_units, m=m[:, None], P=np.zeros((m.size, m.size)))
 
-    def filter(self, state: Joint, obs: ObservationSet) -> Joint:
+    def filter(self, state: DenseState, obs: ObservationSet) -> DenseState:
         return Sweep(Stack(self.system, obs.n_units), state, obs).after
 
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
@@ -238,7 +238,7 @@ class DenseEngine:
             coupled=sweep.by_coupling(r[:, :, 0], whiten[0, 0]) if coupled else None
         )
 
-    def _asked(self, state: Joint, obs: ObservationSet) -> tuple[Sweep, Index, Loadings]:
+    def _asked(self, state: DenseState, obs: ObservationSet) -> tuple[Sweep, Index, Loadings]:
         assert obs.asked is not None
         (rows, target, count, kriged), stack = obs.asked, Stack(self.system, obs.n_units)
         t, Z = np.zeros(count, int), stack.matrix(rows, target, count)
@@ -253,18 +253,18 @@ class DenseEngine:
 
         return Sweep(stack, state, obs, np.unique(t)), t, loadings
 
-    def signal_moments(self, state: Joint, obs: ObservationSet, kind: str) -> Estimates:
+    def signal_moments(self, state: DenseState, obs: ObservationSet, kind: str) -> Estimates:
         sweep, t, loadings = self._asked(state, obs)
         return sweep.estimates(t, loadings, kind)
 
-    def draw(self, state: Joint, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, state: DenseState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
         sweep, t, loadings = self._asked(state, obs)
         return sweep.draws(t, loadings, n, rng)
 
     def _where(self, stack: Stack, block: int, at: slice) -> Index:
         return np.arange(stack.size)[stack.at[block]].reshape(stack.n_units[block], -1)[:, at]
 
-    def last(self, state: Joint, block: int, at: slice) -> Estimates:
+    def last(self, state: DenseState, block: int, at: slice) -> Estimates:
         where = self._where(Stack(self.system, state.n_units), block, at)
         return Estimates(state.m[where, 0], state.P.diagonal()[where])
 

@@ -15,7 +15,7 @@ from dhm.statespace.system.unit_covariance import kron
 MOVING, CONSTANT, TRANSIENT = range(3)
 
 
-class Joint(NamedTuple):
+class DenseState(NamedTuple):
     """The law of the kept states after some periods."""
 
     periods: int
@@ -26,7 +26,7 @@ class Joint(NamedTuple):
     fresh: bool  # whether the last period had data
     loglik_terms: LoglikTerms
 
-    def column(self, j: int) -> "Joint":
+    def column(self, j: int) -> "DenseState":
         """For one response."""
         return self._replace(m=self.m[:, [j]], loglik_terms=LoglikTerms())
 
@@ -134,7 +134,7 @@ class Stack:
         where = (np.broadcast_to(target[:, None], Z.shape)[used], columns[used])
         return sparse.csr_array((Z[used], where), (targets, self.size))
 
-    def grown(self, joint: Joint) -> Joint:
+    def grown(self, joint: DenseState) -> DenseState:
         """With these units. New ones started with the others, and are known only through them."""
         if joint.n_units == self.n_units:
             return joint

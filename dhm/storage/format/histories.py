@@ -28,15 +28,15 @@ def write_records(records: Records) -> dict[str, Any]:
 
 def read_records(saved: Entry, schema: Schema, first: int, last: int) -> Records:
     """The inverse of `write_records`."""
-    model, period = schema.model, saved["period"].indices(None, least=first, below=last + 1)
-    n, q = period.size, len(model._responses)
+    spec, period = schema.spec, saved["period"].indices(None, least=first, below=last + 1)
+    n, q = period.size, len(spec.responses)
     y = saved["response"].floats(n, q)
     groups = saved["groups"].indices(n, len(schema.groups), below=list(map(len, schema.groups)))
-    values = saved["values"].floats(n, len(model._covariates) + len(model._lags))
+    values = saved["values"].floats(n, len(spec.covariates) + len(spec.lags))
     for name, labels in schema.categories.items():
-        codes = values[:, model._covariates.index(name)]
+        codes = values[:, spec.covariates.index(name)]
         saved.require(np.all(np.isnan(codes) | np.isin(codes, np.arange(len(labels)))), f"has an unknown {name!r}")
-    sites = saved["sites"].floats(n, q, 0 if model._gaussian else PseudoObservations.width(len(model._fed)))
+    sites = saved["sites"].floats(n, q, 0 if spec.gaussian else PseudoObservations.width(len(spec.fed)))
     return Records(period, y[:, 0].copy() if q == 1 else y, groups, values, sites)
 
 
@@ -82,14 +82,14 @@ def write_history(history: History) -> dict[str, Any]:
 
 def read_history(saved: Entry, schema: Schema) -> History:
     """The inverse of `write_history`."""
-    model, first = schema.model, saved["first"].integer(-FURTHEST, FURTHEST)
+    spec, first = schema.spec, saved["first"].integer(-FURTHEST, FURTHEST)
     last = saved["last"].integer(first, FURTHEST)
     records, stacked = read_records(saved["rows"], schema, first, last), saved["stacked"].flag()
     saved.require(records.size and records.period.max() == last, "has no row in its last period")
     saved.require(records.y.ndim > 1 if stacked else not _must_stack(schema, records), "has responses that do not fit")
-    broken = frozenset(own.integer(0, len(model._terms)) for own in saved["broken"])
+    broken = frozenset(own.integer(0, len(spec.all_terms)) for own in saved["broken"])
     local = saved["local"].integer(0, len(schema.groups)) if saved["local"] else None
-    saved.require(local is None or local in (model._grouping_of(term.by) for term in model._terms), "has a bad local")
+    saved.require(local is None or local in (spec.grouping_of(term.by) for term in spec.all_terms), "has a bad local")
     design = Design(schema, last - first + 1, broken, stacked, Choice(local, saved["sparse"].flag()))
     dropped = _read_dropped(saved["dropped"], schema, first, last) if saved["dropped"] else None
     history = History(schema, design, Journal([records]), first, last, _tail(schema, records, last), dropped)
@@ -99,7 +99,7 @@ def read_history(saved: Entry, schema: Schema) -> History:
 
 
 def _read_dropped(saved: Entry, schema: Schema, first: int, last: int) -> Dropped:
-    count, q = len(schema.groups[0]), len(schema.model._responses)
+    count, q = len(schema.groups[0]), len(schema.spec.responses)
     saved.require(saved["cost"].number() > 0 and saved["state_bytes"].number() >= 0, "has a size below zero")
     return Dropped(
         saved["before"].integer(first, last + 1),

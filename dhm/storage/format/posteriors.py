@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
@@ -14,6 +14,7 @@ from dhm.inference.posterior import Posterior
 from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import METHODS, Settings
 from dhm.sampling.convergence import Convergence
+from dhm.spec import ModelSpec
 from dhm.storage.format.description import describe_model
 from dhm.storage.format.entry import Entry, packed, real
 from dhm.storage.format.histories import arrangement, engine_name, read_history, write_history
@@ -21,15 +22,12 @@ from dhm.storage.format.schemas import read_schema, write_schema
 from dhm.storage.format.spaces import read_space, write_space
 from dhm.storage.format.states import columns_of, read_states, write_states
 
-if TYPE_CHECKING:
-    from dhm.model import Model
-
 
 def write_posterior(posterior: Posterior) -> dict[str, Any]:
     """The document of a saved fit."""
     history, settings, outcome = posterior.history, posterior.settings, posterior.outcome
     return {
-        "model": describe_model(history.schema.model),
+        "model": describe_model(history.schema.spec.model),
         "schema": write_schema(history.schema),
         "history": write_history(history),
         "parameters": write_space(posterior.space, history),
@@ -57,9 +55,9 @@ def write_posterior(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def read_posterior(document: Entry, model: Model) -> Posterior:
+def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
     """The inverse of `write_posterior`."""
-    schema, saved = read_schema(document["schema"], model), document["posterior"]
+    schema, saved = read_schema(document["schema"], spec), document["posterior"]
     history = read_history(document["history"], schema)
     space, settings = read_space(document["parameters"], history), _read_settings(document["settings"])
     method, mode = saved["method"].text(*METHODS[1:]), None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,16 @@ from dhm.data.time.calendar import Calendar
 from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Grid, Monthly
 from dhm.space.grid import Cells
 from dhm.space.splines import SplineBasis
+from dhm.spec import ModelSpec
 from dhm.storage.format.entry import Entry, real
 from dhm.storage.format.scalars import read_dtype, read_index, read_offset, write_dtype, write_index, write_offset
-
-if TYPE_CHECKING:
-    from dhm.model import Model
 
 _ANY = -(2**63)
 
 
 def write_schema(schema: Schema) -> dict[str, Any]:
     """Everything but the model."""
-    model, calendar = schema.model, schema.calendar
+    spec, calendar = schema.spec, schema.calendar
     return {
         "calendar": {
             "grid": _write_grid(calendar.grid),
@@ -35,22 +33,22 @@ def write_schema(schema: Schema) -> dict[str, Any]:
         },
         "labels": {name: write_index(labels.index) for name, labels in schema.labels.items()},
         "categories": [{"column": name} | write_index(labels.index) for name, labels in schema.categories.items()],
-        "groupings": [_write_groups(*each) for each in zip(model._groupings, schema.groups, strict=True)],
+        "groupings": [_write_groups(*each) for each in zip(spec.groupings, schema.groups, strict=True)],
         "sizes": {"series": schema.sizes, "unit": real(schema.size_unit), "least": real(schema.least_size)},
-        "derived": [_write_derived(c, schema.settled.get(c)) for c in model._inputs if isinstance(c, Derived)],
+        "derived": [_write_derived(c, schema.settled.get(c)) for c in spec.inputs if isinstance(c, Derived)],
     }
 
 
-def read_schema(saved: Entry, model: Model) -> Schema:
+def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
     """The inverse of `write_schema`."""
-    labels = {name: _read_labels(saved["labels"][name]) for name in model._keys}
-    categories = {own["column"].text(*model._covariates): _read_labels(own) for own in saved["categories"]}
-    groupings = zip(saved["groupings"].each(len(model._groupings)), model._groupings, strict=True)
+    labels = {name: _read_labels(saved["labels"][name]) for name in spec.keys}
+    categories = {own["column"].text(*spec.covariates): _read_labels(own) for own in saved["categories"]}
+    groupings = zip(saved["groupings"].each(len(spec.groupings)), spec.groupings, strict=True)
     groups = tuple(_read_groups(own, columns, labels) for own, columns in groupings)
-    derived, sizes = [column for column in model._inputs if isinstance(column, Derived)], saved["sizes"]
+    derived, sizes = [column for column in spec.inputs if isinstance(column, Derived)], saved["sizes"]
     settled = {c: _read_derived(own, c) for c, own in zip(derived, saved["derived"].each(len(derived)), strict=True)}
     return Schema(
-        model,
+        spec,
         _read_calendar(saved["calendar"]),
         labels,
         groups,

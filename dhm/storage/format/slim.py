@@ -45,7 +45,7 @@ def slimmed(posterior: Posterior) -> Posterior:
 
 
 def _thinned(history: History) -> History:
-    reach = max((lag.periods for lag in history.schema.model._lags), default=1)
+    reach = max((lag.periods for lag in history.schema.spec.lags), default=1)
     before = max(history.last + 1 - reach, history.first)
     keep = history.records.period >= before
     keep[_witnesses(history)] = True
@@ -56,7 +56,7 @@ def _thinned(history: History) -> History:
 
 def _witnesses(history: History) -> Index:
     """A few rows of each series, from which a forecast learns all that it would from the rest."""
-    records, model = history.records, history.schema.model
+    records, spec = history.records, history.schema.spec
     series, count, by_time = records.groups[:, 0], len(history.schema.groups[0]), records.period.argsort(kind="stable")
 
     def last(rows: Index) -> Index:
@@ -64,8 +64,8 @@ def _witnesses(history: History) -> Index:
 
     # The newest row and the last one given show a series' groups. The first value shows how far a lag can reach.
     found = [last(by_time), last(np.arange(records.size))]
-    found += [last(by_time[records.present[by_time]][::-1])] if model._lags else []
-    for values in records.values.T[: len(model._covariates)]:
+    found += [last(by_time[records.present[by_time]][::-1])] if spec.lags else []
+    for values in records.values.T[: len(spec.covariates)]:
         # A covariate is carried forward from each series' latest value, unless some one row shows that it varies.
         known, own = np.flatnonzero(~np.isnan(values)), np.full(count, np.nan)
         latest = last(known)

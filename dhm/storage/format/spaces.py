@@ -58,20 +58,20 @@ def write_space(space: ParameterSpace, history: History) -> dict[str, Any]:
 
 def read_space(saved: Entry, history: History) -> ParameterSpace:
     """The inverse of `write_space`."""
-    model, pool = history.schema.model, None
-    dynamics = tuple(_read_term(own, history, i) for i, own in enumerate(saved["terms"].each(len(model._terms))))
+    spec, pool = history.schema.spec, None
+    dynamics = tuple(_read_term(own, history, i) for i, own in enumerate(saved["terms"].each(len(spec.all_terms))))
     noise = tuple(map(_read_parameter, saved["noise"]))
     if history.design.noise is not None:
         pool = GroupScales(
             saved["pool"]["counts"].floats(range(1, history.classes + 1)), saved["pool"]["trades"].flag()
         )
-    scaled = model.scale is not None or len(model._responses) > 1
+    scaled = spec.scale is not None or len(spec.responses) > 1
     space = ParameterSpace(
         history,
         dynamics,
         noise,
         _read_parameter(saved["scale"]) if scaled else None,
-        None if model._gaussian else _read_likelihood(saved["family"], history, noise),
+        None if spec.gaussian else _read_likelihood(saved["family"], history, noise),
         pool,
         tuple(_read_break(own, history) for own in saved["breaks"]),
     )
@@ -188,8 +188,8 @@ def _read_kernel(saved: Entry, history: History, structure: Any) -> Any:
 
 
 def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
-    model, components = history.schema.model, history.design.components[i]
-    term, p, q, own = model._terms[i], len(components), len(model._responses), saved["units"]
+    spec, components = history.schema.spec, history.design.components[i]
+    term, p, q, own = spec.all_terms[i], len(components), len(spec.responses), saved["units"]
     centre = own["centre"].floats(*((p,) if q == 1 else (p, q)))
     units = PriorScales(centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number())
     kernel = _read_kernel(saved["mesh"], history, term.structure) if term.structure else None
@@ -204,13 +204,13 @@ def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
 
 
 def _read_likelihood(saved: Entry, history: History, noise: tuple[Known, ...]) -> Likelihood:
-    model, named = history.schema.model, {parameter.name: parameter for parameter in noise}
-    q, free = len(model._responses), [name for name in model.family.links if name not in model._fed]
+    spec, named = history.schema.spec, {parameter.name: parameter for parameter in noise}
+    q, free = len(spec.responses), [name for name in spec.family.links if name not in spec.fed]
     constants = tuple({name: named[own[name].text(*named)] for name in free} for own in saved["constants"].each(q))
-    names = (next(iter(model.family.links)), *model.family.known)
+    names = (next(iter(spec.family.links)), *spec.family.known)
     typical: Any = tuple({name: np.float64(own[name].number()) for name in names} for own in saved["typical"].each(q))
     reference = read_records(saved["reference"], history.schema, history.first, history.last)
-    return Likelihood(model.family, model._fed, constants, typical, reference)
+    return Likelihood(spec.family, spec.fed, constants, typical, reference)
 
 
 def _read_break(saved: Entry, history: History) -> Break:

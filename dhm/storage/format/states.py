@@ -6,7 +6,7 @@ import numpy as np
 
 from dhm.design.history import History
 from dhm.inference.particle import Particle
-from dhm.statespace.dense.stacking import Joint, Stack
+from dhm.statespace.dense.stacking import DenseState, Stack
 from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.kalman.recursion import SingleState
 from dhm.statespace.system.loglik import LoglikTerms
@@ -16,7 +16,7 @@ from dhm.storage.format.histories import engine_name
 
 def columns_of(history: History) -> int:
     """How many responses share one covariance recursion."""
-    return len(history.schema.model._responses) // history.design.width
+    return len(history.schema.spec.responses) // history.design.width
 
 
 def write_states(states: list[Any], history: History) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def write_states(states: list[Any], history: History) -> dict[str, Any]:
             "root": packed([state.S for state in states if state.S is not None]),
         }
     saved["covariance"] = packed([state.P for state in states])
-    if isinstance(states[0], Joint):
+    if isinstance(states[0], DenseState):
         return saved | {"held": packed([state.held for state in states])}
     return saved | {
         "rank": np.array([(state.rank, state.compact_rank) for state in states], np.int64),
@@ -70,7 +70,9 @@ def _dense(saved: Entry, particles: list[Particle], history: History, fresh: Any
     m = saved["mean"].unpacked([(size, columns_of(history)) for size in kept])
     P = saved["covariance"].unpacked([(size, size) for size in kept])
     held = saved["held"].unpacked([(soft, soft)] * len(particles))
-    return [Joint(history.periods, history.n_units, *own) for own in zip(m, P, held, fresh, loglik_terms, strict=True)]
+    return [
+        DenseState(history.periods, history.n_units, *own) for own in zip(m, P, held, fresh, loglik_terms, strict=True)
+    ]
 
 
 def _grouped(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:

@@ -100,9 +100,7 @@ def construct(cls: type, fields: dict[str, Any]) -> Any:
 
 def unsavable(value: Any, problem: str, remedy: str) -> ModelError:
     """The error for a part that has no saved form."""
-    return ModelError(
-        f"The model cannot be saved, because {type(value).__name__} {problem}. {remedy}, or keep the fit with pickle."
-    )
+    return ModelError(f"The model cannot be saved, because {type(value).__name__} {problem}. {remedy}.")
 
 
 def write_field(value: Any, describe: Callable[[Any], Any]) -> Any:

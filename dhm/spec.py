@@ -1,0 +1,87 @@
+"""A model resolved, checked and typed once. Everything after `Model` reads this, and not what the user wrote."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dhm.arguments import read_names
+from dhm.columns import Derived, Lag
+from dhm.families import Gaussian
+from dhm.runtime.lazy import lazy
+from dhm.space.base import Structure
+from dhm.space.grid import Cells
+from dhm.terms import Noise, Term
+from dhm.transforms import read_transform
+
+if TYPE_CHECKING:
+    from dhm.model import Model
+
+Names = tuple[str, ...]
+
+
+class ModelSpec:
+    """The columns that a model reads, the groups that they make, and the parameters that its terms feed."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.time, self.family, self.scale = model, model.time, model.family, model.scale
+        self.responses, self.series = read_names(model.response, "response"), read_names(model.series, "series")
+        self.terms, self.transform = tuple(model.terms), read_transform(model.transform)
+        self.named = ", ".join(map(repr, self.responses))
+        noise = self.family if isinstance(self.family, Gaussian) else None
+        self.gaussian, self.releases = noise is not None, any(term._releases for term in self.terms)
+        # The columns whose groups each have their own level of noise.
+        self.pooled: Names = noise.by if noise and isinstance(noise.by, tuple) else ()
+        # The user's terms, and then the noise itself if it is correlated between groups.
+        self.all_terms = self.terms
+        if noise and isinstance(noise.by, Structure):
+            fixed = noise.sd is None and noise.variance is None and (self.scale is not None or len(self.responses) > 1)
+            self.all_terms += (Noise(by=noise.by, sd=1.0 if fixed else noise.sd, variance=noise.variance, name="obs"),)
+        self.fed = tuple(name for name in self.family.links if any(name in self.feeds(term) for term in self.terms))
+        by = [names for names in (*(term.groups for term in self.all_terms), self.pooled) if names]
+        # The series columns, then all others that label groups.
+        self.keys = tuple(dict.fromkeys(name for names in (self.series, *by) for name in names))
+        spatial = (term.groups for term in self.all_terms if isinstance(term.by, Structure) and term.by.numeric)
+        self.coordinates = tuple(dict.fromkeys(name for names in spatial for name in names))
+        found = {frozenset(self.series or self.keys): self.series or self.keys}
+        for names in by:
+            found.setdefault(frozenset(names), names)
+        grids = dict.fromkeys(filter(None, (getattr(term.by, "lattice", None) for term in self.all_terms)))
+        # The distinct sets of columns that define groups. The first defines the series.
+        self.groupings: tuple[Names, ...] = (*found.values(), *map(Cells.of, grids))
+        columns = (column for term in self.terms for column in (*term.inputs, term.times))
+        self.inputs = tuple(dict.fromkeys(column for column in columns if column is not None))
+        self.lags = tuple(column for column in self.inputs if isinstance(column, Lag))
+        derived = [column for column in self.inputs if isinstance(column, Derived)]
+        own = [column for column in (*self.inputs, *self.family.known.values()) if isinstance(column, str)]
+        sources = (name for column in derived for name in column.sources if name not in self.responses)
+        # Every column of the frame that is read as a value: by a term, by a derived column or by the family.
+        self.covariates = tuple(dict.fromkeys([*own, *sources]))
+        self.needs_size = any(column.needs_size for column in derived)
+
+    @staticmethod
+    def of(model: Model) -> ModelSpec:
+        """The one that the model made when it was checked."""
+        return model._spec
+
+    @property
+    def measure(self) -> tuple[object, ...]:
+        """What its sds are relative to."""
+        return self.transform, type(self.family), self.responses if len(self.responses) > 1 else self.scale is None
+
+    @lazy
+    def has_intercept(self) -> bool:
+        """Whether some term can carry the response's mean."""
+        return any(part.level for term in self.terms if not term.times for part in term.components(lambda _: [""]))
+
+    def feeds(self, term: Term) -> Names:
+        """The family's parameters that a term feeds. Either usual name will do for the first."""
+        first = next(iter(self.family.links))
+        usual = ("mean", "location") if first in ("mean", "location") else ()
+        return tuple(first if name in usual else name for name in term.on or (first,))
+
+    def grouping_of(self, by: Names | Structure | None) -> int | None:
+        """The place among `groupings` of a term's `by`, or None if all rows share the term."""
+        if isinstance(by, Structure) and by.lattice:
+            return [getattr(names, "grid", None) for names in self.groupings].index(by.lattice)
+        columns = by.columns if isinstance(by, Structure) else by
+        return [set(names) for names in self.groupings].index(set(columns)) if columns else None
