@@ -14,7 +14,7 @@ SOURCES = {
 }
 # Each part may import those on its own line or above. A module belongs to the longest name that starts its own.
 LAYERS = """
-errors arguments
+errors arguments support
 runtime
 sampling
 statespace.system

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from dhm.cluster.engine import Outline, SummedStep
-from dhm.cluster.part import Part
 from dhm.cluster.sums import answered
-from dhm.cluster.support import unsupported
 from dhm.data.frames import Field
 from dhm.data.labels import Groups, Labels
+from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.inference.mode import NO_NOISE
 from dhm.predict.future import future_rows
@@ -20,6 +19,7 @@ from dhm.runtime.machine import serial_blas
 from dhm.statespace.system.equations import PredictionRows, System
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
+from dhm.support import DISTRIBUTED
 
 STEP = "__dhm_step__"
 
@@ -35,7 +35,7 @@ class Asked:
         return 3 * sum(array.nbytes for array in self.obs.rows) + int(self.rows.memory_usage().sum())
 
 
-def ask(part: Part, future: pd.DataFrame | None, h: int) -> Asked:
+def ask(part: History, future: pd.DataFrame | None, h: int) -> Asked:
     """About each of its series in the next h periods."""
     if not len(part.schema.groups[0]):
         none = PredictionRows(part.obs.rows, np.zeros(0, np.int32), 0)
@@ -43,7 +43,9 @@ def ask(part: Part, future: pd.DataFrame | None, h: int) -> Asked:
     frame = future_rows(part, h, future)
     schema, records = part.schema.read(frame, None, response=False)
     if part.design.n_units(schema) != part.n_units:
-        raise unsupported("a group in future= that the fit has not seen", "Take in a row of it first, with update.")
+        raise DISTRIBUTED.error(
+            "a group in future= that the fit has not seen", "Take in a row of it first, with update."
+        )
     asked = PredictionRows(
         part.design.rows(schema, records, part.first), np.arange(len(frame), dtype=np.int32), len(frame)
     )

@@ -87,36 +87,12 @@ def _key(system: System) -> bytes:
     return b"".join([system.V.tobytes(), *(matrix.tobytes() for block in system.blocks for matrix in block[:4])])
 
 
-@contextmanager
-def expecting(systems: Iterable[System]) -> Iterator[None]:
-    """Say which systems this thread will try, in order, so that one round can fetch the sums of several."""
-    token = _expected.set(_Expected({_key(system): system for system in systems}))
-    try:
-        yield
-    finally:
-        _expected.reset(token)
-
-
 class DistributedObservations(Outline):
     """Stands for the rows of all partitions."""
 
     def __init__(self, layout: Layout, n_units: tuple[int, ...], periods: int, values: int, parts: Partitions) -> None:
         super().__init__(layout, n_units[1:], periods)
-        self.parts, self._sizes = parts, (layout, n_units, values, periods)
-
-    @lazy
-    def cost(self) -> float:
-        """What it would be on one machine, so that tolerances and budgets are the same as there."""
-        try:
-            length = window_length(*self._sizes)
-        except ModelError:  # no one machine could hold it
-            length = self.end
-        return window_cost(*self._sizes, length)[0]
-
-    @lazy
-    def state_bytes(self) -> float:
-        """Only the shared states are kept."""
-        return 16.0 * self.states * (self.states + self.signals)
+        self.parts, self.extent = parts, (layout, n_units, values, periods)
 
     def sums(self, system: System) -> Array:
         """Over all partitions, flat."""
@@ -133,6 +109,31 @@ class DistributedObservations(Outline):
 
 class DistributedEngine(GroupedEngine):
     """See `Engine`. It answers for the shared blocks alone, and always from the start."""
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        """What it would be on one machine, so that tolerances and budgets are the same as there."""
+        assert isinstance(obs, DistributedObservations)
+        try:
+            length = window_length(*obs.extent)
+        except ModelError:  # no one machine could hold it
+            length = obs.end
+        return window_cost(*obs.extent, length)[0]
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        assert isinstance(obs, Outline)
+        return 16.0 * obs.states * (obs.states + obs.signals)
+
+    @staticmethod
+    @contextmanager
+    def expecting(systems: Iterable[System]) -> Iterator[None]:
+        """One round can then fetch the sums of several."""
+        token = _expected.set(_Expected({_key(system): system for system in systems}))
+        try:
+            yield
+        finally:
+            _expected.reset(token)
 
     def __init__(self, system: System, step: SummedStep | None = None) -> None:
         super().__init__(system)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,20 @@ from dhm.arguments import whole_number
 from dhm.cluster.forecast import DistributedForecast
 from dhm.cluster.graph import current_client
 from dhm.cluster.history import DistributedHistory
-from dhm.cluster.posterior import DistributedPosterior, DistributedSpace
 from dhm.cluster.routing import as_dask
 from dhm.cluster.scaling import data_scales
-from dhm.cluster.support import refusal, require_pooled_panel, unsupported
+from dhm.cluster.support import require_pooled_panel
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import DataError
+from dhm.inference.posterior import Posterior
 from dhm.inference.settings import Settings
+from dhm.online.updating import updated
 from dhm.results.fit import Fit
 from dhm.runtime.machine import serial_blas
+from dhm.sampling.convergence import effective_size
 from dhm.spec import ModelSpec
+from dhm.support import DISTRIBUTED
 from dhm.terms import Term
-
-Kind = TypeVar("Kind")
-
-INHERITED = {"model", "slim", "method", "priors", "loglik", "draws", "summary", "to_arviz"}
 
 
 @serial_blas()
@@ -35,28 +35,31 @@ def fit_distributed(spec: ModelSpec, data: Any, settings: Settings) -> Distribut
     history = DistributedHistory.read(spec, as_dask(data, "data"), settings.executor or current_client())
     if not history.tally.values:
         raise DataError(f"column {spec.named} has no values, so there is nothing to fit.")
-    space = DistributedSpace.of(history, data_scales(history))
+    space = ParameterSpace.of(history, data_scales(history))
     # The samplers run here. It is each of their likelihoods that is spread over the workers.
-    return DistributedFit(DistributedPosterior.of(history, replace(settings, executor=None), space))
+    return DistributedFit(Posterior.of(history, replace(settings, executor=None), space))
 
 
-def _refusing_the_rest(cls: type[Kind]) -> type[Kind]:
-    """Whatever else a `Fit` offers reads the rows, and is refused by name."""
-    for name in set(dir(Fit)) - vars(cls).keys() - INHERITED:
-        if not name.startswith("_"):
-            setattr(cls, name, refusal(f"{name}()"))
-    return cls
+def _extended(posterior: Posterior, history: DistributedHistory, learn: bool) -> Posterior:
+    """With a longer history. Particles hold the shared states alone, so they filter from the start when next asked."""
+    if learn and posterior.sampled:
+        return updated(posterior, history, None, True)
+    moved = replace(posterior, history=history, space=replace(posterior.space, history=history), _particles={})
+    if not posterior.sampled:
+        return moved
+    chosen, weights = posterior.to_carry()
+    outcome = posterior.outcome._replace(sample=posterior.outcome.sample.only(chosen, weights))
+    return replace(moved, outcome=outcome, carried=posterior.carried or effective_size(weights), frozen=True)
 
 
-@_refusing_the_rest
 class DistributedFit(Fit):
     """The result of `Model.fit` on a Dask DataFrame. The rows stay on the workers, so it needs its client to be open.
 
     `summary`, `draws`, `priors`, `loglik`, `log_evidence` and `to_arviz` are as for any `Fit`.
     """
 
-    _posterior: DistributedPosterior
     _history: DistributedHistory
+    _limits = (DISTRIBUTED,)
 
     @property
     def log_evidence(self) -> float:
@@ -67,10 +70,12 @@ class DistributedFit(Fit):
     def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:
         """The smoothed states of a term that is shared, by all series or by coarser groups. See `Fit.states`."""
         if kind in ("filtered", "prior"):
-            raise unsupported(f"states of the kind {kind!r}", 'Ask for "smoothed".')
+            raise DISTRIBUTED.error(f"states of the kind {kind!r}", 'Ask for "smoothed".')
         if self._history.design.places[i := self._find(term)].block == 0:
             label = self._spec.terms[i].label
-            raise unsupported(f"the states of {label}, which each series has for itself", "Ask for a shared term.")
+            raise DISTRIBUTED.error(
+                f"the states of {label}, which each series has for itself", "Ask for a shared term."
+            )
         return super().states(term, kind, interval)
 
     def forecast(self, h: int, future: Any = None) -> DistributedForecast:  # type: ignore[override]
@@ -98,10 +103,12 @@ class DistributedFit(Fit):
             As for `Fit.update`, but off unless asked for, since it takes a pass over all the rows for each draw.
         """
         history = self._history.longer(as_dask(rows, "rows"), late)
-        return self if history is self._history else DistributedFit(self._posterior.extended(history, learn))
+        return self if history is self._history else DistributedFit(_extended(self._posterior, history, learn))
 
     def _value_count(self) -> int:
         return self._history.tally.values
 
     def __reduce__(self) -> NoReturn:
-        raise unsupported("pickling", "Keep its forecasts, or use Model.with_priors to carry on what it has learned.")
+        raise DISTRIBUTED.error(
+            "pickling", "Keep its forecasts, or use Model.with_priors to carry on what it has learned."
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import dask
 import dask.dataframe as dd
@@ -18,14 +18,13 @@ from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
 from dhm.cluster.graph import Partitions, task
 from dhm.cluster.history import DistributedHistory
-from dhm.cluster.part import Part
 from dhm.cluster.routing import AS_GIVEN, HOME, as_dask, routed
 from dhm.cluster.sums import eliminated
-from dhm.cluster.support import refusal, unsupported
 from dhm.cluster.survey import distinct, united
 from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside
+from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.inference.posterior import Posterior
 from dhm.predict.marginals.distributions import Transformed
@@ -33,6 +32,7 @@ from dhm.predict.marginals.mixture import Mixture
 from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
+from dhm.support import DISTRIBUTED
 from dhm.transforms import IDENTITY, Transform
 
 COLUMNS = ("mean", "sd", "median", "lower", "upper")
@@ -44,7 +44,11 @@ class _Partial:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(Forecast, name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return refusal(f"{name}() on this forecast", "Use to_frame().")
+
+        def refuse(*_: object, **__: object) -> NoReturn:
+            raise DISTRIBUTED.error(f"{name}() on this forecast", "Use to_frame().")
+
+        return refuse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,12 +106,14 @@ class DistributedForecast(_Partial):
         """
         schema, spec = self._history.schema, self._history.schema.spec
         if periods != 1:
-            raise unsupported("totals over several periods", "Their means are the sums of each period's.")
+            raise DISTRIBUTED.error("totals over several periods", "Their means are the sums of each period's.")
         if spec.transform != IDENTITY:
             remedy = 'Their intervals would need joint draws. Their means are the sums of to_frame()["mean"].'
-            raise unsupported(f"totals under transform={spec.model.transform!r}", remedy)
+            raise DISTRIBUTED.error(f"totals under transform={spec.model.transform!r}", remedy)
         if not (weights is None or isinstance(weights, str) or (is_number(weights) and math.isfinite(weights))):
-            raise unsupported(f"these weights, of type {type(weights).__name__}", "Give a column or a finite number.")
+            raise DISTRIBUTED.error(
+                f"these weights, of type {type(weights).__name__}", "Give a column or a finite number."
+            )
         names = [name for name in read_names(by, "by") if name != spec.time]
         for name in [*names, *[weights] * isinstance(weights, str)]:
             Field(self._blank.drop(columns=STEP), name)
@@ -162,7 +168,7 @@ def _asked(history: DistributedHistory, h: int, future: Any) -> Partitions:
     return parts.each(task(asking.ask, future, h))
 
 
-def _ask_routed(part: Part, future: pd.DataFrame, h: int) -> Asked:
+def _ask_routed(part: History, future: pd.DataFrame, h: int) -> Asked:
     return asking.ask(part, future.drop(columns=HOME), h)
 
 

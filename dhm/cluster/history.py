@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 
 from dhm.cluster import part
-from dhm.cluster.engine import DistributedObservations, Outline
+from dhm.cluster.engine import DistributedEngine, DistributedObservations, Outline
 from dhm.cluster.graph import Partitions, task
 from dhm.cluster.part import Agreement, Tally
 from dhm.cluster.routing import routed
-from dhm.cluster.support import unsupported
 from dhm.cluster.survey import Counted, Survey, merged, survey
 from dhm.data.frames import Field
 from dhm.data.records import Records
@@ -23,6 +22,7 @@ from dhm.errors import ModelError
 from dhm.runtime.lazy import lazy
 from dhm.runtime.sequence import Journal
 from dhm.spec import ModelSpec
+from dhm.support import DISTRIBUTED
 
 # A design keeps local the grouping with the most states. Here that must be the series, however few they are.
 COUNTLESS = 10**15
@@ -41,7 +41,9 @@ class DistributedHistory(History):
         frames, found = _surveyed(spec, frame, frame.npartitions, executor, True)
         schema = found.labelled(found.schema(spec))
         last = int(schema.calendar.periods(Field(found.times, spec.time)).max())
-        batch = _batch(schema, Design(_counted(schema, COUNTLESS), last + 1), found, (0, last))
+        design = Design(_counted(schema, COUNTLESS), last + 1)
+        design.layout = replace(design.layout, engine=DistributedEngine)
+        batch = _batch(schema, design, found, (0, last))
         parts = frames.each(task(part.started, batch)).kept()
         tally = parts.total(task(part.tally), part.tallied)
         if spec.needs_size:
@@ -72,7 +74,7 @@ class DistributedHistory(History):
     @lazy
     def records(self) -> Records:
         """They are never gathered."""
-        raise unsupported("results that need all the rows in one place")
+        raise DISTRIBUTED.error("results that need all the rows in one place")
 
 
 def _counted(schema: Schema, series: int) -> Schema:

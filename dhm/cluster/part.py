@@ -1,4 +1,7 @@
-"""One partition's series, as a worker holds them."""
+"""One partition's series, as a worker holds them: an ordinary `History`, with codes of its own for its series.
+
+Its span and its coarser groups are the whole panel's.
+"""
 
 import math
 from dataclasses import replace
@@ -17,14 +20,6 @@ from dhm.runtime.jit import Array
 from dhm.runtime.sequence import Journal
 
 
-class Part(History):
-    """An ordinary history, with codes of its own for its series. Its span and coarser groups are the whole panel's."""
-
-    def __sizeof__(self) -> int:
-        # Dask moves what it takes to be small to any idle worker. Most of this is the engine's tables.
-        return 7 * sum(array.nbytes for batch in self.batches for array in batch)
-
-
 class Agreement(NamedTuple):
     """What the driver has settled about some new rows."""
 
@@ -36,15 +31,15 @@ class Agreement(NamedTuple):
     last: int
 
 
-def started(frame: pd.DataFrame, batch: Agreement) -> Part:
+def started(frame: pd.DataFrame, batch: Agreement) -> History:
     """The first rows. Sizes are left in the data's units, until their average over all partitions is known."""
     schema, spec = replace(batch.schema, size_unit=1.0, least_size=0.0), batch.schema.spec
     groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(spec.covariates)))
     blank = Records(np.zeros(0, np.int32), np.zeros(0), groups, values, np.zeros((0, 1, 0)))
-    return extended(Part(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
+    return extended(History(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
 
 
-def extended(part: Part, frame: pd.DataFrame, batch: Agreement, late: str) -> Part:
+def extended(part: History, frame: pd.DataFrame, batch: Agreement, late: str) -> History:
     """With more rows, of which there may be none here."""
     own, spec = part.schema, part.schema.spec
     labels = own.labels | {name: batch.schema.labels[name] for name in shared_keys(spec)}
@@ -57,7 +52,7 @@ def extended(part: Part, frame: pd.DataFrame, batch: Agreement, late: str) -> Pa
         codes, given = pd.factorize(Field(frame, spec.time).values)
         times = batch.times.take(batch.given.get_indexer(given.tolist())[codes])
         history = history.extended(frame.assign(**{spec.time: times.array}), late)[0]
-    return Part(history.schema, history.design, history.batches, batch.first, batch.last)
+    return History(history.schema, history.design, history.batches, batch.first, batch.last)
 
 
 class Tally(NamedTuple):
@@ -78,7 +73,7 @@ class Tally(NamedTuple):
         return self.size / self.sized, LEAST_SIZE * self.least / (self.size / self.sized)
 
 
-def tally(part: Part) -> Tally:
+def tally(part: History) -> Tally:
     """Of one partition."""
     transform, sizes = part.schema.spec.transform, part.schema.sizes[~np.isnan(part.schema.sizes)]
     x: Array = transform.forward(part.seen.y)
@@ -93,7 +88,7 @@ def tallied(*tallies: Tally) -> Tally:
     return Tally._make([*map(sum, summed), min(least)])
 
 
-def resized(part: Part, unit: float, least: float) -> Part:
+def resized(part: History, unit: float, least: float) -> History:
     """With sizes relative to the whole panel's."""
     sizes = np.maximum(part.schema.sizes / unit, least)
     return replace(part, schema=replace(part.schema, sizes=sizes, size_unit=unit, least_size=least))

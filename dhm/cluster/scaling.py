@@ -6,7 +6,7 @@ import numpy as np
 
 from dhm.cluster.graph import task
 from dhm.cluster.history import DistributedHistory
-from dhm.cluster.part import Part
+from dhm.design.history import History
 from dhm.design.prior_scales import DataScales, gaussian_scales
 from dhm.runtime.jit import Array
 
@@ -20,7 +20,7 @@ def data_scales(history: DistributedHistory) -> DataScales:
     return gaussian_scales(history.schema.spec, design, y, change, dict(zip(loadings, others, strict=True)).__getitem__)
 
 
-def _moments(part: Part, loadings: list[tuple[str, ...]]) -> Array:
+def _moments(part: History, loadings: list[tuple[str, ...]]) -> Array:
     """The count, mean and sum of squared deviations of the response, of its changes, and of each loading."""
     window, channels = part.obs.whole, part.design.channels
     series = np.arange(window.starts.size - 1).repeat(np.diff(window.starts))

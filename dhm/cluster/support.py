@@ -2,37 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from collections.abc import Iterator
 
 from dhm.columns import Broken, Derived
-from dhm.errors import ModelError
 from dhm.spec import ModelSpec
-
-
-def unsupported(what: str, remedy: str = "Use a pandas DataFrame, from .compute(), if the rows fit.") -> ModelError:
-    """The error for something that a fit to a Dask DataFrame does not do."""
-    return ModelError(f"A fit to a Dask DataFrame does not support {what}. {remedy}")
-
-
-def refusal(*reason: str) -> Callable[..., NoReturn]:
-    """A method that raises `unsupported`, whatever it is given."""
-
-    def refuse(*_: Any, **__: Any) -> NoReturn:
-        """Not available for a fit to a Dask DataFrame."""
-        raise unsupported(*reason)
-
-    return refuse
+from dhm.support import DISTRIBUTED
 
 
 def require_pooled_panel(spec: ModelSpec) -> None:
     """Refuse a model unless its series are Gaussian, and independent given a few shared states."""
     if not spec.series:
-        raise unsupported("a model without series=", "Name the columns that identify a series.")
+        raise DISTRIBUTED.error("a model without series=", "Name the columns that identify a series.")
     if (obstacle := next(_obstacles(spec), None)) is not None:
-        raise unsupported(obstacle)
+        raise DISTRIBUTED.error(obstacle)
     if not any(spec.grouping_of(term.by) == 0 for term in spec.terms):
-        raise unsupported("a model with no term for each series", f"Add one, such as Level(by={list(spec.series)}).")
+        raise DISTRIBUTED.error(
+            "a model with no term for each series", f"Add one, such as Level(by={list(spec.series)})."
+        )
 
 
 def _obstacles(spec: ModelSpec) -> Iterator[str]:
@@ -44,7 +30,7 @@ def _obstacles(spec: ModelSpec) -> Iterator[str]:
         yield "several responses"
     for term in spec.terms:
         if term.coupled or term.structure or getattr(term.by, "lattice", None):
-            yield f"{term.label}, whose copies are laid out by {type(term.by).__name__}"
+            yield f"{term.label}, whose groups are laid out by {type(term.by).__name__}"
         elif term.discount is not None:
             yield f"the discount of {term.label}"
         elif set(term.groups or ()) > set(spec.series):

@@ -11,6 +11,8 @@ from dhm.data.schema import Schema
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
+from dhm.statespace.select import choose_engine
+from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.equations import Layout, Rows
 from dhm.terms.base import Component, Term
 
@@ -117,21 +119,18 @@ class Design:
         self.predictors: list[int] = []  # for each channel: its response, times the parameters fed, plus its parameter
         F = tuple(self._loadings(block, own) for block, own in enumerate(self.terms))
         transient = tuple(b for b, own in enumerate(self.terms) if all(terms[i].forgets for i in own))
-        self.layout = Layout(
-            F,
-            constant=sum(key[1] for key in members),
-            forgets=0 in transient,
-            discounted=any(term.discount is not None for term in terms),
-            single=single,
-            dense=dense,
-            sparse=meshed,
-            transient=transient,
-        )
+        discounted, engine = any(term.discount is not None for term in terms), choose_engine(single, dense, meshed)
+        self.layout = Layout(F, sum(key[1] for key in members), 0 in transient, discounted, engine, transient)
         # Noise that is correlated between groups is the last term, but no part of the linear predictor.
         self.signal = np.ones(len(self.channels))
         if len(terms) > len(spec.terms):
             block = self.places[len(terms) - 1].block
             self.signal[slice(*self.layout.channels[block : block + 2])] = 0.0
+
+    @property
+    def engine(self) -> type[Engine]:
+        """What filters it, and states its costs and abilities."""
+        return self.layout.engine
 
     @staticmethod
     def _times(schema: Schema, column: Column | None, label: str) -> str | None:

@@ -1,6 +1,7 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from dhm.data.lags import find, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.blocks import Design
+from dhm.design.observation.approximated import ApproximatedObservations
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import memory_limit, require_memory
 from dhm.runtime.sequence import Journal
 from dhm.statespace.system.observations import ObservationSet
+from dhm.support import SLIM
 
 
 class Dropped(NamedTuple):
@@ -49,6 +52,10 @@ class History:
         history = cls(schema, design, Journal([records]), 0, last, _tail(schema, records, last))
         history.require_room(last)
         return history
+
+    def __sizeof__(self) -> int:
+        # Dask moves what it takes to be small to any idle worker. Most of this is the engine's observations.
+        return 7 * sum(array.nbytes for batch in self.batches for array in batch)
 
     def revised(self, records: Records) -> "History":
         """The same span with other rows, whose lags are looked up anew."""
@@ -95,7 +102,7 @@ class History:
     def require_whole(self, what: str) -> None:
         """Refuse something that a slim fit cannot do."""
         if self.dropped is not None:
-            raise ModelError(f"{what} needs the history, which a slim fit does not keep. Use a fit saved in full.")
+            raise SLIM.error(what)
 
     @property
     def workload(self) -> tuple[float, float]:
@@ -133,12 +140,12 @@ class History:
     def observations(self, records: Records, begin: int, end: int) -> ObservationSet:
         """The observations among some records, which are all in the periods from `begin` up to `end`."""
         seen = records.with_response()
-        obs = ObservationSet(
-            self.design.layout, self.design.observed(self.schema, seen, self.first), self.n_units, begin, end
+        kind = (
+            ObservationSet
+            if self.schema.spec.gaussian
+            else partial(ApproximatedObservations, seen, self.schema.known(seen))
         )
-        if not self.schema.spec.gaussian:
-            obs.notes["values"] = (seen, self.schema.known(seen))
-        return obs
+        return kind(self.design.layout, self.design.observed(self.schema, seen, self.first), self.n_units, begin, end)
 
     @lazy
     def rows(self) -> ObservationSet:
@@ -153,7 +160,7 @@ class History:
     def reduced(self, obs: ObservationSet) -> ObservationSet:
         """Observations collapsed, unless their rows are known to be one for each group and period."""
         spec = self.schema.spec
-        apart = (spec.series and self.design.groupings[0] == 0) or self.design.layout.sparse
+        apart = (spec.series and self.design.groupings[0] == 0) or not self.design.engine.recursive
         return obs if apart or not spec.gaussian else obs.collapsed()
 
     def require_room(self, last: int) -> None:

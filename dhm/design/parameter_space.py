@@ -1,8 +1,8 @@
 """A model's hyperparameters as one unconstrained vector, and the system that each value of it gives."""
 
 import itertools
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class ParameterSpace:
             map(Dynamics, spec.all_terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
         )
         scale = (scale := scale_parameter(spec, sizes)) and inheriting(scale, inherited.get("scale"))
-        likelihood = None if spec.gaussian else Likelihood.of(history, sizes.guesses)
+        likelihood = None if spec.gaussian else Likelihood.of(schema, history.seen, sizes.guesses)
         noise = tuple(
             inheriting(p, inherited.get(p.name))
             for p in (likelihood.parameters if likelihood else noise_parameters(spec, sizes))
@@ -263,8 +263,15 @@ class ParameterSpace:
         )
 
     def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
-        """A context in which these points will be tried in turn. An engine whose rows are far away gains by knowing."""
-        return nullcontext()
+        """A context in which these points will be tried in turn. See `Engine.expecting`."""
+
+        def systems() -> Iterator[System]:
+            for x in points:
+                # A point with no system fails again when its turn comes, and is dealt with there.
+                with suppress(np.linalg.LinAlgError, ArithmeticError), np.errstate(all="ignore"):
+                    yield self.system(self.values(x))
+
+        return self.design.engine.expecting(systems())
 
     def doubts(self, x: Array) -> list[str]:
         """What the structures have to say against these values."""

@@ -26,6 +26,7 @@ from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
 from dhm.sampling.convergence import Convergence, effective_size
 from dhm.statespace.system.loglik import LoglikTerms
+from dhm.support import require, supports
 
 # Importance weights collapse in more coordinates than this, so they are not tried unless asked for.
 MOST_WEIGHTED_COORDINATES = 60
@@ -82,8 +83,8 @@ def infer(
 
 
 def _pilot(space: ParameterSpace, history: History, start: Array, settings: Settings) -> Mode | None:
-    """The sparse engine is cubic in the periods, so its search starts from the mode of the first few."""
-    early = history.seen.period < history.first + PILOT_PERIODS if space.design.layout.sparse else None
+    """An engine that is not recursive is cubic in the periods, so its search starts from the mode of the first few."""
+    early = None if space.design.engine.recursive else history.seen.period < history.first + PILOT_PERIODS
     if early is None or history.periods < 2 * PILOT_PERIODS or not early.any():
         return None
     obs = history.observations(history.seen.take(early), 0, PILOT_PERIODS)
@@ -107,18 +108,14 @@ def _beyond_gaussian(
     """Find the sites, then use their Gaussian model or correct it exactly."""
     assert space.likelihood is not None
     history, mode, trouble = approximate(space, history, start, settings.progress)
-    method, observed = settings.method, FamilyValues(space.likelihood, *history.obs.notes["values"])
+    method, observed = settings.method, FamilyValues(space.likelihood, history.seen, history.schema.known(history.seen))
     sampler = LatentSampler(space, history.obs, observed, None)
-    if method == "gibbs" and space.design.layout.sparse:
-        raise ModelError(
-            'method="gibbs" cannot draw a field at so many stations under this family. Use "map" or "laplace".'
-        )
+    limit = space.design.engine.limit
+    if method == "gibbs":
+        require(limit, "paths", f'method="{method}"')
     if method == "auto":
-        method = (
-            "gibbs"
-            if (sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble) and not space.design.layout.sparse
-            else "laplace"
-        )
+        wanted = sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble
+        method = "gibbs" if wanted and supports(limit, "paths") else "laplace"
     if method == "map" or (method == "laplace" and mode is None):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)
     if method == "laplace" and mode is not None:

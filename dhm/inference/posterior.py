@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dhm.runtime.machine import memory_limit
 from dhm.runtime.progress import Progress
 from dhm.statespace.system.loglik import Scale
 
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
@@ -89,7 +90,7 @@ class Posterior:
     def affordable(self, flops: float, least: int, most: int, bytes_each: float = 0.0) -> int:
         """How many particles a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
         cost, state_bytes = self.history.workload
-        count = min(max(flops / cost, least), most if self.history.design.layout.single else most // 2)
+        count = min(max(flops / cost, least), int(most * self.history.design.engine.most_particles))
         return max(2, int(min(count, memory_limit() / 4 / (bytes_each + state_bytes))))
 
     def to_carry(self) -> tuple[Index, Array]:
@@ -99,7 +100,7 @@ class Posterior:
 
     def subsample(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Particle], Array]:
         """As many particles as a result of this kind can afford, chosen to stand for all; and their weights."""
-        sample, layout = self.outcome.sample, self.history.design.layout
+        sample, engine = self.outcome.sample, self.history.design.engine
         if sample.paths is not None and kind == "smoothed":
             at, states = sample.paths
             most = min(max(8e9 / (bytes_each + 1e6), 400), memory_limit() / 4 / (bytes_each + 1))
@@ -107,19 +108,20 @@ class Posterior:
             return [Particle(self.space, sample.x[at[i]], None, states[i]) for i in chosen], np.full(
                 chosen.size, 1 / chosen.size
             )
-        flops = 3e10 if kind == "smoothed" or layout.single or layout.dense else 3e10 / self.history.periods
+        flops = 3e10 if kind == "smoothed" or not engine.windowed else 3e10 / self.history.periods
         count = self.affordable(flops, 24 if kind == "smoothed" else 8, 500, bytes_each) if self.sampled else 1
         chosen, weights = sample.representatives(count) if self.space.size else (np.zeros(1, int), np.ones(1))
         return [self.particle(i) for i in chosen], weights
 
-    def each(self, tasks: list[Any], work: Callable[[Any], Result], label: str) -> Iterator[Result]:
+    def each(self, tasks: list[Task], work: Callable[[Task], Result], label: str) -> Iterator[Result]:
         """Work on each of some particles, side by side."""
         if len(tasks) == 1:
             yield work(tasks[0])
             return
-        with Progress(label, len(tasks), self.settings.progress) as progress:
+        expected = self.space.expecting(task.x for task in tasks if isinstance(task, Particle))
+        with expected, Progress(label, len(tasks), self.settings.progress) as progress:
             # A mesh's factorisation may take much of the memory allowed, so only one is made at a time.
-            for result in spread_out(work, tasks, 0.0 if self.space.design.layout.sparse else self.cost):
+            for result in spread_out(work, tasks, self.cost * self.space.design.engine.recursive):
                 yield result
                 progress.advance()
 

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dhm.design.parameter_space import LEAST_OFFSET, OFFSETS, ParameterSpace
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.statespace.system.engine import Differentiable
 from dhm.statespace.system.equations import Gradient, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
@@ -67,10 +66,10 @@ class Target:
         It covers none if W depends on the data.
         """
         layout, owners = self.obs.layout, self.space.owners
-        if layout.single or layout.discounted:
+        if layout.engine.differentiates == "nothing" or layout.discounted:
             return set(range(self.space.size))
         coefficients = {c.name for d in self.space.dynamics for c in d.coefficients if not d.term.coupled}
-        if layout.sparse:
+        if layout.engine.differentiates == "field":
             coefficients = {name for d in self.space.dynamics if d.kernel is None for name in d.parameters}
         coefficients |= {"scale", *(p.name for p in self.space.noise if self.space.likelihood)}
         return {j for j, name in enumerate(owners) if name in coefficients}
@@ -97,7 +96,7 @@ class Target:
         if len(self._by_differences) == x.size:
             return self.at(x), gradient
         values = space.values(x)
-        engine = cast(Differentiable, space.engine(values, only=self.obs))
+        engine = space.engine(values, only=self.obs)
         system, (loglik_terms, slopes) = engine.system, engine.gradient(self.obs, self.scale)
         for j in set(range(own)) - self._by_differences:
             gradient[j] = self._through_matrices(x, j, values, system, slopes)

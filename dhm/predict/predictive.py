@@ -192,7 +192,7 @@ class Predictive:
             history.design.layout,
         )
         size += history.design.n_units(self.schema)[0] * layout.F[0].shape[1] + int(self._rows.t.max(initial=0))
-        if layout.dense and self._rows.t.min(initial=history.periods) < history.periods:
+        if layout.engine.couples_units and self._rows.t.min(initial=history.periods) < history.periods:
             size += history.obs.rows.t.size * self._q
         most = max(16, int(BATCH / size))
         batches = [

@@ -63,7 +63,8 @@ class _Part:
         self.new_units: list[NewUnits] = []
         self.n_units, self.unit = self.history.design.n_units(predictor.schema), self.asked.rows.unit
         if predictor.drawn or (
-            any(d.kernel for d in predictor.posterior.space.dynamics) and not self.history.design.layout.sparse
+            any(d.kernel for d in predictor.posterior.space.dynamics)
+            and not self.history.design.engine.reaches_new_places
         ):
             self.n_units = self.history.n_units
             places = predictor.posterior.space.located(predictor.schema)
@@ -95,12 +96,14 @@ class _Part:
         history, obs = self.history, self.obs
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
         engine: Any = particle.engine(history, history.design.classes(self.predictor.schema), self.column)
-        if history.design.layout.sparse:
+        if history.design.engine.reaches_new_places:
             # The mesh reaches new places by itself, and the state is no more than the rows.
             values = particle.values(history.design.classes(self.predictor.schema))
             engine = particle.space.engine(values, replace(history, schema=self.predictor.schema))
             state = engine.start()._replace(rows=history.obs.rows if obs.begin and history.periods else None)
-        elif particle.paths is not None and history.design.layout.dense and history.obs.state_bytes > LARGE_STATE:
+        elif (
+            particle.paths is not None and history.design.engine.couples_units and history.obs.state_bytes > LARGE_STATE
+        ):
             engine, state = LatticeForecaster(engine.system), [states[-1] for states in particle.paths]
         else:
             state = particle.state(history) if obs.begin else engine.start()
@@ -181,7 +184,7 @@ class SignalPredictor:
     def _pieces(self) -> list[_Part]:
         pieces, n_units = np.zeros(self.target.size, int), self.posterior.history.n_units
         places = [b for b, own in enumerate(self.posterior.space.located(self.schema)) if own is not None]
-        if places and self.count == self.target.size and not self._design.layout.sparse:
+        if places and self.count == self.target.size and not self._design.engine.reaches_new_places:
             order = np.argsort(self.rows.unit[:, places[0]], kind="stable")
             pieces[order] = np.cumsum(self.rows.unit[order, places[0]] >= n_units[places[0]]) // PIECE
         return self._parts(pieces)

@@ -47,7 +47,11 @@ def states(posterior: Posterior, term: int, kind: str) -> Mixture:
     p, shape = at.stop - at.start, (history.periods, history.n_units[block], at.stop - at.start)
     size = int(np.prod(shape)) * len(history.schema.spec.responses) // history.design.width
     require_memory(150.0 * size, f"{size:,} states", "Use predict for fewer rows.")
-    if kind == "smoothed" and history.design.still[term] and (history.design.layout.dense or posterior.has_paths):
+    if (
+        kind == "smoothed"
+        and history.design.still[term]
+        and (history.design.engine.couples_units or posterior.has_paths)
+    ):
         last = constants(posterior, term)
         return last.take(np.tile(np.arange(size // history.periods), history.periods))
     t = np.arange(history.periods).repeat(shape[1] * p)

@@ -32,6 +32,7 @@ from dhm.results.overview import Overview
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import ModelSpec
+from dhm.support import SLIM, Limit, optional
 from dhm.terms import Term
 
 if TYPE_CHECKING:
@@ -61,6 +62,10 @@ class Fit(Maps, Overview):
         self._posterior, self._history, self._spec = posterior, posterior.history, posterior.history.schema.spec
 
     @property
+    def _limits(self) -> tuple[Limit, ...]:
+        return (SLIM,) * self.slim
+
+    @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self._spec.model
@@ -86,12 +91,12 @@ class Fit(Maps, Overview):
         return self._loglik
 
     @property
+    @optional
     def log_evidence(self) -> float:
         """The log marginal likelihood of the response on the data's scale, for comparing models of the same rows.
 
         It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
         """
-        self._history.require_whole("log_evidence")
         posterior, transform, y = self._posterior, self._spec.transform, self._history.seen.y
         found = (
             self.loglik
@@ -146,12 +151,12 @@ class Fit(Maps, Overview):
         keys |= {"response": responses.take(j)} if len(responses) > 1 else {}
         return beside(pd.DataFrame(keys), {"component": names.take(part)} | found)
 
+    @optional
     def one_step(self, interval: float = 0.9) -> pd.DataFrame:
         """For each row taken in, in order: the forecast made before its period, and `actual, error, log_score, pit`.
 
         The hyperparameters are the fit's own, learned from all its rows. For a strict test, use `dhm.backtest`.
         """
-        self._history.require_whole("one_step")
         records, schema = self._history.records, self._history.schema
         keys, known, responses = schema.keys(records), records.answerable, self._spec.responses
         rows = records.take(known)
@@ -161,15 +166,16 @@ class Fit(Maps, Overview):
         )
         return beside(each_response(keys, responses), dict(found.reindex(range(records.y.size)).items()))
 
+    @optional
     def leave_one_out(self, series: Any = None, interval: float = 0.9) -> pd.DataFrame:
         """Each series' values as predicted from all the others', with the columns of `Forecast.score`.
 
         Nothing is refitted: the hyperparameters are the known or modal ones, learned with that series in. `series`
         lists the labels of those to check; by default, all.
         """
-        self._history.require_whole("leave_one_out")
         return left_out(self._posterior, series, interval)
 
+    @optional
     def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
         """A fresh observation at each row: past or future, of a known group or a new one, at any place.
 
@@ -199,6 +205,7 @@ class Fit(Maps, Overview):
         """
         return self.predict(future_rows(self._history, whole_number(h, "h"), future))
 
+    @optional
     def return_level(
         self, period: Any, rows: pd.DataFrame | None = None, *, rate: Any = None, interval: float = 0.9
     ) -> pd.DataFrame:
@@ -238,6 +245,7 @@ class Fit(Maps, Overview):
             return self
         return Fit(updated(self._posterior, *self._history.extended(rows, late), learn))
 
+    @optional
     def monitor(self, periods: int = 8, odds: float = 100.0) -> pd.DataFrame:
         """Which series have surprised the model in its last few periods, and how.
 
@@ -256,16 +264,16 @@ class Fit(Maps, Overview):
         """
         from dhm.online.monitor import surprises
 
-        self._history.require_whole("monitor")
         return surprises(self._posterior, periods, odds)
 
     @serial_blas()
+    @optional
     def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
         """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
-        self._history.require_whole("ignore")
         return Fit(updated(self._posterior, interventions.ignoring(self._history, rows), None, learn))
 
     @serial_blas()
+    @optional
     def add_break(self, term: str | Term, time: Any, groups: Any = None, sd: Any = None, *, learn: bool = True) -> Fit:
         """A new fit in which a term may jump at one time, past or future.
 
@@ -279,10 +287,10 @@ class Fit(Maps, Overview):
         sd : float or sequence, optional
             The size of the jump, for all components or for each. By default it is wide, so the past is forgotten.
         """
-        self._history.require_whole("add_break")
         history, space = interventions.breaking(self._posterior, self._find(term), time, groups, sd)
         return Fit(updated(self._posterior, history, None, learn, space))
 
+    @optional
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
         """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
 
@@ -297,13 +305,14 @@ class Fit(Maps, Overview):
 
         save(self, path, slim=slim)
 
+    @optional
     def diagnostics(self) -> Diagnostics:
         """Checks of the sampler, the residuals and the priors, with a verdict in plain words."""
         from dhm.reports.diagnostics import diagnose
 
-        self._history.require_whole("diagnostics")
         return diagnose(self)
 
+    @optional
     def plot(self, kind: str = "components", **options: Any) -> Figure:
         """One of several pictures of the fit.
 

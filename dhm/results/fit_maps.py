@@ -9,7 +9,8 @@ import pandas as pd
 
 from dhm.design.history import History
 from dhm.reports.places import raster_rows
-from dhm.reports.surfaces import MapData, of_fit
+from dhm.reports.surfaces import of_fit
+from dhm.support import optional
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +23,7 @@ class Maps:
 
     _history: History
 
+    @optional
     def map(
         self,
         term: Any = None,
@@ -60,8 +62,11 @@ class Maps:
         """
         from dhm.plots.maps import draw
 
-        return draw(self._surface("map", term, time, size, rows, covariates, coords, return_period, rate, interval))
+        return draw(
+            of_fit(cast("Fit", self), term, time, size, rows, covariates, coords, return_period, rate, interval)
+        )
 
+    @optional
     def map_frame(
         self,
         term: Any = None,
@@ -76,9 +81,10 @@ class Maps:
         interval: float = 0.9,
     ) -> pd.DataFrame:
         """The numbers that `map` draws: each place's keys and coordinates, then `mean, sd, lower, upper`."""
-        surface = self._surface("map_frame", term, time, size, rows, covariates, coords, return_period, rate, interval)
+        surface = of_fit(cast("Fit", self), term, time, size, rows, covariates, coords, return_period, rate, interval)
         return surface.to_frame()
 
+    @optional
     def raster(self, *, time: Any = None, size: int = 100, covariates: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Rows that cover the fit's region in one period, for `predict`, `return_level` or `map`.
 
@@ -93,7 +99,3 @@ class Maps:
             One value for each of some other columns, as in {"elevation": 1500}.
         """
         return raster_rows(self._history, time, size, covariates)
-
-    def _surface(self, method: str, *arguments: Any) -> MapData:
-        self._history.require_whole(method)
-        return of_fit(cast("Fit", self), *arguments)

@@ -31,7 +31,7 @@ def drift(move):
     """The largest change in the mean of an sd, its log or the log density, in standard errors."""
     rng, changes = np.random.default_rng(1), []
     for truth, target in replicates():
-        chain = gibbs.Chain(start := target.at(truth), rng, None)
+        chain = gibbs.Walker(start := target.at(truth), rng, None)
         MOVES[move](chain, target)
         x, rise = chain.point.x, chain.point.log_density - start.log_density
         changes.append([*(x - truth), (x - truth).sum(), *(np.exp(x) - np.exp(truth)), rise])

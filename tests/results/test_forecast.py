@@ -95,9 +95,9 @@ def test_sums_under_a_transform_have_the_lognormal_moments():
 def test_certain_and_empty_forecasts_are_ordinary(transform, scale):
     term = dhm.Regression("x", initial=dhm.priors.Normal(0, 1))
     fit = known_model([term], transform=transform, scale=scale).fit(PAST.assign(y=PAST.w))
-    from_known_state = fit.predict(DATA[:2].assign(x=0.0), noise=False).to_frame()
-    close(from_known_state.sd, 0)
-    close(from_known_state["mean"], from_known_state["median"])
+    certain = fit.predict(DATA[:2].assign(x=0.0), noise=False).to_frame()
+    close(certain.sd, 0)
+    close(certain["mean"], certain["median"])
     for empty in (fit.predict(DATA[:0]), fit.predict(DATA[:0]).aggregate()):
         assert len(empty.score(DATA)) == 0 and empty.sample(3).shape == (3, 0)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from dhm.statespace.grouped import step
-from dhm.statespace.select import engine_for
+from dhm.statespace.select import choose_engine, engine_for
 from dhm.statespace.system import observations as obs
 from dhm.statespace.system.equations import Block, Jump, Layout, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import Scale
@@ -47,7 +47,7 @@ class Case:
             W, C0 = random_variance(rng, p, singular) * (not fixed), random_variance(rng, p, singular)
             blocks.append(Block(G, W, rng.normal(size=p), C0, None, jumps))
             F.append(rng.normal(size=(rng.integers(1, 3) if p else 0, p)))
-        layout = Layout(tuple(F), int(constant), forgets, False, single)
+        layout = Layout(tuple(F), int(constant), forgets, False, choose_engine(single))
         self.system = System(layout, tuple(blocks), rng.uniform(0.3, 2, 1 if single else 3))
         self.rows = self.random_rows(rng.integers(1, rows), PERIODS)
         if seed % 3 == 0:

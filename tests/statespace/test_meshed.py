@@ -34,7 +34,7 @@ def both(monkeypatch, model, data, method="auto"):
     dense = model.fit(data, method)
     monkeypatch.setattr(design, "MANY_STATIONS", 5)
     meshed = model.fit(data, method)
-    assert meshed._history.design.layout.sparse and not dense._history.design.layout.sparse
+    assert meshed._history.design.engine.reaches_new_places and dense._history.design.engine.recursive
     return meshed, dense
 
 

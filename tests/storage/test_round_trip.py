@@ -121,7 +121,7 @@ def test_a_mesh_keeps_its_engine_and_the_sparse_one_has_no_slim_form(stations, r
     case = Case([LEVEL, dhm.AR(coef=0.5, sd=0.4, by=CASES["own mesh"].terms[1].by)])
     fit = case.fit().update(case.rows(FIRST, 13))
     loaded = reloaded(fit)
-    assert loaded._history.design.layout.sparse == (stations == 3)
+    assert loaded._history.design.engine.reaches_new_places == (stations == 3)
     same(*(answers(each.update(case.rows(13, 14))) for each in (loaded, fit)))
     if stations == 3:
         with pytest.raises(dhm.ModelError, match="slim=True.*SPDE"):

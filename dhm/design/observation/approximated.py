@@ -14,7 +14,7 @@ from scipy import special
 from dhm.arguments import is_number
 from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
-from dhm.design.history import History
+from dhm.data.schema import Schema
 from dhm.design.observation.transformed_engine import ObservationTransform
 from dhm.families.base import Family, Guess, Values
 from dhm.parameters import Known, Scalar
@@ -44,10 +44,10 @@ class Likelihood:
     reference: Records
 
     @classmethod
-    def of(cls, history: History, guesses: list[dict[str, Guess]]) -> Likelihood:
+    def of(cls, schema: Schema, seen: Records, guesses: list[dict[str, Guess]]) -> Likelihood:
         """With default priors scaled to the guesses."""
-        spec, seen, constants, typical = history.schema.spec, history.seen, [], []
-        family, known = spec.family, history.schema.known(seen)
+        spec, constants, typical = schema.spec, [], []
+        family, known = spec.family, schema.known(seen)
         for response, y, guess in zip(spec.responses, seen.columns.T, guesses, strict=True):
             tag = f"[{response}]" if len(guesses) > 1 else ""
             free = (name for name in family.links if name not in spec.fed)
@@ -85,12 +85,12 @@ class Likelihood:
         """The observations' log-likelihood, corrected from that of the sites to that of the values."""
 
         def read(obs: ObservationSet, wanted: bool) -> ObservationSet:
-            if not wanted or "values" not in obs.notes:
+            if not wanted or not isinstance(obs, ApproximatedObservations):
                 return obs
-            if "tilted" not in obs.notes:
-                observed = FamilyValues(self, *obs.notes["values"])
-                obs.notes["tilted"] = Tilted(observed, observed.sites)
-            return obs.shifted(-2 * obs.notes["tilted"].correction(values))
+            if obs.tilted is None:
+                observed = FamilyValues(self, obs.records, obs.known)
+                obs.tilted = Tilted(observed, observed.sites)
+            return obs.shifted(-2 * obs.tilted.correction(values))
 
         return read
 
@@ -101,6 +101,15 @@ def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
         return Known(label, float(given))  # type: ignore[arg-type]
     lowest, highest = family.limits.get(name, (link.lowest, link.highest))
     return Scalar(label, given or family.prior(name, guess), lowest, highest, float(link.inverse(guess.rows.mean())))
+
+
+class ApproximatedObservations(ObservationSet):
+    """Pseudo-observations, with the records that they stand for and the family's known columns."""
+
+    def __init__(self, records: Records, known: dict[str, Array], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.records, self.known = records, known
+        self.tilted: Tilted | None = None
 
 
 class FamilyValues:

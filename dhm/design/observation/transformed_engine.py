@@ -1,13 +1,11 @@
 """Engines whose rows depend on the hyperparameters: partly missing responses, and families that are not Gaussian."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from dhm.runtime.jit import Array
-from dhm.statespace.select import solver_for
-from dhm.statespace.system.engine import Estimates, Solver
+from dhm.runtime.jit import Array, Index
+from dhm.statespace.system.engine import Engine, Estimates, State
 from dhm.statespace.system.equations import Gradient
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
@@ -16,14 +14,17 @@ from dhm.statespace.system.observations import ObservationSet
 ObservationTransform = Callable[[ObservationSet, bool], ObservationSet]
 
 
+def _patterns(y: Array) -> tuple[Index, Index, Array]:
+    """The distinct sets of responses that are seen, each row's set, and y with its gaps at zero."""
+    patterns, at = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+    return patterns, at, np.nan_to_num(y)
+
+
 def decorrelating(covariance: Array, predictors: list[int]) -> ObservationTransform:
     """Take each response less its regression on those observed before it in its row, at unit variance."""
 
     def read(obs: ObservationSet, _: bool) -> ObservationSet:
-        if "patterns" not in obs.notes:
-            absent = np.isnan(obs.rows.y).reshape(-1, len(covariance))
-            obs.notes["patterns"] = (*np.unique(~absent, axis=0, return_inverse=True), np.nan_to_num(obs.rows.y))
-        patterns, at, y = obs.notes["patterns"]
+        patterns, at, y = obs.derived(_patterns)
         weights, logs, at = np.zeros(patterns.shape), np.zeros(len(patterns)), at.ravel()
         for i, seen in enumerate(patterns):
             root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
@@ -36,14 +37,22 @@ def decorrelating(covariance: Array, predictors: list[int]) -> ObservationTransf
     return read
 
 
-class TransformedEngine:
+class TransformedEngine(Engine[State]):
     """See `Engine`. It passes all observations through a reading."""
 
-    def __init__(self, engine: Any, read: ObservationTransform) -> None:
+    def __init__(self, engine: Engine[State], read: ObservationTransform) -> None:
         self._engine, self._read, self.system = engine, read, engine.system
-        self.start, self.last, self.from_known_state = engine.start, engine.last, engine.from_known_state
 
-    def filter(self, state: Any, obs: ObservationSet) -> Any:
+    def start(self) -> State:
+        return self._engine.start()
+
+    def from_known_state(self, last: list[Array], periods: int) -> State:
+        return self._engine.from_known_state(last, periods)
+
+    def last(self, state: State, block: int, at: slice) -> Estimates:
+        return self._engine.last(state, block, at)
+
+    def filter(self, state: State, obs: ObservationSet) -> State:
         return self._engine.filter(state, self._read(obs, True))
 
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
@@ -52,13 +61,10 @@ class TransformedEngine:
     def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         return self._engine.gradient(self._read(obs, True), scale)
 
-    def solver(self, obs: ObservationSet) -> Solver:
-        return solver_for(self.system, self._read(obs, False))
-
-    def signal_moments(self, state: Any, obs: ObservationSet, kind: str) -> Estimates:
+    def signal_moments(self, state: State, obs: ObservationSet, kind: str) -> Estimates:
         return self._engine.signal_moments(state, self._read(obs, False), kind)
 
-    def draw(self, state: Any, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+    def draw(self, state: State, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
         return self._engine.draw(state, self._read(obs, False), n, rng)
 
     def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:

@@ -25,7 +25,7 @@ from dhm.inference.proposal import DF, Proposal
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
-from dhm.statespace.select import solver_for
+from dhm.statespace.select import solver_engine, solver_for
 from dhm.statespace.system.observations import ObservationSet
 
 LEAP_ACCEPTANCE, MOVE_ACCEPTANCE, MOST_LEAPS, WATCHED = 0.75, 0.3, 50, 6
@@ -142,7 +142,9 @@ class LatentSampler:
 
     @property
     def cost(self) -> float:
-        return 4e7 + self.moves * (self.obs.solver_cost + 2e7) + 6e4 * self.obs.rows.t.size
+        return (
+            4e7 + self.moves * (self.obs.priced(solver_engine(self.obs).solver_cost) + 2e7) + 6e4 * self.obs.rows.t.size
+        )
 
     def start(self, rng: np.random.Generator) -> LatentState:
         frame = Frame(

@@ -11,11 +11,12 @@ from dhm.runtime.lapack import workspace
 from dhm.runtime.machine import require_memory
 from dhm.statespace.dense import filter as steps
 from dhm.statespace.dense.stacking import CONSTANT, MOVING, DenseState, Stack
-from dhm.statespace.system.engine import Estimates
-from dhm.statespace.system.equations import Gradient, System
+from dhm.statespace.system.engine import Engine, Estimates
+from dhm.statespace.system.equations import Gradient
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.path import Root
+from dhm.statespace.system.windows import WINDOW_OVERHEAD
 
 # Targets are answered in pieces of about this many numbers.
 PIECE = 4e6
@@ -181,11 +182,27 @@ def _by_period(t: Index, periods: int, backwards: bool = False) -> Iterator[tupl
         yield period, order[starts[period] : starts[period + 1]]
 
 
-class DenseEngine:
+def _kept_states(obs: ObservationSet) -> int:
+    return sum(size for b, size in enumerate(obs.sizes) if b not in obs.layout.transient)
+
+
+class DenseEngine(Engine[DenseState]):
     """See `Engine`."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    name, couples_units = "dense", True
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        n = np.bincount(obs.rows.t - obs.begin, minlength=obs.end - obs.begin).astype(float)
+        kept, size, width = _kept_states(obs), sum(obs.sizes), obs.layout.loaded[0].size
+        each = n**3 / 3 + n * kept * (n + kept) + 10 * (width + 4) * n * (n + size) + 60.0 * kept**2
+        return WINDOW_OVERHEAD + 100.0 * size**2 + float(np.sum(1e5 + each))
+
+    solver_cost = cost
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        return 8.0 * _kept_states(obs) ** 2 + 16.0 * sum(n * n for n in obs.n_units)
 
     def start(self) -> DenseState:
         none, m = np.zeros((0, 0)), np.zeros((0, self.system.responses))

@@ -15,17 +15,33 @@ from dhm.statespace.grouped.smoother import Slopes, own_departures, own_variance
 from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
 from dhm.statespace.kalman.sqrt_filter import FilterOutput
-from dhm.statespace.system.engine import Estimates
+from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import Gradient, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet, Window
 from dhm.statespace.system.path import Root
+from dhm.statespace.system.windows import window_cost
 
 Steps = list[tuple[Step, Array | None]]
 
 
-class GroupedEngine:
+class GroupedEngine(Engine[GroupedState]):
     """See `Engine`."""
+
+    name, windowed = "grouped", True
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        return window_cost(obs.layout, obs.n_units, obs.rows.t.size, obs.end - obs.begin, obs.windows[0].periods)[0]
+
+    @staticmethod
+    def solver_cost(obs: ObservationSet) -> float:
+        return window_cost(obs.layout, obs.n_units, obs.rows.t.size, obs.end - obs.begin, obs.end - obs.begin)[0]
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        signals = obs.layout.signal_columns(obs.n_units, obs.windows[0].periods)[-1]
+        return 16.0 * sum(obs.sizes) * (sum(obs.sizes[1:]) + signals)
 
     def __init__(self, system: System) -> None:
         self.system = system

@@ -6,14 +6,23 @@ from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations
 from dhm.statespace.kalman.recursion import SingleState, Smoother, kalman_filter
-from dhm.statespace.system.engine import Estimates
+from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import System
-from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import ObservationSet
 
 
-class SingleEngine:
+class SingleEngine(Engine[SingleState]):
     """See `Engine`."""
+
+    name, differentiates, most_particles = "single", "nothing", 1.0
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        return 2e6 + (obs.rows.t.size + 2 * (obs.end - obs.begin)) * (300 + 25 * obs.layout.F[0].shape[1] ** 2)
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        return 32.0 * obs.sizes[0] ** 2
 
     def __init__(self, system: System) -> None:
         self.system, self._block = system, system.blocks[0]
@@ -30,9 +39,6 @@ class SingleEngine:
         if obs.spare_count.size or obs.logdet:
             return state._replace(loglik_terms=state.loglik_terms.plus(obs.spare_terms(self.system.V)))
         return state
-
-    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
-        return self.filter(self.start(), obs).loglik_terms
 
     def signal_moments(self, state: SingleState, obs: ObservationSet, kind: str) -> Estimates:
         smoother = self._smoother(state, obs)

@@ -12,11 +12,12 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
 from dhm.statespace.sparse.dissection import Factor, Inverse
-from dhm.statespace.system.engine import Estimates
+from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import Block, Gradient, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.path import Root
+from dhm.support import MESH
 
 SUMS_AT_ONCE = 200
 
@@ -193,17 +194,24 @@ class MeshPosterior:
         return Gradient(blank, blank, by_V, [None] * len(blank), expected=expected)
 
 
-class MeshEngine:
-    """See `Engine`."""
+class MeshEngine(Engine[MeshState]):
+    """See `Engine`. Block 0 is the field, and the other blocks have one unit each."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    name, differentiates, limit = "sparse", "field", MESH
+    recursive, couples_units, reaches_new_places = False, True, True
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        return float(100 * (obs.n_units[0] + 2500.0) ** 1.5 * (obs.end - obs.begin) ** 3 + 2e4 * obs.rows.t.size)
+
+    solver_cost = cost
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        return 8.0 * obs.rows.x.size
 
     def start(self) -> MeshState:
         return MeshState(None, 0, LoglikTerms())
-
-    def from_known_state(self, last: list[Array], periods: int) -> MeshState:
-        raise NotImplementedError("a field at the stations alone does not fix its nodes")
 
     def _batch(self, state: MeshState, obs: ObservationSet, end: int | None = None) -> MeshPosterior:
         rows = obs.rows if state.rows is None else state.rows.join(obs.rows)
@@ -213,9 +221,6 @@ class MeshEngine:
         batch = self._batch(state, obs)
         own = batch.loglik_terms.plus(obs.spare_terms(self.system.V))
         return MeshState(batch.rows, obs.end, own._replace(logdet=own.logdet + state.shift), state.shift + obs.logdet)
-
-    def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
-        return self.filter(self.start(), obs).loglik_terms
 
     def solver(self, obs: ObservationSet) -> MeshPosterior:
         return self._batch(self.start(), obs)

@@ -1,6 +1,9 @@
-"""What inference and results ask of a linear Gaussian model, and the choice of who answers."""
+"""What inference and results ask of a linear Gaussian model."""
 
-from typing import Any, NamedTuple, Protocol
+import math
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -8,6 +11,7 @@ from dhm.runtime.jit import Array
 from dhm.statespace.system.equations import Gradient, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
+from dhm.support import Limit
 
 
 class Estimates(NamedTuple):
@@ -27,41 +31,95 @@ class Solver(Protocol):
         """Its inverse times a vector or a matrix, in the order of the observations' rows."""
 
 
-class Engine(Protocol):
-    """A system with a way to filter it. A `state` is the engine's own summary of the periods before the observations.
+class FilterState(Protocol):
+    """What every engine's state has."""
 
-    Several responses may share `start`, `filter` and `loglik_terms`. The rest take one, from `System.combined`.
+    @property
+    def loglik_terms(self) -> LoglikTerms:
+        """Of the observations so far."""
+
+
+State = TypeVar("State", bound=FilterState)
+
+
+class Engine(Generic[State]):
+    """A system with a way to filter it. A `state` is the engine's own summary of the periods before some observations.
+
+    The class states what the engine costs and what it can do, so that no caller need ask which one it has. Costs are
+    in matrix-multiply flops: they decide budgets, which no clock may. Several responses may share `start`, `filter`
+    and `loglik_terms`. The other methods take one, from `System.combined`.
     """
 
-    system: System
+    name: ClassVar[str]  # in a saved fit
+    # Which hyperparameters `gradient` covers: none, those of the variances, or those of the field and the noise.
+    differentiates: ClassVar[Literal["nothing", "variances", "field"]] = "variances"
+    # It steps from period to period. If not, its state is the rows themselves, and it is cubic in the periods.
+    recursive: ClassVar[bool] = True
+    windowed: ClassVar[bool] = False  # it takes many periods at once, which makes a state for each period dear
+    couples_units: ClassVar[bool] = False  # it holds the covariance between all units, so smoothing is dear
+    reaches_new_places: ClassVar[bool] = False  # without the help of `kriging`
+    most_particles: ClassVar[float] = 0.5  # as a share of what a result would like
+    limit: ClassVar[Limit | None] = None
 
-    def start(self) -> Any:
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @staticmethod
+    def cost(obs: ObservationSet) -> float:
+        """The rough arithmetic of one likelihood."""
+        raise NotImplementedError
+
+    @staticmethod
+    def solver_cost(obs: ObservationSet) -> float:
+        """The same for `solver`. It is infinite if there is none."""
+        return math.inf
+
+    @staticmethod
+    def state_bytes(obs: ObservationSet) -> float:
+        """The rough size of the state after these observations."""
+        raise NotImplementedError
+
+    @staticmethod
+    def expecting(systems: Iterable[System]) -> AbstractContextManager[None]:
+        """A context in which these systems will be tried in turn. An engine whose rows are far away gains by it."""
+        return nullcontext()
+
+    def start(self) -> State:
         """The state before the first period."""
+        raise NotImplementedError
 
-    def from_known_state(self, last: list[Array], periods: int) -> Any:
+    def from_known_state(self, last: list[Array], periods: int) -> State:
         """The state after some periods, if each block's states (units, states) were known."""
+        raise NotImplementedError
 
-    def filter(self, state: Any, obs: ObservationSet) -> Any:
+    def filter(self, state: State, obs: ObservationSet) -> State:
         """The state after the observations' periods. Its `loglik_terms` includes theirs."""
+        raise NotImplementedError
 
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
         """The log-likelihood of observations that begin at the start."""
+        return self.filter(self.start(), obs).loglik_terms
 
-    def signal_moments(self, state: Any, obs: ObservationSet, kind: str) -> Estimates:
-        """The "prior", "filtered" or "smoothed" moments of each target of the observations' questions."""
+    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
+        """The same, and its slopes."""
+        raise NotImplementedError
 
-    def draw(self, state: Any, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
+    def solver(self, obs: ObservationSet) -> Solver:
+        """Their covariance, factorised."""
+        raise NotImplementedError
+
+    def signal_moments(self, state: State, obs: ObservationSet, kind: str) -> Estimates:
+        """The "prior", "filtered" or "smoothed" moments of each target of the prediction rows."""
+        raise NotImplementedError
+
+    def draw(self, state: State, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
         """(targets, 1 + n): each target's smoothed mean, then joint departures from it."""
+        raise NotImplementedError
 
-    def last(self, state: Any, block: int, at: slice) -> Estimates:
+    def last(self, state: State, block: int, at: slice) -> Estimates:
         """The moments of some of a block's states in the last period taken in, (units, states)."""
+        raise NotImplementedError
 
     def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
         """The moments of some of a block's states, (periods, units, states)."""
-
-
-class Differentiable(Engine, Protocol):
-    """The engines of models with groups."""
-
-    def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
-        """The log-likelihood of observations that begin at the start, and its slopes."""
+        raise NotImplementedError

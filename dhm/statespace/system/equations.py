@@ -8,17 +8,20 @@ where each of a block's channels, a row of F, has one coefficient x. Block 0 is 
 most states in all. Its units are the *groups*. The other blocks are *shared*, and the value of one channel of one of
 their units is a *signal*. Given the signals, groups are independent.
 
-A shared block's units may be correlated. If such a block also changes, the layout is *dense*, and no block is special.
+A shared block's units may be correlated. If such a block also changes, no block is special.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.unit_covariance import UnitCovariance, kron
+
+if TYPE_CHECKING:
+    from dhm.statespace.system.engine import Engine
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,7 @@ class Layout:
     constant: int  # how many shared blocks never change
     forgets: bool  # the local block is drawn anew each period
     discounted: bool  # some W depends on the last period's posterior
-    single: bool  # there is one state vector and nothing else
-    dense: bool = False
-    sparse: bool = False  # block 0 is a field on a mesh with many stations, and the other blocks have one unit
+    engine: "type[Engine]"
     transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
 
     @lazy

@@ -1,8 +1,9 @@
 """Rows arranged for the engines: sorted, collapsed and cut into windows. None of it depends on hyperparameters."""
 
 import math
+from collections.abc import Callable
 from copy import copy as duplicate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from dhm.runtime.lanes import in_lanes
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.equations import Layout, PredictionRows, Rows
 from dhm.statespace.system.loglik import LoglikTerms
-from dhm.statespace.system.windows import WINDOW_OVERHEAD, window_cost, window_length
+from dhm.statespace.system.windows import window_length
+
+Derived = TypeVar("Derived")
 
 
 class Window(NamedTuple):
@@ -144,7 +147,8 @@ class ObservationSet:
             asked,
         )
         self.spare_count = self.spare_squares = np.zeros(0)
-        self.notes: dict[str, Any] = {}  # what inference has worked out about the observations, for its own reuse
+        self._costs: dict[object, float] = {}
+        self._derived: dict[object, Any] = {}
         self.logdet = 0.0  # if they stand in for other data, twice the log of their density over that of those
         self._pattern: ObservationSet | None = None  # a set that differs only in y and x, whose sorting is reused
         self._padded: dict[int, Array] = {}
@@ -159,12 +163,12 @@ class ObservationSet:
             self.spare_squares,
         )
         if y is self.rows.y:
-            obs.notes = self.notes
+            obs._derived = self._derived
         return obs
 
     def shifted(self, logdet: float) -> "ObservationSet":
         """The same observations, with a constant in its log-likelihood."""
-        _ = self.by_period if self.layout.single or self.layout.dense else self.windows
+        _ = self.windows if self.layout.engine.windowed else self.by_period
         obs = duplicate(self)
         obs.logdet = logdet
         return obs
@@ -195,7 +199,7 @@ class ObservationSet:
     def asking(self, asked: PredictionRows | None, n_units: tuple[int, ...], end: int) -> "ObservationSet":
         """These rows with questions, which may bring more units and later periods."""
         obs = ObservationSet(self.layout, self.rows, n_units, self.begin, max(self.end, end), asked)
-        obs.spare_count, obs.spare_squares, obs.notes = self.spare_count, self.spare_squares, self.notes
+        obs.spare_count, obs.spare_squares, obs._derived = self.spare_count, self.spare_squares, self._derived
         return obs
 
     def spare_terms(self, V: Array) -> LoglikTerms:
@@ -262,54 +266,29 @@ class ObservationSet:
             return [self.whole] if len(windows) == 1 else list(map(self._refilled, windows))
         return self._cut(window_length(self.layout, self.n_units, self.merged[1].size, self.end - self.begin))
 
-    @lazy
+    def priced(self, cost: "Callable[[ObservationSet], float]") -> float:
+        """One of an engine's costs, worked out once for all sets with these rows."""
+        known = (self._pattern or self)._costs
+        return known[cost] if cost in known else known.setdefault(cost, cost(self))
+
+    def derived(self, build: "Callable[[Array], Derived]") -> Derived:
+        """A function of y, worked out once for all sets that share it."""
+        return self._derived[build] if build in self._derived else self._derived.setdefault(build, build(self.rows.y))
+
+    @property
     def cost(self) -> float:
-        """The rough arithmetic of one likelihood, in matrix-multiply flops. It decides budgets, which no clock may."""
-        rows, periods, p = self.rows.t.size, self.end - self.begin, self.layout.F[0].shape[1]
-        if self.layout.sparse:
-            return 100 * (self.n_units[0] + 2500.0) ** 1.5 * periods**3 + 2e4 * rows
-        if self.layout.dense:
-            return self.dense_cost
-        if self.layout.single:
-            return 2e6 + (rows + 2 * periods) * (300 + 25 * p * p)
-        return window_cost(self.layout, self.n_units, rows, periods, self.windows[0].periods)[0]
+        """The rough arithmetic of one likelihood."""
+        return self.priced(self.layout.engine.cost)
 
-    @lazy
-    def _dense_sizes(self) -> tuple[int, int]:
-        sizes = [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]
-        return sum(sizes) - sum(sizes[b] for b in self.layout.transient), sum(sizes)
-
-    @lazy
-    def dense_cost(self) -> float:
-        """The same for the dense engine, which can take any layout."""
-        if self._pattern is not None:
-            return self._pattern.dense_cost
-        n = np.bincount(self.rows.t - self.begin, minlength=self.end - self.begin).astype(float)
-        (kept, size), width = self._dense_sizes, self.layout.loaded[0].size
-        each = n**3 / 3 + n * kept * (n + kept) + 10 * (width + 4) * n * (n + size) + 60.0 * kept**2
-        return WINDOW_OVERHEAD + 100.0 * size**2 + float(np.sum(1e5 + each))
-
-    @lazy
-    def solver_cost(self) -> float:
-        """The arithmetic of one factorisation of all the rows' covariance."""
-        if self.layout.dense or self.layout.single:
-            return self.cost if self.layout.sparse else self.dense_cost
-        periods = self.end - self.begin
-        return min(self.dense_cost, window_cost(self.layout, self.n_units, self.rows.t.size, periods, periods)[0])
-
-    @lazy
+    @property
     def state_bytes(self) -> float:
         """The rough size of the filter's state after these rows."""
-        sizes = [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]
-        if self.layout.sparse:
-            return 8.0 * self.rows.x.size
-        if self.layout.dense:
-            return 8.0 * self._dense_sizes[0] ** 2 + 16.0 * sum(n * n for n in self.n_units)
-        if self.layout.single:
-            return 32.0 * sizes[0] ** 2
-        return (
-            16.0 * sum(sizes) * (sum(sizes[1:]) + self.layout.signal_columns(self.n_units, self.windows[0].periods)[-1])
-        )
+        return self.priced(self.layout.engine.state_bytes)
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many states each block has, over all its units."""
+        return [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]
 
     @lazy
     def steps(self) -> list[Window]:

@@ -40,18 +40,10 @@ def read_records(saved: Entry, schema: Schema, first: int, last: int) -> Records
     return Records(period, y[:, 0].copy() if q == 1 else y, groups, values, sites)
 
 
-def engine_name(design: Design) -> str:
-    """Which kind of filter state a design has."""
-    layout = design.layout
-    if layout.sparse:
-        return "sparse"
-    return "dense" if layout.dense else "single" if layout.single else "grouped"
-
-
 def arrangement(design: Design) -> dict[str, Any]:
     """What the entries of a saved state stand for."""
     return {
-        "engine": engine_name(design),
+        "engine": design.engine.name,
         "blocks": [{"grouping": j, "terms": own} for j, own in zip(design.groupings, design.terms, strict=True)],
         "components": [[part.name for part in parts] for parts in design.components],
     }

@@ -17,7 +17,7 @@ from dhm.sampling.convergence import Convergence
 from dhm.spec import ModelSpec
 from dhm.storage.format.description import describe_model
 from dhm.storage.format.entry import Entry, packed, real
-from dhm.storage.format.histories import arrangement, engine_name, read_history, write_history
+from dhm.storage.format.histories import arrangement, read_history, write_history
 from dhm.storage.format.schemas import read_schema, write_schema
 from dhm.storage.format.spaces import read_space, write_space
 from dhm.storage.format.states import columns_of, read_states, write_states
@@ -143,7 +143,7 @@ def _read_paths(saved: Entry, history: History, points: int) -> Paths:
 def _write_particles(posterior: Posterior) -> dict[str, Any]:
     # Another thread may be adding particles and states as it forecasts.
     particles = sorted(posterior._particles.copy().items())
-    sparse = engine_name(posterior.history.design) == "sparse"
+    sparse = posterior.history.design.engine.name == "sparse"
     states = {point: state for point, particle in particles if (state := particle._state) is not None and not sparse}
     return {
         "points": [point for point, _ in particles],

@@ -12,13 +12,12 @@ from dhm.inference.posterior import Posterior
 from dhm.runtime.jit import Index
 from dhm.runtime.sequence import Journal
 from dhm.sampling.convergence import effective_size
-from dhm.storage.format.histories import engine_name
 
 
 def slimmed(posterior: Posterior) -> Posterior:
     """With the particles that an update would carry, each with its state. The fit given is left as it was."""
     history, outcome, carried = posterior.history, posterior.outcome, posterior.carried
-    if engine_name(history.design) == "sparse":
+    if history.design.engine.name == "sparse":
         raise ModelError(
             "slim=True cannot save this fit: an SPDE with this many stations is solved from the whole history at "
             "once, so it has no filter state to keep instead. Save it in full."

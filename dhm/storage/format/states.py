@@ -11,7 +11,6 @@ from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.kalman.recursion import SingleState
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.storage.format.entry import Entry, packed
-from dhm.storage.format.histories import engine_name
 
 
 def columns_of(history: History) -> int:
@@ -50,7 +49,7 @@ def read_states(saved: Entry, particles: list[Particle], history: History) -> li
     n, q = len(particles), columns_of(history)
     loglik_terms = list(map(LoglikTerms.of, saved["evidence"].floats(n, 2 + q * q)))
     fresh = saved["fresh"].indices(n, below=2).astype(bool).tolist()
-    read = {"single": _single, "dense": _dense, "grouped": _grouped}[engine_name(history.design)]
+    read = {"single": _single, "dense": _dense, "grouped": _grouped}[history.design.engine.name]
     return read(saved, particles, history, fresh, loglik_terms)
 
 
