@@ -59,10 +59,12 @@ def _check_family(spec: ModelSpec) -> None:
     for name in spec.fed:
         if getattr(family, name, None) is not None:
             raise ModelError(f"{kind}'s {name} is given, but a term also feeds it. Leave out one or the other.")
-    if spec.model.transform is not None:
-        raise ModelError(f"transform is for a Gaussian response, and {kind} has its own link. Leave it out.")
-    if spec.needs_size:
-        raise ModelError(f"size() is for a Gaussian response. Under {kind}, give each series an Intercept(by=).")
+    if spec.model.transform is not None and not family.additive:
+        raise ModelError(
+            f"transform is for a Gaussian or StudentT response, and {kind} has its own link. Leave it out."
+        )
+    if spec.needs_size and not family.additive:
+        raise ModelError(f"size() is for a Gaussian or StudentT response. Under {kind}, use Intercept(by=).")
     for term in spec.terms:
         if term.discount is not None:
             raise ModelError(f"{term.label} has a discount, which defines no prior for a {kind} response. Give sd=.")

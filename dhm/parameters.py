@@ -16,6 +16,9 @@ from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.loglik import Scale
 
+# Every hyperparameter's value, by name: a number or an array.
+Settled = dict[str, Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Known:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 import dhm
-from dhm.families import LOG, Family, Gamma, Gaussian, Guess
+from dhm.families import LOG, Family, Gamma, Gaussian, Guess, Poisson
 from dhm.priors import Normal, Uniform
 from dhm.space import Kernel, Structure
 from dhm.terms import Component, Scalar, Term
@@ -119,3 +119,35 @@ def test_a_custom_structure_equals_the_two_terms_that_it_stands_for():
     )
     close(fit.loglik, same.loglik)
     same_tables(fit.predict(rows).to_frame(), same.predict(rows).to_frame(), 1e-7)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Calls(Family):
+    """Counts at a rate for each hour worked, with no formula for their moments."""
+
+    links: ClassVar = {"mean": LOG}
+    discrete: ClassVar = True
+    known: ClassVar = {"hours": "hours"}
+
+    def log_density(self, y, values):
+        return stats.poisson.logpmf(y, np.exp(values["mean"]) * values["hours"])
+
+    def cdf(self, y, values, above=False):
+        return (stats.poisson.sf if above else stats.poisson.cdf)(y, np.exp(values["mean"]) * values["hours"])
+
+    def quantile(self, q, values):
+        return stats.poisson.ppf(q, np.exp(values["mean"]) * values["hours"])
+
+    def guess(self, y, known):
+        return Poisson().guess(y, {"exposure": known["hours"]})
+
+
+def test_the_mean_of_a_custom_family_has_its_multiplier_under_any_name():
+    level, rows = dhm.Intercept(initial=Normal(5, 1)), ROWS.assign(hours=0.01)
+    data = model(level, Poisson(exposure="hours")).simulate(rows, seed=1)
+    own, built_in = (
+        model(level, family).fit(data, "map").predict(rows[:2], noise=False).to_frame()
+        for family in (Calls(), Poisson(exposure="hours"))
+    )
+    same_tables(own, built_in, 1e-3)
+    close(own["mean"] / data.y.mean(), 1, 0.05)

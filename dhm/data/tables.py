@@ -18,7 +18,7 @@ def each_response(rows: pd.DataFrame, responses: tuple[str, ...]) -> pd.DataFram
 
 def unit_of(spec: ModelSpec, response: str, fed: str) -> str:
     """What a predictor is measured in."""
-    if spec.gaussian:
+    if spec.family.additive and fed == "mean":
         return response if spec.model.transform is None else f"transformed {response}"
     link = {LOG: "log ", LOGIT: "logit "}.get(spec.family.links[fed], "")
     return f"{link}{fed} of {response}"

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.columns import Column
-from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.errors import ModelError
@@ -187,21 +186,3 @@ class Design:
         """Some rows, each turned into one weighted sum of its predictors."""
         chosen = rows.take(at)
         return chosen._replace(x=chosen.x * mix[:, self.predictors])
-
-    def observed(self, schema: Schema, records: Records, first: int) -> Rows:
-        """The engines' observations, from records that all enter the likelihood."""
-        rows, k = self.rows(schema, records, first), len(self.fed)
-        if schema.spec.gaussian and not self.stacked:
-            return rows
-        row, response = np.nonzero(~np.isnan(records.columns))
-        if schema.spec.gaussian:
-            # Each value is taken given the row's earlier ones, by weights that depend on their covariance.
-            rows = rows.take(row)
-            return rows._replace(y=np.where(np.arange(self.width) <= response[:, None], rows.y, np.nan))
-        sites, mix = (
-            PseudoObservations.unpacked(records.sites[row, response], k),
-            np.zeros((row.size, k, self.width, k)),
-        )
-        mix[np.arange(row.size), :, response] = sites.M
-        rows = self.mixed(rows, row.repeat(k), mix.reshape(row.size * k, self.width * k))
-        return rows._replace(y=sites.y.flatten(), noise=response.repeat(k).astype(np.int32))

@@ -1,7 +1,6 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from dhm.data.lags import find, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.blocks import Design
-from dhm.design.observation.approximated import ApproximatedObservations
+from dhm.design.observation.select import kind_of
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -138,14 +137,9 @@ class History:
         return {}
 
     def observations(self, records: Records, begin: int, end: int) -> ObservationSet:
-        """The observations among some records, which are all in the periods from `begin` up to `end`."""
-        seen = records.with_response()
-        kind = (
-            ObservationSet
-            if self.schema.spec.gaussian
-            else partial(ApproximatedObservations, seen, self.schema.known(seen))
-        )
-        return kind(self.design.layout, self.design.observed(self.schema, seen, self.first), self.n_units, begin, end)
+        """Those among some records, which are all in the periods from `begin` up to `end`."""
+        kind = kind_of(self.schema.spec, self.design)
+        return kind.observations(self.schema, self.design, records.with_response(), self.first, begin, end)
 
     @lazy
     def rows(self) -> ObservationSet:

@@ -12,13 +12,15 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.design.noise import noise_parameters, scale_parameter
-from dhm.design.observation.approximated import Likelihood
-from dhm.design.observation.transformed_engine import TransformedEngine, decorrelating
-from dhm.design.pooling import GroupScales
+from dhm.design.observation.approximated import ApproximatedValues
+from dhm.design.observation.base import ObservationModel
+from dhm.design.observation.select import normal_kind
+from dhm.design.observation.transformed import TransformedValues
+from dhm.design.pooling import LEAST_OFFSET, OFFSETS, GroupScales
 from dhm.design.prior_scales import DataScales, data_scales
 from dhm.hierarchy.model import read_scale
 from dhm.matching import inheriting
-from dhm.parameters import Known
+from dhm.parameters import Known, Settled
 from dhm.priors import Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -29,10 +31,7 @@ from dhm.statespace.system.equations import Block, Jump, System
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
 from dhm.terms.dynamics import Dynamics
-
-OFFSETS = "obs.offsets"
-# A constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
-LEAST_OFFSET = -7.0
+from dhm.transforms import IDENTITY
 
 
 class Break(NamedTuple):
@@ -52,7 +51,7 @@ class ParameterSpace:
     dynamics: tuple[Dynamics, ...]
     noise: tuple[Known, ...]  # obs.sd, and obs.spread if groups have their own; or the family's constants
     scale: Known | None = None  # the common factor, whether or not it can be integrated out
-    likelihood: Likelihood | None = None  # unless the family is Gaussian
+    likelihood: ApproximatedValues | None = None  # unless the family is Gaussian
     pool: GroupScales | None = None
     breaks: tuple[Break, ...] = ()
 
@@ -67,7 +66,7 @@ class ParameterSpace:
             map(Dynamics, spec.all_terms, design.components, sizes.terms, kernels, itertools.repeat(inherited))
         )
         scale = (scale := scale_parameter(spec, sizes)) and inheriting(scale, inherited.get("scale"))
-        likelihood = None if spec.gaussian else Likelihood.of(schema, history.seen, sizes.guesses)
+        likelihood = None if spec.gaussian else ApproximatedValues.of(schema, history.seen, sizes.guesses)
         noise = tuple(
             inheriting(p, inherited.get(p.name))
             for p in (likelihood.parameters if likelihood else noise_parameters(spec, sizes))
@@ -78,6 +77,12 @@ class ParameterSpace:
     def design(self) -> Design:
         """Where the terms' states are."""
         return self.history.design
+
+    @lazy
+    def observation(self) -> ObservationModel:
+        """How its values are observed."""
+        inner, transform = self.likelihood or normal_kind(self.design)(self.design), self.history.schema.spec.transform
+        return inner if transform == IDENTITY else TransformedValues(inner, transform)
 
     @lazy
     def integrated(self) -> Scale | None:
@@ -164,7 +169,7 @@ class ParameterSpace:
         own[self.places.get("obs.sd", slice(0))] -= self.pool.shift(x[own.size :], spread)
         return own, spread
 
-    def values(self, x: Array) -> dict[str, Any]:
+    def values(self, x: Array) -> Settled:
         """Every parameter's value."""
         own, spread = self._own_coordinates(x)
         values = {name: p.value(own[self.places[name]] if p.size else own) for name, p in self.parameters.items()}
@@ -189,14 +194,14 @@ class ParameterSpace:
         own = {name: (self.parameters[name], x[at]) for name, at in self.places.items()} if self.tied else {}
         return sum(dynamics.term._tilt(own, periods) for dynamics in self.dynamics)
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+    def draw(self, rng: np.random.Generator) -> Settled:
         """Values from the prior."""
         values = {name: parameter.draw(rng) for name, parameter in self.parameters.items()}
         if self.pool is not None:
             values[OFFSETS] = values["obs.spread"] * rng.standard_normal(self.pool.counts.size)
         return values
 
-    def report(self, values: dict[str, Any], learned: bool | None = None) -> dict[str, float]:
+    def report(self, values: Settled, learned: bool | None = None) -> dict[str, float]:
         """The rows of a summary, each group's noise apart: all, or only those that are or are not learned."""
         parts = {name: rows for d in self.dynamics for name, rows in d.report(values).items()}
         parts |= {p.name: p.report(values[p.name]) for p in (*self.noise, *self._factor)}
@@ -223,18 +228,7 @@ class ParameterSpace:
         values = self.reported(x.reshape(-1, x.shape[-1]))[1]
         return judge(values.reshape(*x.shape[:-1], -1)).reached(0)
 
-    def variances(self, values: dict[str, Any]) -> Array:
-        """V, for each class of noise."""
-        if self.likelihood is not None:
-            return self.likelihood.dispersion(values)
-        variance = values["obs.sd"] ** 2 if self.noise else 0.0
-        return (
-            np.array([variance])
-            if self.pool is None
-            else variance * np.exp(2 * np.maximum(values[OFFSETS], LEAST_OFFSET))
-        )
-
-    def system(self, values: dict[str, Any], history: History | None = None) -> System:
+    def system(self, values: Settled, history: History | None = None) -> System:
         """The matrices, for the places of a history."""
         history, blocks = history or self.history, []
         factor, q = np.atleast_2d(values["scale"]) if self._factor else None, len(history.schema.spec.responses)
@@ -247,20 +241,12 @@ class ParameterSpace:
             whole = np.zeros_like(blocks[b].W)
             whole[at, at] = variance if factor is None else np.kron(factor, variance)
             blocks[b] = blocks[b]._replace(jumps=(*blocks[b].jumps, Jump(period - history.first, units, whole)))
-        return System(self.design.layout, tuple(blocks), self.variances(values))
+        return System(self.design.layout, tuple(blocks), self.observation.variances(values))
 
-    def engine(
-        self, values: dict[str, Any], history: History | None = None, only: ObservationSet | None = None
-    ) -> Engine:
+    def engine(self, values: Settled, history: History | None = None, only: ObservationSet | None = None) -> Engine:
         """For the system at these values. `only` gives the observations, if just their likelihood will be asked."""
         engine = engine_for(self.system(values, history), only if self.integrated else None)
-        if self.likelihood is not None:
-            return TransformedEngine(engine, self.likelihood.reading(values))
-        return (
-            TransformedEngine(engine, decorrelating(values["scale"], self.design.predictors))
-            if self.design.stacked
-            else engine
-        )
+        return self.observation.assimilating(engine, values)
 
     def expecting(self, points: Iterable[Array]) -> AbstractContextManager[None]:
         """A context in which these points will be tried in turn. See `Engine.expecting`."""

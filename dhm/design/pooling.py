@@ -11,10 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 
 # About what one observation says of a log sd: 2 if the states were known, and a little less as they are not.
 INFORMATION = 1.6
+OFFSETS = "obs.offsets"
+# A constant group's own noise stops at this log of the typical group's, before the filter loses its digits.
+LEAST_OFFSET = -7.0
+
+
+def group_variances(values: Settled) -> Array:
+    """The noise's variance in each group, or in all alike. It is zero if the noise is among the states."""
+    return values.get("obs.sd", 0.0) ** 2 * np.exp(2 * np.maximum(values.get(OFFSETS, np.zeros(1)), LEAST_OFFSET))
 
 
 @dataclass(frozen=True, eq=False)

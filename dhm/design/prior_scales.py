@@ -81,7 +81,7 @@ def _changing(spec: ModelSpec, y: Array, change: float) -> _Predictor:
 def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
     family = schema.spec.family
     if records.size:
-        return dict(family.guess(records.y, schema.known(records)))
+        return dict(family.guess(schema.spec.transform.forward(records.y), schema.known(records)))
     return {name: Guess(np.zeros(1), np.ones(1), 0.125 if name in family.limits else 1.0) for name in family.links}
 
 

@@ -12,6 +12,8 @@ from dhm.terms.base import describe
 
 # Each parameter on its link's scale, and each of the family's known columns. They broadcast with each other and with y.
 Values = dict[str, Any]
+# A mean with no formula is a sum of at most this many tail probabilities or quantiles.
+MOST_TERMS = 121
 
 
 class Link(NamedTuple):
@@ -48,6 +50,7 @@ class Family:
     limits: ClassVar[dict[str, tuple[float, float]]] = {}  # where a constant must stay, on its own scale
     discrete: ClassVar[bool] = False
     concave: ClassVar[bool] = False  # whether the log density is, in the first parameter
+    additive: ClassVar[bool] = False  # a value is the predictor plus noise, so a transform and size() make sense
 
     @property
     def known(self) -> dict[str, str | float]:
@@ -93,6 +96,19 @@ class Family:
     def moments(self, values: Values) -> tuple[Array, Array] | None:
         """The mean and variance, infinite where they do not exist; or None, to have them integrated numerically."""
         return None
+
+    def mean(self, values: Values) -> Array:
+        """What `predict(noise=False)` gives: the expected value, unless a family has a better centre."""
+        name, link = next(iter(self.links.items()))
+        if name in ("mean", "location") and not self.known:
+            return np.asarray(link.inverse(values[name]))
+        if (found := self.moments(values)) is not None:
+            return found[0]
+        if self.discrete and (most := np.max(self.quantile(np.array(1 - 1e-9), values), initial=0)) < MOST_TERMS:
+            return np.asarray(sum(self.cdf(np.array(count), values, True) for count in np.arange(most + 1.0)))
+        z = np.linspace(-6, 6, MOST_TERMS)
+        weights = special.softmax(-z * z / 2)
+        return np.asarray(sum(w * self.quantile(q, values) for q, w in zip(special.ndtr(z), weights, strict=True)))
 
     def guess(self, y: Array, known: Values) -> dict[str, Guess]:
         """Where to start for each parameter, from all the observed rows. It must move with the data's units."""

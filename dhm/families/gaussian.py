@@ -31,6 +31,7 @@ class Gaussian(Family):
     by: Any = None
     spread: Any = None
     links: ClassVar[dict[str, Link]] = {"mean": IDENTITY}
+    additive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.variance is not None:

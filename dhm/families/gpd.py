@@ -82,6 +82,10 @@ class GPD(Family):
         mean = values["threshold"] + np.where(xi < 1, excess, np.inf)
         return mean, np.where(xi < 0.5, excess * excess / np.maximum(1 - 2 * xi, 1e-16), np.inf) + np.zeros_like(mean)
 
+    def mean(self, values: Values) -> Array:
+        """The scale, since the expected value may be infinite."""
+        return np.exp(values["scale"])
+
     def guess(self, y: Array, known: Values) -> dict[str, Guess]:
         excess = y - known["threshold"]
         typical = (float(excess.mean()) if y.size else 0.0) or 1.0

@@ -31,7 +31,7 @@ class StudentT(Family):
 
     links: ClassVar[dict[str, Link]] = {"mean": IDENTITY, "sd": LOG, "df": LOG}
     limits: ClassVar[dict[str, tuple[float, float]]] = {}
-    concave: ClassVar[bool] = False
+    additive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_constant(self.df, "StudentT's df")

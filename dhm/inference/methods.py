@@ -108,7 +108,7 @@ def _beyond_gaussian(
     """Find the sites, then use their Gaussian model or correct it exactly."""
     assert space.likelihood is not None
     history, mode, trouble = approximate(space, history, start, settings.progress)
-    method, observed = settings.method, FamilyValues(space.likelihood, history.seen, history.schema.known(history.seen))
+    method, observed = settings.method, FamilyValues(space.likelihood, history.schema, history.seen)
     sampler = LatentSampler(space, history.obs, observed, None)
     limit = space.design.engine.limit
     if method == "gibbs":

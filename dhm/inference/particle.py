@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.parameter_space import OFFSETS, ParameterSpace
+from dhm.design.parameter_space import ParameterSpace
+from dhm.design.pooling import OFFSETS
 from dhm.errors import ModelError
 from dhm.inference.mode import NO_NOISE
+from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine
@@ -28,7 +30,7 @@ class Particle:
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._state: Any = None
 
-    def values(self, classes: int = 1) -> dict[str, Any]:
+    def values(self, classes: int = 1) -> Settled:
         """For this many classes of noise. A group new to the pool draws its own level, or has the typical one."""
         values = self.space.values(self.x)
         if OFFSETS in values and (new := classes - values[OFFSETS].size) > 0:

@@ -19,6 +19,7 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.target import Target
+from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.runtime.progress import Progress
 from dhm.statespace.select import engine_for
@@ -78,13 +79,11 @@ def covariance_roots(variance: Array, k: int, floor: Any = 0.0) -> Array:
 class ExpectationPropagation:
     """The sites of some records, which follow the state before period `begin`."""
 
-    def __init__(
-        self, space: ParameterSpace, history: History, records: Records, begin: int, values: dict[str, Any]
-    ) -> None:
+    def __init__(self, space: ParameterSpace, history: History, records: Records, begin: int, values: Settled) -> None:
         assert space.likelihood is not None
         self.space, self.history, self.all = space, history, records
         self.records, self.begin, design = records.with_response(), begin, history.design
-        self.observed = observed = FamilyValues(space.likelihood, self.records, history.schema.known(self.records))
+        self.observed = observed = FamilyValues(space.likelihood, history.schema, self.records)
         self.k, n, self.step = len(observed.fed), observed.y.size, 1.0
         mixes = covariance_mixes(self.k)
         mix = np.zeros((n, len(mixes), design.width, self.k))
@@ -96,7 +95,7 @@ class ExpectationPropagation:
         asked = PredictionRows(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
         self._asking = history.observations(self.records, begin, history.periods).asking(asked, history.n_units, begin)
         old, fresh = observed.sites, observed.sites.dispersion == 0
-        turned = old.M.swapaxes(1, 2) / space.likelihood.dispersion(values)[observed.response, None, None]
+        turned = old.M.swapaxes(1, 2) / space.likelihood.variances(values)[observed.response, None, None]
         self.natural = Natural(turned @ old.M, _times(turned, old.y))
         self.natural.precision[fresh] = (np.eye(self.k) / self.rough[1][:, None] ** 2)[fresh]
         self.natural.h[fresh] = (self.rough[0] / self.rough[1] ** 2)[fresh]
@@ -109,7 +108,7 @@ class ExpectationPropagation:
             Records.joined([self.records, observed.likelihood.reference]),
             np.ones((2, observed.y.size, self.k)),
         )
-        for j, y in enumerate(both.columns.T):
+        for j, y in enumerate(self.history.schema.spec.transform.forward(both.columns.T)):
             if count := np.count_nonzero(own := observed.response == j):
                 guess = observed.family.guess(y[~np.isnan(y)], known(both.take(~np.isnan(y))))
                 found[:, own] = np.stack([[part[:count] for part in guess[name][:2]] for name in observed.fed], axis=2)  # type: ignore[index]
@@ -134,7 +133,7 @@ class ExpectationPropagation:
         V = engine.system.V[self.observed.response]
         M = _root(natural.precision * V[:, None, None]).swapaxes(1, 2)
         sites = PseudoObservations(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
-        rows = self.history.design.observed(self.history.schema, self._with(sites), self.history.first)
+        rows = self.history.observations(self._with(sites), self.begin, self.history.periods).rows
         mean, variance, _ = engine.signal_moments(state, self._asking.restated(rows.y, rows.x), "smoothed")
         shape = (V.size, self.k * (self.k + 1) // 2)
         floor = 1e-8 / (self._usual**-2 + natural.precision.diagonal(axis1=1, axis2=2))
@@ -148,7 +147,7 @@ class ExpectationPropagation:
         scores = np.array(observed.family.score(observed.family.quantile(special.ndtr(z), at), at, list(observed.fed)))
         return np.asarray(np.einsum("isn,jsn,s->nij", scores, scores, np.exp(log_weights), optimize=True))
 
-    def _newton(self, values: dict[str, Any]) -> tuple[Array, Array]:
+    def _newton(self, values: Settled) -> tuple[Array, Array]:
         """Slopes and precisions (values, 1) at the mean of one predictor, for sites that are far from rest."""
         observed, (alone, sd), mean = self.observed, self.rough, self.sites.mean
         given, step = observed.given(values), 1e-2 * np.minimum(self.sites.root[:, 0], sd)
@@ -163,7 +162,7 @@ class ExpectationPropagation:
         share = 1 / np.maximum(np.maximum(precision * sd**2, np.abs(slope) * sd) / 1e8, 1.0)
         return slope * share, precision * share
 
-    def _revised(self, values: dict[str, Any]) -> Natural:
+    def _revised(self, values: Settled) -> Natural:
         sites, (precision, h) = self.sites, self.natural
         tilted = Tilted(self.observed, sites)
         weights, whiten = tilted.weights(values)[0], inverses(sites.root)
@@ -184,7 +183,7 @@ class ExpectationPropagation:
             precision += 1e-10 * np.eye(self.k) / self.rough[1][:, None] ** 2
         return Natural(precision, _times(precision, mean) + slope)
 
-    def _fit(self, sites: PseudoObservations, values: dict[str, Any]) -> float:
+    def _fit(self, sites: PseudoObservations, values: Settled) -> float:
         observed = self.observed
         return float(observed.family.relaxed(observed.y, observed.at(observed.given(values), sites.mean.T)).sum())
 
@@ -193,9 +192,9 @@ class ExpectationPropagation:
         slopes = sum(n.h - _times(n.precision, s.mean) for n, s in ((self.natural, self.sites), (natural, sites)))
         return float(np.sum((self.sites.mean - sites.mean) * slopes)) / 2
 
-    def settle(self, values: dict[str, Any], state: Any = None, sweeps: int = MOST_SWEEPS) -> bool:
+    def settle(self, values: Settled, state: Any = None, sweeps: int = MOST_SWEEPS) -> bool:
         """Revise the sites at these hyperparameters. Returns whether they came to rest."""
-        engine, dispersion = engine_for(self.space.system(values, self.history)), self.observed.likelihood.dispersion
+        engine, dispersion = engine_for(self.space.system(values, self.history)), self.observed.likelihood.variances
         state = engine.start() if state is None else state
         ratio = (dispersion(self.values) / dispersion(values))[self.observed.response, None]
         self.natural, self.values = Natural(self.natural.precision * ratio[:, None], self.natural.h * ratio), values

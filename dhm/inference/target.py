@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dhm.design.parameter_space import LEAST_OFFSET, OFFSETS, ParameterSpace
+from dhm.design.parameter_space import ParameterSpace
+from dhm.design.pooling import LEAST_OFFSET, OFFSETS
+from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.equations import Gradient, System
@@ -106,7 +108,7 @@ class Target:
             gradient[own:] = space.pool.gradient(x[own:], values["obs.spread"], by_offset, by_typical)
         return self._point(x, loglik_terms), gradient
 
-    def _through_matrices(self, x: Array, j: int, values: dict[str, Any], system: System, slopes: Gradient) -> float:
+    def _through_matrices(self, x: Array, j: int, values: Settled, system: System, slopes: Gradient) -> float:
         """One coordinate's slope. The map to the matrices is differenced, so terms need not supply derivatives."""
         space, name = self.space, self.space.owners[j]
         if space.pool is None and not (self.marginal and space.tied) and slopes.expected is None:

@@ -24,6 +24,7 @@ from dhm.data.tables import unit_of
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import systematic
+from dhm.parameters import Settled
 from dhm.plots.figures import COLOURS, DARK, add_legend, literal, new_panels
 from dhm.reports import effects
 from dhm.runtime.jit import Array, Index
@@ -84,7 +85,7 @@ def _residuals(posterior: Posterior, i: int, rng: np.random.Generator) -> Array:
     return y - drawn if spec.gaussian else drawn + 0 * y
 
 
-def _factors(posterior: Posterior, values: dict[str, Any], rng: np.random.Generator) -> Array:
+def _factors(posterior: Posterior, values: Settled, rng: np.random.Generator) -> Array:
     """What multiplies each response's variances."""
     if posterior.scale is None:
         return np.atleast_2d(values.get("scale", 1.0)).diagonal()
@@ -143,7 +144,7 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
     )
     sizes, vectors = np.linalg.eigh(field)
     root, weights = vectors * np.sqrt(np.maximum(sizes, 0)), np.trim_zeros(np.append(1.0, [] if still else -block.G[0]))
-    V = posterior.space.variances(values)[rows.noise] if fit._spec.gaussian else np.zeros(unit.size)
+    V = posterior.space.observation.variances(values)[rows.noise] if fit._spec.gaussian else np.zeros(unit.size)
     shape, residuals, found = (1 if still else history.periods, chosen.size), _residuals(posterior, i, rng), []
     for j, factor in enumerate(_factors(posterior, values, rng)):
         used = np.flatnonzero(np.isin(unit, chosen) & ~np.isnan(residuals[:, j, 0]))

@@ -8,14 +8,17 @@ import numpy as np
 
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.design.observation.gaussian import GaussianValues
+from dhm.design.observation.several import conditionals
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import covariance_mixes, covariance_roots
 from dhm.inference.sample import systematic
+from dhm.parameters import Settled
 from dhm.predict.cascade import Cascade, with_every_series
 from dhm.predict.feedback import Feedback, with_ancestors
+from dhm.predict.imputation import observed_beside
 from dhm.predict.marginals.mixture import Mixture
-from dhm.predict.scatter import Scatter, conditionals, observed_beside
 from dhm.predict.signals import SignalPredictor, StudentMoments
 from dhm.predict.states import mixed
 from dhm.runtime.jit import Array, Index
@@ -101,9 +104,12 @@ class Predictive:
         imputes = self.noise and self.kind == "smoothed" and not self._correlated
         return observed_beside(self.posterior.history, records) if imputes else None
 
-    def _scatter(self, particle: Particle, records: Records, beside: Array | None) -> Scatter:
-        values = particle.values(self.posterior.history.design.classes(self.schema))
-        return Scatter(particle.space, values, self.schema, records, beside)
+    def _values(self, particle: Particle) -> Settled:
+        return particle.values(self.posterior.history.design.classes(self.schema))
+
+    def _variances(self, values: Settled) -> Array:
+        """Of each row's noise, for a Gaussian family."""
+        return self.noise * GaussianValues(self.posterior.history.design).of_rows(values, self.records)
 
     def _added(self, values: Array, power: int) -> Array:
         return (
@@ -116,14 +122,15 @@ class Predictive:
         predictor, beside, q = self._predictors, self._beside(self.records), self._q
 
         def moments(particle: Particle) -> StudentMoments:
-            scatter = self._scatter(particle, self.records, beside)
-            variance = self.noise * scatter.V[:, None] * scatter.covariance.diagonal()
+            V = self._variances(values := self._values(particle))
+            covariance = values["scale"] if particle.space.design.stacked else np.eye(q)
+            variance = V[:, None] * covariance.diagonal()
             if beside is None:
                 return predictor.moments(particle, self._added(variance, 2))
             mix, offset = np.empty((len(beside), q, q)), np.zeros(beside.shape)
-            for at, B, left in conditionals(scatter.covariance, beside):
+            for at, B, left in conditionals(covariance, beside):
                 mix[at], offset[at] = np.eye(q) - B, np.nan_to_num(beside[at]) @ B.T
-                variance[at] = scatter.V[at, None] * left.diagonal()
+                variance[at] = V[at, None] * left.diagonal()
             mix = mix.reshape(-1, q) * (1.0 if self.sums is None else self.sums[1][:, None])
             found = predictor.moments(particle, self._added(variance, 2), mix)
             return found._replace(location=found.location + self._added(offset, 1))
@@ -165,12 +172,13 @@ class Predictive:
         beside = self._beside(records)
 
         def draw(particle: Particle, n: int, rng: np.random.Generator) -> Array:
-            (eta, roots), scatter = predictor.draws(particle, n, rng), self._scatter(particle, records, beside)
+            (eta, roots), values = predictor.draws(particle, n, rng), self._values(particle)
             if self.sums is not None:
-                sd = np.sqrt(self._added(self.noise * scatter.V, 2))[:, None] * (
+                sd = np.sqrt(self._added(self._variances(values), 2))[:, None] * (
                     1.0 if roots is None else roots[:, 0, 0]
                 )
                 return np.asarray(eta + sd * rng.standard_normal(eta.shape))
+            scatter = particle.space.observation.scatter(values, self.schema, records, beside)
             if feedback is not None:
                 system = particle.engine(history).system
                 eta, y = feedback.run(
@@ -178,7 +186,7 @@ class Predictive:
                 )
             elif self.noise:
                 y = scatter.draw(slice(None), eta.reshape(records.size, width, n), roots, rng)
-            y = y if self.noise else scatter.centre(slice(None), eta.reshape(records.size, width, n))
+            y = y if self.noise else scatter.mean(slice(None), eta.reshape(records.size, width, n))
             return y[: self.records.size].reshape(-1, n)
 
         return predictor.count * self._q, draw

@@ -14,7 +14,6 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
 from dhm.predict.cascade import Cascade
 from dhm.predict.feedback import Feedback
-from dhm.predict.scatter import Scatter
 from dhm.runtime.jit import Array
 from dhm.spec import ModelSpec
 from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
@@ -36,7 +35,7 @@ def simulate(spec: ModelSpec, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
     system, records = space.system(values), history.records
     feedback = Cascade(history, schema, records, 0) if spec.releases else Feedback(history.design, schema, records, 0)
     found = _predictors(system, history, feedback.rows, None if roots is None else roots[0], rng)
-    scatter = Scatter(space, values, schema, history.records, None)
+    scatter = space.observation.scatter(values, schema, history.records, None)
     y = feedback.run(system, found[:, :, None], lambda at, eta: scatter.draw(at, eta, roots, rng))[1]
     result = rows.assign(**dict(zip(spec.responses, y[:, :, 0].T, strict=True)))
     drawn = space.report(values)

@@ -158,7 +158,7 @@ def _residuals(posterior: Posterior) -> Iterator[Check]:
         return
     predictive, records = Predictive(posterior, history.schema, records, True, "prior"), records.long()
     y = spec.transform.forward(records.y)
-    pit = (predictive.mixture().cdf(y) if spec.gaussian else marginals(predictive).pit(y))[records.present]
+    pit = (predictive.mixture().cdf(y) if spec.gaussian else marginals(predictive).pit(records.y))[records.present]
     records = records.take(records.present)
     z, t = special.ndtri(np.clip(pit, 1e-12, 1 - 1e-12)), records.period - history.first
 

@@ -35,8 +35,8 @@ def exceedance_rates(history: History, series: Index) -> Array:
 def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) -> pd.DataFrame:
     """See `Fit.return_level`."""
     predictive, family = forecast._predictive, forecast._spec.family
-    if forecast._spec.gaussian:
-        raise ModelError("Return levels are for a family such as GEV or GPD. For a Gaussian, use Forecast.quantile.")
+    if forecast._spec.gaussian or forecast._spec.model.transform is not None:
+        raise ModelError("Return levels are for a family such as GEV or GPD. Otherwise use Forecast.quantile.")
     if not predictive.direct.all():
         raise DataError("Return levels need every lag to be known. Ask about the next period, or an earlier one.")
     listed = list(periods) if pd.api.types.is_list_like(periods) else [periods]

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dhm.errors import ModelError
 from dhm.matching import inheriting
-from dhm.parameters import Covariance, Known, matrix_rows, size_parameter
+from dhm.parameters import Covariance, Known, Settled, matrix_rows, size_parameter
 from dhm.priors import HalfNormal, InverseWishart, Normal
 from dhm.runtime.jit import Array
 from dhm.space.base import Kernel
@@ -80,7 +80,7 @@ class Dynamics:
         fixed = not any(c.size for c in self.coefficients)
         self._G = self._transition({c.name: c.given for c in self.coefficients}) if fixed else None
 
-    def _transition(self, values: dict[str, Any]) -> Array:
+    def _transition(self, values: Settled) -> Array:
         size = len(self.components) // len(self._sets)
         each = [self.term.transition([values[c.name] for c in own], size) for own in self._sets]
         return each[0] if len(each) == 1 else np.asarray(linalg.block_diag(*each))
@@ -135,11 +135,11 @@ class Dynamics:
                 self.parameters[name] = size_parameter(name, own, share * units[i], squared=is_variance)
         return names
 
-    def structure(self, values: dict[str, Any]) -> list[Any]:
+    def structure(self, values: Settled) -> list[Any]:
         """The values of its kernel's parameters."""
         return [values[c.name] for c in self._between]
 
-    def block(self, values: dict[str, Any], places: Any = None, peaks: Any = None) -> Block:
+    def block(self, values: Settled, places: Any = None, peaks: Any = None) -> Block:
         """The term's matrices."""
         p = len(self.components)
         G = self._G if self._G is not None else self._transition(values)
@@ -151,11 +151,11 @@ class Dynamics:
         between = None if self.kernel is None else UnitCovariance(self.kernel, self.structure(values), places)
         return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))
 
-    def coupling(self, values: dict[str, Any], peaks: Any = None) -> Any:
+    def coupling(self, values: Settled, peaks: Any = None) -> Any:
         """Its G between units, if it has one."""
         return self.term.coupling([values[c.name] for c in self.coefficients], peaks) if self.term.coupled else None
 
-    def report(self, values: dict[str, Any]) -> dict[str, dict[str, float]]:
+    def report(self, values: Settled) -> dict[str, dict[str, float]]:
         """Each parameter's rows of a summary."""
         shown = dict(values)
         for names in ([c.name for c in own] for own in self._sets):
@@ -166,7 +166,7 @@ class Dynamics:
         return rows
 
 
-def _diagonal(names: list[str | None], values: dict[str, Any]) -> Array:
+def _diagonal(names: list[str | None], values: Settled) -> Array:
     matrix = np.zeros((len(names), len(names)))
     for i, name in enumerate(names):
         if name is not None:

@@ -5,7 +5,8 @@ from scipy import stats
 import dhm
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.parameter_space import OFFSETS, ParameterSpace
+from dhm.design.parameter_space import ParameterSpace
+from dhm.design.pooling import OFFSETS
 from dhm.families import Gaussian
 from dhm.hierarchy.model import read_scale
 from dhm.inference.proposal import Proposal

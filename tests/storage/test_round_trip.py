@@ -15,7 +15,7 @@ from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
 from dhm.design import blocks as design
 from dhm.design.history import History
-from dhm.design.observation.approximated import Likelihood
+from dhm.design.observation.approximated import ApproximatedValues
 from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.methods import Outcome
 from dhm.inference.posterior import Posterior
@@ -265,7 +265,7 @@ FIELDS = {
     Calendar: "grid dtype style origin",
     Records: "period y groups values sites",
     ParameterSpace: "history dynamics noise scale likelihood pool breaks",
-    Likelihood: "family fed constants typical reference",
+    ApproximatedValues: "family fed constants typical reference",
     dynamics.PriorScales: "centre start change roughness",
     Settings: "method seed progress executor draws warmup chains sized reading",
     Outcome: "method mode sample trouble",

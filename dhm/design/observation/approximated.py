@@ -1,4 +1,9 @@
-"""A family that is not Gaussian: its constants as hyperparameters, and its density at the observed values."""
+"""Values from a family that is not Gaussian, y ~ p(y | eta, constants), with k predictors for each.
+
+Each value is stood in for by k normal pseudo-observations, z = M eta + N(0, V), which `inference/propagation.py` finds.
+The engines filter those. The log-likelihood is then corrected by log E[p(y | eta) / N(z; M eta, V)] for each value,
+under the posterior of its eta, by quadrature.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +20,13 @@ from dhm.arguments import is_number
 from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.design.observation.transformed_engine import ObservationTransform
+from dhm.design.blocks import Design
+from dhm.design.observation.base import Scatter
+from dhm.design.observation.transformed_engine import TransformedEngine
 from dhm.families.base import Family, Guess, Values
-from dhm.parameters import Known, Scalar
+from dhm.parameters import Known, Scalar, Settled
 from dhm.runtime.jit import Array, Index
+from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.observations import ObservationSet
 
 # This many of the first fit's rows are kept, so that starting values for a small update are in proportion.
@@ -34,8 +42,8 @@ def normal_nodes(k: int, count: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """The part of a space that belongs to the family."""
+class ApproximatedValues:
+    """See `ObservationModel`. It has the family's constants, as hyperparameters."""
 
     family: Family
     fed: tuple[str, ...]
@@ -44,7 +52,7 @@ class Likelihood:
     reference: Records
 
     @classmethod
-    def of(cls, schema: Schema, seen: Records, guesses: list[dict[str, Guess]]) -> Likelihood:
+    def of(cls, schema: Schema, seen: Records, guesses: list[dict[str, Guess]]) -> ApproximatedValues:
         """With default priors scaled to the guesses."""
         spec, constants, typical = schema.spec, [], []
         family, known = spec.family, schema.known(seen)
@@ -66,14 +74,14 @@ class Likelihood:
         """Every constant."""
         return [parameter for own in self.constants for parameter in own.values()]
 
-    def linked(self, values: dict[str, Any]) -> dict[str, Array]:
+    def linked(self, values: Settled) -> dict[str, Array]:
         """Each constant on its link's scale, for each response."""
         return {
             name: self.family.links[name].forward(np.array([values[own[name].name] for own in self.constants], float))
             for name in self.constants[0]
         }
 
-    def dispersion(self, values: dict[str, Any]) -> Array:
+    def variances(self, values: Settled) -> Array:
         """The variance of the sites' rows, for each response."""
         if self.fed != tuple(self.family.links)[:1]:
             return np.ones(len(self.constants))
@@ -81,18 +89,41 @@ class Likelihood:
         each = (own | {name: value[j] for name, value in linked.items()} for j, own in enumerate(self.typical))
         return np.array([float(self.family.dispersion(own)) for own in each])
 
-    def reading(self, values: dict[str, Any]) -> ObservationTransform:
-        """The observations' log-likelihood, corrected from that of the sites to that of the values."""
+    @staticmethod
+    def observations(schema: Schema, design: Design, seen: Records, first: int, begin: int, end: int) -> ObservationSet:
+        (row, response), k = np.nonzero(~np.isnan(seen.columns)), len(design.fed)
+        sites, mix = PseudoObservations.unpacked(seen.sites[row, response], k), np.zeros((row.size, k, design.width, k))
+        mix[np.arange(row.size), :, response] = sites.M
+        rows = design.mixed(
+            design.rows(schema, seen, first), row.repeat(k), mix.reshape(row.size * k, design.width * k)
+        )
+        rows = rows._replace(y=sites.y.flatten(), noise=response.repeat(k).astype(np.int32))
+        obs = ApproximatedObservations(design.layout, rows, design.n_units(schema), begin, end)
+        obs.schema, obs.records = schema, seen
+        return obs
 
-        def read(obs: ObservationSet, wanted: bool) -> ObservationSet:
+    def assimilating(self, engine: Engine, values: Settled) -> Engine:
+        def corrected(obs: ObservationSet, wanted: bool) -> ObservationSet:
             if not wanted or not isinstance(obs, ApproximatedObservations):
                 return obs
             if obs.tilted is None:
-                observed = FamilyValues(self, obs.records, obs.known)
+                observed = FamilyValues(self, obs.schema, obs.records)
                 obs.tilted = Tilted(observed, observed.sites)
             return obs.shifted(-2 * obs.tilted.correction(values))
 
-        return read
+        return TransformedEngine(engine, corrected)
+
+    def scatter(self, values: Settled, schema: Schema, records: Records, beside: Array | None) -> Scatter:
+        known, constants = schema.known(records), {name: own[:, None] for name, own in self.linked(values).items()}
+
+        def given(at: Index | slice, eta: Array) -> Values:
+            fed = eta.reshape(len(eta), len(self.constants), len(self.fed), eta.shape[2]).transpose(2, 0, 1, 3)
+            return constants | {n: v[at, None, None] for n, v in known.items()} | dict(zip(self.fed, fed, strict=True))
+
+        def mean(at: Index | slice, eta: Array) -> Array:
+            return np.broadcast_to(self.family.mean(given(at, eta)), (len(eta), len(self.constants), eta.shape[2]))
+
+        return Scatter(mean, lambda at, eta, _, rng: np.asarray(self.family.draw(given(at, eta), rng), float))
 
 
 def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
@@ -104,24 +135,24 @@ def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
 
 
 class ApproximatedObservations(ObservationSet):
-    """Pseudo-observations, with the records that they stand for and the family's known columns."""
+    """Pseudo-observations, with the records that they stand for."""
 
-    def __init__(self, records: Records, known: dict[str, Array], *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.records, self.known = records, known
-        self.tilted: Tilted | None = None
+    schema: Schema
+    records: Records
+    tilted: Tilted | None = None
 
 
 class FamilyValues:
     """The observed values of some records, in the order of their sites."""
 
-    def __init__(self, likelihood: Likelihood, records: Records, known: dict[str, Array]) -> None:
+    def __init__(self, likelihood: ApproximatedValues, schema: Schema, records: Records) -> None:
         self.likelihood, self.family, self.fed = likelihood, likelihood.family, likelihood.fed
         self.row, self.response = np.nonzero(~np.isnan(records.columns))
-        self.y, self.known = records.columns[self.row, self.response], {n: v[self.row] for n, v in known.items()}
+        self.y = schema.spec.transform.forward(records.columns[self.row, self.response])
+        self.known = {name: column[self.row] for name, column in schema.known(records).items()}
         self.sites = PseudoObservations.unpacked(records.sites[self.row, self.response], len(self.fed))
 
-    def given(self, values: dict[str, Any]) -> Values:
+    def given(self, values: Settled) -> Values:
         """All that the family needs but the predictors."""
         at: Index | int = self.response if len(self.likelihood.constants) > 1 else 0
         return self.known | {name: value[at] for name, value in self.likelihood.linked(values).items()}
@@ -145,7 +176,7 @@ class Tilted:
         )
         self._last: tuple[Any, float] = (None, 0.0)
 
-    def weights(self, values: dict[str, Any]) -> tuple[Array, Array]:
+    def weights(self, values: Settled) -> tuple[Array, Array]:
         """The nodes' weights (nodes, n), and the log of their sum before they were normalised."""
         observed = self.observed
         weights = observed.family.relaxed(observed.y, observed.at(observed.given(values), self.eta)) + self._base
@@ -155,12 +186,12 @@ class Tilted:
         weights /= total
         return weights, top + np.log(total)
 
-    def correction(self, values: dict[str, Any]) -> float:
+    def correction(self, values: Settled) -> float:
         """The log evidence of the values less that of their sites, each given its cavity."""
         likelihood, last = self.observed.likelihood, self._last
         key = [values[parameter.name] for parameter in likelihood.parameters]
         if key != last[0]:
-            ratio = likelihood.dispersion(values)[self.observed.response] / self.sites.dispersion
+            ratio = likelihood.variances(values)[self.observed.response] / self.sites.dispersion
             # Only a site with one row has a dispersion that can change.
             change = (1 / ratio - 1) / self.sites.dispersion
             shrink = np.maximum(1 + change * self.loading[:, 0, 0] ** 2, np.minimum(1 / ratio, 1.0))

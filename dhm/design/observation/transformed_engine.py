@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dhm.runtime.jit import Array, Index
+from dhm.runtime.jit import Array
 from dhm.statespace.system.engine import Engine, Estimates, State
 from dhm.statespace.system.equations import Gradient
 from dhm.statespace.system.loglik import LoglikTerms, Scale
@@ -12,29 +12,6 @@ from dhm.statespace.system.observations import ObservationSet
 
 # From the observations to the one that the engine should see. If the flag is set, its log-likelihood will be used too.
 ObservationTransform = Callable[[ObservationSet, bool], ObservationSet]
-
-
-def _patterns(y: Array) -> tuple[Index, Index, Array]:
-    """The distinct sets of responses that are seen, each row's set, and y with its gaps at zero."""
-    patterns, at = np.unique(~np.isnan(y), axis=0, return_inverse=True)
-    return patterns, at, np.nan_to_num(y)
-
-
-def decorrelating(covariance: Array, predictors: list[int]) -> ObservationTransform:
-    """Take each response less its regression on those observed before it in its row, at unit variance."""
-
-    def read(obs: ObservationSet, _: bool) -> ObservationSet:
-        patterns, at, y = obs.derived(_patterns)
-        weights, logs, at = np.zeros(patterns.shape), np.zeros(len(patterns)), at.ravel()
-        for i, seen in enumerate(patterns):
-            root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
-            weights[i, seen], logs[i] = np.linalg.inv(root)[-1], 2 * np.log(root[-1, -1])
-        y = np.einsum("ij,ij->i", y.reshape(-1, len(covariance)), weights[at])
-        restated = obs.restated(y, obs.rows.x * weights[:, predictors][at])
-        restated.logdet = float(logs[at].sum())
-        return restated
-
-    return read
 
 
 class TransformedEngine(Engine[State]):

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from dhm.inference.lattice.dynamics import Setting
+from dhm.parameters import Settled
 from dhm.priors import Normal
 from dhm.runtime.jit import Array
 from dhm.space.mrf import eigenvalues
@@ -37,7 +38,7 @@ def _bands(matrix: Any, count: int) -> Array:
 class Translation:
     """The law of the constants along one family of moves. Growth's plane joins the border, as it mimics the mean."""
 
-    def __init__(self, setting: Setting, values: dict[str, Any], now: Constants, carried: bool) -> None:
+    def __init__(self, setting: Setting, values: Settled, now: Constants, carried: bool) -> None:
         self.setting, self.now, self.carried, cells = setting, now, carried, setting.cells
         (lattice, growth, _, kept), k = setting.lattice(values), now.beta.size
         starts = [d.block(values) for d in setting.parts.shared]
@@ -87,7 +88,7 @@ class Translation:
         shapes = zip(names, setting.term.fields[1].plane, strict=False)
         return {name: shape for name, shape in shapes if isinstance(setting.space.parameters[name].given, Normal)}
 
-    def _carried_bands(self, values: dict[str, Any], lattice: stencil.Lattice) -> Array:
+    def _carried_bands(self, values: Settled, lattice: stencil.Lattice) -> Array:
         """The sum over periods of (I - G)' (I - G) / W, and the start's precision."""
         setting, cells = self.setting, self.setting.cells
         coupling = setting.term.coupling([values[name] for name in setting.coefficients], None)
@@ -99,7 +100,7 @@ class Translation:
         bands[0] += 1 / values[setting.spread] ** 2
         return bands
 
-    def factorised(self, values: dict[str, Any]) -> tuple[float, Any]:
+    def factorised(self, values: Settled) -> tuple[float, Any]:
         """The log marginal density of the mean's hyperparameters, and what a draw needs."""
         mean, (ny, nx), logs, band = self.setting.parts.mean, self.setting.cells.grid.shape, 0.0, None
         cross = self.cross[:0]

@@ -13,6 +13,7 @@ import numpy as np
 from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.target import Point
+from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.space.cellwise import Normals
 from dhm.statespace.sparse import stencil
@@ -59,7 +60,7 @@ class Setting:
             excess = self.term.release.excess(peaks(cells.grid))
             self.excess = cells.flat(np.vstack([np.zeros(cells.grid.size), excess[:-1]]), 1)
 
-    def lattice(self, values: dict[str, Any]) -> tuple[stencil.Lattice, Array, Array, Array]:
+    def lattice(self, values: Settled) -> tuple[stencil.Lattice, Array, Array, Array]:
         """The system, its input, the noise's variance, and the share that is not released."""
         cells, coupling = self.cells, self.term.coupling([values[name] for name in self.coefficients], None)
         own, growth = cells.flat(coupling.own, 1), cells.flat(coupling.growth, 1)
@@ -98,7 +99,7 @@ class DynamicsTarget:
         self.phi = lattice.D * (data - smoothed)
         return np.asarray(path - smoothed)
 
-    def path(self, values: dict[str, Any], rng: np.random.Generator) -> Array:
+    def path(self, values: Settled, rng: np.random.Generator) -> Array:
         """A draw of the VAR at these values."""
         self.values, (lattice, growth, _, _) = values, self.setting.lattice(values)
         _smooth(lattice, self.r, growth, self.smoothed)

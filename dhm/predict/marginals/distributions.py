@@ -39,9 +39,19 @@ class Marginals(Protocol):
         """The continuous ranked probability score."""
 
 
+def latent(transform: Transform, y: Array) -> Array:
+    """y on the model's scale, and minus infinity if it is below all that the model can give."""
+    with np.errstate(all="ignore"):
+        return np.where(transform.allows(y) | ~(y <= 0), transform.forward(y), -np.inf)
+
+
 def _nodes(mixture: Mixture, low: Array, high: Array, count: int) -> tuple[Array, Array]:
-    """Gauss-Legendre points and weights (count, n) from low to high, crowded where the mixture has its mass."""
-    centre, width = mixture.weights @ mixture.location, np.maximum(2 * (mixture.weights @ mixture.scale), 1e-100)
+    return nodes_between(mixture.weights @ mixture.location, 2 * (mixture.weights @ mixture.scale), low, high, count)
+
+
+def nodes_between(centre: Array, width: Array, low: Array, high: Array, count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points and weights (count, n) from low to high, crowded within a width of the centre."""
+    width = np.maximum(width, 1e-100)
     a, b = np.arcsinh((low - centre) / width), np.arcsinh((np.maximum(high, low) - centre) / width)
     points, weights = special.roots_legendre(count)
     u = a + (b - a) * (points[:, None] + 1) / 2
@@ -58,11 +68,6 @@ class Transformed:
         starts = range(0, max(self.mixture.location.shape[1], 1), ROWS_AT_ONCE)
         pieces = (slice(start, start + ROWS_AT_ONCE) for start in starts)
         return np.concatenate([compute(self.mixture.take(at), at) for at in pieces], axis=-1)
-
-    def _latent(self, y: Array) -> Array:
-        """y on the model's scale, and minus infinity if it is below all that the model can give."""
-        with np.errstate(all="ignore"):
-            return np.where(self.transform.allows(y) | ~(y <= 0), self.transform.forward(y), -np.inf)
 
     def moments(self) -> tuple[Array, Array]:
         mixture, transform = self.mixture, self.transform
@@ -96,14 +101,14 @@ class Transformed:
         return self.transform.inverse(self.mixture.quantile(q))
 
     def above(self, y: Array) -> Array:
-        return self.mixture.cdf(self._latent(y), above=True)
+        return self.mixture.cdf(latent(self.transform, y), above=True)
 
     def pit(self, y: Array) -> Array:
-        x = self._latent(y)
+        x = latent(self.transform, y)
         return self.mixture.cdf(x) * np.where(x == self.transform.floor, 0.5, 1.0)
 
     def log_density(self, y: Array) -> Array:
-        x, floor = self._latent(y), self.transform.floor
+        x, floor = latent(self.transform, y), self.transform.floor
         inside = np.where(x > floor, x, max(floor + 1, 1.0))
         result = self.mixture.log_density(inside) - np.log(self.transform.slope(inside))
         if floor > -math.inf:
@@ -117,7 +122,7 @@ class Transformed:
         """The integral of F^2 below y and of (1 - F)^2 above, done on the model's scale."""
         transform, tail = self.transform, 1e-10 if mixture.df is None else CUT
         low, high = np.maximum(mixture.extent(tail), transform.floor)
-        split = np.clip(self._latent(y), low, high)
+        split = np.clip(latent(self.transform, y), low, high)
         total = np.abs(y - transform.inverse(split))
         for start, end, above in ((low, split, False), (split, high, True)):
             x, weights = _nodes(mixture, start, end, 32 if mixture.df is None else 64)

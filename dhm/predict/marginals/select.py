@@ -9,10 +9,12 @@ from dhm.families.base import IDENTITY, LOG
 from dhm.predict.marginals.compound import Compound
 from dhm.predict.marginals.distributions import Empirical, Marginals, Spliced, Transformed
 from dhm.predict.marginals.mixture import Mixture
+from dhm.predict.marginals.warped import Warped
 from dhm.predict.predictive import Predictive
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory
-from dhm.transforms import Log, Transform
+from dhm.transforms import IDENTITY as UNCHANGED
+from dhm.transforms import Log
 
 # What is simulated gets as many draws in this range as make about this many numbers.
 LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
@@ -49,11 +51,24 @@ def marginals(predictive: Predictive) -> Marginals:
     if spec.gaussian:
         return Transformed(predictive.mixture(), spec.transform)
     if predictive.noise:
-        return compound(predictive)
+        return compound(predictive) if spec.transform == UNCHANGED else Warped(compound(predictive), spec.transform)
+    return _centres(predictive) or simulated(predictive, known.size, lambda batch: batch)
+
+
+def _centres(predictive: Predictive) -> Transformed | None:
+    """The family's mean, if on its link's scale it is the first predictor plus an offset."""
+    spec = predictive.schema.spec
     name, link = next(iter(spec.family.links.items()))
     if name not in spec.fed or link not in (IDENTITY, LOG):
-        return simulated(predictive, known.size, lambda batch: batch)
-    mean, root, _, columns, weights = predictive.parameters()
-    offset = np.log(np.maximum(columns.get("exposure", 1.0), 1e-100))
-    mixture = Mixture(mean[:, :, 0] + offset, np.linalg.norm(root[:, :, 0], axis=2), None, weights)
-    return Transformed(mixture, Log() if link == LOG else Transform())
+        return None
+    mean, root, constants, known, weights = predictive.parameters()
+
+    def offset(eta: float) -> Array:
+        found = spec.family.mean(constants | known | dict.fromkeys(spec.fed, np.full(1, eta)))
+        return np.asarray(np.log(np.maximum(found / np.exp(eta), 1e-100)) if link == LOG else found - eta)
+
+    if not np.allclose(offset(0.0), offset(1.0), 0, 1e-6):
+        return None
+    first = spec.fed.index(name)
+    mixture = Mixture(mean[:, :, first] + offset(0.0), np.linalg.norm(root[:, :, first], axis=2), None, weights)
+    return Transformed(mixture, Log() if link == LOG else spec.transform)

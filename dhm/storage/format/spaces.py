@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dhm.design.history import History
-from dhm.design.observation.approximated import Likelihood
+from dhm.design.observation.approximated import ApproximatedValues
 from dhm.design.parameter_space import Break, ParameterSpace
 from dhm.design.pooling import GroupScales
 from dhm.parameters import Covariance, Known, Scalar, Shape
@@ -203,14 +203,14 @@ def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
     return dynamics
 
 
-def _read_likelihood(saved: Entry, history: History, noise: tuple[Known, ...]) -> Likelihood:
+def _read_likelihood(saved: Entry, history: History, noise: tuple[Known, ...]) -> ApproximatedValues:
     spec, named = history.schema.spec, {parameter.name: parameter for parameter in noise}
     q, free = len(spec.responses), [name for name in spec.family.links if name not in spec.fed]
     constants = tuple({name: named[own[name].text(*named)] for name in free} for own in saved["constants"].each(q))
     names = (next(iter(spec.family.links)), *spec.family.known)
     typical: Any = tuple({name: np.float64(own[name].number()) for name in names} for own in saved["typical"].each(q))
     reference = read_records(saved["reference"], history.schema, history.first, history.last)
-    return Likelihood(spec.family, spec.fed, constants, typical, reference)
+    return ApproximatedValues(spec.family, spec.fed, constants, typical, reference)
 
 
 def _read_break(saved: Entry, history: History) -> Break:
