@@ -102,10 +102,12 @@ class Model:
         ----------
         data : DataFrame
             A Dask DataFrame stays on its workers, if the model is a Gaussian panel.
-        method : {"auto", "exact", "map", "laplace", "gibbs"}
+        method : {"auto", "exact", "map", "laplace", "mcmc"}
             "exact" needs every variance known, up to `scale`. "map" fixes the hyperparameters at their posterior mode.
-            "laplace" and "gibbs" give the full posterior, by importance sampling and by MCMC. "auto" is "exact" where
-            it can be, and otherwise "laplace", falling back to "gibbs" if that fails its check.
+            "laplace" and "mcmc" give the full posterior, by importance sampling and by Markov chains. "gibbs" is
+            another name for "mcmc". For a Gaussian family, "auto" is "exact" where it can be, "mcmc" for a lattice or
+            over 60 hyperparameters, and otherwise "laplace", with "mcmc" if that fails its check. For another family it
+            is "mcmc" while a sweep is cheap or the approximation has not settled, and otherwise "laplace".
         seed : int, optional
             Fixes the draws of this fit and of all its updates.
         progress : bool, optional

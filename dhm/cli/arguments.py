@@ -110,7 +110,7 @@ def _add_fitting(command: _Parser) -> None:
     command.add_argument("model", metavar="MODEL.toml", help="the model, or a recipe")
     command.add_argument("data", metavar="DATA", help="CSV, TSV, gzip, Excel or Parquet; - is standard input")
     group = command.add_argument_group("fitting")
-    group.add_argument("--method", choices=("auto", "exact", "map", "laplace", "gibbs"), help="default: auto")
+    group.add_argument("--method", choices=("auto", "exact", "map", "laplace", "mcmc", "gibbs"), help="default: auto")
     group.add_argument("--seed", type=int, help="fixes the draws of the fit and of all its updates")
     group.add_argument("--draws", type=_count, help="how many to keep, over all chains (default: 1000)")
     group.add_argument("--warmup", type=int, help="sweeps that each chain spends adapting")

@@ -24,7 +24,7 @@ from dhm.parameters import Known, Settled
 from dhm.priors import Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
-from dhm.sampling.convergence import Convergence
+from dhm.sampling.convergence import Convergence, of_chains
 from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.equations import Block, Jump, System
@@ -221,7 +221,7 @@ class ParameterSpace:
             )
         return list(report), np.array(rows).reshape(len(points), -1)
 
-    def agrees(self, x: Array, judge: Callable[[Array], Convergence]) -> bool:
+    def agrees(self, x: Array, judge: Callable[[Array], Convergence] = of_chains) -> bool:
         """Whether R-hat passes for a summary's rows too, where they are not the coordinates one for one."""
         if len(self.owners) == len(self.places):
             return True

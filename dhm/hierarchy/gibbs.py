@@ -6,7 +6,7 @@ Conditional draws cross that ridge in tiny steps, so each sweep also proposes a 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from dhm.hierarchy.variance_priors import VariancePrior, with_values
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
-from dhm.sampling.convergence import of_chains
+from dhm.sampling.convergence import GOOD_ESS
+from dhm.sampling.driver import TASK_FLOPS, Chains
 from dhm.statespace.kalman.recursion import kalman_filter
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 
 if TYPE_CHECKING:
     from dhm.hierarchy.model import DHM
 
+Settled = dict[str, Any]  # each variance's value, by name
 FIRST_SWEEPS, MOST_SWEEPS = 250, 8000
 
 
@@ -59,7 +61,7 @@ def _square(prior: VariancePrior, value: Any, q: int) -> Array:
     return Matrices("scale", [prior.filling(value, q)], False).dense(0, 1, q)[0]
 
 
-def complete_rows(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) -> Any:
+def complete_rows(model: DHM, y: Any, values: Settled, rng: np.random.Generator) -> Any:
     """The data with the gaps in partly seen rows drawn, so that the responses share one recursion again.
 
     The states are integrated out. Given them, a small V1 would hold each gap where it last was.
@@ -76,7 +78,7 @@ def complete_rows(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Gen
 
 
 def slide(
-    model: DHM, sigma: VariancePrior, y: Any, values: dict[str, Any], rng: np.random.Generator
+    model: DHM, sigma: VariancePrior, y: Any, values: Settled, rng: np.random.Generator
 ) -> tuple[Segment, LoglikTerms]:
     """A Metropolis step that multiplies every learned V and W by one number, with Sigma and the states integrated out.
 
@@ -102,7 +104,7 @@ def slide(
     return (there if gain > -rng.exponential() else here)[:2]
 
 
-def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+def sweep(model: DHM, y: Any, values: Settled, rng: np.random.Generator) -> Settled:
     """One pass: the scale with the states integrated out, then all levels jointly, then the variances."""
     k, p, q = model.levels, len(model._start.m), model._start.m[0].size
     if first_partial_row(y):
@@ -116,7 +118,7 @@ def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) 
     levels, before, (factor,) = Pass(model._start, [segment], scale, k).sample(1, range(k + 1), rng)
     levels = [level[0] if isinstance(level, np.ndarray) else [period[0] for period in level] for level in levels]
     above, equations = [*levels[1:], np.concatenate([before, levels[k][:-1]])], segment.equations
-    drawn: dict[str, Any] = {"scale": factor}
+    drawn: Settled = {"scale": factor}
     whitener = np.linalg.inv(np.linalg.cholesky(factor)) if q > 1 else np.reshape(factor**-0.5, (1, 1))
     for i, (name, X) in enumerate(zip(model._named_variances, (*equations.designs, equations.G), strict=True)):
         if prior := model._priors.get(name):
@@ -126,7 +128,24 @@ def sweep(model: DHM, y: Any, values: dict[str, Any], rng: np.random.Generator) 
     return drawn
 
 
-def _scattered(model: DHM, rng: np.random.Generator) -> dict[str, Any]:
+class ConjugateMoves(NamedTuple):
+    """See `Moves`."""
+
+    model: DHM
+    y: Any
+    cost: float = TASK_FLOPS
+
+    def sweep(self, values: Settled, rng: np.random.Generator, tuning: bool) -> Settled:
+        return sweep(self.model, self.y, values, rng)
+
+    def watched(self, values: Settled) -> Array:
+        return np.array(list(monitored(self.model, values).values()))
+
+    def keep(self, values: Settled, rng: np.random.Generator) -> Settled:
+        return values
+
+
+def _scattered(model: DHM, rng: np.random.Generator) -> Settled:
     """A starting point, different for each chain."""
     values = {name: prior.times(prior.typical(), rng.lognormal()) for name, prior in model._priors.items()}
     if model._responses and (sigma := model._scale_prior):
@@ -144,24 +163,16 @@ def sample_variances(model: DHM, y: Any, draws: int | None, warmup: int, chains:
         raise ModelError("No variance has a prior, so there is nothing to sample. Use filter(y).sample(n).")
     *generators, later = np.random.default_rng(seed).spawn(whole_number(chains, "chains") + 1)
     length = FIRST_SWEEPS if draws is None else -(-whole_number(draws, "draws") // chains)
-    warmup, paths = whole_number(warmup, "warmup", 0), [[_scattered(model, rng)] for rng in generators]
+    warmup, starts = whole_number(warmup, "warmup", 0), [(_scattered(model, rng), rng) for rng in generators]
     with Progress("Gibbs sweeps", None, show) as progress:
-        while True:
-            progress.total = chains * (warmup + length)
-            for path, rng in zip(paths, generators, strict=True):
-                while len(path) <= warmup + length:
-                    path.append(sweep(model, y, path[-1], rng))
-                    progress.advance()
-            kept = [[monitored(model, values) for values in path[1 + warmup :]] for path in paths]
-            convergence = of_chains(np.array([[list(values.values()) for values in path] for path in kept]))
-            if draws is not None or convergence.reached() or length >= MOST_SWEEPS:
-                break
-            length *= 2
+        moves, run = ConjugateMoves(model, y), Chains[Settled, Settled](starts, progress)
+        run.extend(moves, warmup)
+        _, convergence, kept = run.sample(moves, length, MOST_SWEEPS if draws is None else length, GOOD_ESS)
+    values, names = list(kept.values())[:draws], list(monitored(model, kept[0]))
     if not convergence.reached():
         warn(
-            f"The chains have not converged: {convergence.worst(list(kept[0][0]))}. Ask for more draws. If a variance "
+            f"The chains have not converged: {convergence.worst(names)}. Ask for more draws. If a variance "
             "is near zero, dhm.Model's sampler mixes far better."
         )
-    values = [values for path in paths for values in path[1 + warmup :]][:draws]
-    ess, rhat = (dict(zip(kept[0][0], found.tolist(), strict=True)) for found in convergence)
+    ess, rhat = (dict(zip(names, found.tolist(), strict=True)) for found in convergence)
     return Chain(model, y, values, int(later.integers(2**63)), ess, rhat)

@@ -26,6 +26,7 @@ from dhm.sampling.convergence import (
     of_weighted,
     pareto_smoothed,
 )
+from dhm.sampling.driver import TASK_FLOPS
 
 # Below this many effective draws for each one made, Hamiltonian moves are the quicker way. It is judged only after
 # some rounds of adapting.
@@ -35,8 +36,6 @@ CURVED = 0.35
 # Where most weights are nearly equal, a few of ten times the mean make Pareto k large though they do no harm. So k is
 # overruled if the raw weights are this efficient, and none has more than this share of the total.
 EVEN_EFFICIENCY, EVEN_SHARE = 0.5, 0.01
-# About a quarter of a second of arithmetic: the longest that Ctrl-C waits for a thread.
-TASK_FLOPS = 5e9
 
 
 @serial_blas()

@@ -67,7 +67,7 @@ def infer(
         history, outcome = _beyond_gaussian(space, history, start, settings, rng)
     elif not space.size:
         outcome = Outcome("exact", None, single_point(start))
-    elif settings.method in ("auto", "gibbs") and (parts := Parts.of(space)):
+    elif (settings.chained or settings.method == "auto") and (parts := Parts.of(space)):
         outcome = _on_lattice(
             Setting(space, parts, CellData(space, history, parts), history.peaks), history, start, settings, rng
         )
@@ -95,7 +95,7 @@ def _pilot(space: ParameterSpace, history: History, start: Array, settings: Sett
 
 def _obstacle(space: ParameterSpace) -> str:
     if space.likelihood is not None:
-        return f'needs a Gaussian family, not {type(space.likelihood.family).__name__}. Use "auto" or "gibbs".'
+        return f'needs a Gaussian family, not {type(space.likelihood.family).__name__}. Use "auto" or "mcmc".'
     if "scale" in space.places:
         return 'needs each row to have all its responses or none, or their covariance has no closed form. Use "auto".'
     learned = ", ".join(space.places) or "each group's obs.sd"
@@ -111,7 +111,7 @@ def _beyond_gaussian(
     method, observed = settings.method, FamilyValues(space.likelihood, history.schema, history.seen)
     sampler = LatentSampler(space, history.obs, observed, None)
     limit = space.design.engine.limit
-    if method == "gibbs":
+    if settings.chained:
         require(limit, "paths", f'method="{method}"')
     if method == "auto":
         wanted = sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble
@@ -154,14 +154,14 @@ def refresh(target: Target, old: Sample, start: Array, settings: Settings, rng: 
     mode = find_mode(target, start, settings.progress)
     if mode.point.x.size <= MOST_WEIGHTED_COORDINATES:
         proposal = Proposal.around(mode)
-        if settings.method != "gibbs":
+        if not settings.chained:
             weighted, proposal = importance_sample(target, proposal, settings, rng, REFRESHING_ROUNDS)
             if settled(weighted, target, settings):
                 return Outcome("laplace", mode, weighted)
         sample = rejuvenate(target, proposal, survivors, settings, rng)
         if sample is not None:
             return Outcome("gibbs", mode, sample)
-    settings = settings if settings.method == "gibbs" else replace(settings, method="auto")
+    settings = settings if settings.chained else replace(settings, method="auto")
     outcome = _sampled(mode, settings, rng, rng.choice(survivors, settings.chains))
     if outcome.trouble:
         warn(outcome.trouble)
@@ -176,13 +176,13 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
     names = [*target.space.owners, *["a group's obs.sd"] * (size - len(target.space.owners))]
     method, proposal, efficiency = settings.method, Proposal.around(mode), 0.0
     if method == "laplace" or size <= MOST_WEIGHTED_COORDINATES:
-        sample, proposal = importance_sample(target, proposal, settings, rng, 2 if method == "gibbs" else None)
-        if method != "gibbs" and reliable(sample, settings):
+        sample, proposal = importance_sample(target, proposal, settings, rng, 2 if settings.chained else None)
+        if not settings.chained and reliable(sample, settings):
             return Outcome("laplace", mode, sample)
         assert sample.convergence is not None and sample.pareto_k is not None
         if method == "laplace":
             found = f"Pareto k is {sample.pareto_k:.2f}, and {sample.convergence.worst(names)}"
-            return Outcome(method, mode, sample, f'The Laplace approximation is poor: {found}. Use method="gibbs".')
+            return Outcome(method, mode, sample, f'The Laplace approximation is poor: {found}. Use method="mcmc".')
         efficiency = effective_size(sample.weights) / len(sample.x)
     offered = map(target.at, proposal.draw(rng, settings.chains) if starts is None else starts)
     points = [point if np.isfinite(point.log_density) else mode.point for point in offered]

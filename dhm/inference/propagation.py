@@ -233,7 +233,7 @@ class ExpectationPropagation:
         return bool(np.any((self.sites.mean - mean) ** 2 > limit**2 * (variance + 1e-8 * self._usual**2)))
 
 
-UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="gibbs".'
+UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="mcmc".'
 
 
 def _nearby(target: Target, x: Array, steps: int | None, before: Mode | None) -> Mode:
@@ -292,5 +292,5 @@ def doubt(history: History, mode: Mode) -> str | None:
         propagation = ExpectationPropagation(space, history, history.records, 0, space.values(mode.point.x))
         propagation.settle(space.values(x), sweeps=3)
         if abs(Target(space, propagation.obs(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
-            return f'The normal approximation misjudges the uncertainty of {name}. Use method="gibbs".'
+            return f'The normal approximation misjudges the uncertainty of {name}. Use method="mcmc".'
     return None

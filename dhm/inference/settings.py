@@ -12,7 +12,7 @@ from dhm.runtime.executors import mapped, read_executor
 from dhm.runtime.machine import in_parallel
 from dhm.sampling.convergence import GOOD_ESS
 
-METHODS = ("auto", "exact", "map", "laplace", "gibbs")
+METHODS = ("auto", "exact", "map", "laplace", "mcmc", "gibbs")  # the last two are one
 # Below this many flops a task is mostly Python, and threads would only queue for the interpreter.
 WORTH_A_THREAD = 6e7
 
@@ -42,7 +42,7 @@ class Settings:
     ) -> "Settings":
         """Check them, and turn any kind of seed into one integer."""
         if method not in METHODS:
-            raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS))}.")
+            raise ModelError(f"method is {method!r}. Use one of {', '.join(map(repr, METHODS[:-1]))}.")
         read_executor(executor)
         sized, draws = (
             draws is not None,
@@ -54,6 +54,11 @@ class Settings:
         except (TypeError, ValueError):
             raise ModelError(f"seed is {seed!r}. Give a whole number of at least 0.") from None
         return cls(method, seed, progress, executor, draws, warmup, whole_number(chains, "chains"), sized)
+
+    @property
+    def chained(self) -> bool:
+        """Whether Markov chains were asked for, by either name."""
+        return self.method in ("mcmc", "gibbs")
 
     @property
     def ess(self) -> float:

@@ -95,7 +95,7 @@ def _inference(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
     # Updates carry fewer draws than a fit makes, and refresh them before they decay far.
     online = posterior.carried is not None or posterior.refreshes > 0
     refit = (
-        "Refit, for a full set of draws." if online else 'Refit with method="gibbs" and more draws, or firmer priors.'
+        "Refit, for a full set of draws." if online else 'Refit with method="mcmc" and more draws, or firmer priors.'
     )
     rhat, ess = table["rhat"].max(), table["ess"].min()
     worst = f"the worst is {rhat:.3f}, for {table['rhat'].idxmax()}"

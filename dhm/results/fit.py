@@ -72,8 +72,12 @@ class Fit(Maps, Overview):
 
     @property
     def method(self) -> str:
-        """The method behind the current hyperparameters: "exact", "map", "laplace" or "gibbs"."""
-        return self._posterior.outcome.method
+        """The method behind the current hyperparameters: "exact", "map", "laplace" or "mcmc".
+
+        The last is reported by its other name, "gibbs", unless it was asked for as "mcmc".
+        """
+        method = self._posterior.outcome.method
+        return "mcmc" if method == "gibbs" and self._posterior.settings.method == "mcmc" else method
 
     @property
     def slim(self) -> bool:

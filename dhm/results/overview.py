@@ -13,7 +13,7 @@ _METHODS = {
     "exact": "exact, with every variance known",
     "map": "map, with hyperparameters fixed at their posterior mode",
     "laplace": "laplace, a full posterior by importance sampling",
-    "gibbs": "gibbs, a full posterior by MCMC",
+    "gibbs": "mcmc, a full posterior by Markov chains",
 }
 
 

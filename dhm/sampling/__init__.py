@@ -1,4 +1,4 @@
 """Markov chains in general, with no model in them: running them, and judging whether they have converged.
 
-Start at `convergence.py`.
+Start at `driver.py`.
 """

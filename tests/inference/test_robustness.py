@@ -98,7 +98,7 @@ def test_draws_do_not_depend_on_the_number_of_threads(method, problem, monkeypat
 def test_draws_do_not_depend_on_the_executor(moves, monkeypatch):
     method = "laplace" if moves == "laplace" else "gibbs"
     # Short pieces, so that each chain's generator must travel to the workers and back.
-    monkeypatch.setattr(gibbs, "TASK_FLOPS", 40 * ONE.model(1, 1).fit(ONE.data)._history.obs.cost)
+    monkeypatch.setattr("dhm.sampling.driver.TASK_FLOPS", 40 * ONE.model(1, 1).fit(ONE.data)._history.obs.cost)
     if moves == "leaps":
         monkeypatch.setattr(methods, "JUMPS_SUFFICE", 2.0)
     expected = results(method)

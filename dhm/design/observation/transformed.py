@@ -7,6 +7,7 @@ from dhm.data.schema import Schema
 from dhm.design.observation.base import ObservationModel, Scatter
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array
+from dhm.statespace.system.engine import Engine
 from dhm.transforms import Transform
 
 

@@ -26,14 +26,10 @@ class LatticeState(NamedTuple):
     reach: float = 1.0
     tuned: int = 0
 
-    @property
-    def watched(self) -> Array:
-        return self.constants.beta
-
 
 @dataclass(frozen=True, eq=False)
 class LatticeSampler:
-    """See `Sampler`."""
+    """See `PathSampler`."""
 
     setting: Setting
     first: LatticeState
@@ -127,7 +123,10 @@ class LatticeSampler:
             x[space.places[name]] = space.parameters[name].coordinate(value)  # type: ignore[attr-defined]
         return state._replace(x=x, constants=constants, reach=reach)
 
-    def paths(self, state: LatticeState, rng: np.random.Generator) -> list[Array]:
+    def watched(self, state: LatticeState) -> Array:
+        return np.concatenate([state.x, state.constants.beta])
+
+    def keep(self, state: LatticeState, rng: np.random.Generator) -> list[Array]:
         setting, cells, (beta, mean, path) = self.setting, self.setting.cells, state.constants
         space, parts = setting.space, setting.parts
 

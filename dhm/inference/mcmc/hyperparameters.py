@@ -6,20 +6,22 @@ follows with a Hamiltonian move in the proposal's standardised coordinates. Stat
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from dhm.inference.laplace import TASK_FLOPS, evaluate
+from dhm.inference.laplace import evaluate
 from dhm.inference.proposal import Proposal
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
 from dhm.runtime.jit import Array
-from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
-from dhm.sampling.convergence import Convergence, normalised, of_chains, of_weighted
+from dhm.sampling.convergence import Convergence, normalised, of_weighted
+from dhm.sampling.driver import Chains
 
 ACCEPTANCE = 0.8
 MOST_LEAPS = 32
@@ -30,21 +32,20 @@ MOST_SWEEPS, MOST_FLOPS = 4000, 1e13
 
 @dataclass
 class Walker:
-    """One chain, with all that it needs to carry on in any thread or process."""
+    """One chain's state."""
 
     point: Point
     rng: np.random.Generator
     step: float | None  # of the Hamiltonian move, if it makes one
     tuned: int = 0
-    visited: list[Point] = field(default_factory=list)
-    offered: list[float] = field(default_factory=list)  # log (density / proposal's) at each jump offered
+    offered: float = math.nan  # log (density / proposal's) at the last jump offered
 
 
 def jump(chain: Walker, target: Target, proposal: Proposal) -> None:
     """An independence Metropolis-Hastings step."""
     offer = target.at(proposal.draw(chain.rng, 1)[0])
     ratio, current = (point.log_density - float(proposal.log_density(point.x)) for point in (offer, chain.point))
-    chain.offered.append(ratio)
+    chain.offered = ratio
     if -chain.rng.exponential() < ratio - current:
         chain.point = offer
 
@@ -72,79 +73,55 @@ def leap(chain: Walker, target: Target, proposal: Proposal, step: float) -> floa
     return chance
 
 
-@serial_blas()
-def _sweeps(task: tuple[Walker, Target, Proposal, int, bool]) -> Walker:
-    chain, target, proposal, count, tuning = task
-    chain = replace(chain, visited=[], offered=[])
-    for _ in range(count):
-        jump(chain, target, proposal)
+class CollapsedMoves(NamedTuple):
+    """See `Moves`. Each kept point comes with the jump that was offered in its sweep."""
+
+    target: Target
+    proposal: Proposal
+    step: float | None  # the shortest that any chain takes, if they leap
+
+    @property
+    def cost(self) -> float:
+        leaps = min(MOST_LEAPS, math.ceil(2 / self.step)) if self.step else 0
+        return self.target.obs.cost * (1 + leaps * self.target.gradient_cost)
+
+    def sweep(self, chain: Walker, rng: np.random.Generator, tuning: bool) -> Walker:
+        jump(chain, self.target, self.proposal)
         if chain.step is not None:
-            chance = leap(chain, target, proposal, chain.step)
+            chance = leap(chain, self.target, self.proposal, chain.step)
             if tuning:
                 chain.tuned += 1
                 chain.step = min(1.2, chain.step * math.exp(1.5 * (chance - ACCEPTANCE) / chain.tuned**0.6))
-        chain.visited.append(chain.point._replace(gradient=None))
-    return chain
+        return chain
 
+    def watched(self, chain: Walker) -> Array:
+        return chain.point.x
 
-class _Run:
-    """Chains advanced together, in pieces short enough to interrupt."""
-
-    def __init__(self, target: Target, chains: list[Walker], settings: Settings, progress: Progress) -> None:
-        self.target, self.chains, self.settings, self.progress = target, chains, settings, progress
-        self.forget()
-
-    @property
-    def sweep_cost(self) -> float:
-        steps = [chain.step for chain in self.chains if chain.step is not None]
-        leaps = min(MOST_LEAPS, math.ceil(2 / min(steps))) if steps else 0
-        return self.target.obs.cost * (1 + leaps * self.target.gradient_cost)
-
-    def forget(self) -> None:
-        self.visited: list[list[Point]] = [[] for _ in self.chains]
-        self.offered: list[float] = []
-
-    def extend(self, proposal: Proposal, length: int, tuning: bool) -> Array:
-        """Run until each chain has this many sweeps. Returns them, (chains, length, coordinates)."""
-        self.progress.total = self.progress.done + len(self.chains) * (length - len(self.visited[0]))
-        while (left := length - len(self.visited[0])) > 0:
-            count = min(left, max(1, int(TASK_FLOPS / self.sweep_cost)))
-            tasks = [(chain, self.target, proposal, count, tuning) for chain in self.chains]
-            self.chains = list(self.settings.run(_sweeps, tasks, self.target.obs.cost))
-            for chain, visited in zip(self.chains, self.visited, strict=True):
-                visited += chain.visited
-                self.offered += chain.offered
-            self.progress.advance(count * len(self.chains))
-        return np.array([[point.x for point in visited] for visited in self.visited])
+    def keep(self, chain: Walker, rng: np.random.Generator) -> tuple[Point, float]:
+        return chain.point._replace(gradient=None), chain.offered
 
 
 def run_chains(
     target: Target, proposal: Proposal, starts: list[Point], settings: Settings, rng: np.random.Generator, leaps: bool
 ) -> Sample:
     """Warm up, then sample until the chains converge or the budget is spent."""
-    step = 0.8 / proposal.centre.size**0.25 if leaps else None
-    chains = [Walker(point, own, step) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
+    moves = CollapsedMoves(target, proposal, 0.8 / proposal.centre.size**0.25 if leaps else None)
+    walkers = [(Walker(point, own, moves.step), own) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
     warmup = (100 if leaps else 20) if settings.warmup is None else settings.warmup
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
-        run = _Run(target, chains, settings, progress)
+        run = partial(settings.run, cost=target.obs.cost)
+        chains: Chains[Walker, tuple[Point, float]] = Chains(walkers, progress, run)
         if leaps and warmup >= 20:
-            early = run.extend(proposal, warmup * 2 // 3, True)[:, warmup // 6 :].reshape(-1, proposal.centre.size)
+            early = chains.extend(moves, warmup * 2 // 3)[:, warmup // 6 :].reshape(-1, proposal.centre.size)
             proposal = proposal.refitted(early, np.full(len(early), 1 / len(early)), independent=0.5)
-        run.extend(proposal, warmup, True)
-        run.forget()
-        length = math.ceil(settings.draws / settings.chains)
-        length = max(length, math.ceil(settings.ess / settings.chains))
-        most = max(length, min(MOST_SWEEPS, int(MOST_FLOPS / run.sweep_cost)) // (1 if leaps else 2))
-        while True:
-            x = run.extend(proposal, length, False)
-            convergence = of_chains(x)
-            if length >= most or (convergence.reached(settings.ess) and target.space.agrees(x, of_chains)):
-                break
-            length = min(most, math.ceil(length * min(max(1.25, 1.1 * settings.ess / convergence.ess.min()), 2)))
-    points, x = [point for visited in run.visited for point in visited], x.reshape(-1, x.shape[2])
-    ratios = _ratios(points, proposal)
-    loglik_terms = target.flat(points)
-    return Sample(x, np.zeros(len(x)), loglik_terms, convergence, None, _bridge(ratios, np.array(run.offered)), True)
+        chains.extend(moves._replace(proposal=proposal), warmup)
+        moves = CollapsedMoves(target, proposal, min(piece.state.step or 0.0 for piece in chains.pieces))
+        length = math.ceil(max(settings.draws, settings.ess) / settings.chains)
+        most = max(length, min(MOST_SWEEPS, int(MOST_FLOPS / moves.cost)) // (1 if leaps else 2))
+        x, convergence, kept = chains.sample(moves, length, most, settings.ess, target.space.agrees)
+    (points, offered), x = map(list, zip(*kept.values(), strict=True)), x.reshape(-1, x.shape[2])
+    log_evidence = _bridge(_ratios(points, proposal), np.array(offered))
+    return Sample(x, np.zeros(len(x)), target.flat(points), convergence, None, log_evidence, True)
 
 
 def rejuvenate(

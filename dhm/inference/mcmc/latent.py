@@ -107,15 +107,10 @@ class LatentState(NamedTuple):
     def x(self) -> Array:
         return self.frame.x
 
-    @property
-    def watched(self) -> Array:
-        f = self.f * self.frame.unit
-        return np.append(f[self.frame.sampler.watching], f.sum())
-
 
 @dataclass(frozen=True, eq=False)
 class LatentSampler:
-    """See `Sampler`."""
+    """See `PathSampler`."""
 
     space: ParameterSpace
     obs: ObservationSet
@@ -221,7 +216,11 @@ class LatentSampler:
         chance = _chance(frame.log_density - state.frame.log_density + odds + self._gain(state, frame, f, log_weight))
         return (state._replace(frame=frame, f=f, log_weight=log_weight) if rng.random() < chance else state), chance
 
-    def paths(self, state: LatentState, rng: np.random.Generator) -> list[Array]:
+    def watched(self, state: LatentState) -> Array:
+        f = state.f * state.frame.unit
+        return np.concatenate([state.x, f[self.watching], [f.sum()]])
+
+    def keep(self, state: LatentState, rng: np.random.Generator) -> list[Array]:
         frame = state.frame
         pulled = frame.pulled(frame.y - state.normals.noise - state.f)
         return frame.innovations.states([a + b for a, b in zip(state.normals.prior, pulled, strict=True)])

@@ -60,7 +60,7 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
     schema, saved = read_schema(document["schema"], spec), document["posterior"]
     history = read_history(document["history"], schema)
     space, settings = read_space(document["parameters"], history), _read_settings(document["settings"])
-    method, mode = saved["method"].text(*METHODS[1:]), None
+    method, mode = saved["method"].text("exact", "map", "laplace", "gibbs"), None
     if own := saved["mode"]:
         size, needed = len(space.owners), method in ("exact", "map")
         covariance = own["covariance"].floats(size, size) if needed else None
