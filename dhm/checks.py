@@ -9,6 +9,7 @@ import numpy as np
 from dhm.arguments import is_number
 from dhm.columns import Derived, Lag
 from dhm.errors import ModelError
+from dhm.families.base import constant_of
 from dhm.hierarchy.model import read_scale
 from dhm.priors import Prior
 from dhm.spec import ModelSpec
@@ -57,7 +58,7 @@ def _check_family(spec: ModelSpec) -> None:
     if spec.gaussian:
         return
     for name in spec.fed:
-        if getattr(family, name, None) is not None:
+        if constant_of(family, name) is not None:
             raise ModelError(f"{kind}'s {name} is given, but a term also feeds it. Leave out one or the other.")
     if spec.model.transform is not None and not family.additive:
         raise ModelError(

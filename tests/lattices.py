@@ -126,7 +126,7 @@ class Lattices(Fields):
 
 
 def setting_of(model, data):
-    history = History.of(*Schema.of(model, data))
+    history = History.of(*Schema.of(model._spec, data))
     space = ParameterSpace.of(history)
     parts = Parts.of(space)
     return Setting(space, parts, CellData(space, history, parts), history.peaks)

@@ -22,8 +22,8 @@ LEAST_OFFSET = -7.0
 
 
 def group_variances(values: Settled) -> Array:
-    """The noise's variance in each group, or in all alike. It is zero if the noise is among the states."""
-    return values.get("obs.sd", 0.0) ** 2 * np.exp(2 * np.maximum(values.get(OFFSETS, np.zeros(1)), LEAST_OFFSET))
+    """The noise's variance in each group, or in all alike."""
+    return values["obs.sd"] ** 2 * np.exp(2 * np.maximum(values.get(OFFSETS, np.zeros(1)), LEAST_OFFSET))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """What every family is: a law for one value, whose parameters are fed by terms or are constants."""
 
 from dataclasses import dataclass
+from inspect import ismethod
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -127,3 +128,13 @@ class Family:
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def constant_of(family: Family, name: str) -> float | Prior | None:
+    """What the user gave for a parameter, in the field of its name."""
+    return None if ismethod(given := getattr(family, name, None)) else given
+
+
+def mean_of(family: Family, values: Values) -> Array:
+    """`Family.mean`, even where a subclass has a field of that name."""
+    return family.mean(values) if ismethod(family.mean) else Family.mean(family, values)

@@ -6,6 +6,7 @@ from dhm.arguments import read_names
 from dhm.columns import broken, spline
 from dhm.errors import ModelError
 from dhm.families import GEV, GPD
+from dhm.families.base import constant_of
 from dhm.model import Model
 from dhm.space import SPDE, Matern
 from dhm.terms import AR, Intercept, Noise, Regression, Term
@@ -97,7 +98,7 @@ def extremes(
         raise ModelError(f"family is {family!r}. Give families.GEV() or families.GPD(threshold=).")
     coords, covariates = _lon_lat(coords), read_names(covariates, "covariates")
     free, field = (
-        [name for name in family.links if getattr(family, name) is None],
+        [name for name in family.links if constant_of(family, name) is None],
         Matern(*coords, smoothness=0.5, sphere=True),
     )
     if not free:

@@ -161,7 +161,7 @@ def test_auto_falls_back_to_gibbs(heavy_weights):
 
 
 def test_laplace_warns_when_its_weights_are_poor(heavy_weights):
-    with pytest.warns(UserWarning, match=r'Pareto k is 0\.90.*method="gibbs"'):
+    with pytest.warns(UserWarning, match=r'Pareto k is 0\.90.*method="mcmc"'):
         assert ONE.model().fit(ONE.data, "laplace", seed=1).method == "laplace"
 
 

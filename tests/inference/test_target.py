@@ -31,7 +31,7 @@ MODELS = {
 
 
 def target_of(model, data):
-    history = History.of(*Schema.of(model, data))
+    history = History.of(*Schema.of(model._spec, data))
     return Target(ParameterSpace.of(history), history.obs, read_scale(model.scale))
 
 

@@ -36,7 +36,7 @@ LEARNED = {
 
 
 def check_gradient(model, data):
-    history = History.of(*Schema.of(model, data))
+    history = History.of(*Schema.of(model._spec, data))
     space = ParameterSpace.of(history)
     target = Target(space, history.obs, space.integrated)
     x = space.start() + np.random.default_rng(1).normal(0, 0.3, space.size)

@@ -23,7 +23,7 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.observation.base import Scatter
 from dhm.design.observation.transformed_engine import TransformedEngine
-from dhm.families.base import Family, Guess, Values
+from dhm.families.base import Family, Guess, Values, constant_of, mean_of
 from dhm.parameters import Known, Scalar, Settled
 from dhm.runtime.jit import Array, Index
 from dhm.statespace.system.engine import Engine
@@ -121,13 +121,13 @@ class ApproximatedValues:
             return constants | {n: v[at, None, None] for n, v in known.items()} | dict(zip(self.fed, fed, strict=True))
 
         def mean(at: Index | slice, eta: Array) -> Array:
-            return np.broadcast_to(self.family.mean(given(at, eta)), (len(eta), len(self.constants), eta.shape[2]))
+            return np.broadcast_to(mean_of(self.family, given(at, eta)), (len(eta), len(self.constants), eta.shape[2]))
 
         return Scatter(mean, lambda at, eta, _, rng: np.asarray(self.family.draw(given(at, eta), rng), float))
 
 
 def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
-    given, link = getattr(family, name, None), family.links[name]
+    given, link = constant_of(family, name), family.links[name]
     if is_number(given):
         return Known(label, float(given))  # type: ignore[arg-type]
     lowest, highest = family.limits.get(name, (link.lowest, link.highest))

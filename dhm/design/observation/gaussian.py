@@ -26,7 +26,8 @@ class GaussianValues:
         return ObservationSet(design.layout, design.rows(schema, seen, first), design.n_units(schema), begin, end)
 
     def variances(self, values: Settled) -> Array:
-        return group_variances(values)
+        # Noise that is correlated between groups is among the states.
+        return group_variances(values) if self.design.signal.all() else np.zeros(1)
 
     def of_rows(self, values: Settled, records: Records) -> Array:
         """V, for each record."""

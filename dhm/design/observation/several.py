@@ -29,12 +29,14 @@ def decorrelating(covariance: Array, predictors: list[int]) -> ObservationTransf
     """Take each response less its regression on those observed before it in its row, at unit variance."""
 
     def read(obs: ObservationSet, _: bool) -> ObservationSet:
+        if not obs.rows.t.size:
+            return obs.restated(np.zeros(0))
         patterns, at, y = obs.derived(_patterns)
         weights, logs, at = np.zeros(patterns.shape), np.zeros(len(patterns)), at.ravel()
         for i, seen in enumerate(patterns):
             root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
             weights[i, seen], logs[i] = np.linalg.inv(root)[-1], 2 * np.log(root[-1, -1])
-        y = np.einsum("ij,ij->i", y.reshape(-1, len(covariance)), weights[at])
+        y = np.einsum("ij,ij->i", y, weights[at])
         restated = obs.restated(y, obs.rows.x * weights[:, predictors][at])
         restated.logdet = float(logs[at].sum())
         return restated

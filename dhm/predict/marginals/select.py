@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dhm.families.base import IDENTITY, LOG
+from dhm.families.base import IDENTITY, LOG, mean_of
 from dhm.predict.marginals.compound import Compound
 from dhm.predict.marginals.distributions import Empirical, Marginals, Spliced, Transformed
 from dhm.predict.marginals.mixture import Mixture
@@ -64,7 +64,7 @@ def _centres(predictive: Predictive) -> Transformed | None:
     mean, root, constants, known, weights = predictive.parameters()
 
     def offset(eta: float) -> Array:
-        found = spec.family.mean(constants | known | dict.fromkeys(spec.fed, np.full(1, eta)))
+        found = mean_of(spec.family, constants | known | dict.fromkeys(spec.fed, np.full(1, eta)))
         return np.asarray(np.log(np.maximum(found / np.exp(eta), 1e-100)) if link == LOG else found - eta)
 
     if not np.allclose(offset(0.0), offset(1.0), 0, 1e-6):
