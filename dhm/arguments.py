@@ -1,21 +1,25 @@
 """Checks of the plain arguments that users give: counts, numbers, names and intervals."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from dhm.errors import ModelError
 
+ColumnNames = str | Sequence[str]
+Seed = int | np.random.Generator | None
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+
+def whole_number(value: object, name: str, least: int = 1) -> int:
     """A count given by the user."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether this is one finite real number."""
     return (
         isinstance(value, int | float | np.integer | np.floating)
@@ -32,7 +36,7 @@ def read_names(value: Any, what: str) -> tuple[str, ...]:
     return names
 
 
-def tails(interval: Any) -> tuple[float, float]:
+def tails(interval: float) -> tuple[float, float]:
     """The quantile levels at the ends of a central interval."""
     if not is_number(interval) or not 0 < interval < 1:
         raise ModelError(f"interval is {interval!r}. Give a probability between 0 and 1, such as 0.9.")

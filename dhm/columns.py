@@ -1,6 +1,7 @@
 """Derived columns, which may stand wherever a term asks for a column."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ class Context(NamedTuple):
 
     period: Index  # 0 at the first row of the first fit
     size: Any  # the row's series' typical size, if a column asks for it
-    columns: dict[Any, Array]  # its covariates and lags
+    columns: dict[Hashable, Array]  # its covariates and lags
     settled: Any  # what `Derived.settle` gave at the first fit
 
 
@@ -33,7 +34,7 @@ class Derived:
         """The columns that it is computed from."""
         return ()
 
-    def settle(self, columns: dict[Any, Array]) -> Any:
+    def settle(self, columns: dict[Hashable, Array]) -> Any:
         """Whatever it fixes at the first fit. Under the key None is the first response, on the model's scale."""
         return None
 
@@ -48,9 +49,10 @@ class Derived:
 
 
 Column = str | Derived
+Covariates = Column | Sequence[Column]
 
 
-def waves(period: Any, harmonics: Any) -> list[tuple[str, float, bool]]:
+def waves(period: float, harmonics: int | None) -> list[tuple[str, float, bool]]:
     """The name, frequency and kind (sine or not) of each Fourier wave. The sine at half the period is always zero."""
     if not is_number(period) or period < 2:
         raise ModelError(f"period is {period!r}. Give the number of periods in a cycle, 2 or more.")
@@ -139,7 +141,7 @@ class Spline(Derived):
     def names(self) -> list[str]:
         return [f"spline{j + 1}({','.join(self.columns)})" for j in range(self.size)]
 
-    def settle(self, columns: dict[Any, Array]) -> Any:
+    def settle(self, columns: dict[Hashable, Array]) -> Any:
         points = np.column_stack([columns[name] for name in self.columns])
         return SplineBasis.of(points[~np.isnan(points).any(axis=1)], self.size)
 
@@ -165,7 +167,7 @@ class Broken(Derived):
     def names(self) -> list[str]:
         return [f"{side}({self.column}{'' if self.at is None else f',{self.at:g}'})" for side in ("below", "above")]
 
-    def settle(self, columns: dict[Any, Array]) -> Any:
+    def settle(self, columns: dict[Hashable, Array]) -> Any:
         if self.at is not None:
             return self.at
         x, y = columns[self.column], columns[None]
@@ -245,7 +247,7 @@ def broken(column: str, at: float | None = None) -> Derived:
     return Broken(column, at)
 
 
-def lag(column: str, periods: int = 1, *, transform: Any = None) -> Derived:
+def lag(column: str, periods: int = 1, *, transform: str | Transform | None = None) -> Derived:
     """The same series' value of a response or a covariate, some periods earlier.
 
     A row whose lag is missing, as a series' first is, stays out of the likelihood, though later rows still use its

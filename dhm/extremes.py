@@ -117,7 +117,7 @@ def _peaks(y: Array, runs: Index) -> Index:
     return np.lexsort((-y, runs))[np.flatnonzero(np.diff(runs, prepend=-1))]
 
 
-def _thresholds(daily: Daily, threshold: Any, quantile: Any) -> Array:
+def _thresholds(daily: Daily, threshold: Any, quantile: float | None) -> Array:
     """For each observed day."""
     if (threshold is None) == (quantile is None):
         raise ModelError("Give one of threshold and quantile, such as threshold=25.0 or quantile=0.98.")

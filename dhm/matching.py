@@ -4,15 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dhm.parameters import Covariance, Known, Scalar, Shape
 from dhm.priors import InverseGamma, InverseWishart, LogNormal, Normal, Prior
+from dhm.runtime.jit import Array
+from dhm.terms.base import Term
 
 
-def matched(parameter: Known, values: Any, weights: Any) -> Prior:
+def matched(parameter: Known, values: ArrayLike, weights: Array) -> Prior:
     """A prior with about the mean and spread of weighted draws."""
 
-    def moments(draws: Any) -> tuple[Any, Any]:
+    def moments(draws: Array) -> tuple[Any, Any]:
         mean = np.tensordot(weights, draws, 1)
         return mean, np.sqrt(np.tensordot(weights, (draws - mean) ** 2, 1)) + 1e-9 * np.abs(mean) + 1e-300
 
@@ -31,7 +34,7 @@ def matched(parameter: Known, values: Any, weights: Any) -> Prior:
     return InverseWishart(df, df * np.linalg.inv(mean))
 
 
-def loadings(term: Any) -> tuple[Any, ...]:
+def loadings(term: Term) -> tuple[object, ...]:
     """What a term's coefficients multiply. Two terms with one name may differ in it."""
     return term.components(lambda column: [repr(column)]), term.times, term.by, term.on
 

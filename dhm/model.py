@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dhm.arguments import read_names
+from dhm.arguments import ColumnNames, Seed, read_names
 from dhm.checks import check_model
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
+from dhm.priors import Prior
+from dhm.runtime.executors import Workers
 from dhm.runtime.lazy import lazy
-from dhm.spec import ModelSpec
+from dhm.spec import Frequency, ModelSpec
 from dhm.terms.base import Term
+from dhm.transforms import Transform
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,11 +54,11 @@ class Model:
     _: KW_ONLY
     time: str
     series: Any = None
-    freq: Any = None
+    freq: Frequency | None = None
     family: Any = Gaussian()
-    scale: Any = None
-    transform: Any = None
-    inherited: tuple[tuple[str, Any], ...] = ()  # the priors that `with_priors` matched, by parameter
+    scale: Prior | None = None
+    transform: str | Transform | None = None
+    inherited: tuple[tuple[str, Prior], ...] = ()  # the priors that `with_priors` matched, by parameter
 
     def __post_init__(self) -> None:
         responses = read_names(self.response, "response")
@@ -88,9 +91,9 @@ class Model:
         self,
         data: pd.DataFrame,
         method: str = "auto",
-        seed: Any = None,
+        seed: Seed = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Workers = None,
         *,
         draws: int | None = None,
         warmup: int | None = None,
@@ -134,16 +137,16 @@ class Model:
     def fit_each(
         self,
         data: pd.DataFrame,
-        by: Any,
+        by: ColumnNames,
         method: str = "auto",
-        seed: Any = None,
+        seed: Seed = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Workers = None,
         *,
         draws: int | None = None,
         warmup: int | None = None,
         chains: int = 4,
-    ) -> dict[Any, Fit]:
+    ) -> dict[Hashable, Fit]:
         """A separate fit for each value of some columns. They share nothing, not even default priors.
 
         Parameters
@@ -165,7 +168,7 @@ class Model:
             self._spec, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains)
         )
 
-    def simulate(self, rows: pd.DataFrame, seed: Any = None) -> pd.DataFrame:
+    def simulate(self, rows: pd.DataFrame, seed: Seed = None) -> pd.DataFrame:
         """A copy of `rows` with the response drawn from the model.
 
         Hyperparameters are drawn from their priors, and are listed in the result's `attrs["parameters"]`. Default

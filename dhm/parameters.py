@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 
 from dhm.arguments import is_number
 from dhm.errors import ModelError
-from dhm.priors import InverseWishart, Normal, Prior
-from dhm.runtime.jit import Array
+from dhm.priors import InverseWishart, Normal, Points, Prior
+from dhm.runtime.jit import Array, Index, Numbers
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.loglik import Scale
 
@@ -77,7 +77,7 @@ class Scalar(Known):
         (low, high), (least, most) = self.bounds, self.given.support
         return 0.0 if low == least else self.given.cdf(low), 1.0 if high == most else self.given.cdf(high)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         """Of the cut prior, on the scale that it was given on."""
         return self.given.quantile(self._mass[0] + q * (self._mass[1] - self._mass[0]))
 
@@ -134,7 +134,7 @@ class Covariance(Known):
         return len(self.labels) * (len(self.labels) + 1) // 2
 
     @lazy
-    def _below(self) -> Any:
+    def _below(self) -> tuple[Index, Index]:
         return np.tril_indices(len(self.labels), -1)
 
     def start(self) -> list[float]:
@@ -180,7 +180,7 @@ class Shape(Covariance):
     The coordinates are those of the multiple whose first entry is 1. `units` then stretch its rows and columns.
     """
 
-    units: Any = 1.0
+    units: Numbers = 1.0
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -218,7 +218,7 @@ def matrix_rows(name: str, labels: Sequence[str], value: Array) -> dict[str, flo
     return {f"{size}[{label}]": s for label, s in zip(labels, sd, strict=True)} | correlations
 
 
-def check_size(value: Any, what: str) -> None:
+def check_size(value: object, what: str) -> None:
     """Refuse an sd, variance or spread that is neither a number of at least zero nor a prior."""
     if isinstance(value, Prior):
         Scalar(what, value)
@@ -226,7 +226,7 @@ def check_size(value: Any, what: str) -> None:
         raise ModelError(f"{what} is {value!r}. Give a number of at least 0, or a prior from dhm.priors.")
 
 
-def size_parameter(name: str, given: Any, guess: float, *, squared: bool = False) -> Known:
+def size_parameter(name: str, given: float | Prior, guess: float, *, squared: bool = False) -> Known:
     """An sd, from a number or a prior on it or, if `squared`, on its variance."""
     if isinstance(given, Prior):
         return Scalar(name, given, guess=guess, squared=squared)

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import special
 
 from dhm.errors import ModelError
 from dhm.hierarchy.matrices import check_variance
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 
 __all__ = [
     "Beta",
@@ -23,6 +23,7 @@ __all__ = [
     "Uniform",
 ]
 
+Points = TypeVar("Points", float, Array)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -51,27 +52,31 @@ class Prior:
         """The ends of the interval."""
         return 0.0, math.inf
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         """The log density at points inside the support."""
         raise NotImplementedError
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         """The distribution function at points inside the support."""
         raise NotImplementedError
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         """The inverse of `cdf`."""
         raise NotImplementedError
 
-    def as_squares(self) -> tuple[float, Any] | None:
+    def as_squares(self) -> tuple[float, Numbers] | None:
         """As a prior on a variance: the degrees of freedom and sum of squares that it is worth, if it is conjugate."""
         return None
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             return f"[{', '.join(map(show, value))}]" if isinstance(value, tuple) else f"{value:.6g}"
 
         return f"{type(self).__name__}({', '.join(f'{f.name}={show(getattr(self, f.name))}' for f in fields(self))})"
+
+
+# A number is known, a prior is learned, and None is learned under the default prior.
+Setting = float | Prior | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,13 +102,13 @@ class Normal(Prior):
     def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return -0.5 * ((x - self.mean) / self.sd) ** 2 - math.log(self.sd) - _LOG_ROOT_TWO_PI
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return special.ndtr((x - self.mean) / self.sd)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return self.mean + self.sd * special.ndtri(q)
 
 
@@ -113,13 +118,13 @@ class HalfNormal(Prior):
 
     scale: float
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return -0.5 * (x / self.scale) ** 2 - math.log(self.scale / 2) - _LOG_ROOT_TWO_PI
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return special.erf(x / self.scale / math.sqrt(2))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return self.scale * math.sqrt(2) * special.erfinv(q)
 
 
@@ -129,13 +134,13 @@ class Exponential(Prior):
 
     mean: float
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return -x / self.mean - math.log(self.mean)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return -np.expm1(-x / self.mean)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return -self.mean * np.log1p(-q)
 
 
@@ -147,14 +152,14 @@ class LogNormal(Prior):
     sigma: float
     _signed = ("mu",)
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return -0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2 - np.log(x * self.sigma) - _LOG_ROOT_TWO_PI
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         with np.errstate(divide="ignore"):
             return special.ndtr((np.log(x) - self.mu) / self.sigma)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return np.exp(self.mu + self.sigma * special.ndtri(q))
 
 
@@ -165,13 +170,13 @@ class Gamma(Prior):
     shape: float
     rate: float
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return (self.shape - 1) * np.log(x) - self.rate * x + self.shape * math.log(self.rate) - math.lgamma(self.shape)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return special.gammainc(self.shape, self.rate * x)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return special.gammaincinv(self.shape, q) / self.rate
 
 
@@ -182,15 +187,15 @@ class InverseGamma(Prior):
     shape: float
     scale: float
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
         return constant - (self.shape + 1) * np.log(x) - self.scale / x
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         with np.errstate(divide="ignore"):
             return special.gammaincc(self.shape, np.divide(self.scale, x))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         with np.errstate(divide="ignore", over="ignore"):
             return self.scale / special.gammainccinv(self.shape, q)
 
@@ -215,13 +220,13 @@ class Uniform(Prior):
     def support(self) -> tuple[float, float]:
         return self.lower, self.upper
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return 0.0 * x - math.log(self.upper - self.lower)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return (x - self.lower) / (self.upper - self.lower)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return self.lower + q * (self.upper - self.lower)
 
 
@@ -236,13 +241,13 @@ class Beta(Prior):
     def support(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Points) -> Points:
         return special.xlogy(self.a - 1, x) + special.xlog1py(self.b - 1, -x) - special.betaln(self.a, self.b)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Points) -> Points:
         return special.betainc(self.a, self.b, x)
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Points) -> Points:
         return special.betaincinv(self.a, self.b, q)
 
 

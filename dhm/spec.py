@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from datetime import timedelta
+from typing import TYPE_CHECKING, TypeAlias
+
+import pandas as pd
 
 from dhm.arguments import read_names
 from dhm.columns import Derived, Lag
@@ -15,6 +18,8 @@ from dhm.transforms import read_transform
 
 if TYPE_CHECKING:
     from dhm.model import Model
+
+Frequency: TypeAlias = str | int | timedelta | pd.offsets.BaseOffset
 
 Names = tuple[str, ...]
 

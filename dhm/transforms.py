@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from dhm.errors import ModelError
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 
 __all__ = ["BoxCox", "Rainfall"]
 
@@ -32,7 +31,7 @@ class Transform:
         """What `allows` asks of a value, in words."""
         return "finite"
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         """Whether each value can be transformed."""
         return np.isfinite(y)
 
@@ -68,7 +67,7 @@ class Log(Transform):
     def requirement(self) -> str:
         return 'positive (for data with zeros, use "sqrt" or "log1p")'
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         return y > 0
 
     def forward(self, y: Array) -> Array:
@@ -93,7 +92,7 @@ class Log1p(Log):
     def requirement(self) -> str:
         return "above -1"
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         return y > -1
 
     def forward(self, y: Array) -> Array:
@@ -122,7 +121,7 @@ class Sqrt(Transform):
     def requirement(self) -> str:
         return "zero or more"
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         return y >= 0
 
     def forward(self, y: Array) -> Array:
@@ -172,7 +171,7 @@ class BoxCox(Transform):
     def requirement(self) -> str:
         return "zero or more"
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         return y >= 0
 
     def forward(self, y: Array) -> Array:
@@ -228,7 +227,7 @@ class Rainfall(Transform):
     def requirement(self) -> str:
         return f"zero or more, and under {self._most:g} {self.unit} (check the unit, and any code for a missing value)"
 
-    def allows(self, y: Array) -> Any:
+    def allows(self, y: Array) -> Index:
         return (y >= 0) & (y < self._most)
 
     def forward(self, y: Array) -> Array:
@@ -253,7 +252,7 @@ class Rainfall(Transform):
         return None
 
 
-def read_transform(value: Any) -> Transform:
+def read_transform(value: object) -> Transform:
     """The transform that a model's argument names."""
     named = {None: IDENTITY, "log": Log(), "log1p": Log1p(), "sqrt": Sqrt(), BoxCox(0): Log()}
     if isinstance(value, str | Transform | None) and value in named:

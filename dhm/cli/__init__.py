@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from dhm.cli.arguments import READING, parse
 from dhm.errors import DataError, ModelError
@@ -29,7 +29,7 @@ _RESPELLINGS = (
 )
 
 
-def _in_flags(message: Any) -> str:
+def _in_flags(message: object) -> str:
     text = str(message)
     for pattern, flag in _RESPELLINGS:
         text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
@@ -42,7 +42,7 @@ def _stop(message: str, status: int = 1) -> NoReturn:
     raise SystemExit(status)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"dhm: warning: {_in_flags(message)}", file=sys.stderr)
 
 

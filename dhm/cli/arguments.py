@@ -83,7 +83,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"dhm: error: {message}{'.' * (message[-1] not in '.?')} See {self.prog} --help.\n")
 
-    def _check_value(self, action: argparse.Action, value: Any) -> None:
+    def _check_value(self, action: argparse.Action, value: str) -> None:
         if action.choices is not None and value not in action.choices:
             self.error(f"{value!r} is not one of {', '.join(action.choices)}.{_nearest(value, action.choices)}")
 
@@ -94,7 +94,7 @@ class _Parser(argparse.ArgumentParser):
                 self.error(f"there is no option {flag}.{_nearest(flag, self._option_string_actions)}")
 
 
-def _add_reading(command: _Parser) -> Any:
+def _add_reading(command: _Parser) -> argparse._ArgumentGroup:
     group = command.add_argument_group("reading the file (COLUMNS and NAMES are separated by commas)")
     order = group.add_mutually_exclusive_group()
     order.add_argument("--dayfirst", action="store_const", const=True, help="03/04/2025 is in April")

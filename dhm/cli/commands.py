@@ -34,7 +34,7 @@ def _opened(given: Namespace) -> Fit:
     return _with(load(given.fit), progress=False if given.quiet else None)
 
 
-def _save(given: Namespace, fit: Fit, path: str, **settings: Any) -> None:
+def _save(given: Namespace, fit: Fit, path: str, **settings: object) -> None:
     _with(fit, progress=None, **settings).save(path, slim=given.slim)
     history = fit._history
     reached = history.schema.calendar.name(history.last)

@@ -64,7 +64,7 @@ def read_job(given: Namespace) -> Job:
     return Job(model, fitting | {"progress": False if given.quiet else None}, reading_options(given, reading))
 
 
-def _codes(text: str) -> list[Any]:
+def _codes(text: str) -> list[str | float]:
     """As typed, and as the number that it may be, so that -99 also finds -99.0."""
     with suppress(ValueError):
         return [text, float(text)]
@@ -75,7 +75,7 @@ def _missing(flags: list[str]) -> Any:
     parts = [flag.rpartition("=") for flag in flags]
     if len({bool(column) for column, _, _ in parts}) > 1:
         raise DataError("Give every --missing a column, as in --missing sales=-99, or give none of them one.")
-    codes: dict[str, list[Any]] = {}
+    codes: dict[str, list[str | float]] = {}
     for column, _, code in parts:
         codes.setdefault(column, []).extend(_codes(code))
     return codes.get("", codes)

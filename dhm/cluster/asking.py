@@ -1,7 +1,7 @@
 """The workers' side of a forecast."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ class Targets(NamedTuple):
 
     labels: dict[str, Labels]
     groups: Groups
-    weights: Any  # a column, or a number
+    weights: str | float  # a column, or a number
 
     def of(self, rows: pd.DataFrame) -> Index:
         """Each row's."""
@@ -114,7 +114,7 @@ def shares(asked: Asked, particles: list[Shared], targets: Targets) -> Array:
     return found
 
 
-def _weights(rows: pd.DataFrame, weights: Any) -> Array:
+def _weights(rows: pd.DataFrame, weights: str | float) -> Array:
     values = Field(rows, weights).numbers() if isinstance(weights, str) else np.full(len(rows), float(weights))
     if np.isnan(values).any():
         raise DataError(

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dhm.arguments import read_names
+from dhm.arguments import ColumnNames, read_names
 from dhm.data.frames import Field, require_frame, shown
 from dhm.data.labels import Groups, Labels
 from dhm.errors import DataError, ModelError, held_warnings, warn
@@ -20,7 +19,9 @@ from dhm.runtime.progress import Progress
 from dhm.spec import ModelSpec
 
 
-def fit_each(spec: ModelSpec, data: pd.DataFrame, by: Any, read_settings: Callable[[], Settings]) -> dict[Any, Fit]:
+def fit_each(
+    spec: ModelSpec, data: pd.DataFrame, by: ColumnNames, read_settings: Callable[[], Settings]
+) -> dict[Hashable, Fit]:
     """See `Model.fit_each`. The settings are read for each fit, as they would be in a loop over `Model.fit`."""
     names, frame = read_names(by, "by"), require_frame(data, "data")
     if not names:
@@ -44,7 +45,7 @@ def fit_each(spec: ModelSpec, data: pd.DataFrame, by: Any, read_settings: Callab
     return fits
 
 
-def _named(names: tuple[str, ...], key: tuple[Any, ...]) -> str:
+def _named(names: tuple[str, ...], key: tuple[Hashable, ...]) -> str:
     return ", ".join(f"{name} {shown(label)}" for name, label in zip(names, key, strict=True))
 
 

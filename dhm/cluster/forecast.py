@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
-from dhm.arguments import is_number, read_names, tails
+from dhm.arguments import ColumnNames, is_number, read_names, tails
 from dhm.cluster import asking
 from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
@@ -41,7 +41,7 @@ COLUMNS = ("mean", "sd", "median", "lower", "upper")
 class _Partial:
     """Refuses by name whatever else a `Forecast` does."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("_") or not hasattr(Forecast, name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
@@ -92,7 +92,7 @@ class DistributedForecast(_Partial):
         with dask.config.set(AS_GIVEN):
             return dd.from_delayed(frames.values, meta=meta, verify_meta=False)
 
-    def aggregate(self, by: Any = None, weights: Any = None, *, periods: int = 1) -> Totals:
+    def aggregate(self, by: ColumnNames | None = None, weights: Any = None, *, periods: int = 1) -> Totals:
         """The forecast of each period's sums, with the series' joint uncertainty. The model must have no transform.
 
         Parameters
@@ -115,7 +115,7 @@ class DistributedForecast(_Partial):
                 f"these weights, of type {type(weights).__name__}", "Give a column or a finite number."
             )
         names = [name for name in read_names(by, "by") if name != spec.time]
-        for name in [*names, *[weights] * isinstance(weights, str)]:
+        for name in [*names, weights] if isinstance(weights, str) else names:
             Field(self._blank.drop(columns=STEP), name)
         if set(names) >= set(spec.series):
             raise ModelError(f"by is {by!r}, which leaves each series on its own. Use to_frame().")

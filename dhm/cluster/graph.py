@@ -22,12 +22,12 @@ _QUIET = {"distributed.admin.large-graph-warning-threshold": "1TB"}
 _configuring = threading.Lock()  # Dask's configuration is one for all threads
 
 
-def _call(message: bytes, *values: Any) -> Any:
+def _call(message: bytes, *values: object) -> object:
     function, arguments = pickle.loads(message)
     return function(*values, *arguments)
 
 
-def task(function: Callable[..., Any], *arguments: Any) -> Callable[..., Delayed]:
+def task(function: Callable[..., object], *arguments: object) -> Callable[..., Delayed]:
     """A maker of tasks `function(*results of other tasks, *arguments)`. The arguments are sent once for them all."""
     name = function.__name__.strip("_")
     message = delayed(packed((function, arguments)), name=f"arguments-{uuid4().hex}", traverse=False)
@@ -61,7 +61,7 @@ class Partitions:
         others = [other.values if isinstance(other, Partitions) else [other] * len(self) for other in beside]
         return replace(self, values=[make(*values) for values in zip(self.values, *others, strict=True)])
 
-    def reduced(self, combine: Callable[..., Any] = added) -> Delayed:
+    def reduced(self, combine: Callable[..., object] = added) -> Delayed:
         """One task that combines them all on the workers."""
         values, make = self.values, task(combine)
         while len(values) > 1:
@@ -82,6 +82,6 @@ class Partitions:
             future = self.executor.compute(value)
         return future.result()
 
-    def total(self, make: Callable[..., Delayed], combine: Callable[..., Any] = added) -> Any:
+    def total(self, make: Callable[..., Delayed], combine: Callable[..., object] = added) -> Any:
         """One round: a task on each value, with the results combined and brought here."""
         return self.fetch(self.each(make).reduced(combine))

@@ -19,6 +19,7 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.errors import ModelError
+from dhm.runtime.executors import Workers
 from dhm.runtime.lazy import lazy
 from dhm.runtime.sequence import Journal
 from dhm.spec import ModelSpec
@@ -36,7 +37,7 @@ class DistributedHistory(History):
     tally: Tally
 
     @classmethod
-    def read(cls, spec: ModelSpec, frame: Any, executor: Any) -> DistributedHistory:
+    def read(cls, spec: ModelSpec, frame: Any, executor: Workers) -> DistributedHistory:
         """The history of a first fit, in as many partitions as the frame has."""
         frames, found = _surveyed(spec, frame, frame.npartitions, executor, True)
         schema = found.labelled(found.schema(spec))
@@ -81,7 +82,7 @@ def _counted(schema: Schema, series: int) -> Schema:
     return replace(schema, groups=(Counted(series), *schema.groups[1:]))
 
 
-def _surveyed(spec: ModelSpec, frame: Any, count: int, executor: Any, first: bool) -> tuple[Partitions, Survey]:
+def _surveyed(spec: ModelSpec, frame: Any, count: int, executor: Workers, first: bool) -> tuple[Partitions, Survey]:
     columns = (spec.time, *spec.keys, *spec.responses, *spec.covariates)
     frames = routed(frame, spec.series, columns, count, executor).kept()
     return frames, frames.total(task(survey, spec, first), merged)

@@ -16,6 +16,7 @@ from dask.dataframe.utils import make_meta
 
 from dhm.cluster.graph import Partitions
 from dhm.data.frames import Field, require_frame
+from dhm.runtime.executors import Workers
 
 HOME = "__dhm_home__"
 # Dask would turn every column of objects into text, dates and numeric labels included.
@@ -34,7 +35,7 @@ def as_dask(frame: Any, what: str) -> dd.DataFrame:
 
 
 def routed(
-    frame: dd.DataFrame, series: tuple[str, ...], columns: Iterable[str], count: int, executor: Any
+    frame: dd.DataFrame, series: tuple[str, ...], columns: Iterable[str], count: int, executor: Workers
 ) -> Partitions:
     """Some of a frame's columns in `count` pandas frames, each with all the rows of its series."""
     blank = make_meta(frame)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from dhm.arguments import is_number, read_names
 from dhm.data.frames import Field, require_frame
 from dhm.data.time.bins import binned
 from dhm.errors import ModelError
-from dhm.runtime.jit import Index
+from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
 class EventBins:
     """The rows of the result, period by period, and the row that each event that is `kept` falls in."""
 
-    def __init__(self, grid: Grid, events: Any, time: str, freq: Any, start: Any, end: Any, outside: str) -> None:
+    def __init__(
+        self, grid: Grid, events: pd.DataFrame, time: str, freq: object, start: Hashable, end: Hashable, outside: str
+    ) -> None:
         if outside not in ("error", "drop"):
             raise ModelError(f'outside is {outside!r}. Use "error" or "drop".')
         self.grid, self.events, self.time = grid, require_frame(events, "events"), time
@@ -41,7 +44,7 @@ class EventBins:
             self.kept &= ~out
         self.rows: Index = (periods * grid.size + cells)[self.kept]
 
-    def table(self, name: str, values: Any) -> pd.DataFrame:
+    def table(self, name: str, values: Array) -> pd.DataFrame:
         """The rows, with one more column."""
         read_names([self.time, *self.grid.columns, name], "The list of time, coordinate and result columns")
         period, cell = np.divmod(np.arange(self.size), self.grid.size)

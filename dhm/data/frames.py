@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dhm.errors import DataError
 from dhm.runtime.jit import Array
 
 
-def require_frame(frame: Any, what: str) -> pd.DataFrame:
+def require_frame(frame: object, what: str) -> pd.DataFrame:
     """The argument, if it is a DataFrame."""
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
@@ -24,7 +25,7 @@ def has_column(frame: pd.DataFrame, name: str) -> bool:
     return name in frame.columns or name in frame.index.names
 
 
-def suggestion(name: Any, choices: list[Any]) -> str:
+def suggestion(name: object, choices: list[str]) -> str:
     """A sentence that offers the nearest name, or lists them."""
     texts = {str(choice).strip().lower(): choice for choice in choices}
     if close := difflib.get_close_matches(str(name).strip().lower(), texts, 1, 0.7):
@@ -32,7 +33,7 @@ def suggestion(name: Any, choices: list[Any]) -> str:
     return f"The choices are {', '.join(map(repr, choices[:12]))}{', ...' if len(choices) > 12 else ''}."
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A value as the user would write it."""
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
@@ -54,7 +55,7 @@ class Field:
             names = [*frame.columns, *filter(None, frame.index.names)]
             raise DataError(f"There is no column {name!r}. {suggestion(name, names)}")
 
-    def fault(self, bad: Any, problem: str) -> DataError:
+    def fault(self, bad: ArrayLike, problem: str) -> DataError:
         """An error that names the first row where `bad` holds."""
         first, count = int(np.argmax(bad)), int(np.count_nonzero(bad))
         others = f" and {count - 1:,} more" if count > 1 else ""

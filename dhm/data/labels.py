@@ -1,9 +1,8 @@
 """Codes for the labels of groups and categories. A code never changes, and new labels get the next ones."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dhm.data.frames import Field
 from dhm.runtime.jit import Index
@@ -20,7 +19,7 @@ class Labels:
     def __len__(self) -> int:
         return len(self.index)
 
-    def encode(self, values: Any) -> tuple[Index, "Labels"]:
+    def encode(self, values: ArrayLike) -> tuple[Index, "Labels"]:
         """Each value's code, or -1 if it is missing; and the labels with any new ones added."""
         positions, distinct = pd.factorize(values)
         if isinstance(distinct, pd.CategoricalIndex):

@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from dhm.runtime.jit import Array, Index
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 # A sign or accountants' brackets, a currency, the digits, a percent sign and footnote marks.
@@ -67,12 +70,12 @@ class Numerals(NamedTuple):
     """A column's distinct cells, read under both decimal marks. Cells that are numbers already are kept."""
 
     cells: list[Any]
-    positions: Any  # each row's cell
-    point: Any
-    comma: Any
+    positions: Index  # each row's cell
+    point: Array
+    comma: Array
 
     @classmethod
-    def of(cls, values: Any) -> "Numerals":
+    def of(cls, values: pd.Series) -> "Numerals":
         positions, distinct = pd.factorize(np.asarray(values, object))
         cells = [*distinct, ""]  # which position -1, a missing value, points at
         point, comma, currency = zip(*map(_read_cell, cells), strict=True)
@@ -81,7 +84,7 @@ class Numerals(NamedTuple):
         return cls(cells, positions, np.array(point) * foreign, np.array(comma) * foreign)
 
     @property
-    def readable(self) -> Any:
+    def readable(self) -> Index:
         """Which cells are numbers under either mark."""
         return ~(np.isnan(self.point) & np.isnan(self.comma))
 
@@ -92,7 +95,7 @@ class Numerals(NamedTuple):
         return None if not points and not commas else "." if points >= commas else ","
 
     @property
-    def doubtful(self) -> Any:
+    def doubtful(self) -> Index:
         """Which cells, such as 1,234, have a different value under each mark."""
         return ~np.isnan(self.point) & ~np.isnan(self.comma) & (self.point != self.comma)
 
@@ -101,11 +104,11 @@ class Numerals(NamedTuple):
         """Whether any doubtful cell is like 1,234, and not like 1.234."""
         return any("," in self.cells[i] for i in np.flatnonzero(self.doubtful))
 
-    def under(self, mark: str) -> Any:
+    def under(self, mark: str) -> Array:
         """Each cell's value."""
         return self.point if mark == "." else self.comma
 
-    def where(self, test: Any, among: Any) -> Any:
+    def where(self, test: Callable[[Any], object], among: Index) -> Index:
         """Which cells, of those in a mask, are text that passes a test."""
         found = np.zeros(len(self.cells), bool)
         found[among] = [isinstance(self.cells[i], str) and test(self.cells[i]) for i in np.flatnonzero(among)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
+from dhm.space.base import Kernel, Structure
 from dhm.space.grid import Cells
 from dhm.spec import ModelSpec
 from dhm.statespace.system.observations import sort_by
@@ -145,7 +147,7 @@ class Schema:
                 if np.any(bad):
                     raise Field(frame, response if key is None else family.known[key]).fault(bad, requirement)
 
-    def _covariate(self, field: Field, needed: Any) -> Array:
+    def _covariate(self, field: Field, needed: Index) -> Array:
         if (known := self.categories.get(field.name)) is None:
             values = field.numbers()
         else:
@@ -205,7 +207,7 @@ class Schema:
         baseline = len(levels) > 1 and (self.spec.has_intercept or column != next(iter(self.categories)))
         return [f"{column}[{level}]" for level in levels[int(baseline) :]]
 
-    def _columns(self, records: Records) -> dict[Any, Array]:
+    def _columns(self, records: Records) -> dict[Hashable, Array]:
         return dict(zip((*self.spec.covariates, *self.spec.lags), records.values.T, strict=True))
 
     def features(self, records: Records) -> dict[str, Array]:
@@ -236,13 +238,13 @@ class Schema:
     def _located(self) -> dict[Any, Any]:
         return {}
 
-    def units_of(self, structure: Any) -> dict[str, pd.Index]:
+    def units_of(self, structure: Structure) -> dict[str, pd.Index]:
         """The labels of all of a structure's units."""
         grouping = self.spec.grouping_of(structure) or 0
         labels = self.group_labels(grouping, np.arange(len(self.groups[grouping])))
         return {name: labels[name] for name in structure.columns}
 
-    def places(self, structure: Any, kernel: Any) -> Any:
+    def places(self, structure: Any, kernel: Kernel) -> Array:
         """The same, as its kernel reads them."""
         if kernel not in self._located:
             self._located[kernel] = kernel.places(self.units_of(structure))

@@ -1,6 +1,6 @@
 """The conventions of every frame that dhm returns."""
 
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ def unit_of(spec: ModelSpec, response: str, fed: str) -> str:
     return f"{link}{fed} of {response}"
 
 
-def key_names(keys: Any, results: Any) -> dict[str, str]:
+def key_names(keys: Iterable[str], results: Collection[str]) -> dict[str, str]:
     """Each key column's name in a result: with the suffix "_key" if a result column has taken its own."""
     names: dict[str, str] = {}
     for key in keys:
@@ -35,7 +35,7 @@ def key_names(keys: Any, results: Any) -> dict[str, str]:
     return names
 
 
-def beside(keys: pd.DataFrame, results: dict[str, Any]) -> pd.DataFrame:
+def beside(keys: pd.DataFrame, results: Mapping[str, object]) -> pd.DataFrame:
     """Key columns, then result columns, on a fresh index."""
     named = {name: keys[key].array for key, name in key_names(list(keys.columns), results).items()}
-    return pd.DataFrame(named | results, copy=True)
+    return pd.DataFrame(named | dict(results), copy=True)

@@ -1,7 +1,7 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import memory_limit, require_memory
 from dhm.runtime.sequence import Journal
+from dhm.space.grid import Grid
 from dhm.statespace.system.observations import ObservationSet
 from dhm.support import SLIM
 
@@ -120,7 +121,7 @@ class History:
             values[: len(self.dropped.values)] += self.dropped.values
         return periods, values
 
-    def peaks(self, grid: Any) -> Array:
+    def peaks(self, grid: Grid) -> Array:
         """(periods, cells): the largest response, or minus infinity."""
         if grid not in self._peaks:
             records, found = self.records, np.full((self.periods, grid.size), -np.inf)
@@ -133,7 +134,7 @@ class History:
         return self._peaks[grid]
 
     @lazy
-    def _peaks(self) -> dict[Any, Array]:
+    def _peaks(self) -> dict[Grid, Array]:
         return {}
 
     def observations(self, records: Records, begin: int, end: int) -> ObservationSet:

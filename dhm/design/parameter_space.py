@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -105,7 +105,7 @@ class ParameterSpace:
         """Whether G depends on the data."""
         return self.history.schema.spec.releases
 
-    def located(self, schema: Schema) -> list[Any]:
+    def located(self, schema: Schema) -> list[Array | None]:
         """For each block, the places of its units if they are correlated."""
         first = (self.dynamics[terms[0]] if terms else None for terms in self.design.terms)
         return [schema.places(d.term.structure, d.kernel) if d and d.kernel else None for d in first]

@@ -1,7 +1,6 @@
 """Checks of a family's arguments, and the pieces that its starting values and default priors share."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from dhm.priors import LogNormal, Normal, Prior
 from dhm.runtime.jit import Array
 
 
-def check_constant(value: Any, what: str, lowest: float = 0.0, highest: float = math.inf) -> None:
+def check_constant(value: object, what: str, lowest: float = 0.0, highest: float = math.inf) -> None:
     """Refuse anything but None, a number strictly inside the interval, or a prior with mass there."""
     if isinstance(value, Prior):
         Scalar(what, value, lowest, highest)

@@ -1,5 +1,6 @@
 """What every family is: a law for one value, whose parameters are fed by terms or are constants."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from inspect import ismethod
 from typing import Any, ClassVar, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dhm.priors import Prior
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index, Numbers
 from dhm.terms.base import describe
 
 # Each parameter on its link's scale, and each of the family's known columns. They broadcast with each other and with y.
@@ -20,8 +21,8 @@ MOST_TERMS = 121
 class Link(NamedTuple):
     """From a parameter's own scale to the whole line, and back."""
 
-    forward: Any
-    inverse: Any
+    forward: Callable[[Numbers], Array]
+    inverse: Callable[[Numbers], Array]
     lowest: float
     highest: float
 
@@ -75,7 +76,7 @@ class Family:
             for name, h in steps.items()
         ]
 
-    def dispersion(self, values: Values) -> Any:
+    def dispersion(self, values: Values) -> Numbers:
         """How the variance of a typical row's first parameter depends on the others, up to a factor.
 
         Normal approximations follow it as the constants move, which makes inference quicker but changes no answer.
@@ -119,7 +120,7 @@ class Family:
         """The default prior of a parameter that no term feeds, on its own scale."""
         raise NotImplementedError
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         """Checks of the rows: a key of `known` or None for the response, a mask of bad rows, and the requirement.
 
         y is NaN where it is missing or is being forecast, and no check may count that as a fault.

@@ -1,7 +1,7 @@
 """Successes in a known number of trials."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,7 @@ from dhm.families.base import LOGIT, Family, Guess, Link, Values
 from dhm.families.counts import count_quantile, not_counts, whole
 from dhm.families.numerics import Crossing, gamma_crossing, softplus
 from dhm.priors import Beta, Prior
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -81,7 +81,7 @@ class Binomial(Family):
     def prior(self, name: str, guess: Guess) -> Prior:
         return Beta(1.0, 1.0)
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         n = np.broadcast_to(known["trials"], y.shape)
         return [
             ("trials", not_counts(n), "but a number of trials must be a whole number of at least 0. Correct it."),

@@ -1,7 +1,5 @@
 """What the families of whole numbers share: their support, their exposure and the search for a quantile."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -9,26 +7,26 @@ from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.families.arguments import mean_guess
 from dhm.families.base import Family, Guess, Values
-from dhm.runtime.jit import Array, Index
+from dhm.runtime.jit import Array, Index, Numbers
 
 
-def not_counts(y: Any) -> Index:
+def not_counts(y: Array) -> Index:
     """Which values are negative or fractional. NaN is neither."""
     return (y < 0) | (y > np.floor(y))
 
 
-def whole(y: Any) -> Array:
+def whole(y: Array) -> Array:
     """The count at or under y, kept where the special functions are defined."""
     return np.clip(np.floor(y), 0.0, 1e100)
 
 
-def check_exposure(exposure: Any, family: str) -> None:
+def check_exposure(exposure: object, family: str) -> None:
     """Refuse anything but None, a column's name or a positive number."""
     if not (exposure is None or isinstance(exposure, str) or (is_number(exposure) and exposure > 0)):
         raise ModelError(f"{family}'s exposure is {exposure!r}. Give a column's name, or a number above 0.")
 
 
-def exposure_faults(y: Array, exposure: Any, law: str) -> list[tuple[str | None, Any, str]]:
+def exposure_faults(y: Array, exposure: Numbers, law: str) -> list[tuple[str | None, Index, str]]:
     """The checks of counts with an exposure."""
     exposure = np.broadcast_to(exposure, y.shape)
     return [
@@ -38,7 +36,7 @@ def exposure_faults(y: Array, exposure: Any, law: str) -> list[tuple[str | None,
     ]
 
 
-def rate_guess(y: Array, exposure: Any, extra_variance: float) -> Guess:
+def rate_guess(y: Array, exposure: Numbers, extra_variance: float) -> Guess:
     """Each row's log rate. A zero is taken as half a count, or as the pooled rate if that is less."""
     exposure = np.broadcast_to(exposure, y.shape)
     pooled = (y.sum() + 0.5) / (exposure.sum() or 1.0)
@@ -46,7 +44,9 @@ def rate_guess(y: Array, exposure: Any, extra_variance: float) -> Guess:
     return mean_guess(rows, np.sqrt(1 / (y + 0.5) + extra_variance))
 
 
-def count_quantile(family: Family, q: Any, values: Values, mean: Any, variance: Any, highest: Any = np.inf) -> Array:
+def count_quantile(
+    family: Family, q: Numbers, values: Values, mean: Numbers, variance: Numbers, highest: Numbers = np.inf
+) -> Array:
     """The least count whose `cdf` reaches q: steps that double from a skew-corrected guess, and then bisection."""
     shape = np.broadcast_shapes(np.shape(q), *map(np.shape, values.values()))
     q, mean, variance, highest = (np.broadcast_to(x, shape).ravel() for x in (q, mean, variance, highest))

@@ -1,7 +1,7 @@
 """Positive amounts whose sd is proportional to their mean."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -9,8 +9,8 @@ from scipy import special
 from dhm.families.arguments import check_constant, constant_guess, mean_guess, positive_prior
 from dhm.families.base import LOG, Family, Guess, Link, Values
 from dhm.families.numerics import TINY, Crossing, exp, gamma_crossing, gamma_tail, log, positive
-from dhm.priors import LogNormal, Prior
-from dhm.runtime.jit import Array
+from dhm.priors import LogNormal, Prior, Setting
+from dhm.runtime.jit import Array, Index, Numbers
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -23,7 +23,7 @@ class Gamma(Family):
         One over the squared coefficient of variation. By default it is learned, under LogNormal(2, 2.5).
     """
 
-    shape: Any = None
+    shape: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"mean": LOG, "shape": LOG}
     limits: ClassVar[dict[str, tuple[float, float]]] = {}
@@ -47,7 +47,7 @@ class Gamma(Family):
             found["shape"] = a * d - found["mean"] + constant
         return [found[name] for name in names]
 
-    def dispersion(self, values: Values) -> Any:
+    def dispersion(self, values: Values) -> Numbers:
         return np.exp(-values["shape"])
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:
@@ -84,5 +84,5 @@ class Gamma(Family):
     def prior(self, name: str, guess: Guess) -> Prior:
         return LogNormal(2.0, 2.5) if name == "shape" else positive_prior(guess)
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         return [(None, y <= 0, 'but a Gamma amount must be above 0. Use NaN, or a Gaussian with transform="sqrt".')]

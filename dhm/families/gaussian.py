@@ -7,7 +7,7 @@ from dhm.arguments import read_names
 from dhm.errors import ModelError
 from dhm.families.base import IDENTITY, Family, Link
 from dhm.parameters import check_size
-from dhm.priors import InverseWishart
+from dhm.priors import InverseWishart, Setting
 from dhm.space.base import Structure
 
 
@@ -26,10 +26,10 @@ class Gaussian(Family):
         With `by`, the sd of those logs. By default it is learned, under HalfNormal(1).
     """
 
-    sd: Any = None
-    variance: Any = None
+    sd: Setting = None
+    variance: Setting = None
     by: Any = None
-    spread: Any = None
+    spread: Setting = None
     links: ClassVar[dict[str, Link]] = {"mean": IDENTITY}
     additive: ClassVar[bool] = True
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -11,8 +11,8 @@ from dhm.families import tails
 from dhm.families.arguments import check_constant, constant_guess, data_spread, location_prior, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, exp, positive
-from dhm.priors import Normal, Prior
-from dhm.runtime.jit import Array
+from dhm.priors import Normal, Prior, Setting
+from dhm.runtime.jit import Array, Numbers
 
 # (log Gamma(1 - x) - euler_gamma x) / x^2 as a power series, highest power first.
 _ORDERS = np.arange(9, 1, -1)
@@ -34,9 +34,9 @@ class GEV(Family):
         it is learned, under Normal(0, 0.25).
     """
 
-    location: Any = None
-    scale: Any = None
-    shape: Any = None
+    location: Setting = None
+    scale: Setting = None
+    shape: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"location": IDENTITY, "scale": LOG, "shape": IDENTITY}
     limits: ClassVar[dict[str, tuple[float, float]]] = {"shape": tails.SHAPE_LIMITS}
@@ -59,7 +59,7 @@ class GEV(Family):
         found = {"location": by_z / -positive(values["scale"]), "scale": -1 - by_z * z, "shape": by_xi}
         return [found[name] for name in names]
 
-    def dispersion(self, values: Values) -> Any:
+    def dispersion(self, values: Values) -> Numbers:
         return np.exp(2 * values["scale"])
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from dhm.families import tails
 from dhm.families.arguments import check_constant, constant_guess, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, log, positive
-from dhm.priors import Normal, Prior
-from dhm.runtime.jit import Array
+from dhm.priors import Normal, Prior, Setting
+from dhm.runtime.jit import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,8 +33,8 @@ class GPD(Family):
     """
 
     threshold: str | float = 0.0
-    scale: Any = None
-    shape: Any = None
+    scale: Setting = None
+    shape: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"scale": LOG, "shape": IDENTITY}
     limits: ClassVar[dict[str, tuple[float, float]]] = {"shape": tails.SHAPE_LIMITS}
@@ -96,7 +96,7 @@ class GPD(Family):
     def prior(self, name: str, guess: Guess) -> Prior:
         return Normal(0.0, 0.25) if name == "shape" else positive_prior(guess)
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         problem = f"which is under the threshold ({self.threshold!r}). Keep only the values at or above it"
         return [(None, y < known["threshold"], f"{problem}, as dhm.extremes.exceedances does.")]
 

@@ -1,7 +1,7 @@
 """Counts that vary more than a Poisson's do."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -18,8 +18,8 @@ from dhm.families.counts import (
     whole,
 )
 from dhm.families.numerics import CAP, Crossing, exp, gamma_crossing, log, softplus
-from dhm.priors import LogNormal, Prior
-from dhm.runtime.jit import Array
+from dhm.priors import LogNormal, Prior, Setting
+from dhm.runtime.jit import Array, Index, Numbers
 
 # Past this log shape the law is a Poisson, and its own formulas would only lose digits.
 POISSON_LIMIT = 27.0
@@ -39,7 +39,7 @@ class NegativeBinomial(Family):
         A column, or one number, that multiplies the mean. It may be 0 only where the count is 0 or missing.
     """
 
-    shape: Any = None
+    shape: Setting = None
     exposure: str | float | None = None
 
     links: ClassVar[dict[str, Link]] = {"mean": LOG, "shape": LOG}
@@ -75,7 +75,7 @@ class NegativeBinomial(Family):
             found["shape"] = r * (rise - softplus(odds)) - found["mean"]
         return [found[name] for name in names]
 
-    def dispersion(self, values: Values) -> Any:
+    def dispersion(self, values: Values) -> Numbers:
         exposure = np.where(values["exposure"] > 0, values["exposure"], 1.0)
         return 1 / (exp(values["mean"]) * exposure) + np.exp(-_log_shape(values))
 
@@ -119,7 +119,7 @@ class NegativeBinomial(Family):
     def prior(self, name: str, guess: Guess) -> Prior:
         return LogNormal(1.5, 2.0) if name == "shape" else positive_prior(guess)
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         return exposure_faults(y, known["exposure"], "negative binomial")
 
 

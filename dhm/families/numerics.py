@@ -1,11 +1,11 @@
 """Functions that stay accurate, and silent, at the far ends of the families' parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 
 # Exponents stop here, where a product of four such exponentials is still finite.
 CAP = 150.0
@@ -19,14 +19,15 @@ class Crossing(NamedTuple):
     quadrature nodes on the fall, however narrow it is.
     """
 
-    centre: Any
-    width: Any  # of the steepest part
+    centre: Numbers
+    width: Numbers  # of the steepest part
     # (shift, a, b), if the fall is the survival function of shift + log Gamma(a) - log Gamma(b). None omits a term.
-    gammas: tuple[Any, Any, Any] | None = None
+    gammas: tuple[Numbers, Numbers | None, Numbers | None] | None = None
 
 
-def gamma_crossing(shift: Any, a: Any, b: Any) -> Crossing:
+def gamma_crossing(shift: Numbers, a: Numbers | None, b: Numbers | None) -> Crossing:
     """The crossing of such a family. A shape under 1 lengthens one tail, and leaves the steep side where it is."""
+    variance: Numbers
     centre, variance = shift, 0.0
     for sign, shape in ((1, a), (-1, b)):
         if shape is not None:
@@ -34,29 +35,29 @@ def gamma_crossing(shift: Any, a: Any, b: Any) -> Crossing:
     return Crossing(centre, np.sqrt(variance), (shift, a, b))
 
 
-def exp(x: Any) -> Array:
+def exp(x: Numbers) -> Array:
     """The exponential, held below overflow."""
     return np.exp(np.minimum(x, CAP))
 
 
-def positive(x: Any) -> Array:
+def positive(x: Numbers) -> Array:
     """The exponential, held above zero too."""
     return np.exp(np.minimum(np.maximum(x, -CAP), CAP))
 
 
-def log(x: Any) -> Array:
+def log(x: Numbers) -> Array:
     """The logarithm, finite at zero."""
     return np.log(np.maximum(x, TINY))
 
 
-def softplus(x: Any) -> Array:
+def softplus(x: Numbers) -> Array:
     """log(1 + exp(x)). The direct form is several times quicker than `logaddexp`."""
     if np.max(x, initial=0.0) < 700:
         return np.log1p(np.exp(x))
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def gamma_tail(a: Any, x: Any, upper: bool) -> Array:
+def gamma_tail(a: Numbers, x: Numbers, upper: bool) -> Array:
     """The probability that Gamma(a, 1) is above x, or below it.
 
     SciPy's series stops too soon in the lower tail of a large shape, so those take the first terms of Temme's

@@ -1,7 +1,7 @@
 """Counts whose variance equals their mean."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -19,7 +19,7 @@ from dhm.families.counts import (
 )
 from dhm.families.numerics import Crossing, exp, gamma_crossing, gamma_tail, log
 from dhm.priors import Prior
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -78,7 +78,7 @@ class Poisson(Family):
     def prior(self, name: str, guess: Guess) -> Prior:
         return positive_prior(guess)
 
-    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Any, str]]:
+    def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         return exposure_faults(y, known["exposure"], "Poisson")
 
 

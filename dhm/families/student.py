@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,8 @@ from dhm import priors
 from dhm.families.arguments import check_constant, constant_guess, data_spread, location_prior, positive_prior
 from dhm.families.base import IDENTITY, LOG, Family, Guess, Link, Values
 from dhm.families.numerics import Crossing, positive
-from dhm.runtime.jit import Array, Index
+from dhm.priors import Setting
+from dhm.runtime.jit import Array, Index, Numbers
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -26,8 +27,8 @@ class StudentT(Family):
         The t's scale: the noise has variance sd^2 df / (df - 2). By default it is learned.
     """
 
-    df: Any = None
-    sd: Any = None
+    df: Setting = None
+    sd: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"mean": IDENTITY, "sd": LOG, "df": LOG}
     limits: ClassVar[dict[str, tuple[float, float]]] = {}
@@ -56,7 +57,7 @@ class StudentT(Family):
             found["df"] = (rise - df * np.log1p(z * z / df) + found["sd"]) / 2
         return [found[name] for name in names]
 
-    def dispersion(self, values: Values) -> Any:
+    def dispersion(self, values: Values) -> Numbers:
         return np.exp(2 * values["sd"])
 
     def cdf(self, y: Array, values: Values, above: bool = False) -> Array:

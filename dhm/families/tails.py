@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dhm.families.numerics import CAP, exp
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 
 EDGE = 1e-3
 SHAPE_LIMITS = (-1.0, 1.0)  # below, the likelihood has no maximum; above, the law has no mean
 
 
-def nonzero(xi: Any) -> Array:
+def nonzero(xi: Numbers) -> Array:
     """The shape, moved off zero by too little to matter. `log1p` and `expm1` then need no special case."""
     return np.where(np.abs(xi) < 1e-30, 1e-30, xi)
 
@@ -40,7 +40,7 @@ def standard_log_density(z: Array, xi: Array, maxima: bool) -> Array:
         return np.where(np.isinf(L), -np.inf, -(1 + xi) * L - np.exp(-L) if maxima else -(1 + xi) * L)
 
 
-def _continued(u: Array) -> tuple[Array, Any]:
+def _continued(u: Array) -> tuple[Array, Numbers]:
     """log(1 + u) with its tangent, and the overshoot, which is 0 or negative."""
     if np.min(u, initial=0.0) >= EDGE - 1:
         return np.log1p(u), 0.0

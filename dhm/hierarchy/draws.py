@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dhm.hierarchy.matrices import ByPeriod, Stacks
 from dhm.hierarchy.passes import Pass
 from dhm.hierarchy.run import Run
-from dhm.hierarchy.variance_priors import with_values
+from dhm.hierarchy.variance_priors import Variance, with_values
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import require_memory, serial_blas
 from dhm.runtime.progress import Progress
@@ -37,7 +39,7 @@ def reported(model: DHM, values: dict[str, Any]) -> dict[str, Array]:
     return found | ({"scale": np.asarray(values["scale"] * unit)} if model._scale_prior else {})
 
 
-def monitored(model: DHM, values: dict[str, Any]) -> dict[str, float]:
+def monitored(model: DHM, values: dict[str, Variance]) -> dict[str, float]:
     """The numbers on which chains must agree: every diagonal, and the covariances between responses."""
     found: dict[str, float] = {}
     for name, value in reported(model, values).items():
@@ -52,7 +54,7 @@ def monitored(model: DHM, values: dict[str, Any]) -> dict[str, float]:
     return found
 
 
-def run_at(model: DHM, y: Any, values: dict[str, Any]) -> Run:
+def run_at(model: DHM, y: ByPeriod, values: dict[str, Any]) -> Run:
     """The data filtered at one draw of the variances and, for several responses, of Sigma."""
     model = model._given(values["scale"]) if model._responses else model
     return Run(model, model._start, Journal())._taking(with_values(model._equations, model._priors, values), y)
@@ -79,7 +81,13 @@ class Chain:
     """
 
     def __init__(
-        self, model: DHM, y: Any, values: list[dict[str, Any]], seed: int, ess: dict[str, float], rhat: dict[str, float]
+        self,
+        model: DHM,
+        y: ByPeriod,
+        values: list[dict[str, Variance]],
+        seed: int,
+        ess: dict[str, float],
+        rhat: dict[str, float],
     ) -> None:
         self._model, self._y, self._values, self._seed, self.ess, self.rhat = model, y, values, seed, ess, rhat
         shown, self.normalised = [reported(model, draw) for draw in values], is_normalised(model)
@@ -88,7 +96,7 @@ class Chain:
             for name in (*model._named_variances, "scale")
         )
 
-    def states(self, level: int | None = None) -> Any:
+    def states(self, level: int | None = None) -> ByPeriod:
         """A path of one level for each draw, (draws, T, r) or (draws, T, r, q).
 
         They are drawn when asked for, and agree across levels.
@@ -96,8 +104,15 @@ class Chain:
         return self._paths(lambda _, run: run._pass, level)
 
     def forecast(
-        self, h: int, level: int = 0, *, designs: Any = None, variances: Any = None, G: Any = None, W: Any = None
-    ) -> Any:
+        self,
+        h: int,
+        level: int = 0,
+        *,
+        designs: Stacks = None,
+        variances: Stacks = None,
+        G: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+    ) -> ByPeriod:
         """A path over the next h periods for each draw, shaped as `states`. Keywords are as for `Run.forecast`."""
         model = self._model
         ahead = model._equations.continued(designs, variances, G, W)
@@ -106,7 +121,7 @@ class Chain:
         return self._paths(lambda values, run: run._ahead(h, with_values(ahead, priors, values)), level)
 
     @serial_blas()
-    def _paths(self, make: Callable[[dict[str, Any], Run], Pass], level: int | None) -> Any:
+    def _paths(self, make: Callable[[dict[str, Variance], Run], Pass], level: int | None) -> ByPeriod:
         model, rng, paths = self._model, np.random.default_rng(self._seed), []
         with Progress("Drawing paths", len(self._values)) as progress:
             for values in self._values:

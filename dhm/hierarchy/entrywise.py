@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dhm.hierarchy.matrices import Matrices, kronecker
+from dhm.hierarchy.matrices import ByPeriod, Matrices, kronecker
 from dhm.hierarchy.moments import Moments, each_stack
 from dhm.hierarchy.passes import Pass, read_level
 from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment
@@ -71,24 +71,24 @@ class EntrywiseMoments(Moments):
         self._flat, self._q, self.df, self._mean = flat, len(sigma), None, flat._mean
         self._estimate = np.tile(sigma, (len(flat._mean), 1, 1))
 
-    def _folded(self, stacks: Any, axes: int) -> Any:
+    def _folded(self, stacks: ByPeriod, axes: int) -> ByPeriod:
         q = self._q
         return each_stack(stacks, lambda x: x.reshape(*x.shape[:-axes], *(x.shape[-1] // q, q) * axes))
 
     @lazy
-    def mean(self) -> Any:
+    def mean(self) -> ByPeriod:
         return self._folded(self._flat.mean, 1)
 
     @lazy
-    def var(self) -> Any:
+    def var(self) -> ByPeriod:
         return self._folded(self._flat.var, 1)
 
     @lazy
-    def cov(self) -> Any:
+    def cov(self) -> ByPeriod:
         return each_stack(self.full_cov, lambda x: np.einsum("...iaja->...ija", x).copy())
 
     @lazy
-    def row_cov(self) -> Any:
+    def row_cov(self) -> ByPeriod | None:
         return None
 
     @lazy
@@ -96,7 +96,7 @@ class EntrywiseMoments(Moments):
         return self._estimate
 
     @lazy
-    def full_cov(self) -> Any:
+    def full_cov(self) -> ByPeriod:
         return self._folded(self._flat.cov, 2)
 
 
@@ -116,7 +116,7 @@ class EntrywisePass(Pass):
 
     def sample(
         self, n: int, wanted: Iterable[int | None], rng: np.random.Generator, factor: Array | None = None
-    ) -> tuple[list[Any], Array, Array]:
+    ) -> tuple[list[ByPeriod], Array, Array]:
         found, start, _ = super().sample(n, [self._inner(level) for level in wanted], rng)
         q = len(self._sigma)
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from dhm.arguments import whole_number
+from dhm.arguments import Seed, whole_number
 from dhm.errors import ModelError, warn
 from dhm.hierarchy.draws import Chain, monitored, run_at
-from dhm.hierarchy.matrices import Matrices, first_partial_row
+from dhm.hierarchy.matrices import ByPeriod, Matrices, first_partial_row
 from dhm.hierarchy.passes import Pass
 from dhm.hierarchy.segment import Segment, filter_inputs
-from dhm.hierarchy.variance_priors import VariancePrior, with_values
+from dhm.hierarchy.variance_priors import Variance, VariancePrior, with_values
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
@@ -40,7 +40,7 @@ def draw_inverse_wishart(df: float, squares: Array, rng: np.random.Generator) ->
     return root.T @ root
 
 
-def _draw(prior: VariancePrior, loglik_terms: LoglikTerms, rng: np.random.Generator) -> Any:
+def _draw(prior: VariancePrior, loglik_terms: LoglikTerms, rng: np.random.Generator) -> Variance:
     """A variance from its conjugate conditional, block by block."""
     parts = []
     for block, share in zip(prior.blocks, prior.shares(loglik_terms), strict=True):
@@ -49,14 +49,14 @@ def _draw(prior: VariancePrior, loglik_terms: LoglikTerms, rng: np.random.Genera
     return prior.value(parts)
 
 
-def _errors(below: Any, X: Matrices, above: Any, q: int) -> Array:
+def _errors(below: ByPeriod, X: Matrices, above: Any, q: int) -> Array:
     """(rows, q): each period's departure of one level from what the level above predicts, end to end."""
     if isinstance(X.items, np.ndarray):
         return np.reshape(below, (-1, q)) - (X.items @ above.reshape(*above.shape[:2], q)).reshape(-1, q)
     return np.concatenate([below[t] - X.at(t) @ above[t] for t in range(len(below))]).reshape(-1, q)
 
 
-def _square(prior: VariancePrior, value: Any, q: int) -> Array:
+def _square(prior: VariancePrior, value: Variance, q: int) -> Array:
     """A value of Sigma's prior as a q x q matrix."""
     return Matrices("scale", [prior.filling(value, q)], False).dense(0, 1, q)[0]
 
@@ -74,11 +74,11 @@ def complete_rows(model: DHM, y: Any, values: Settled, rng: np.random.Generator)
 
     if isinstance(y, list):
         return [filled(seen, draw) for seen, draw in zip(y, drawn, strict=True)]
-    return filled(y, drawn)
+    return filled(y, np.asarray(drawn))
 
 
 def slide(
-    model: DHM, sigma: VariancePrior, y: Any, values: Settled, rng: np.random.Generator
+    model: DHM, sigma: VariancePrior, y: ByPeriod, values: Settled, rng: np.random.Generator
 ) -> tuple[Segment, LoglikTerms]:
     """A Metropolis step that multiplies every learned V and W by one number, with Sigma and the states integrated out.
 
@@ -104,7 +104,7 @@ def slide(
     return (there if gain > -rng.exponential() else here)[:2]
 
 
-def sweep(model: DHM, y: Any, values: Settled, rng: np.random.Generator) -> Settled:
+def sweep(model: DHM, y: ByPeriod, values: Settled, rng: np.random.Generator) -> Settled:
     """One pass: the scale with the states integrated out, then all levels jointly, then the variances."""
     k, p, q = model.levels, len(model._start.m), model._start.m[0].size
     if first_partial_row(y):
@@ -132,7 +132,7 @@ class ConjugateMoves(NamedTuple):
     """See `Moves`."""
 
     model: DHM
-    y: Any
+    y: ByPeriod
     cost: float = TASK_FLOPS
 
     def sweep(self, values: Settled, rng: np.random.Generator, tuning: bool) -> Settled:
@@ -157,7 +157,9 @@ def _scattered(model: DHM, rng: np.random.Generator) -> Settled:
 
 
 @serial_blas()
-def sample_variances(model: DHM, y: Any, draws: int | None, warmup: int, chains: int, seed: Any, show: Any) -> Chain:
+def sample_variances(
+    model: DHM, y: ByPeriod, draws: int | None, warmup: int, chains: int, seed: Seed, show: bool | None
+) -> Chain:
     """Run the chains side by side, until they converge or reach the length asked for."""
     if not model._priors and not model._scale_prior:
         raise ModelError("No variance has a prior, so there is nothing to sample. Use filter(y).sample(n).")

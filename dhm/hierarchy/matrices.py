@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dhm.errors import DataError, ModelError
-from dhm.runtime.jit import Array, owned
+from dhm.runtime.jit import Array, Index, owned
+
+ByPeriod = Array | list[Array]  # time is the first axis; a list if the periods differ in size
+Stacks = Sequence[ArrayLike] | None  # a matrix for each level, or None to keep the old ones
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ def diagonal_of(variance: Any, size: int) -> Array | None:
     return diagonal if nonzeros == np.count_nonzero(diagonal) else None
 
 
-def _numbers(value: Any, name: str) -> Any:
+def _numbers(value: object, name: str) -> Any:
     try:
         array = sparse.csr_array(value, dtype=float, copy=True) if sparse.issparse(value) else np.array(value, float)
     except (TypeError, ValueError):
@@ -78,7 +82,7 @@ def _numbers(value: Any, name: str) -> Any:
     return array
 
 
-def read_matrices(value: Any, name: str, *, variance: bool = False) -> Matrices:
+def read_matrices(value: object, name: str, *, variance: bool = False) -> Matrices:
     """Read a constant or time-varying matrix. A vector is a variance's diagonal, and otherwise one row."""
     if isinstance(value, list | tuple) and value and all(getattr(item, "ndim", 0) == 2 for item in value):
         items: Any = [_numbers(item, name) for item in value]
@@ -111,7 +115,7 @@ def _checked(item: Any, name: str) -> Any:
     return item
 
 
-def blocks_of(matrix: Any) -> list[tuple[Any, Array]]:
+def blocks_of(matrix: Any) -> list[tuple[Index, Array]]:
     """The independent blocks of a square matrix, by size: their positions (count, size) and stack of values."""
     from scipy.sparse.csgraph import connected_components
 

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dhm.arguments import Seed
 from dhm.errors import DataError, ModelError
-from dhm.hierarchy.matrices import read_matrices, read_observations, responses_of
+from dhm.hierarchy.matrices import ByPeriod, read_matrices, read_observations, responses_of
 from dhm.hierarchy.run import Run
 from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment, filter_inputs
 from dhm.hierarchy.variance_priors import VariancePrior, conjugate_form, with_values
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from dhm.hierarchy.gibbs import Chain
 
 
-def read_scale(prior: Any, q: int = 1) -> Scale | None:
+def read_scale(prior: object, q: int = 1) -> Scale | None:
     """The prior of the common factor on all variances: a number for one response, and q x q for several."""
     if prior is None:
         return None
@@ -41,7 +43,7 @@ def read_scale(prior: Any, q: int = 1) -> Scale | None:
     return Scale(form[0], float(np.ravel(form[1])[0]))
 
 
-def _read_sigma(given: Any) -> Array:
+def _read_sigma(given: ArrayLike) -> Array:
     """A known covariance between responses."""
     matrices = read_matrices(given, "scale", variance=True)
     if matrices.varies or matrices.at(0).ndim != 2:
@@ -89,10 +91,10 @@ class DHM:
 
     designs: Sequence[Any]
     variances: Sequence[Any]
-    G: Any
+    G: ArrayLike
     W: Any
-    m0: Any
-    C0: Any
+    m0: ArrayLike
+    C0: ArrayLike
     scale: Any = None
 
     def __post_init__(self) -> None:
@@ -112,7 +114,7 @@ class DHM:
         """k, the number of the top level."""
         return len(self.designs)
 
-    def filter(self, y: Any) -> Run:
+    def filter(self, y: ArrayLike) -> Run:
         """Take in data: a (T, n) or (T, n, q) array, or a list of T periods of any lengths. NaN is missing."""
         if self._priors:
             raise ModelError(f"{next(iter(self._priors))} is a prior, so no exact filter exists. Use gibbs(y).")
@@ -123,12 +125,12 @@ class DHM:
 
     def gibbs(
         self,
-        y: Any,
+        y: ArrayLike,
         *,
         draws: int | None = None,
         warmup: int = 250,
         chains: int = 4,
-        seed: Any = None,
+        seed: Seed = None,
         progress: bool | None = None,
     ) -> Chain:
         """Sample the variances that have priors, alternating FFBS with their conjugate conditionals.
@@ -141,7 +143,7 @@ class DHM:
         values = read_observations(y)
         return sample_variances(self._for(values), values, draws, warmup, chains, seed, progress)
 
-    def _for(self, y: Any) -> DHM:
+    def _for(self, y: ByPeriod) -> DHM:
         """The model with a column of m0 for each response in these data."""
         responses, (m, C, *_) = responses_of(y), self._start
         if responses == m.shape[1:]:
@@ -165,7 +167,7 @@ class DHM:
         return self._start.m.shape[1:]
 
     @lazy
-    def _named_variances(self) -> dict[str, Any]:
+    def _named_variances(self) -> dict[str, object]:
         return {f"variances[{i}]": V for i, V in enumerate(self.variances)} | {"W": self.W}
 
     @lazy

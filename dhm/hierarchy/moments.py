@@ -1,24 +1,24 @@
 """The distribution of one level of a hierarchy, period by period."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from dhm.hierarchy.levels import LevelGivenState
+from dhm.hierarchy.matrices import ByPeriod
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
 
 
-def over_time(stacks: list[Array], axis: int = 0) -> Any:
+def over_time(stacks: list[Array], axis: int = 0) -> ByPeriod:
     """Runs of periods joined into one array or, if their sizes differ, a list with an entry for each period."""
     if len({stack.shape[axis + 1 :] for stack in stacks}) == 1:
         return np.concatenate(stacks, axis=axis)
     return [period for stack in stacks for period in np.moveaxis(stack, axis, 0)]
 
 
-def each_stack(values: Any, change: Callable[[Array], Array]) -> Any:
+def each_stack(values: ByPeriod, change: Callable[[Array], Array]) -> ByPeriod:
     """Change a result of `over_time`, by a function that leaves the leading axes alone."""
     return [change(period) for period in values] if isinstance(values, list) else change(values)
 
@@ -61,20 +61,20 @@ class Moments:
         self._mean, self._root, self.df, self._estimate = mean, root, df, estimate
 
     @lazy
-    def mean(self) -> Any:
+    def mean(self) -> ByPeriod:
         means = self._mean.reshape(*self._mean.shape[:2], -1)
         return self._by_response([part.offset + part.loading @ means[at] for part, at in self._parts])
 
     @lazy
-    def cov(self) -> Any:
+    def cov(self) -> ByPeriod:
         return self._matrices(self._expected)
 
     @lazy
-    def scale(self) -> Any:
+    def scale(self) -> ByPeriod | None:
         return None if self.df is None else self._matrices(self._estimate)
 
     @lazy
-    def var(self) -> Any:
+    def var(self) -> ByPeriod:
         own, stacks = np.diagonal(self._expected, axis1=1, axis2=2), []
         for part, at in self._parts:
             rows = np.square(part.loading @ self._root[at]).sum(axis=2) + part.variance()
@@ -82,7 +82,7 @@ class Moments:
         return self._by_response(stacks)
 
     @lazy
-    def row_cov(self) -> Any:
+    def row_cov(self) -> ByPeriod | None:
         return over_time([rows for rows, _ in self._rows(1)])
 
     @lazy
@@ -90,7 +90,7 @@ class Moments:
         return self._expected.copy() if self._several else self._expected.flatten()
 
     @lazy
-    def full_cov(self) -> Any:
+    def full_cov(self) -> ByPeriod:
         if not self._several:
             return self.cov
         factor = self._expected[:, None, :, None, :]
@@ -117,11 +117,11 @@ class Moments:
             total = root @ root.swapaxes(1, 2) + part.covariance()
             yield (total + total.swapaxes(1, 2)) / 2, at
 
-    def _matrices(self, factor: Array) -> Any:
+    def _matrices(self, factor: Array) -> ByPeriod:
         own = np.diagonal(factor, axis1=1, axis2=2)[:, None, None]
         return self._by_response([_product(rows[..., None], own[at]) for rows, at in self._rows(own.shape[-1])])
 
-    def _by_response(self, stacks: list[Array]) -> Any:
+    def _by_response(self, stacks: list[Array]) -> ByPeriod:
         return over_time(stacks if self._several else [stack[..., 0] for stack in stacks])
 
     def __repr__(self) -> str:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from dhm.errors import DataError, ModelError
 from dhm.hierarchy.levels import LevelGivenState, Levels
+from dhm.hierarchy.matrices import ByPeriod
 from dhm.hierarchy.moments import Moments, over_time
 from dhm.hierarchy.segment import Segment, filter_inputs
 from dhm.runtime.jit import Array
@@ -16,7 +16,7 @@ from dhm.statespace.kalman.recursion import SingleState, Smoother
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 
 
-def read_level(level: Any, depth: int) -> int:
+def read_level(level: int | None, depth: int) -> int:
     """A level named by the user. None is the top."""
     if level is None:
         return depth
@@ -63,7 +63,7 @@ class Pass:
 
     def sample(
         self, n: int, wanted: Iterable[int | None], rng: np.random.Generator, factor: Array | None = None
-    ) -> tuple[list[Any], Array, Array]:
+    ) -> tuple[list[ByPeriod], Array, Array]:
         """Joint draws of some levels, of the state before the first period, and of the scale unless it is given."""
         p, q = self.p, self.q
         size = 32.0 * n * q * sum(len(levels.y) * (levels.noises + p) for levels in self.levels)
@@ -83,7 +83,7 @@ class Pass:
         departures, start = self.smoother.departures(n * q, rng)
         top = around(self.smoother.moments("smoothed")[0].reshape(-1, p, q), departures)
         normals = [rng.standard_normal((len(levels.y), levels.noises, n * q)) for levels in self.levels]
-        found = []
+        found: list[ByPeriod] = []
         for level in (read_level(level, self.depth) for level in wanted):
             if level == self.depth:
                 found.append(np.ascontiguousarray(by_draw(top)))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dhm.arguments import whole_number
+from dhm.arguments import Seed, whole_number
 from dhm.errors import DataError
 from dhm.hierarchy.entrywise import EntrywisePass, flattened
-from dhm.hierarchy.matrices import first_partial_row, kronecker, read_observations, responses_of
+from dhm.hierarchy.matrices import ByPeriod, Stacks, first_partial_row, kronecker, read_observations, responses_of
 from dhm.hierarchy.moments import Moments
 from dhm.hierarchy.passes import Pass
 from dhm.hierarchy.segment import DENSE_ROWS, Equations, Segment, filter_inputs
@@ -55,7 +56,7 @@ class Run:
         """A level in each period given all the data. Level 0 fills in the missing observations."""
         return self._pass.moments("smoothed", level)
 
-    def sample(self, n: int, level: int | None = None, seed: Any = None) -> Any:
+    def sample(self, n: int, level: int | None = None, seed: Seed = None) -> ByPeriod:
         """Draw whole paths given all the data, by forward filtering and backward sampling.
 
         Returns an (n, T, r) array, or a list of T arrays (n, r) if r varies. Several responses add a last axis. Calls
@@ -64,12 +65,27 @@ class Run:
         return self._pass.sample(whole_number(n, "n"), [level], np.random.default_rng(seed))[0][0]
 
     def forecast(
-        self, h: int, level: int = 0, *, designs: Any = None, variances: Any = None, G: Any = None, W: Any = None
+        self,
+        h: int,
+        level: int = 0,
+        *,
+        designs: Stacks = None,
+        variances: Stacks = None,
+        G: ArrayLike | None = None,
+        W: ArrayLike | None = None,
     ) -> Moments:
         """A level in each of the next h periods. Matrices that vary in time are given by keyword, for those periods."""
         return self._ahead(h, self._model._equations.continued(designs, variances, G, W)).moments("prior", level)
 
-    def update(self, y: Any, *, designs: Any = None, variances: Any = None, G: Any = None, W: Any = None) -> Run:
+    def update(
+        self,
+        y: ArrayLike,
+        *,
+        designs: Stacks = None,
+        variances: Stacks = None,
+        G: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+    ) -> Run:
         """The run one period longer, at a cost that does not depend on its length.
 
         Matrices that vary in time are given by keyword. One that is constant may be too, for this period only.
@@ -85,7 +101,7 @@ class Run:
             raise DataError(f"y has shape {np.shape(y)}, but a period of this run has shape {wanted}.")
         return self._taking(equations, values)
 
-    def _repeating(self, y: Any) -> Run | None:
+    def _repeating(self, y: ArrayLike) -> Run | None:
         """The run one period longer, if that period is like every other and needs no preparing."""
         model = self._model
         if model._steady is None:
@@ -97,7 +113,7 @@ class Run:
         state = kalman_filter(self._state, evolution, Observations(rows.starts, values, rows.Z, rows.v))
         return Run(model, state, self._history.then(values))
 
-    def _taking(self, equations: Equations, y: Any) -> Run:
+    def _taking(self, equations: Equations, y: ByPeriod) -> Run:
         """The run with these periods added."""
         if (partial := first_partial_row(y)) is None:
             return self._extended(self._segment(equations, y))
@@ -126,7 +142,7 @@ class Run:
     def _pass(self) -> Pass:
         return self._over(None, self._segments())
 
-    def _segment(self, equations: Equations, y: Any) -> Segment:
+    def _segment(self, equations: Equations, y: ByPeriod) -> Segment:
         return Segment(equations, y, len(self._state.m))
 
     def _after(self, state: SingleState, history: Journal[Segment | Array]) -> Run:
@@ -157,7 +173,7 @@ class Run:
         return f"<Run of {self._model!r} over {self._periods} periods, loglik {self.loglik:.6g}>"
 
 
-def _plain_period(y: Any, shape: tuple[int, ...]) -> Array | None:
+def _plain_period(y: ArrayLike, shape: tuple[int, ...]) -> Array | None:
     """One period's values, if they need no error message and have no partly missing row."""
     try:
         values = np.array(y, float, ndmin=1, order="C")
@@ -176,7 +192,7 @@ class EntrywiseRun(Run):
         self._split = split
 
     @classmethod
-    def over(cls, model: DHM, data: list[tuple[Equations, Any]]) -> Run:
+    def over(cls, model: DHM, data: list[tuple[Equations, ByPeriod]]) -> Run:
         """Filter these segments of data from the start."""
         # Only a diagonal observation variance has a cost linear in the rows.
         split = max(period.size for _, y in data for period in y) > DENSE_ROWS
@@ -189,13 +205,13 @@ class EntrywiseRun(Run):
     def loglik(self) -> float:
         return self._state.loglik_terms.loglik(None)
 
-    def _repeating(self, y: Any) -> Run | None:
+    def _repeating(self, y: ArrayLike) -> Run | None:
         return None
 
-    def _taking(self, equations: Equations, y: Any) -> Run:
+    def _taking(self, equations: Equations, y: ByPeriod) -> Run:
         return self._extended(self._segment(equations, y))
 
-    def _segment(self, equations: Equations, y: Any) -> Segment:
+    def _segment(self, equations: Equations, y: ByPeriod) -> Segment:
         # Checked first, so that an error speaks of the shapes that the user gave.
         equations.check_data(y, len(self._model._start.m))
         flat = [period.ravel() for period in y] if isinstance(y, list) else y.reshape(len(y), y.shape[1] * y.shape[2])

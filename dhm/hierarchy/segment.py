@@ -1,13 +1,14 @@
 """A segment of periods of a hierarchy: its matrices checked against each other and its data made ready to filter."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dhm.errors import ModelError
 from dhm.hierarchy.levels import DenseLevels, Levels, Reduction
-from dhm.hierarchy.matrices import Matrices, diagonal_of, read_matrices
+from dhm.hierarchy.matrices import Matrices, Stacks, diagonal_of, read_matrices
 from dhm.hierarchy.sparse_levels import SparseLevels
 from dhm.runtime.jit import Array, owned
 from dhm.runtime.machine import require_memory
@@ -32,10 +33,10 @@ class Equations(NamedTuple):
         """Every matrix."""
         return (*self.designs, *self.variances, self.G, self.W)
 
-    def continued(self, designs: Any, variances: Any, G: Any, W: Any) -> "Equations":
+    def continued(self, designs: Stacks, variances: Stacks, G: ArrayLike | None, W: ArrayLike | None) -> "Equations":
         """The equations of later periods: those given, and the constant ones otherwise."""
 
-        def pick(old: Matrices, new: Any, variance: bool) -> Matrices:
+        def pick(old: Matrices, new: ArrayLike | None, variance: bool) -> Matrices:
             if new is not None:
                 return read_matrices(new, old.name, variance=variance)
             if old.varies:
@@ -43,7 +44,9 @@ class Equations(NamedTuple):
                 raise ModelError(f"{old.name} varies in time, so its new values are needed. Pass {keyword}=.")
             return old
 
-        def pick_each(old: tuple[Matrices, ...], new: Any, name: str) -> tuple[Matrices, ...]:
+        def pick_each(
+            old: tuple[Matrices, ...], new: Sequence[ArrayLike | None] | None, name: str
+        ) -> tuple[Matrices, ...]:
             new = [None] * len(old) if new is None else new
             if not isinstance(new, list | tuple) or len(new) != len(old):
                 raise ModelError(f"{name} must be a list of {len(old)}, one for each level; None keeps a constant one.")
@@ -92,7 +95,7 @@ class Equations(NamedTuple):
         for t in range(len(y) if self.ragged(y) else min(len(y), 1)):
             self.check_period(y, t, p)
 
-    def ragged(self, y: Array | list[Array]) -> list[Any]:
+    def ragged(self, y: Array | list[Array]) -> list[list[Array]]:
         """The data and matrices whose shapes may change from one period to the next."""
         return [x for x in (y, *(m.items for m in self.all() if m.varies)) if isinstance(x, list)]
 

@@ -12,19 +12,19 @@ from scipy import sparse
 
 from dhm.hierarchy.levels import LevelGivenState, Reduction
 from dhm.hierarchy.matrices import blocks_of, diagonal_of
-from dhm.runtime.jit import Array, owned
+from dhm.runtime.jit import Array, Index, owned
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.sqrt_filter import root_of
 from dhm.statespace.system.loglik import LoglikTerms
 
 
-def _from_blocks(blocks: list[tuple[Any, Array]], size: int) -> Any:
+def _from_blocks(blocks: list[tuple[Index, Array]], size: int) -> sparse.csr_array:
     rows = np.concatenate([np.broadcast_to(at[:, :, None], stack.shape).ravel() for at, stack in blocks])
     columns = np.concatenate([np.broadcast_to(at[:, None, :], stack.shape).ravel() for at, stack in blocks])
     return sparse.csr_array((np.concatenate([stack.ravel() for _, stack in blocks]), (rows, columns)), (size, size))
 
 
-def _root(variance: Any, size: int) -> Any:
+def _root(variance: Any, size: int) -> sparse.csr_array:
     diagonal = diagonal_of(variance, size)
     if diagonal is not None:
         return sparse.diags_array(np.sqrt(diagonal), format="csr")
@@ -40,7 +40,7 @@ class SparseLevels:
         designs = [sparse.csr_array(X) for X in designs]
         sizes = [X.shape[0] for X in designs[1:]]
         self.loadings = [designs[-1].toarray()]
-        self.noise_loadings: list[Any] = []
+        self.noise_loadings: list[sparse.csr_array] = []
         passed, end = sparse.csr_array((designs[-1].shape[0], sum(sizes))), sum(sizes)
         for X, V, size in zip(designs[-2::-1], variances[::-1], sizes[::-1], strict=True):
             place = sparse.eye_array(size, sum(sizes), k=end - size, format="csr")
@@ -92,7 +92,7 @@ class SparseLevels:
                 offset[self.seen], E[self.seen] = self.columns[self.seen], 0.0
                 own, A = own * ~self.seen, sparse.diags_array(1.0 * ~self.seen) @ A
 
-        def spread() -> Any:
+        def spread() -> sparse.csr_array:
             if not observed or not self.K.shape[0]:
                 return A
             return A @ _from_blocks([(at, np.linalg.inv(K)) for at, K in blocks_of(self.K)], self.K.shape[0])

@@ -9,16 +9,18 @@ from scipy import sparse
 from dhm.errors import ModelError
 from dhm.hierarchy.matrices import Matrices, kronecker
 from dhm.hierarchy.segment import DENSE_ROWS, Equations
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 from dhm.runtime.lazy import lazy
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 
+Variance = Numbers | list[Numbers]  # one block, or separate ones
 
-def conjugate_form(prior: Any, name: str) -> tuple[float, Any] | None:
+
+def conjugate_form(prior: object, name: str) -> tuple[float, Numbers] | None:
     """A prior on a variance as (degrees of freedom, sum of squares), or None if `prior` is not a prior at all."""
     if not hasattr(prior, "as_squares"):
         return None
-    form: tuple[float, Any] | None = prior.as_squares()
+    form: tuple[float, Numbers] | None = prior.as_squares()
     if form is None:
         raise ModelError(f"{name} is {prior!r}, which is not conjugate. Use InverseGamma or InverseWishart.")
     return form
@@ -52,19 +54,19 @@ class VariancePrior:
         """The number of rows in all of them."""
         return sum(self.sizes)
 
-    def parts(self, value: Any) -> list[Any]:
+    def parts(self, value: Any) -> list[Numbers]:
         """A value's blocks."""
         return value if self.separate else [value]
 
-    def value(self, parts: list[Any]) -> Any:
+    def value(self, parts: list[Numbers]) -> Variance:
         """The inverse of `parts`."""
         return parts if self.separate else parts[0]
 
-    def times(self, value: Any, factor: float) -> Any:
+    def times(self, value: Variance, factor: float) -> Variance:
         """A multiple of a value."""
         return self.value([factor * part for part in self.parts(value)])
 
-    def typical(self) -> Any:
+    def typical(self) -> Variance:
         """A value in the bulk of the prior."""
         return self.value([block.estimate for block in self.blocks])
 
@@ -90,7 +92,7 @@ class VariancePrior:
                 f"it must cover. Give it size {size}, or the size of one repeated block."
             )
 
-    def filling(self, value: Any, size: int) -> Any:
+    def filling(self, value: Variance, size: int) -> Any:
         """The variance of a level of this size, in a form that `Matrices` holds."""
         self.require_size(size)
         block, n_units = self.joined(value), size // self.width
@@ -105,7 +107,7 @@ class VariancePrior:
         own = (folded[at, at].reshape(np.shape(b.squares)) for b, at in zip(self.blocks, self._places, strict=True))
         return [LoglikTerms(n_units * loglik_terms.n, n_units * loglik_terms.logdet, squares) for squares in own]
 
-    def log_ratio(self, value: Any, factor: float) -> float:
+    def log_ratio(self, value: Variance, factor: float) -> float:
         """The change in the log prior when a value is multiplied by `factor`, with the Jacobian of doing so."""
         total = 0.0
         for (df, squares), part, size in zip(self.blocks, self.parts(value), self.sizes, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from dhm.inference.mode import NO_NOISE
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.statespace.select import engine_for
-from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.engine import Engine, FilterState
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import ObservationSet
 
@@ -27,8 +27,8 @@ class Particle:
         self, space: ParameterSpace, x: Array, seed: tuple[int, ...] | None, paths: list[Array] | None = None
     ) -> None:
         self.space, self.x, self.seed, self.paths = space, x, seed, paths
-        self._engines: dict[tuple[Any, ...], Engine] = {}
-        self._state: Any = None
+        self._engines: dict[tuple[Hashable, ...], Engine] = {}
+        self._state: FilterState | None = None
 
     def values(self, classes: int = 1) -> Settled:
         """For this many classes of noise. A group new to the pool draws its own level, or has the typical one."""

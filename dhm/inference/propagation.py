@@ -20,9 +20,10 @@ from dhm.errors import ModelError
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.target import Target
 from dhm.parameters import Settled
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 from dhm.runtime.progress import Progress
 from dhm.statespace.select import engine_for
+from dhm.statespace.system.engine import Engine, FilterState
 from dhm.statespace.system.equations import PredictionRows
 from dhm.statespace.system.observations import ObservationSet
 
@@ -61,7 +62,7 @@ def covariance_mixes(k: int) -> Array:
     return np.vstack([each, *(each[i] + each[j] for i, j in zip(*np.tril_indices(k, -1), strict=True))])
 
 
-def covariance_roots(variance: Array, k: int, floor: Any = 0.0) -> Array:
+def covariance_roots(variance: Array, k: int, floor: Numbers = 0.0) -> Array:
     """Roots (..., k, k), from the variances (..., sums) of `covariance_mixes`."""
     own, (i, j) = np.maximum(variance[..., :k], 0.0), np.tril_indices(k, -1)
     sd = np.sqrt(own + floor)
@@ -129,7 +130,7 @@ class ExpectationPropagation:
         """Of the sites."""
         return self.history.observations(self._with(self.sites), self.begin, self.history.periods)
 
-    def _marginals(self, natural: Natural, engine: Any, state: Any) -> PseudoObservations:
+    def _marginals(self, natural: Natural, engine: Engine, state: FilterState) -> PseudoObservations:
         V = engine.system.V[self.observed.response]
         M = _root(natural.precision * V[:, None, None]).swapaxes(1, 2)
         sites = PseudoObservations(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
@@ -192,7 +193,7 @@ class ExpectationPropagation:
         slopes = sum(n.h - _times(n.precision, s.mean) for n, s in ((self.natural, self.sites), (natural, sites)))
         return float(np.sum((self.sites.mean - sites.mean) * slopes)) / 2
 
-    def settle(self, values: Settled, state: Any = None, sweeps: int = MOST_SWEEPS) -> bool:
+    def settle(self, values: Settled, state: FilterState | None = None, sweeps: int = MOST_SWEEPS) -> bool:
         """Revise the sites at these hyperparameters. Returns whether they came to rest."""
         engine, dispersion = engine_for(self.space.system(values, self.history)), self.observed.likelihood.variances
         state = engine.start() if state is None else state
@@ -221,7 +222,7 @@ class ExpectationPropagation:
             self.step, last = max(self.step * 0.6, 0.05) if swinging else min(self.step * 1.25, 1.0), move
         return not ratio.size
 
-    def surprised(self, state: Any) -> bool:
+    def surprised(self, state: FilterState | None) -> bool:
         """Whether the settled sites moved some predictor from its law under `state` by more than chance explains."""
         if not (n := self.observed.y.size):
             return False

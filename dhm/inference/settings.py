@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dhm.arguments import whole_number
+from dhm.arguments import Seed, whole_number
 from dhm.errors import ModelError
-from dhm.runtime.executors import mapped, read_executor
+from dhm.runtime.executors import Result, Task, Workers, mapped, read_executor
 from dhm.runtime.machine import in_parallel
 from dhm.sampling.convergence import GOOD_ESS
 
@@ -17,7 +17,7 @@ METHODS = ("auto", "exact", "map", "laplace", "mcmc", "gibbs")  # the last two a
 WORTH_A_THREAD = 6e7
 
 
-def spread_out(function: Callable[[Any], Any], tasks: Iterable[Any], cost: float) -> Iterator[Any]:
+def spread_out(function: Callable[[Task], Result], tasks: Iterable[Task], cost: float) -> Iterator[Result]:
     """`map`, over threads if each likelihood costs enough to gain by them."""
     return in_parallel(function, tasks) if cost > WORTH_A_THREAD else map(function, tasks)
 
@@ -29,7 +29,7 @@ class Settings:
     method: str
     seed: int
     progress: bool | None
-    executor: Any  # a concurrent.futures.Executor, a Dask client or None
+    executor: Workers  # a concurrent.futures.Executor, a Dask client or None
     draws: int
     warmup: int | None
     chains: int
@@ -38,7 +38,14 @@ class Settings:
 
     @classmethod
     def read(
-        cls, method: Any, seed: Any, progress: Any, executor: Any, draws: Any, warmup: Any, chains: Any
+        cls,
+        method: str,
+        seed: Seed,
+        progress: bool | None,
+        executor: Workers,
+        draws: int | None,
+        warmup: int | None,
+        chains: int,
     ) -> "Settings":
         """Check them, and turn any kind of seed into one integer."""
         if method not in METHODS:
@@ -69,6 +76,6 @@ class Settings:
         """The random numbers for one purpose. They depend on nothing but it and the seed."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
-    def run(self, function: Callable[[Any], Any], tasks: Iterable[Any], cost: float) -> Iterator[Any]:
+    def run(self, function: Callable[[Task], Result], tasks: Iterable[Task], cost: float) -> Iterator[Result]:
         """`map` on the user's executor, if there is one."""
         return spread_out(function, tasks, cost) if self.executor is None else mapped(self.executor, function, tasks)

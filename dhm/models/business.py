@@ -1,14 +1,13 @@
 """The everyday default, for a panel of sales, visits or the like."""
 
-from typing import Any
-
-from dhm.arguments import read_names
-from dhm.columns import size, waves
+from dhm.arguments import ColumnNames, read_names
+from dhm.columns import Covariates, size, waves
 from dhm.errors import ModelError
-from dhm.families import Gaussian
+from dhm.families import Family, Gaussian
 from dhm.model import Model
+from dhm.spec import Frequency
 from dhm.terms import Intercept, Level, Noise, Regression, Seasonal, Term, Trend
-from dhm.transforms import read_transform
+from dhm.transforms import Transform, read_transform
 
 # Movements grow as this power of a series' size. It must stay below 1: the size is the series' own mean, so at 1 the
 # shared level would reproduce every mean exactly, and the series would seem to have no level of their own.
@@ -19,16 +18,16 @@ _GAUSSIAN = Gaussian()
 
 
 def panel(
-    response: Any,
+    response: ColumnNames,
     *,
     time: str,
-    series: Any,
-    groups: Any = (),
+    series: ColumnNames,
+    groups: ColumnNames = (),
     period: float | None = None,
-    transform: Any = None,
-    covariates: Any = (),
-    family: Any = _GAUSSIAN,
-    freq: Any = None,
+    transform: str | Transform | None = None,
+    covariates: Covariates = (),
+    family: Family = _GAUSSIAN,
+    freq: Frequency | None = None,
 ) -> Model:
     """A model for many related series, with no terms to choose. Print it to see them.
 

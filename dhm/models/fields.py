@@ -1,20 +1,22 @@
 """Recipes for stations in continuous space."""
 
-from typing import Any
+from collections.abc import Sequence
 
-from dhm.arguments import read_names
-from dhm.columns import broken, spline
+from dhm.arguments import ColumnNames, read_names
+from dhm.columns import Covariates, broken, spline
 from dhm.errors import ModelError
-from dhm.families import GEV, GPD
+from dhm.families import GEV, GPD, Family
 from dhm.families.base import constant_of
 from dhm.model import Model
 from dhm.space import SPDE, Matern
+from dhm.spec import Frequency
 from dhm.terms import AR, Intercept, Noise, Regression, Term
+from dhm.transforms import Transform
 
 _GEV = GEV()
 
 
-def _lon_lat(coords: Any) -> tuple[str, ...]:
+def _lon_lat(coords: Sequence[str]) -> tuple[str, ...]:
     if len(names := read_names(coords, "coords")) != 2:
         raise ModelError(f'coords is {coords!r}. Give the longitude and latitude columns, as in ["lon", "lat"].')
     return names
@@ -24,13 +26,13 @@ def spde_ar1(
     response: str,
     *,
     time: str,
-    coords: Any,
-    series: Any = None,
-    covariates: Any = (),
-    transform: Any = None,
+    coords: Sequence[str],
+    series: ColumnNames | None = None,
+    covariates: Covariates = (),
+    transform: str | Transform | None = None,
     station_effects: bool = False,
     size: int = 15,
-    freq: Any = None,
+    freq: Frequency | None = None,
 ) -> Model:
     """Lindström and Lindgren's model: a smooth mean surface, and a field on a mesh that is an AR(1) in time.
 
@@ -70,11 +72,11 @@ def extremes(
     response: str,
     *,
     time: str,
-    coords: Any,
-    family: Any = _GEV,
-    series: Any = None,
-    covariates: Any = (),
-    freq: Any = None,
+    coords: Sequence[str],
+    family: Family = _GEV,
+    series: ColumnNames | None = None,
+    covariates: Covariates = (),
+    freq: Frequency | None = None,
 ) -> Model:
     """So and Wang's model of block maxima, or of exceedances.
 

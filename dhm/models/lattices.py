@@ -1,16 +1,16 @@
 """Recipes for rows on a grid."""
 
-from typing import Any
-
-from dhm.arguments import read_names
-from dhm.columns import fourier
+from dhm.arguments import ColumnNames, read_names
+from dhm.columns import Covariates, fourier
 from dhm.errors import ModelError
 from dhm.model import Model
 from dhm.space import MRF, Grid
+from dhm.spec import Frequency
 from dhm.terms import VAR, Intercept, Noise, Regression, Release, Term
+from dhm.transforms import Transform
 
 
-def _mean(grid: Any, degree: int, covariates: Any) -> list[Term]:
+def _mean(grid: Grid, degree: int, covariates: Covariates) -> list[Term]:
     if not isinstance(grid, Grid):
         raise ModelError(f"grid is {grid!r}. Give dhm.Grid(x, y, step=, bounds=).")
     trend = Regression(grid.trend(degree), *read_names(covariates, "covariates"), intercept=True, name="trend")
@@ -23,10 +23,10 @@ def lattice(
     time: str,
     grid: Grid,
     period: float | None = 12,
-    series: Any = None,
-    covariates: Any = (),
-    transform: Any = None,
-    freq: Any = None,
+    series: ColumnNames | None = None,
+    covariates: Covariates = (),
+    transform: str | Transform | None = None,
+    freq: Frequency | None = None,
 ) -> Model:
     """Wikle, Berliner and Cressie's model of stations on a grid.
 
@@ -62,11 +62,11 @@ def earthquake(
     *,
     time: str,
     grid: Grid,
-    variant: Any = 3,
-    series: Any = None,
-    covariates: Any = (),
-    transform: Any = None,
-    freq: Any = None,
+    variant: int | str = 3,
+    series: ColumnNames | None = None,
+    covariates: Covariates = (),
+    transform: str | Transform | None = None,
+    freq: Frequency | None = None,
 ) -> Model:
     """Natvig and Tvete's models of each cell's largest magnitude in each period. They do not predict large earthquakes.
 

@@ -1,10 +1,12 @@
 """What a user may know that the model does not: a value to ignore, or a break."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dhm.data.frames import Field, require_frame
 from dhm.data.records import cells_of
@@ -56,7 +58,9 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
     return history.revised(records._replace(y=y.reshape(records.y.shape)))
 
 
-def breaking(posterior: Posterior, index: int, time: Any, groups: Any, sd: Any) -> tuple[History, ParameterSpace]:
+def breaking(
+    posterior: Posterior, index: int, time: Hashable, groups: Any, sd: ArrayLike | None
+) -> tuple[History, ParameterSpace]:
     """The history and the space with one more break."""
     history, space = posterior.history, posterior.space
     spec, dynamics = history.schema.spec, space.dynamics[index]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dhm.arguments import whole_number
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from dhm.results.forecast import Forecast
 
 
-def _series_title(spec: ModelSpec, names: list[str], label: Any) -> str:
+def _series_title(spec: ModelSpec, names: list[str], label: Hashable) -> str:
     """A series' labels. Coordinates mean nothing without their names."""
     labels = label if isinstance(label, tuple) else (label,)
     parts = zip(names if len(names) == len(labels) else [""] * len(labels), labels, strict=True)
@@ -81,7 +83,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
                 calendar.axis(past.index.to_numpy()), past.to_numpy(), ".-", color="0.25", lw=1, ms=3, label="observed"
             )
         for level, (lower, upper), shade in zip(levels, bands, (0.15, 0.25, 0.4), strict=True):
-            style = {"color": COLOURS[0], "alpha": shade, "label": f"{level:.0%} interval"}
+            style: dict[str, Any] = {"color": COLOURS[0], "alpha": shade, "label": f"{level:.0%} interval"}
             if np.ptp(periods[rows]):
                 axis.fill_between(x, lower[rows], upper[rows], lw=0, **style)
             else:
@@ -107,7 +109,7 @@ def _draws(fit: Fit) -> pd.DataFrame:
     return fit._draws if fit._posterior.sampled else fit._draws.filter(regex="^scale")
 
 
-def _parameter_panels(names: list[str], columns: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Any]]:
+def _parameter_panels(names: list[str], columns: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Axes]]:
     figure, axes = new_panels(min(len(names), MOST_PARAMETERS), columns, size)
     if len(axes) < len(names):
         figure.suptitle(f"The first {len(axes)} of {len(names):,} parameters")

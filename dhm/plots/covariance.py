@@ -31,6 +31,7 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
 from dhm.space import MRF
 from dhm.space.coordinates import points
+from dhm.terms.base import Term
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -40,7 +41,7 @@ SIMULATIONS, DRAWS, MOST_PARTICLES, MOST_PLACES = 400, 100, 20, 600
 REACH = 0.7
 
 
-def _choose(fit: Fit, term: Any) -> int:
+def _choose(fit: Fit, term: str | Term | None) -> int:
     design, terms = fit._history.design, fit._spec.terms
     able = [
         i
@@ -163,14 +164,15 @@ def tables(fit: Fit, i: int, bins: int, interval: float) -> tuple[list[pd.DataFr
     return found, measure
 
 
-def draw(fit: Fit, term: Any = None, bins: int = 15, interval: float = 0.9) -> Figure:
+def draw(fit: Fit, term: str | Term | None = None, bins: int = 15, interval: float = 0.9) -> Figure:
     """A panel for each response. At distance zero the residuals and their band include the noise."""
     spec, i = fit._spec, _choose(fit, term)
     tails(interval)
     found, unit = tables(fit, i, whole_number(bins, "bins"), interval)
     figure, axes = new_panels(len(found), 2, (8.0, 4.0) if len(found) == 1 else (5.5, 3.5))
     for axis, table, response in zip(axes, found, spec.responses, strict=True):
-        x, band = table["distance"], {"color": COLOURS[0], "alpha": 0.25}
+        x = table["distance"]
+        band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25}
         axis.axhline(0, color="0.7", lw=0.8)
         axis.fill_between(
             x[1:], table["lower"][1:], table["upper"][1:], lw=0, label=f"{interval:.0%} of simulations", **band

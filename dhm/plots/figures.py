@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import dates, ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from dhm.runtime.jit import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -19,12 +20,12 @@ DARK = "#003F63"
 MOST_PANELS, MOST_PARAMETERS = 6, 12
 
 
-def literal(label: Any) -> str:
+def literal(label: object) -> str:
     """A label that Matplotlib will not read as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def new_panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def new_panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure, axes = plt.subplots(
@@ -37,7 +38,7 @@ def new_panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Fig
     return figure, list(axes.flat[:count])
 
 
-def label_time(axis: Any, name: str, times: Any) -> None:
+def label_time(axis: Axes, name: str, times: Array) -> None:
     axis.set_xlabel(literal(name))
     if times.dtype.kind == "M":
         axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))

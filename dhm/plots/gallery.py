@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
@@ -25,7 +25,7 @@ KINDS: dict[str, Callable[..., Figure]] = {
 }
 
 
-def draw(fit: Fit, kind: str, options: dict[str, Any]) -> Figure:
+def draw(fit: Fit, kind: str, options: dict[str, object]) -> Figure:
     """See `Fit.plot`."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, list(KINDS))}")

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker, tri
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from dhm.errors import ModelError
@@ -15,6 +17,8 @@ from dhm.reports.places import grid_of, structures, unwrapped
 from dhm.reports.surfaces import MapData
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
+from dhm.space.grid import Grid
+from dhm.terms.base import Term
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -64,7 +68,7 @@ class Canvas:
         if known == asked or (known < asked and self.cells is None and new < 0.5 * len(known)):
             self.stations = stations[:0]  # marks would only hide the values
 
-    def _lattice(self, grid: Any, xy: Array) -> Any:
+    def _lattice(self, grid: Grid | None, xy: Array) -> Any:
         """The model's own cells, if the places are their centres."""
         if grid is None or list(grid.columns) != self.names:
             return None
@@ -91,7 +95,7 @@ class Canvas:
         image[j, i] = values
         return image
 
-    def outline(self, axis: Any, painted: Any, values: Array) -> None:
+    def outline(self, axis: Axes, painted: Any, values: Array) -> None:
         """Contours of a phase that keeps to a short arc, where its colours are too alike to read."""
         low, period = painted.norm.vmin, painted.norm.vmax - painted.norm.vmin
         values = values[0] + (values - values[0] + period / 2) % period - period / 2
@@ -102,10 +106,12 @@ class Canvas:
         lines = axis.contour(*centres, self._image(values), 5, colors="white" if dark else "black", linewidths=0.8)
         axis.clabel(lines, fmt=lambda level: f"{(level - low) % period + low:.4g}", fontsize=9)
 
-    def paint(self, axis: Any, values: Array, **style: Any) -> Any:
+    def paint(self, axis: Axes, values: Array, **style: Any) -> ScalarMappable:
         """Draw one value at each place, and return what a colour bar describes."""
         if self.cells is not None:
-            painted = axis.pcolormesh(self.cells[0][0], self.cells[1][0], self._image(values), rasterized=True, **style)
+            painted: ScalarMappable = axis.pcolormesh(
+                self.cells[0][0], self.cells[1][0], self._image(values), rasterized=True, **style
+            )
         elif self.triangles is not None and np.isfinite(values).all():
             painted = axis.tripcolor(self.triangles, values, shading="gouraud", rasterized=True, **style)
         else:
@@ -176,7 +182,7 @@ def draw(surface: MapData) -> Figure:
     figure.set_layout_engine("compressed", w_pad=0.12, h_pad=0.08)
     when = "" if surface.period is None else schema.calendar.name(surface.period)
     when = f", {schema.spec.time} {when}" if when.lstrip("-").isdigit() else when and f", {when}"
-    for pair, (response, component, each, canvas) in zip(np.reshape(axes, (-1, 2)), panels, strict=True):
+    for pair, (response, component, each, canvas) in zip(np.array(axes).reshape(-1, 2), panels, strict=True):
         title = surface.title + ", {response}" * (len(responses) > 1 and "{response}" not in surface.title)
         title += f" ({component})" * (table["component"].nunique() > 1)
         unit = surface.unit[component] if isinstance(surface.unit, dict) else surface.unit
@@ -202,7 +208,7 @@ def draw(surface: MapData) -> Figure:
     return figure
 
 
-def mesh(fit: Fit, term: Any = None) -> Figure:
+def mesh(fit: Fit, term: str | Term | None = None) -> Figure:
     """The mesh of an SPDE term, by default the first, and the stations."""
     terms = [i for i, each in enumerate(fit._spec.terms) if isinstance(each.by, SPDE)]
     if not terms or (i := terms[0] if term is None else fit._find(term)) not in terms:

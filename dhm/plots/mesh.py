@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import ticker
@@ -10,15 +10,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from dhm.plots.figures import COLOURS, DARK, add_legend, literal, new_panels, stretch_between
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
+from dhm.space.mesh.refinement import edges_of
 
 if TYPE_CHECKING:
     from dhm.space.mesh.triangulation import Mesh
 
-from dhm.space.mesh.refinement import edges_of
 
-
-def _wrap(longitude: Any, middle: Any) -> Any:
+def _wrap(longitude: Array, middle: Numbers) -> Array:
     return (longitude - middle + 180) % 360 - 180 + middle
 
 
@@ -34,7 +33,7 @@ def _segments(ends: Array, middle: float) -> Array:
     return np.concatenate([ends, again])
 
 
-def draw(mesh: Mesh, points: Array | None, names: list[Any]) -> Figure:
+def draw(mesh: Mesh, points: Array | None, names: list[str]) -> Figure:
     """See `Mesh.plot`."""
     figure, (axis,) = new_panels(1, 1, (7.0, 5.6))
     ends, _, shared = edges_of(mesh.triangles)

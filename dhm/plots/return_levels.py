@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 POINTS = 25
 
 
-def _chosen(labels: dict[Any, int], series: Any, compound: bool) -> list[Any]:
+def _chosen(labels: dict[Hashable, int], series: Any, compound: bool) -> list[Hashable]:
     several = pd.api.types.is_list_like(series) and not (isinstance(series, tuple) and compound)
     chosen = list(labels)[:MOST_PANELS] if series is None else list(series) if several else [series]
     if not chosen or any(not pd.api.types.is_hashable(label) or label not in labels for label in chosen):
@@ -34,8 +35,8 @@ def _chosen(labels: dict[Any, int], series: Any, compound: bool) -> list[Any]:
 def draw(
     fit: Fit,
     series: Any = None,
-    time: Any = None,
-    covariates: Any = None,
+    time: Hashable = None,
+    covariates: Mapping[str, object] | None = None,
     longest: float | None = None,
     rate: float | None = None,
     interval: float = 0.9,
@@ -74,7 +75,8 @@ def draw(
         len(panels), 2 if len(panels) in (2, 4) else 3, (7.0, 4.0) if len(panels) == 1 else (4.0, 3.0)
     )
     for axis, (label, response, table, positions, y) in zip(axes, panels, strict=True):
-        x, style = table["return_period"], {"color": COLOURS[0], "alpha": 0.25, "lw": 0}
+        x = table["return_period"]
+        style: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "lw": 0}
         axis.fill_between(x, table["lower"], table["upper"], label=f"{interval:.0%} interval", **style)
         axis.plot(
             x,

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dhm.data.tables import unit_of
@@ -23,7 +24,7 @@ MOST_LINES, MOST_COEFFICIENTS, MOST_RANKED = 30, 9, 200
 _COLUMNS = ("mean", "lower", "upper")
 
 
-def _paths(axis: Any, fit: Fit, unit: str, mean: Array, band: Array | None) -> None:
+def _paths(axis: Axes, fit: Fit, unit: str, mean: Array, band: Array | None) -> None:
     history, alone = fit._history, mean.shape[1] == 1
     x = history.schema.calendar.axis(history.first + np.arange(history.periods))
     axis.plot(x, mean, color=COLOURS[0], lw=1.3 if alone else 0.7, alpha=1.0 if alone else 0.5)
@@ -33,7 +34,7 @@ def _paths(axis: Any, fit: Fit, unit: str, mean: Array, band: Array | None) -> N
     label_time(axis, fit._spec.time, x)
 
 
-def _coefficients(axis: Any, names: list[str], unit: str, found: Array) -> None:
+def _coefficients(axis: Axes, names: list[str], unit: str, found: Array) -> None:
     at = np.arange(len(names))
     axis.hlines(at, found[1], found[2], color=COLOURS[0], alpha=0.4, lw=5)
     axis.plot(found[0], at, "o", color=DARK, ms=4)
@@ -44,7 +45,7 @@ def _coefficients(axis: Any, names: list[str], unit: str, found: Array) -> None:
     axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=literal(unit))
 
 
-def _ranked(axis: Any, unit: str, found: Array) -> None:
+def _ranked(axis: Axes, unit: str, found: Array) -> None:
     order = np.argsort(found[0])
     at = np.unique(np.linspace(0, order.size - 1, MOST_RANKED).round().astype(int))
     mean, lower, upper = found[:, order[at]]
@@ -54,7 +55,7 @@ def _ranked(axis: Any, unit: str, found: Array) -> None:
     axis.locator_params(axis="x", integer=True)
 
 
-def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Any], None]]]:
+def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Axes], None]]]:
     """Each panel's title, and what draws it."""
     history, spec, term = fit._history, fit._spec, fit._spec.terms[i]
     parts, n_units = history.design.components[i], history.n_units[history.design.places[i].block]

@@ -1,7 +1,5 @@
 """The rows of a forecast: every series in each of the next periods, with its covariates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -13,7 +11,7 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
 
-def future_rows(history: History, h: int, future: Any) -> pd.DataFrame:
+def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.DataFrame:
     """A frame for `predict`, series by series."""
     schema, records, spec = history.schema, history.records, history.schema.spec
     count = len(schema.groups[0])
@@ -56,7 +54,7 @@ def carried_values(history: History, j: int, series: Index) -> Array:
     return np.where((own[at] != values).any(), np.nan, own[series])
 
 
-def _carried(history: History, j: int, name: str) -> Any:
+def _carried(history: History, j: int, name: str) -> pd.Index:
     schema = history.schema
     own = carried_values(history, j, np.arange(len(schema.groups[0])))
     if np.isnan(own).any():

@@ -13,7 +13,7 @@ from dhm.runtime.lazy import lazy
 from dhm.statespace.dense.ahead import LatticeForecaster
 from dhm.statespace.kalman.noncentered import predictors
 from dhm.statespace.kriging import KrigingResidual, NewUnits, split
-from dhm.statespace.system.engine import Estimates
+from dhm.statespace.system.engine import Engine, Estimates, FilterState
 from dhm.statespace.system.equations import PredictionRows, Rows
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import ObservationSet
@@ -91,7 +91,7 @@ class _Part:
 
     def prepared(
         self, particle: Particle, x: Array | None = None
-    ) -> tuple[Any, Any, ObservationSet, list[KrigingResidual]]:
+    ) -> tuple[Engine, FilterState, ObservationSet, list[KrigingResidual]]:
         """A particle's engine, the state to start from, the observations, and what lies outside it."""
         history, obs = self.history, self.obs
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
@@ -152,7 +152,7 @@ class SignalPredictor:
         mix: Array,
         target: Index,
         kind: str,
-        afresh: Any = False,
+        afresh: Index | bool = False,
     ) -> None:
         self.afresh = np.broadcast_to(afresh, at.size)
         self.posterior, self.schema, self.target, self.kind = posterior, schema, target, kind

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from dhm.arguments import Seed
 from dhm.data.frames import require_frame
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -20,7 +19,7 @@ from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.system.equations import Rows, System
 
 
-def simulate(spec: ModelSpec, rows: pd.DataFrame, seed: Any) -> pd.DataFrame:
+def simulate(spec: ModelSpec, rows: pd.DataFrame, seed: Seed) -> pd.DataFrame:
     """Run the model's equations forward. This shares no code with the filters, so tests can hold one to the other."""
     for term in spec.terms:
         if term.discount is not None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dhm.arguments import read_names, tails, whole_number
+from dhm.arguments import ColumnNames, read_names, tails, whole_number
 from dhm.data.frames import Field, require_frame
 from dhm.data.records import Records
 from dhm.data.schema import Schema
@@ -20,7 +20,7 @@ from dhm.errors import DataError, ModelError
 from dhm.predict.feedback import reachable
 from dhm.predict.marginals.distributions import Transformed
 from dhm.predict.marginals.mixture import Mixture
-from dhm.runtime.executors import mapped, read_executor
+from dhm.runtime.executors import Workers, mapped, read_executor
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 from dhm.runtime.progress import Progress
@@ -42,7 +42,7 @@ class Backtest(pd.DataFrame):
     def _constructor(self) -> type[Backtest]:
         return Backtest
 
-    def summary(self, by: Any = ("level", "horizon")) -> pd.DataFrame:
+    def summary(self, by: ColumnNames = ("level", "horizon")) -> pd.DataFrame:
         """CRPS, log score, RMSSE, MASE and coverage, beside the seasonal-naive forecast's, for each group of rows.
 
         RMSSE is taken for each series, and then averaged.
@@ -70,7 +70,7 @@ def backtest(
     refit: bool = False,
     season: int | None = None,
     interval: float = 0.9,
-    executor: Any = None,
+    executor: Workers = None,
     **options: Any,
 ) -> Backtest:
     """Fit up to the first origin, then forecast, score and update from each one.
@@ -166,7 +166,7 @@ def _tasks(
     cuts: list[int],
     horizon: int,
     refit: bool,
-    executor: Any,
+    executor: Workers,
     options: dict[str, Any],
 ) -> Iterator[_Origin]:
     spec = ModelSpec.of(model)

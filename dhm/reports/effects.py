@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -99,7 +97,7 @@ def cycle_terms(spec: ModelSpec, name: str) -> tuple[list[int], Fourier]:
 
 
 @serial_blas()
-def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.DataFrame) -> Any:
+def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.DataFrame) -> Array:
     """Draws (draws, rows x responses) of a + ib, for the terms' first harmonic a cos + b sin."""
     history, pair = posterior.history, set(wave.names[:2])
     schema, records, rows = _read(history, frame)
@@ -125,14 +123,14 @@ def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.Da
     return a[at] + sa[at] * u + 1j * (b[at] + sb[at] * (rho[at] * u + np.sqrt(1 - rho[at] ** 2) * v))
 
 
-def amplitude(draws: Any, interval: float) -> dict[str, Array]:
+def amplitude(draws: Array, interval: float) -> dict[str, Array]:
     """The columns of a summary."""
     size = np.abs(draws)
     found = size.mean(axis=0), size.std(axis=0), *np.quantile(size, tails(interval), axis=0)
     return dict(zip(COLUMNS, found, strict=True))
 
 
-def phase(draws: Any, period: float, first: float, low: float, interval: float) -> dict[str, Array]:
+def phase(draws: Array, period: float, first: float, low: float, interval: float) -> dict[str, Array]:
     """When the cycle peaks, on a clock that reads `first` in period 0 and runs from `low` for one `period`.
 
     The mean is the circular one. The sd and the interval are measured from it, so the interval may pass an end.

@@ -1,7 +1,5 @@
 """Each series predicted from all the others, without refitting."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.predict.marginals.distributions import Transformed, scores
 from dhm.predict.marginals.mixture import Mixture
+from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
 from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
@@ -22,14 +21,14 @@ from dhm.statespace.system.observations import ObservationSet, sort_by
 AT_ONCE = 1e7
 
 
-def _mean_paths(system: System, obs: ObservationSet) -> list[Any]:
+def _mean_paths(system: System, obs: ObservationSet) -> list[Array]:
     plain = system._replace(blocks=tuple(block._replace(between=None) for block in system.blocks))
     innovations = NonCenteredStates(plain, obs.n_units, obs.end)
     return innovations.states([np.zeros(shape) for shape in innovations.shapes])
 
 
 @serial_blas()
-def left_out(posterior: Posterior, series: Any, interval: float) -> pd.DataFrame:
+def left_out(posterior: Posterior, series: object, interval: float) -> pd.DataFrame:
     """See `Fit.leave_one_out`. With K the rows' inverse covariance, the errors are K[own, own]^-1 (K e)[own]."""
     history, spec = posterior.history, posterior.history.schema.spec
     if not spec.gaussian or len(spec.responses) > 1 or spec.releases or history.design.layout.discounted:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,11 @@ from dhm.space.coordinates import points
 from dhm.space.mesh.region import Region
 from dhm.spec import ModelSpec
 
+# Two columns of the rows, or a frame of labels with their x and y.
+Coordinates: TypeAlias = Sequence[str] | pd.DataFrame | None
 
-def structures(spec: ModelSpec) -> list[Any]:
+
+def structures(spec: ModelSpec) -> list[Structure]:
     """Those whose units have coordinates."""
     return [term.by for term in spec.all_terms if isinstance(term.by, Structure) and term.by.numeric]
 
@@ -38,7 +41,7 @@ def unwrapped(longitude: Array) -> Array:
     return best if np.ptp(best) < 0.75 * np.ptp(longitude) else longitude
 
 
-def period_of(history: History, time: Any, default: int) -> int:
+def period_of(history: History, time: Hashable, default: int) -> int:
     """The period of one of the user's times."""
     if time is None:
         return default
@@ -65,7 +68,7 @@ def series_rows(history: History, period: int) -> pd.DataFrame:
     return rows.set_axis(nearest.groups[:, 0])
 
 
-def _raster(history: History, size: Any) -> pd.DataFrame:
+def _raster(history: History, size: int) -> pd.DataFrame:
     spec, size = history.schema.spec, whole_number(size, "size", 2)
     if (grid := grid_of(spec)) is not None:
         return grid.cells()
@@ -89,7 +92,7 @@ def _raster(history: History, size: Any) -> pd.DataFrame:
     return rows.reset_index(drop=True)
 
 
-def _given(spec: ModelSpec, covariates: Any) -> dict[str, Any]:
+def _given(spec: ModelSpec, covariates: Mapping[str, object] | None) -> dict[str, object]:
     if not isinstance(covariates, Mapping | None):
         raise ModelError(f'covariates is {covariates!r}. Give one value for each, as in {{"elevation": 1500}}.')
     known = [name for name in (*spec.covariates, *spec.keys) if name not in spec.coordinates[:2]]
@@ -101,7 +104,7 @@ def _given(spec: ModelSpec, covariates: Any) -> dict[str, Any]:
     return dict(covariates or {})
 
 
-def raster_rows(history: History, time: Any, size: Any, covariates: Any) -> pd.DataFrame:
+def raster_rows(history: History, time: Hashable, size: int, covariates: Mapping[str, object] | None) -> pd.DataFrame:
     """See `Fit.raster`."""
     rows, spec = _raster(history, size), history.schema.spec
     rows.insert(0, spec.time, history.schema.calendar.times(np.full(len(rows), period_of(history, time, history.last))))
@@ -109,7 +112,12 @@ def raster_rows(history: History, time: Any, size: Any, covariates: Any) -> pd.D
 
 
 def map_rows(
-    history: History, time: Any, size: Any, rows: Any, covariates: Any, used: Collection[str] | None = None
+    history: History,
+    time: Hashable,
+    size: int,
+    rows: Any,
+    covariates: Mapping[str, object] | None,
+    used: Collection[str] | None = None,
 ) -> pd.DataFrame:
     """Rows of one period, ready for `predict`. Columns that are not `used` may be missing, and are then made up."""
     schema, spec = history.schema, history.schema.spec
@@ -147,7 +155,9 @@ def map_rows(
     return rows
 
 
-def located(history: History, keys: pd.DataFrame, coords: Any, rows: pd.DataFrame | None = None) -> pd.DataFrame:
+def located(
+    history: History, keys: pd.DataFrame, coords: Coordinates, rows: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Two columns of coordinates for these keys: from the `rows` behind them, the user's table, or the fit's series."""
     spec = history.schema.spec
     if isinstance(coords, pd.DataFrame):

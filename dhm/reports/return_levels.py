@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dhm.arguments import is_number, tails
 from dhm.data.frames import Field
@@ -18,6 +19,8 @@ from dhm.runtime.jit import Array, Index
 
 if TYPE_CHECKING:
     from dhm.results.forecast import Forecast
+
+Rate = str | ArrayLike | None  # values in a period: a column, a number, or one for each row
 
 
 def exceedance_rates(history: History, series: Index) -> Array:
@@ -32,7 +35,7 @@ def exceedance_rates(history: History, series: Index) -> Array:
     )
 
 
-def return_levels(forecast: Forecast, periods: Any, rate: Any, interval: float) -> pd.DataFrame:
+def return_levels(forecast: Forecast, periods: Any, rate: Rate, interval: float) -> pd.DataFrame:
     """See `Fit.return_level`."""
     predictive, family = forecast._predictive, forecast._spec.family
     if forecast._spec.gaussian or forecast._spec.model.transform is not None:

@@ -177,7 +177,7 @@ def hyperparameters(posterior: Posterior, interval: float) -> pd.DataFrame:
     return table.assign(ess=ess if sample.chained else np.minimum(ess, effective_size(weights)), rhat=rhat)
 
 
-def _scale_rows(posterior: Posterior, interval: float) -> dict[str, list[Any]]:
+def _scale_rows(posterior: Posterior, interval: float) -> dict[str, list[float]]:
     from scipy.optimize import brentq
 
     weights, laws = posterior.outcome.sample.weights, _scale_laws(posterior)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,17 @@ from dhm.data.tables import beside, each_response, unit_of
 from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.reports import effects
-from dhm.reports.places import located, map_rows, period_of
-from dhm.reports.return_levels import return_levels
+from dhm.reports.places import Coordinates, located, map_rows, period_of
+from dhm.reports.return_levels import Rate, return_levels
 from dhm.reports.summary import COLUMNS, describe
 from dhm.runtime.jit import Array
+from dhm.terms.base import Term
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
+
+TermNames = str | Term | Sequence[str | Term] | None
 
 
 class MapData(NamedTuple):
@@ -44,7 +48,7 @@ class MapData(NamedTuple):
         return beside(self.keys.assign(**places), self.values)
 
 
-def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.9) -> MapData:
+def of_forecast(forecast: Forecast, time: Hashable, coords: Coordinates, interval: float = 0.9) -> MapData:
     """See `Forecast.map`."""
     history, spec, periods = forecast._predictive.posterior.history, forecast._spec, forecast._periods
     if not len(forecast):
@@ -66,13 +70,13 @@ def of_forecast(forecast: Forecast, time: Any, coords: Any, interval: float = 0.
 def of_fit(
     fit: Fit,
     term: Any,
-    time: Any,
+    time: Hashable,
     size: int,
-    rows: Any,
-    covariates: Any,
-    coords: Any,
-    return_period: Any,
-    rate: Any,
+    rows: pd.DataFrame | str | None,
+    covariates: Mapping[str, object] | None,
+    coords: Coordinates,
+    return_period: float | None,
+    rate: Rate,
     interval: float,
 ) -> MapData:
     """See `Fit.map`."""
@@ -114,7 +118,7 @@ def of_fit(
     return _coefficients(fit, term, i, part, interval) if cellwise else _states(fit, i, time, coords, interval)
 
 
-def _levels(forecast: Forecast, coords: Any, return_period: float, rate: Any, interval: float) -> MapData:
+def _levels(forecast: Forecast, coords: Coordinates, return_period: float, rate: Rate, interval: float) -> MapData:
     history, table = forecast._predictive.posterior.history, return_levels(forecast, return_period, rate, interval)
     values = {name: table[name].to_numpy() for name in table.columns[-6:]}
     places = located(history, forecast._keys, coords, forecast._frame)
@@ -123,7 +127,7 @@ def _levels(forecast: Forecast, coords: Any, return_period: float, rate: Any, in
 
 
 def _at_rows(
-    fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, values: dict[str, Array], title: str, unit: str
+    fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Coordinates, values: dict[str, Array], title: str, unit: str
 ) -> MapData:
     history, spec = fit._history, fit._spec
     period = period_of(history, Field(rows, spec.time).values.iloc[0], 0)
@@ -134,7 +138,7 @@ def _at_rows(
     return MapData(history, keys, located(history, keys, coords, rows), values, title, unit, period)
 
 
-def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: float) -> MapData:
+def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Coordinates, interval: float) -> MapData:
     spec = fit._spec
     values, fed = describe(effects.effect(fit._posterior, terms, rows), interval), effects.fed_by(spec, terms)
     title = " + ".join(spec.terms[i].label for i in terms)
@@ -148,7 +152,14 @@ def _sum(fit: Fit, terms: list[int], rows: pd.DataFrame, coords: Any, interval: 
 
 
 def _cycle(
-    fit: Fit, terms: list[int], wave: Any, name: str, part: str, rows: pd.DataFrame, coords: Any, interval: float
+    fit: Fit,
+    terms: list[int],
+    wave: Fourier,
+    name: str,
+    part: str,
+    rows: pd.DataFrame,
+    coords: Coordinates,
+    interval: float,
 ) -> MapData:
     spec, calendar, cycle = fit._spec, fit._history.schema.calendar, None
     draws, fed = effects.harmonic(fit._posterior, terms, wave, rows), effects.fed_by(spec, terms)
@@ -180,7 +191,7 @@ def _coefficients(fit: Fit, name: str, i: int, part: str, interval: float) -> Ma
     return MapData(fit._history, keys, spec.terms[i].by.cells(), values, name, unit, None)
 
 
-def _states(fit: Fit, i: int, time: Any, coords: Any, interval: float) -> MapData:
+def _states(fit: Fit, i: int, time: Hashable, coords: Coordinates, interval: float) -> MapData:
     history, spec, term = fit._history, fit._spec, fit._spec.terms[i]
     period, name = period_of(history, time, history.last), history.schema.calendar.name
     if not history.first <= period <= history.last:

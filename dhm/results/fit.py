@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dhm.arguments import tails, whole_number
 from dhm.data.frames import Field, require_frame, suggestion
@@ -24,7 +26,7 @@ from dhm.predict.predictive import Predictive
 from dhm.predict.states import states
 from dhm.priors import Prior
 from dhm.reports.left_out import left_out
-from dhm.reports.return_levels import return_levels
+from dhm.reports.return_levels import Rate, return_levels
 from dhm.reports.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
@@ -171,7 +173,7 @@ class Fit(Maps, Overview):
         return beside(each_response(keys, responses), dict(found.reindex(range(records.y.size)).items()))
 
     @optional
-    def leave_one_out(self, series: Any = None, interval: float = 0.9) -> pd.DataFrame:
+    def leave_one_out(self, series: object = None, interval: float = 0.9) -> pd.DataFrame:
         """Each series' values as predicted from all the others', with the columns of `Forecast.score`.
 
         Nothing is refitted: the hyperparameters are the known or modal ones, learned with that series in. `series`
@@ -211,7 +213,7 @@ class Fit(Maps, Overview):
 
     @optional
     def return_level(
-        self, period: Any, rows: pd.DataFrame | None = None, *, rate: Any = None, interval: float = 0.9
+        self, period: ArrayLike, rows: pd.DataFrame | None = None, *, rate: Rate = None, interval: float = 0.9
     ) -> pd.DataFrame:
         """The value that the law at each place and time exceeds once in `period` periods, on average.
 
@@ -278,7 +280,9 @@ class Fit(Maps, Overview):
 
     @serial_blas()
     @optional
-    def add_break(self, term: str | Term, time: Any, groups: Any = None, sd: Any = None, *, learn: bool = True) -> Fit:
+    def add_break(
+        self, term: str | Term, time: Hashable, groups: Any = None, sd: ArrayLike | None = None, *, learn: bool = True
+    ) -> Fit:
         """A new fit in which a term may jump at one time, past or future.
 
         Parameters
@@ -317,7 +321,7 @@ class Fit(Maps, Overview):
         return diagnose(self)
 
     @optional
-    def plot(self, kind: str = "components", **options: Any) -> Figure:
+    def plot(self, kind: str = "components", **options: object) -> Figure:
         """One of several pictures of the fit.
 
         Parameters

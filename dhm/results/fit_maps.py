@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from dhm.design.history import History
-from dhm.reports.places import raster_rows
-from dhm.reports.surfaces import of_fit
+from dhm.reports.places import Coordinates, raster_rows
+from dhm.reports.return_levels import Rate
+from dhm.reports.surfaces import TermNames, of_fit
 from dhm.support import optional
 
 if TYPE_CHECKING:
@@ -26,15 +27,15 @@ class Maps:
     @optional
     def map(
         self,
-        term: Any = None,
+        term: TermNames = None,
         *,
-        time: Any = None,
+        time: Hashable = None,
         size: int = 100,
         rows: pd.DataFrame | str | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        coords: Any = None,
+        covariates: Mapping[str, object] | None = None,
+        coords: Coordinates = None,
         return_period: float | None = None,
-        rate: Any = None,
+        rate: Rate = None,
         interval: float = 0.9,
     ) -> Figure:
         """A map beside one of its uncertainty: by default, of `predict(raster(), noise=False)`.
@@ -69,15 +70,15 @@ class Maps:
     @optional
     def map_frame(
         self,
-        term: Any = None,
+        term: TermNames = None,
         *,
-        time: Any = None,
+        time: Hashable = None,
         size: int = 100,
         rows: pd.DataFrame | str | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        coords: Any = None,
+        covariates: Mapping[str, object] | None = None,
+        coords: Coordinates = None,
         return_period: float | None = None,
-        rate: Any = None,
+        rate: Rate = None,
         interval: float = 0.9,
     ) -> pd.DataFrame:
         """The numbers that `map` draws: each place's keys and coordinates, then `mean, sd, lower, upper`."""
@@ -85,7 +86,9 @@ class Maps:
         return surface.to_frame()
 
     @optional
-    def raster(self, *, time: Any = None, size: int = 100, covariates: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def raster(
+        self, *, time: Hashable = None, size: int = 100, covariates: Mapping[str, object] | None = None
+    ) -> pd.DataFrame:
         """Rows that cover the fit's region in one period, for `predict`, `return_level` or `map`.
 
         Parameters

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dhm.arguments import is_number, read_names, tails, whole_number
+from dhm.arguments import ColumnNames, Seed, is_number, read_names, tails, whole_number
 from dhm.data.frames import Field, has_column, suggestion
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside, each_response
@@ -19,6 +20,7 @@ from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
 from dhm.predict.marginals.select import marginals, simulated
 from dhm.predict.predictive import Predictive
+from dhm.reports.places import Coordinates
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
@@ -63,11 +65,11 @@ class Forecast:
             raise ModelError(f"q is {q!r}. Give a probability between 0 and 1, such as 0.95.")
         return self._marginals.quantile(float(q))
 
-    def prob_above(self, x: Any) -> Array:
+    def prob_above(self, x: ArrayLike) -> Array:
         """The probability that each row exceeds x: one number, or one for each row."""
         return self._marginals.above(self._for_each_row(x, "x"))
 
-    def sample(self, n: int, seed: Any = None) -> Array:
+    def sample(self, n: int, seed: Seed = None) -> Array:
         """An (n, rows) array of draws, joint across series and periods."""
         require_memory(
             16.0 * whole_number(n, "n") * len(self), f"{n:,} draws of {len(self):,} rows", "Aggregate first."
@@ -78,7 +80,9 @@ class Forecast:
             draws[order[done : done + batch.shape[1]]], done = batch.T, done + batch.shape[1]
         return draws
 
-    def aggregate(self, by: Any = None, weights: Any = None, *, periods: int = 1) -> Forecast:
+    def aggregate(
+        self, by: ColumnNames | None = None, weights: str | ArrayLike | None = None, *, periods: int = 1
+    ) -> Forecast:
         """The forecast of each period's sums, with the rows' joint uncertainty.
 
         Parameters
@@ -114,7 +118,7 @@ class Forecast:
             sums = sums._replace(rows=inner.rows, target=target[inner.target], weights=weights)
         return Forecast(self._predictive, self._frame, sums)
 
-    def score(self, actual: Any, interval: float = 0.9) -> pd.DataFrame:
+    def score(self, actual: pd.DataFrame | ArrayLike, interval: float = 0.9) -> pd.DataFrame:
         """Compare each row with what happened, on the data's scale.
 
         Parameters
@@ -135,7 +139,9 @@ class Forecast:
             raise DataError(f"actual has no value of {self._spec.named} for any row forecast. Check its times.")
         return beside(self._keys, self._scores(y, interval))
 
-    def plot(self, series: Any = None, *, history: int | None = None, actual: Any = None) -> Figure:
+    def plot(
+        self, series: object = None, *, history: int | None = None, actual: pd.DataFrame | ArrayLike | None = None
+    ) -> Figure:
         """A fan chart for each series: the median, with 50%, 80% and 95% intervals.
 
         Parameters
@@ -152,7 +158,7 @@ class Forecast:
         y = None if actual is None else self.score(actual)["actual"].to_numpy()
         return fan_chart(self, series, history, y)
 
-    def map(self, time: Any = None, *, coords: Any = None) -> Figure:
+    def map(self, time: Hashable = None, *, coords: Coordinates = None) -> Figure:
         """The mean and the sd of one period's rows, side by side, with the fit's stations marked.
 
         Rows on a regular grid make a raster. Others are points or, where there are many new places, triangles.
@@ -224,7 +230,7 @@ class Forecast:
         )
 
     @lazy
-    def _adder(self) -> Any:
+    def _adder(self) -> sparse.csr_array:
         assert self._sums is not None
         target, weights = self._sums.target, self._sums.weights
         return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
@@ -255,13 +261,13 @@ class Forecast:
         tails(interval)
         return scores(self._marginals, y, interval, self._moments, crps)
 
-    def _for_each_row(self, values: Any, what: str) -> Array:
+    def _for_each_row(self, values: ArrayLike, what: str) -> Array:
         try:
             return np.array(np.broadcast_to(np.asarray(values, float), len(self)))
         except (TypeError, ValueError):
             raise DataError(f"{what} must be one number, or one for each of the {len(self):,} rows.") from None
 
-    def _weights(self, weights: Any) -> Array:
+    def _weights(self, weights: str | ArrayLike | None) -> Array:
         if isinstance(weights, str):
             values = Field(self._frame, weights).numbers()
         elif isinstance(weights, Mapping) or (isinstance(weights, pd.Series) and not _positional(weights, len(self))):

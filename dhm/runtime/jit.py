@@ -10,10 +10,11 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]  # of doubles
 Index = NDArray[Any]  # of integers, or a mask
+Numbers = float | Array  # one double, or an array of them that broadcasts
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No more of fastmath than fused multiply-adds: NaN marks a missing value, and reordered sums slow the short loops here.
@@ -47,7 +48,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
-def owned(values: Any, dtype: Any = np.float64) -> NDArray[Any]:
+def owned(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     """A contiguous, writable array. A read-only or strided one would compile a second copy of a kernel."""
     array = np.ascontiguousarray(values, dtype=dtype)
     return array if array.flags.writeable else array.copy()
@@ -58,12 +59,12 @@ class _Announcer(event.Listener):
 
     said = False
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: event.Event) -> None:
         if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("dhm."):
             self.said = True
             print("dhm: compiling its numerical kernels. They are cached for later runs.", file=sys.stderr)
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, happening: event.Event) -> None:
         pass
 
 

@@ -5,16 +5,23 @@ row is padded to whole lanes, and sums stay in registers. LLVM splits the eight 
 bounds: an array must be C-contiguous, and as wide as `padded` says.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
 
 from dhm.runtime.jit import Array, inlined, kernel
+
+Operands = Sequence[ir.Value]
+# What an intrinsic returns: its signature, and the function that writes its instructions.
+Typed = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, Operands], ir.Value]]
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -27,7 +34,7 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
@@ -57,37 +64,39 @@ def aligned(rows: int, width: int) -> Array:
     return room[skip : skip + rows * width].reshape((rows, width))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, row: ir.Value, column: ir.Value
+) -> ir.Value:
     array = context.make_array(kind)(context, builder, array)
     return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, [row, column]), _VECTOR.as_pointer())
 
 
-def _repeated(builder: Any, number: Any) -> Any:
+def _repeated(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
     first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @_operation
-def zero(typing: Any) -> Any:
+def zero(typing: Context) -> Typed:
     """Eight zeros."""
     return _LANES(), lambda context, builder, signature, arguments: _VECTOR(None)
 
 
 @_operation
-def read(typing: Any, array: Any, row: Any, column: Any) -> Any:
+def read(typing: Context, array: types.Array, row: types.Integer, column: types.Integer) -> Typed:
     """array[row, column : column + 8]."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
         return builder.load(_address(context, builder, array, *arguments), align=8)
 
     return _LANES(array, types.intp, types.intp), build
 
 
 @_operation
-def write(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
+def write(typing: Context, array: types.Array, row: types.Integer, column: types.Integer, values: _Lanes) -> Typed:
     """array[row, column : column + 8] = values."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
         builder.store(arguments[3], _address(context, builder, array, *arguments[:3]), align=8)
         return context.get_dummy_value()
 
@@ -95,10 +104,10 @@ def write(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
 
 
 @_operation
-def plus(typing: Any, values: Any, factor: Any, others: Any) -> Any:
+def plus(typing: Context, values: _Lanes, factor: types.Type, others: _Lanes) -> Typed:
     """values + factor * others, where the factor is one number or eight."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
         factors = arguments[1] if factor == _LANES else _repeated(builder, arguments[1])
         product = builder.fmul(factors, arguments[2], flags=["contract"])
         return builder.fadd(arguments[0], product, flags=["contract"])
@@ -107,10 +116,10 @@ def plus(typing: Any, values: Any, factor: Any, others: Any) -> Any:
 
 
 @_operation
-def summed(typing: Any, values: Any) -> Any:
+def summed(typing: Context, values: _Lanes) -> Typed:
     """The sum of the eight."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
         terms = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(LANES)]
         while len(terms) > 1:
             terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]

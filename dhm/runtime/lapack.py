@@ -4,7 +4,7 @@ Fortran reads such a matrix as its transpose, so a lower triangle here is an upp
 name, which keeps the kernels that call them cacheable.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import binding
@@ -14,7 +14,7 @@ from numba.extending import get_cython_function_address
 from dhm.runtime.jit import Array, Index, kernel
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
     binding.add_symbol(f"dhm_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
     return types.ExternalFunction(f"dhm_{name}", types.void(*[types.uintp] * arguments))
 
@@ -33,13 +33,13 @@ def workspace() -> Index:
 
 
 @kernel
-def _integer(work: Index, i: int, value: int) -> Any:
+def _integer(work: Index, i: int, value: int) -> np.uintp:
     work[i] = value
     return np.uintp(work.ctypes.data + np.uintp(4 * i))
 
 
 @kernel
-def _real(work: Index, i: int, value: float) -> Any:
+def _real(work: Index, i: int, value: float) -> np.uintp:
     work[8:].view(np.float64)[i] = value
     return np.uintp(work.ctypes.data + np.uintp(32 + 8 * i))
 

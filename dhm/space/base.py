@@ -18,15 +18,15 @@ class Kernel:
 
     parameters: list[Known]  # named as they follow the term's name in results, such as "range"
 
-    def places(self, labels: Labels) -> Any:
+    def places(self, labels: Labels) -> Array:
         """Copies in the form that `covariance` reads, one for each along the first axis. It refuses unusable ones."""
         raise NotImplementedError
 
-    def covariance(self, values: list[Any], a: Any, b: Any) -> Array:
+    def covariance(self, values: list[Any], a: Array, b: Array) -> Array:
         """Between two sets of places, at these values of the parameters."""
         raise NotImplementedError
 
-    def variance(self, values: list[Any], places: Any) -> Array:
+    def variance(self, values: list[Any], places: Array) -> Array:
         """The diagonal of `covariance`."""
         return np.ones(len(places))
 

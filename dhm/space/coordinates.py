@@ -9,7 +9,7 @@ import numpy as np
 from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
 from dhm.parameters import Known, Scalar
-from dhm.priors import LogNormal, Prior
+from dhm.priors import LogNormal, Prior, Setting
 from dhm.runtime.jit import Array
 from dhm.space.base import Labels, Structure
 
@@ -22,7 +22,7 @@ class Continuous(Structure):
 
     coords: tuple[str, ...]
 
-    def __init__(self, coords: tuple[Any, ...], reach: Any, sphere: Any, **others: Any) -> None:
+    def __init__(self, coords: tuple[str, ...], reach: Setting, sphere: bool, **others: object) -> None:
         what = type(self).__name__
         if not coords or not all(isinstance(name, str) for name in coords) or len(set(coords)) < len(coords):
             raise ModelError(f'{what} has the coordinates {coords!r}. Name different columns, as in {what}("x", "y").')

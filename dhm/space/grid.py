@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -102,7 +103,7 @@ class Grid(Structure):
         )
         return {name: pd.Index(np.round(low + step * (at + 0.5), 12)) for name, at, (low, _), step in axes}
 
-    def _place(self, x: Any, y: Any) -> tuple[Index, list[Index]]:
+    def _place(self, x: Array, y: Array) -> tuple[Index, list[Index]]:
         """Each point's cell, and for each axis whether the point is outside."""
         found, outside = [], []
         for values, (low, high), count in zip((x, y), self.bounds, self.shape[::-1], strict=True):
@@ -112,7 +113,7 @@ class Grid(Structure):
             found.append(np.clip(np.nan_to_num(steps + ROUNDING), 0, count - 1).astype(np.int32))
         return found[1] * np.int32(self.shape[1]) + found[0], outside
 
-    def _locate(self, x: Any, y: Any, rows: Any = None) -> Index:
+    def _locate(self, x: Array, y: Array, rows: pd.Index | None = None) -> Index:
         cells, outside = self._place(x, y)
         for name, values, bad, (low, high) in zip(self.columns, (x, y), outside, self.bounds, strict=True):
             if bad.any():
@@ -152,8 +153,8 @@ class Grid(Structure):
         time: str,
         freq: Any = None,
         fill: float = np.nan,
-        start: Any = None,
-        end: Any = None,
+        start: Hashable = None,
+        end: Hashable = None,
         outside: str = "error",
     ) -> pd.DataFrame:
         """The largest value among the events of each cell in each period.
@@ -191,8 +192,8 @@ class Grid(Structure):
         time: str,
         freq: Any = None,
         name: str = "count",
-        start: Any = None,
-        end: Any = None,
+        start: Hashable = None,
+        end: Hashable = None,
         outside: str = "error",
     ) -> pd.DataFrame:
         """The number of events of each cell in each period, in the column `name`. See `maxima` for the rest."""

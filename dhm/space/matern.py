@@ -9,6 +9,7 @@ from scipy import special
 
 from dhm.arguments import is_number
 from dhm.errors import ModelError
+from dhm.priors import Setting
 from dhm.runtime.jit import Array
 from dhm.space.base import Kernel, Labels
 from dhm.space.coordinates import Continuous, points, range_parameter
@@ -51,10 +52,10 @@ class Matern(Continuous):
     """
 
     smoothness: float = 1.5
-    range: Any = None
+    range: Setting = None
     sphere: bool = False
 
-    def __init__(self, *coords: str, smoothness: float = 1.5, range: Any = None, sphere: bool = False) -> None:
+    def __init__(self, *coords: str, smoothness: float = 1.5, range: Setting = None, sphere: bool = False) -> None:
         super().__init__(coords, range, sphere, smoothness=smoothness)
         if not is_number(smoothness) or not 0 < smoothness <= MOST_SMOOTHNESS:
             raise ModelError(

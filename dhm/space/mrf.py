@@ -25,7 +25,7 @@ def _waves(count: int) -> tuple[Array, Array]:
     return 2 * np.cos(angles), math.sqrt(2 / (count + 1)) * np.sin(np.outer(np.arange(1, count + 1), angles))
 
 
-def eigenvalues(shape: tuple[int, int], dependence: Any) -> tuple[Array, float]:
+def eigenvalues(shape: tuple[int, int], dependence: Array | tuple[float, float]) -> tuple[Array, float]:
     """Of I - a (east-west adjacency) - b (north-south); and the multiple of that whose mean variance is 1."""
     values = (1 - dependence[0] * _waves(shape[1])[0] - dependence[1] * _waves(shape[0])[0][:, None]).ravel()
     return values, float(np.mean(1 / values))
@@ -72,7 +72,7 @@ class Dependence(Known):
             if np.abs(value / self._reach).sum() < 1:
                 return value
 
-    def report(self, value: Any) -> dict[str, float]:
+    def report(self, value: Array) -> dict[str, float]:
         term = self.name.removesuffix("dependence")
         return {f"{term}east_west": value[0], f"{term}north_south": value[1]}
 

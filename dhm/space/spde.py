@@ -109,7 +109,7 @@ class MeshKernel(Kernel):
 
         return Dissection(self.mesh.positions, self.mesh.triangles)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The solver is many times the size of the mesh, from which it is soon rebuilt.
         return {name: value for name, value in self.__dict__.copy().items() if name not in ("_solver", "dissection")}
 
@@ -120,21 +120,21 @@ class MeshKernel(Kernel):
     def places(self, labels: Labels) -> Array:
         return np.hstack(self.mesh.locate(self._pairs(labels), names=self.coords))
 
-    def covariance(self, values: list[Any], a: Array, b: Array) -> Array:
+    def covariance(self, values: list[float], a: Array, b: Array) -> Array:
         return self._solver.covariance(values[0], *_unpack(a), *_unpack(b))
 
-    def variance(self, values: list[Any], places: Array) -> Array:
+    def variance(self, values: list[float], places: Array) -> Array:
         return self._solver.variance(values[0], *_unpack(places))
 
-    def precision(self, values: list[Any]) -> sparse.csc_array:
+    def precision(self, values: list[float]) -> sparse.csc_array:
         """Q, of the field at the mesh's nodes."""
         return self._solver.elements.precision(values[0])
 
-    def log_determinant(self, values: list[Any]) -> float:
+    def log_determinant(self, values: list[float]) -> float:
         """Of Q."""
         return self._solver.log_determinant(values[0])
 
-    def doubt(self, values: list[Any]) -> str | None:
+    def doubt(self, values: list[float]) -> str | None:
         reach, unit, option = float(values[0]), " km" * self.sphere, ", sphere=True" * self.sphere
         if reach < self.edge:
             return (

@@ -6,9 +6,9 @@ the root of its eigenvalue. So independent coefficients of one variance give wig
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array
@@ -18,7 +18,7 @@ _OVERHANG = 0.25  # of the data's span: how much further the basis goes on chang
 _CHUNK = 2048
 
 
-def _read(points: Any) -> Array:
+def _read(points: ArrayLike) -> Array:
     try:
         points = np.asarray(points, dtype=float)
     except (TypeError, ValueError):
@@ -73,7 +73,7 @@ class SplineBasis:
     centre: Array
 
     @classmethod
-    def of(cls, points: Any, size: int) -> "SplineBasis":
+    def of(cls, points: ArrayLike, size: int) -> "SplineBasis":
         """Fix the basis.
 
         Parameters
@@ -119,7 +119,7 @@ class SplineBasis:
         """The number of basis functions."""
         return self.centre.size
 
-    def __call__(self, points: Any) -> Array:
+    def __call__(self, points: ArrayLike) -> Array:
         """The basis (n, size) at points (n, d)."""
         points = _read(points)
         if points.shape[1] != self.origin.size:

@@ -1,7 +1,6 @@
 """Groups with a covariance of any shape between them."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -70,8 +69,8 @@ class _Unstructured(Kernel):
             )
         return np.asarray(places)
 
-    def covariance(self, values: list[Any], a: Index, b: Index) -> Array:
+    def covariance(self, values: list[Array], a: Index, b: Index) -> Array:
         return np.asarray(values[0][np.ix_(a, b)])
 
-    def variance(self, values: list[Any], places: Index) -> Array:
+    def variance(self, values: list[Array], places: Index) -> Array:
         return np.asarray(values[0].diagonal()[places])

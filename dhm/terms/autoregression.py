@@ -54,7 +54,7 @@ class AR(Term):
             raise ModelError(f"The coef of {self.label} is {self.coef!r}. Give {self.order} number(s), or one prior.")
         return [Known(name, float(value)) for name, value in zip(names, values, strict=True)]
 
-    def report(self, coefficients: list[Any]) -> list[Any]:
+    def report(self, coefficients: list[float]) -> list[float]:
         if not self._learned:
             return coefficients
         found: list[float] = []
@@ -62,7 +62,7 @@ class AR(Term):
             found = [a - partial * b for a, b in zip(found, found[::-1], strict=True)] + [partial]
         return found
 
-    def transition(self, coefficients: list[Any], size: int) -> Array:
+    def transition(self, coefficients: list[float], size: int) -> Array:
         G = np.eye(size, k=-1)
         G[0] = self.report(coefficients)
         return G

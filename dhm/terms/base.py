@@ -3,7 +3,7 @@
 A term describes itself by its components and its G. Everything about variances, priors and groups is shared.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,12 +14,17 @@ from dhm.columns import Column, Derived
 from dhm.errors import ModelError
 from dhm.hierarchy.matrices import read_matrices
 from dhm.parameters import Known, check_size
-from dhm.priors import InverseWishart, Normal
+from dhm.priors import InverseWishart, Normal, Setting
 from dhm.runtime.jit import Array
 from dhm.space.base import Structure
+from dhm.space.grid import Grid
+from dhm.statespace.system.equations import Coupling
 
 # From a column to the names of the numeric features that it becomes.
 Expand = Callable[[Column], list[str]]
+# From a grid to its largest response in each period and cell.
+Peaks = Callable[[Grid], Array]
+Sizes = Setting | Sequence[Setting]  # for all components, or for each
 
 
 class Component(NamedTuple):
@@ -38,7 +43,7 @@ class Component(NamedTuple):
     feeds: str = ""  # the family's parameter
 
 
-def check_column(value: Any, what: str) -> None:
+def check_column(value: object, what: str) -> None:
     """Refuse anything but a column's name or a derived column."""
     if not isinstance(value, str | Derived):
         raise ModelError(f"{what} is {value!r}. Give one column's name, or a derived column such as dhm.size().")
@@ -95,7 +100,7 @@ class Term:
         The term's name in results. By default "level", "level[state]" and so on.
     """
 
-    sd: Any = None
+    sd: Sizes = None
     variance: Any = None
     discount: float | None = None
     initial: Normal | None = None
@@ -135,7 +140,7 @@ class Term:
         """Whether G acts between its copies."""
         return False
 
-    def coupling(self, coefficients: list[Any], peaks: Any) -> Any:
+    def coupling(self, coefficients: list[Any], peaks: Peaks | None) -> Coupling | None:
         """That G. `peaks` gives a grid's largest response in each period and cell."""
         return None
 

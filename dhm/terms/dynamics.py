@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from dhm.errors import ModelError
@@ -14,7 +15,7 @@ from dhm.runtime.jit import Array
 from dhm.space.base import Kernel
 from dhm.statespace.system.equations import Block
 from dhm.statespace.system.unit_covariance import UnitCovariance
-from dhm.terms.base import Component, Term
+from dhm.terms.base import Component, Peaks, Term
 
 # A default initial sd is this many times the size that would explain all the data.
 WIDE = 10.0
@@ -85,14 +86,14 @@ class Dynamics:
         each = [self.term.transition([values[c.name] for c in own], size) for own in self._sets]
         return each[0] if len(each) == 1 else np.asarray(linalg.block_diag(*each))
 
-    def _means(self, given: Any) -> Array:
+    def _means(self, given: ArrayLike) -> Array:
         """With several responses there is a column for each, and all of them may be given, end to end."""
         shape = self.units.centre.shape
         if len(shape) > 1 and np.size(given) == self.units.centre.size:
             return np.reshape(given, shape[::-1]).T
         return np.full(shape[::-1], self._each(given, "initial")).T
 
-    def _each(self, value: Any, what: str) -> Array:
+    def _each(self, value: ArrayLike, what: str) -> Array:
         if isinstance(value, tuple):
             self._require_length(len(value), what)
         return np.full(len(self.components), value, float)
@@ -139,7 +140,7 @@ class Dynamics:
         """The values of its kernel's parameters."""
         return [values[c.name] for c in self._between]
 
-    def block(self, values: Settled, places: Any = None, peaks: Any = None) -> Block:
+    def block(self, values: Settled, places: Any = None, peaks: Peaks | None = None) -> Block:
         """The term's matrices."""
         p = len(self.components)
         G = self._G if self._G is not None else self._transition(values)
@@ -151,7 +152,7 @@ class Dynamics:
         between = None if self.kernel is None else UnitCovariance(self.kernel, self.structure(values), places)
         return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))
 
-    def coupling(self, values: Settled, peaks: Any = None) -> Any:
+    def coupling(self, values: Settled, peaks: Peaks | None = None) -> Any:
         """Its G between units, if it has one."""
         return self.term.coupling([values[c.name] for c in self.coefficients], peaks) if self.term.coupled else None
 

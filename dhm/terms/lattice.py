@@ -16,7 +16,7 @@ from dhm.runtime.lazy import lazy
 from dhm.space.cellwise import Cellwise, free
 from dhm.space.grid import Grid
 from dhm.space.mrf import MRF
-from dhm.terms.base import Component, Expand, Term, describe
+from dhm.terms.base import Component, Expand, Peaks, Term, describe
 
 SIDES = {"north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}
 # About what one period says of a cell's own lag: 1 if its states were known, and less as they are not.
@@ -219,7 +219,7 @@ class VAR(Term):
         own, end = self.fields[0].count, len(coefficients) - bool(self.release)
         return coefficients[:own], coefficients[own : own + 4], coefficients[own + 4 : end], coefficients[end:]
 
-    def coupling(self, coefficients: list[Any], peaks: Any) -> Stencil:
+    def coupling(self, coefficients: list[Any], peaks: Peaks | None) -> Stencil:
         own, sides, growth, rate = self.split(coefficients)
         excess = self.release.excess(peaks(self.grid)) if self.release and peaks else None
         return Stencil(

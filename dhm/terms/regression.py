@@ -87,7 +87,7 @@ class Noise(_OnColumns):
     stationary = True
     forgets = True
 
-    def transition(self, coefficients: list[Any], size: int) -> Array:
+    def transition(self, coefficients: list[float], size: int) -> Array:
         return np.zeros((size, size))
 
 
@@ -130,5 +130,5 @@ class Dynamic(Term):
             found.append(Component(f"state{i}", weight, names[0], suffix=suffix, level=level))
         return found
 
-    def transition(self, coefficients: list[Any], size: int) -> Array:
+    def transition(self, coefficients: list[float], size: int) -> Array:
         return np.array(self.G, float).reshape(size, size)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ class Seasonal(Term):
     def components(self, expand: Expand) -> list[Component]:
         return [Component(name, float(not sine)) for name, _, sine in waves(self.period, self.harmonics)]
 
-    def transition(self, coefficients: list[Any], size: int) -> Array:
+    def transition(self, coefficients: list[float], size: int) -> Array:
         G = np.zeros((size, size))
         for i, (_, frequency, sine) in enumerate(waves(self.period, self.harmonics)):
             G[i, i] = math.cos(frequency)

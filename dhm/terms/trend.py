@@ -1,14 +1,13 @@
 """Constant, drifting and trending levels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dhm.arguments import is_number
 from dhm.errors import ModelError
 from dhm.parameters import Known, Scalar, check_size
-from dhm.priors import Prior
+from dhm.priors import Prior, Setting
 from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term
 
@@ -45,8 +44,8 @@ class Trend(Term):
         The size of the slope's innovation; `sd` is the level's. By default it is learned.
     """
 
-    damping: Any = 1.0
-    slope_sd: Any = None
+    damping: float | Prior = 1.0
+    slope_sd: Setting = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,5 +65,5 @@ class Trend(Term):
             raise ModelError(f"The damping of {self.label} is {self.damping!r}. Give a number from 0 to 1, or a prior.")
         return [Known("damping", float(self.damping))]
 
-    def transition(self, coefficients: list[Any], size: int) -> Array:
+    def transition(self, coefficients: list[float], size: int) -> Array:
         return np.array([[1.0, coefficients[0]], [0.0, coefficients[0]]])

@@ -4,7 +4,7 @@ import datetime
 import importlib
 import io
 import re
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from dhm.data.frames import suggestion
 from dhm.errors import DataError
 
 
-def _library(module: str, extra: str) -> Any:
+def _library(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -79,7 +79,7 @@ def _promise(sheet: Sheet, options: Options) -> tuple[int, int]:
     return names, 2 if max(values, default=0) > 1 else int(sum(values) > 2)
 
 
-def _cell(cell: Any) -> Any:
+def _cell(cell: object) -> object:
     if isinstance(cell, str):
         return tidy(cell)
     if isinstance(cell, datetime.datetime):

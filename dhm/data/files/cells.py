@@ -26,14 +26,14 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip().strip("\0"))
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """A cell as a label: 12 and not 12.0, and without the apostrophe that keeps a formula from running."""
     if isinstance(cell, str):
         return cell[1:] if cell.startswith("'") and re.match(FORMULA, cell[1:]) else cell
     return str(int(cell)) if isinstance(cell, float | np.floating) and float(cell).is_integer() else str(cell)
 
 
-def kind_of(cell: Any) -> str:
+def kind_of(cell: object) -> str:
     """One of "blank", "absent", "number", "time" and "text"."""
     if not isinstance(cell, str):
         return "number"
@@ -49,6 +49,6 @@ def kind_of(cell: Any) -> str:
     return "time" if spell(cell) or stamped or (clock and not clock[0]) else "text"
 
 
-def is_value(cell: Any) -> bool:
+def is_value(cell: object) -> bool:
     """Whether it is a number or a time."""
     return kind_of(cell) in ("number", "time")

@@ -9,6 +9,7 @@ import pandas as pd
 from dhm.data.files.cells import Sheet, as_text, is_value, kind_of
 from dhm.data.files.options import Options, key
 from dhm.errors import DataError
+from dhm.runtime.jit import Array, Index
 
 TOTAL = r"(?i)(grand |sub-?)?totals?:?|sum:?|summe|gesamt|totale|totaal|average|mean"
 _UNIT = (
@@ -59,7 +60,7 @@ def find_table(sheet: Sheet, options: Options) -> pd.DataFrame:
     return pd.DataFrame(cells[:, filled], [lines[i] for i in kept], [names[j] for j in filled], object)
 
 
-def _profile(kinds: Any) -> tuple[Any, Any]:
+def _profile(kinds: Array) -> tuple[Index, Index]:
     """Which columns the data use, and which of them hold numbers or times."""
     values = np.isin(kinds, _VALUES)
     body = np.flatnonzero(values.any(axis=1))
@@ -70,7 +71,7 @@ def _profile(kinds: Any) -> tuple[Any, Any]:
     return (kinds[body] != "blank").any(axis=0), (counts > 0) & (counts >= (kinds[body] == "text").sum(axis=0))
 
 
-def _first_data(kinds: Any, valued: Any) -> int:
+def _first_data(kinds: Array, valued: Index) -> int:
     """The first row that looks like data, with no row of names soon after it."""
     if not valued.any():
         return len(kinds)
@@ -88,7 +89,7 @@ def _first_data(kinds: Any, valued: Any) -> int:
     return len(kinds)
 
 
-def _find_header(rows: list[list[Any]], kinds: Any, used: Any, start: int, options: Options) -> int | None:
+def _find_header(rows: list[list[object]], kinds: Array, used: Index, start: int, options: Options) -> int | None:
     """Of the rows above the data, the one with most wanted names, and then with most names."""
     wanted = {key(name) for name in (*options.wanted, *options.parts, *options.rename, *options.wide_columns)}
     scores: dict[int, tuple[int, ...]] = {}
@@ -109,7 +110,7 @@ def _find_header(rows: list[list[Any]], kinds: Any, used: Any, start: int, optio
     return max(scores, key=scores.__getitem__)
 
 
-def _is_footer(row: list[Any], valued: Any, remaining: int, options: Options) -> bool:
+def _is_footer(row: list[Any], valued: Index, remaining: int, options: Options) -> bool:
     """A note, or a total that has no time of its own."""
     filled = [cell for cell in row if cell != ""]
     if not any(map(is_value, filled)):

@@ -63,7 +63,7 @@ class Options:
         return options if model is None else options._for_model(model)
 
     def _check(self) -> None:
-        def texts(mapping: Any) -> bool:
+        def texts(mapping: object) -> bool:
             return isinstance(mapping, Mapping) and all(isinstance(x, str) for pair in mapping.items() for x in pair)
 
         named = ("time", "wide", "value", "date_format", "encoding")
@@ -133,7 +133,7 @@ class Options:
         """The columns that the time is made from."""
         return list(self.time_from.values() if isinstance(self.time_from, Mapping) else self.time_from)
 
-    def codes(self, column: str) -> list[Any]:
+    def codes(self, column: str) -> list[str | float]:
         """What stands for a missing value in a column."""
         if not isinstance(self.missing, Mapping):
             return [] if column in self.labels else _listed(self.missing)
@@ -162,7 +162,7 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
-def _names(value: Any, option: str) -> tuple[str, ...]:
+def _names(value: object, option: str) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in _listed(value)):
         raise DataError(f"{option} is {value!r}. Give a column's name, or a list of names.")
     return tuple(_listed(value))

@@ -30,7 +30,7 @@ def _column(values: pd.Series) -> Any:
     return np.array([*map(_cell, cells), ""], object)[positions]
 
 
-def _needs_date(cell: Any) -> bool:
+def _needs_date(cell: object) -> bool:
     """Whether it is a Period with no plain name: a week, an hour, or part of a financial year."""
     return isinstance(cell, pd.Period) and not re.fullmatch(r"\d*(M|[QY]-DEC)", cell.freqstr)
 

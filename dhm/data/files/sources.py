@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 import zlib
-from typing import Any
+from typing import IO, Any
 
 from dhm.data.files.options import Options
 from dhm.errors import DataError
@@ -47,7 +47,7 @@ def read_bytes(source: Any, options: Options) -> bytes:
         raise DataError(f"The gzip file is damaged or cut short ({error}). Copy it again.") from None
 
 
-def _bounded(file: Any, options: Options, packed: int = 0) -> bytes:
+def _bounded(file: IO[bytes] | io.BufferedIOBase, options: Options, packed: int = 0) -> bytes:
     """Read in pieces, since a pipe or a packed stream does not declare its size."""
     pieces, size = [], 0
     while piece := file.read(1 << 22):

@@ -13,7 +13,7 @@ class DataWarning(UserWarning):
     """A file was read, but something in it may not mean what it was taken for."""
 
 
-def read_table(path: Any, *, model: Any = None, **options: Any) -> pd.DataFrame:
+def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFrame:
     """Read a table from CSV, TSV, aligned text, gzip, zip, Excel or Parquet, as people save them.
 
     The kind of file, encoding, separator, decimal mark, header and spelling of dates are found from the content.

@@ -1,8 +1,7 @@
 """A file's time column: from text, from numbers that stand for dates, or from several columns."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from dhm.data.numerals import Numerals
 from dhm.data.time.spellings import MARKERS, month_number, read_clock
 from dhm.data.time.stamps import UNSETTLED, read_times
 from dhm.errors import DataError
+from dhm.runtime.jit import Index
 
 _PARTS = {
     "year": "year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar",
@@ -32,7 +32,7 @@ _DATES = ({"date"}, {"year", "month", "day"}, {"year", "month"}, {"year", "quart
 _SERIALS = 25_569, 55_000
 
 
-def _distinct(field: Field) -> tuple[Any, list[str]]:
+def _distinct(field: Field) -> tuple[Index, list[str]]:
     positions, distinct = pd.factorize(field.values, use_na_sentinel=False)
     return positions, ["" if pd.isna(cell) else as_text(cell).strip() for cell in distinct]
 
@@ -50,7 +50,7 @@ def part_of(field: Field) -> str | None:
     """Which part of a time a column holds, by its cells or else by its name."""
     texts = [text for text in _distinct(field)[1][:60] if text] or [""]
 
-    def most(test: Any) -> bool:
+    def most(test: Callable[..., object]) -> bool:
         return 2 * sum(map(bool, map(test, texts))) > len(texts)
 
     if most(lambda text: (clock := read_clock(_with_colons(text))) and not clock[0]):
@@ -165,7 +165,7 @@ def _dotted_months(texts: list[str]) -> bool:
     return all(re.fullmatch(r"(0[1-9]|1[0-2])\.[12]\d{3}|[12]\d{3}\.(0[1-9]|1[0-2])", text) for text in texts)
 
 
-def _formatted(field: Field, texts: list[str], positions: Any, form: str) -> pd.Index:
+def _formatted(field: Field, texts: list[str], positions: Index, form: str) -> pd.Index:
     try:
         stamps = pd.to_datetime(texts, format=form, errors="coerce", utc="%z" in form).as_unit("us")
     except (ValueError, re.error) as error:
@@ -175,7 +175,7 @@ def _formatted(field: Field, texts: list[str], positions: Any, form: str) -> pd.
     return stamps.to_period("M") if re.search("%[mbB]", form) and not re.search("%[djH]", form) else stamps
 
 
-def _from_numbers(field: Field, texts: list[str], positions: Any, options: Options) -> pd.Index:
+def _from_numbers(field: Field, texts: list[str], positions: Index, options: Options) -> pd.Index:
     cells, form = Numerals.of(texts), options.date_format
     numbers = cells.under(options.decimal or cells.mark or ".")[cells.positions]
     if (bad := ~(np.abs(numbers) < 2**53)).any():

@@ -1,7 +1,6 @@
 """Columns of cells turned into labels or numbers, with the codes for missing values taken out."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from dhm.data.files.cells import as_text
 from dhm.data.files.options import Options, key
 from dhm.data.frames import Field
 from dhm.data.numerals import AMBIGUOUS, Numerals, is_absent, is_code, read_numeral
+from dhm.runtime.jit import Array, Index
 
 # A column with this share of numbers among its distinct cells is one of numbers, with mistakes.
 MOSTLY = 0.8
@@ -17,7 +17,7 @@ MOSTLY = 0.8
 RARE = 5
 
 
-def read_labels(field: Field, codes: list[Any]) -> pd.Series:
+def read_labels(field: Field, codes: list[str | float]) -> pd.Series:
     """Text as typed. Only an empty cell, or one of the codes, is missing."""
     positions, distinct = pd.factorize(field.values)
     blanks = {"", *map(as_text, codes)}
@@ -71,7 +71,7 @@ def read_values(frame: pd.DataFrame, names: list[str], separator: str | None, op
     return found
 
 
-def _holds_numbers(field: Field, cells: Numerals, words: Any, options: Options) -> bool:
+def _holds_numbers(field: Field, cells: Numerals, words: Index, options: Options) -> bool:
     count = int(cells.readable.sum())
     if not count:
         return not any(cells.cells)
@@ -99,7 +99,7 @@ def _usual_mark(field: Field, cells: Numerals, separator: str | None, options: O
     return "."
 
 
-def _finished(field: Field, values: Any, mark: str, options: Options) -> pd.Series:
+def _finished(field: Field, values: Array, mark: str, options: Options) -> pd.Series:
     """Floats, with NaN for the missing codes."""
     if np.isinf(values).any() and field.name in options.wanted:
         raise field.fault(np.isinf(values), "which is infinite. Correct it, or leave the cell empty.")
@@ -116,14 +116,14 @@ def _finished(field: Field, values: Any, mark: str, options: Options) -> pd.Seri
     return pd.Series(values, field.frame.index)
 
 
-def _code_value(code: Any, mark: str) -> float:
+def _code_value(code: str | float, mark: str) -> float:
     if not isinstance(code, str):
         return float(code)
     point, comma, _ = read_numeral(code)
     return comma if np.isnan(point) or (mark == "," and not np.isnan(comma)) else point
 
 
-def _suspicious(values: Any, nines_only: bool = False) -> float | None:
+def _suspicious(values: Array, nines_only: bool = False) -> float | None:
     """An extreme that stands apart from the rest, and is all nines or a negative whole number that recurs."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     for end, step in ((0, 1), (-1, -1)) if distinct.size else ():

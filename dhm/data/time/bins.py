@@ -1,6 +1,8 @@
 """Times that fall anywhere, sorted into consecutive periods."""
 
 import re
+from collections.abc import Hashable
+from datetime import tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +33,7 @@ class Ruler(NamedTuple):
     phase: int | None  # where in that cycle, if the frequency says
 
     @classmethod
-    def of(cls, freq: Any, dated: bool) -> "Ruler":
+    def of(cls, freq: object, dated: bool) -> "Ruler":
         if not dated:
             if not (freq is None or (isinstance(freq, int | np.integer) and freq > 0)):
                 raise ModelError(f"freq is {freq!r}, but the times are integers. Give a whole step, or none.")
@@ -52,13 +54,13 @@ class Ruler(NamedTuple):
         """Whether periods run on through clock changes. Whole days go by the wall clock."""
         return self.unit == "us" and self.step % DAY != 0
 
-    def ticks(self, times: Any) -> Index:
+    def ticks(self, times: pd.Index) -> Index:
         if self.unit is None:
             return np.asarray(times, np.int64)
         plain = times.tz_convert(None) if self.elapsed and times.tz else times.tz_localize(None)
         return plain.to_numpy().astype(f"M8[{self.unit}]").astype(np.int64)
 
-    def times(self, ticks: Index, zone: Any) -> Any:
+    def times(self, ticks: Index, zone: tzinfo | None) -> pd.Index:
         if self.unit is None:
             return pd.Index(ticks)
         times = pd.DatetimeIndex(ticks.astype(f"M8[{self.unit}]").astype("M8[us]"))
@@ -66,7 +68,7 @@ class Ruler(NamedTuple):
             return times.tz_localize("UTC").tz_convert(zone)
         return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
 
-    def origin(self, times: Any) -> int:
+    def origin(self, times: pd.Index) -> int:
         """The start of the period that holds the earliest time."""
         first = int(self.ticks(times).min())
         if self.elapsed:
@@ -77,7 +79,7 @@ class Ruler(NamedTuple):
         return first - (first - anchor) % self.step
 
 
-def _read(field: Field, freq: Any) -> tuple[Any, Index, Ruler]:
+def _read(field: Field, freq: object) -> tuple[pd.Index, Index, Ruler]:
     times = read_times(field, UNSETTLED)
     if times.swapped is not None:
         raise times.ambiguity(field)
@@ -91,7 +93,7 @@ def _read(field: Field, freq: Any) -> tuple[Any, Index, Ruler]:
     return pd.DatetimeIndex([]) if ruler.unit and not len(distinct) else distinct, times.positions, ruler
 
 
-def _limit(value: Any, name: str, times: Any) -> Any:
+def _limit(value: Any, name: str, times: pd.Index) -> Any:
     """`start` or `end` as an index of one, like the times. A month or a year as `end` lasts to its own end."""
     if not isinstance(times, pd.DatetimeIndex):
         if not isinstance(value, int | np.integer):
@@ -110,7 +112,7 @@ def _limit(value: Any, name: str, times: Any) -> Any:
     return pd.DatetimeIndex([stamp.tz_convert(times.tz)])
 
 
-def binned(field: Field, freq: Any, start: Any, end: Any) -> tuple[Index, pd.Index]:
+def binned(field: Field, freq: object, start: Hashable, end: Hashable) -> tuple[Index, pd.Index]:
     """Each row's period, or -1 if that is before `start` or after the one that holds `end`; and each period's start."""
     times, positions, ruler = _read(field, freq)
     if not len(times) and (start is None or end is None):

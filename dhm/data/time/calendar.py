@@ -10,7 +10,7 @@ from dhm.data.frames import Field, shown
 from dhm.data.time.grids import Fixed, Grid, inferred_grid, named_grid, runs_on_elapsed_time
 from dhm.data.time.stamps import UNSETTLED, Times, read_times, write_times
 from dhm.errors import DataError, ModelError
-from dhm.runtime.jit import Index
+from dhm.runtime.jit import Array, Index
 
 # A run of empty periods is taken for a mistyped time if it is this long, and this many times all the rest.
 LONGEST_GAP, GAP_RATIO = 10_000, 100
@@ -28,7 +28,7 @@ class Calendar:
     origin: int = 0
 
     @classmethod
-    def of(cls, field: Field, freq: Any) -> tuple["Calendar", Index]:
+    def of(cls, field: Field, freq: object) -> tuple["Calendar", Index]:
         """The calendar that a time column follows, and each row's period. `freq` may be a settled calendar."""
         if isinstance(freq, Calendar):
             return freq, freq.periods(field)
@@ -98,7 +98,7 @@ class Calendar:
         distinct, positions = np.unique(periods, return_inverse=True)
         return write_times(self._native(distinct), self.style).take(positions)
 
-    def axis(self, periods: Index) -> Any:
+    def axis(self, periods: Index) -> Array:
         """Times that a plot can show."""
         times = self._native(np.asarray(periods))
         if isinstance(times, pd.PeriodIndex):
@@ -117,7 +117,7 @@ class Calendar:
             return inferred_grid(starts, starts).season
         return self.grid.season if self.dtype.kind == "M" else 1
 
-    def _native(self, periods: Index) -> Any:
+    def _native(self, periods: Index) -> pd.Index:
         values = self.grid.times(periods.astype(np.int64) + self.origin) if periods.size else np.zeros(0, np.int64)
         if isinstance(self.dtype, pd.PeriodDtype):
             return pd.PeriodIndex(pd.arrays.PeriodArray(values, dtype=self.dtype))
@@ -144,7 +144,7 @@ class Calendar:
             raise field.fault(off[times.positions], f'{problem} a finer freq, such as freq="D".')
         return counts
 
-    def _numbers(self, distinct: Any, field: Field) -> Index:
+    def _numbers(self, distinct: pd.Index, field: Field) -> Index:
         """Times of any compatible type, as the numbers that the grid works in."""
         zone = getattr(self.dtype, "tz", None)
         if isinstance(distinct, pd.PeriodIndex) and self.dtype.kind == "M":
@@ -178,7 +178,7 @@ def _refuse_packed_dates(numbers: Index, field: Field) -> None:
             raise field.fault([True], f"which looks like a date written as a number. {remedy}")
 
 
-def _period_step(periods: pd.PeriodIndex, freq: Any) -> int:
+def _period_step(periods: pd.PeriodIndex, freq: object) -> int:
     if freq is None:
         return int(periods.freq.n)
     starts = _microseconds(pd.period_range(periods[0], periods=25).to_timestamp(), False)

@@ -1,12 +1,13 @@
 """Daily rows, checked, put in order and divided into calendar blocks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from dhm.arguments import is_number, read_names
+from dhm.arguments import ColumnNames, is_number, read_names
 from dhm.data.frames import Field, require_frame, suggestion
 from dhm.data.labels import Groups, Labels
 from dhm.data.time.stamps import UNSETTLED, read_times
@@ -17,7 +18,7 @@ _LENGTHS = {"year": 12, "season": 3, "quarter": 3, "month": 1}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
-def _is_month(value: Any) -> bool:
+def _is_month(value: object) -> bool:
     return is_number(value) and value in range(1, 13)
 
 
@@ -30,7 +31,7 @@ class Blocks:
     months: tuple[int, ...]  # those that count
 
     @classmethod
-    def of(cls, block: Any, start_month: Any, months: Any) -> "Blocks":
+    def of(cls, block: str, start_month: int | None, months: Iterable[int] | None) -> "Blocks":
         """From the user's arguments."""
         if not isinstance(block, str) or block not in _LENGTHS:
             raise ModelError(f"block is {block!r}. {suggestion(block, list(_LENGTHS))}")
@@ -53,7 +54,7 @@ class Blocks:
         lengths = np.diff(edges.astype("M8[M]").astype("M8[D]").astype(np.int64), axis=1)
         return (lengths * np.isin(edges[:, :-1] % 12, self.months)).sum(axis=1)
 
-    def times(self, blocks: Index) -> Any:
+    def times(self, blocks: Index) -> pd.Index:
         """Whole numbers for years, named for the year in which they end; otherwise Periods."""
         if self.name == "year":
             return (blocks + 11) // 12 + 1970
@@ -81,7 +82,9 @@ class Daily:
     `starts` has each cell's first.
     """
 
-    def __init__(self, data: Any, value: str, time: str, series: Any, blocks: Blocks, complete: Any) -> None:
+    def __init__(
+        self, data: pd.DataFrame, value: str, time: str, series: ColumnNames | None, blocks: Blocks, complete: float
+    ) -> None:
         if not (is_number(complete) and 0 <= complete <= 1):
             raise ModelError(f"complete is {complete!r}. Give the share of a block's days that it needs, from 0 to 1.")
         self.frame, self.blocks, self.complete = require_frame(data, "data"), blocks, complete
@@ -106,7 +109,7 @@ class Daily:
         opens = np.append(True, (np.diff(self.series) != 0) | (np.diff(self._block) != 0))
         self.cell, self.starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
 
-    def table(self, at: Index, real: Any, extra: dict[str, Any]) -> pd.DataFrame:
+    def table(self, at: Index, real: Index | bool, extra: dict[str, ArrayLike]) -> pd.DataFrame:
         """A row for each of these days. Where not `real`, it only stands for its cell, and has no date or value."""
         days = np.bincount(self.cell)[self.cell[at]]
         results = extra | {"days": days, "complete": days / self.blocks.expected(self._block[at]) >= self.complete}
@@ -115,7 +118,7 @@ class Daily:
         def named(column: str) -> str:
             return f"{column}_key" if column in taken else column
 
-        def original(column: Any) -> Any:
+        def original(column: str) -> pd.Series:
             return Field(self.frame, column).values.iloc[rows].reset_index(drop=True)
 
         table = {named(key): original(key) for key in self.keys} | {
@@ -129,7 +132,7 @@ class Daily:
         others = [name for name in self.frame.columns.drop_duplicates(keep=False) if name not in skipped]
         return pd.DataFrame(table | results | {name: original(name) for name in others if self._is_constant(name)})
 
-    def _is_constant(self, column: Any) -> bool:
+    def _is_constant(self, column: str) -> bool:
         try:
             codes = pd.factorize(self.frame[column])[0]
         except TypeError:  # lists and the like

@@ -1,9 +1,8 @@
 """Regular grids of timestamps, given or inferred. Times here are microseconds, on the wall clock unless stated."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -111,7 +110,7 @@ class Business:
 class ByOffset:
     """Any other pandas offset, such as half months or a holiday calendar."""
 
-    offset: Any
+    offset: pd.offsets.BaseOffset
     first: int
     season: int = 1
 
@@ -119,7 +118,9 @@ class ByOffset:
     def name(self) -> str:
         return str(self.offset.freqstr)
 
-    def _span(self, least: Any, most: Any) -> tuple[Index, int]:
+    def _span(
+        self, least: Callable[[pd.Timestamp], pd.Timestamp], most: Callable[[pd.Timestamp], pd.Timestamp]
+    ) -> tuple[Index, int]:
         first = self.offset.rollforward(pd.Timestamp(self.first, unit="us"))
         before = pd.date_range(min(least(first), first), first, freq=self.offset)[:-1]
         after = pd.date_range(first, max(most(first), first), freq=self.offset)
@@ -145,7 +146,7 @@ def runs_on_elapsed_time(grid: Grid) -> bool:
     return isinstance(grid, Fixed) and grid.step % DAY != 0
 
 
-def named_grid(freq: Any, wall: Index, elapsed: Index) -> Grid:
+def named_grid(freq: object, wall: Index, elapsed: Index) -> Grid:
     """The grid of this frequency that most of the times are on. Both pandas spellings, "M" and "ME", are taken."""
     text = getattr(freq, "freqstr", freq)
     match = re.fullmatch(r"([1-9]\d*)?(?:([MQYA])[SE]?|([WD]))(-[A-Z]{3})?", text) if isinstance(text, str) else None

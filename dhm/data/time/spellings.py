@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.time.grids import DAY
+from dhm.runtime.jit import Index
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = (
@@ -53,7 +54,7 @@ class Reading(NamedTuple):
 
     times: Any  # None if some cannot be read
     form: str
-    bad: Any
+    bad: Index
 
 
 def order_of(form: str | None) -> str | None:

@@ -104,7 +104,7 @@ def _try_iso(texts: list[str]) -> pd.DatetimeIndex:
         raise DataError(f"Some times have a zone and some do not, such as {texts[0]!r}. Write all one way.") from None
 
 
-def write_times(times: Any, style: str | None) -> pd.Index:
+def write_times(times: pd.Index, style: str | None) -> pd.Index:
     """Times in the style that the user gave them."""
     if style is None:
         return pd.Index(times)

@@ -11,7 +11,6 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -174,7 +173,7 @@ class Tilted:
         self._base = (
             log_weights[:, None] + (squares / sites.dispersion + k * np.log(2 * math.pi * sites.dispersion)) / 2
         )
-        self._last: tuple[Any, float] = (None, 0.0)
+        self._last: tuple[object, float] = (None, 0.0)
 
     def weights(self, values: Settled) -> tuple[Array, Array]:
         """The nodes' weights (nodes, n), and the log of their sum before they were normalised."""

@@ -27,7 +27,7 @@ class Constants(NamedTuple):
     path: Array
 
 
-def _bands(matrix: Any, count: int) -> Array:
+def _bands(matrix: sparse.csr_array, count: int) -> Array:
     """The lower bands of a symmetric sparse matrix."""
     entries, bands = sparse.coo_array(matrix), np.zeros((count, matrix.shape[0]))
     lower = entries.row >= entries.col

@@ -6,7 +6,6 @@ the information, where conditioning on the states would cost nearly all of it.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from dhm.space.cellwise import Normals
 from dhm.statespace.sparse import stencil
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.terms import VAR
+from dhm.terms.base import Peaks
 
 # Solves stop when the log density is about this near its limit.
 TOLERANCE = 1e-4
@@ -36,7 +36,7 @@ def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array) -> bool:
 class Setting:
     """What the moves of one fit share."""
 
-    def __init__(self, space: ParameterSpace, parts: Parts, cells: CellData, peaks: Any) -> None:
+    def __init__(self, space: ParameterSpace, parts: Parts, cells: CellData, peaks: Peaks) -> None:
         self.space, self.parts, self.cells = space, parts, cells
         assert isinstance(parts.var.term, VAR)
         self.term = parts.var.term

@@ -14,12 +14,13 @@ predictors are f = y - e - Q^-1 (y - prior draw - e). Their covariance is I - Q^
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dhm.design.observation.approximated import FamilyValues
 from dhm.design.parameter_space import ParameterSpace
+from dhm.families.base import Values
 from dhm.inference.propagation import inverses
 from dhm.inference.proposal import DF, Proposal
 from dhm.runtime.jit import Array
@@ -53,7 +54,7 @@ class Frame:
         self.y = obs.rows.y / self.unit
         self.log_density = space.log_prior(x) + self.solver.loglik_terms.loglik(None) + float(np.log(self.unit).sum())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Frame, (self.sampler, self.x)
 
     def solve(self, values: Array) -> Array:
@@ -71,7 +72,7 @@ class Frame:
     def pulled(self, score: Array) -> list[Array]:
         return self.innovations.transposed(self.sampler.obs.rows, score / self.unit)
 
-    def _values(self, f: Array) -> Any:
+    def _values(self, f: Array) -> Values:
         inverse = self.sampler.inverse
         eta = (
             inverse[0] * (f * self.unit)

@@ -12,10 +12,10 @@ import numpy as np
 from dhm.families.base import IDENTITY, Family, Values
 from dhm.predict.marginals import quadrature
 from dhm.predict.marginals.quadrature import Entries, hermite
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 
 
-def columns(values: Values, at: Any) -> Values:
+def columns(values: Values, at: Index | slice) -> Values:
     """Some rows of arrays whose last axis is over rows, or has length 1."""
     return {name: value if value.shape[-1] == 1 else value[..., at] for name, value in values.items()}
 

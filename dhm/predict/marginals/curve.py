@@ -4,16 +4,17 @@ On a suitable axis, the normal score of that function is nearly a straight line.
 in a few steps, and a cubic through a few knots stands in for the whole curve.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from dhm.families.base import IDENTITY, Family, Values
 from dhm.predict.marginals.components import Components
 from dhm.predict.marginals.distributions import CUT
 from dhm.predict.marginals.quadrature import crossing, legendre
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 
 FARTHEST, MOST_KNOTS = 1e150, 250
 
@@ -40,12 +41,12 @@ class Sketch(NamedTuple):
         found = crossing(self.family, self.family.quantile(np.array(0.5), self.values), self.values)
         return self if found is None else self._replace(width=found.width + 0 * self.sd)
 
-    def shifted(self, q: Any, shift: Any) -> Array:
+    def shifted(self, q: ArrayLike, shift: Numbers) -> Array:
         """The family's own quantile, with its first parameter moved."""
         first = next(iter(self.family.links))
         return self.family.quantile(np.asarray(q), self.values | {first: self.values[first] + shift})
 
-    def quantile(self, z: Any) -> Array:
+    def quantile(self, z: Numbers) -> Array:
         """At a normal score. It would be exact if the family were normal about its predictor."""
         angle = np.arctan2(self.sd, self.width)
         q = special.ndtr(np.clip(z * np.cos(angle), -8.0, 8.0))

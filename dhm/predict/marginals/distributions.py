@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from dhm.arguments import tails
@@ -185,7 +186,7 @@ class Spliced:
     def __init__(self, mask: Array, first: Marginals, second: Marginals) -> None:
         self._parts = ((mask, first), (~mask, second))
 
-    def _joined(self, compute: Callable[[Marginals, Array], Any]) -> Array:
+    def _joined(self, compute: Callable[[Marginals, Array], ArrayLike]) -> Array:
         found = [np.asarray(compute(part, mask)) for mask, part in self._parts]
         result = np.empty((*found[0].shape[:-1], self._parts[0][0].size))
         for (mask, _), values in zip(self._parts, found, strict=True):
@@ -218,7 +219,9 @@ def description(law: Marginals, interval: float, moments: tuple[Array, Array] | 
     return {"mean": mean, "sd": sd, "median": law.quantile(0.5), "lower": lower, "upper": upper}
 
 
-def scores(law: Marginals, y: Array, interval: float, moments: Any = None, crps: bool = True) -> dict[str, Array]:
+def scores(
+    law: Marginals, y: Array, interval: float, moments: tuple[Array, Array] | None = None, crps: bool = True
+) -> dict[str, Array]:
     """Those, and the columns that compare them with what happened."""
     found = description(law, interval, moments)
     found |= {"actual": y, "error": y - found["mean"]} | ({"crps": law.crps(y)} if crps else {})

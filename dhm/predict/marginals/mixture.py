@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index, Numbers
 from dhm.runtime.lazy import lazy
 
 VALUES_AT_ONCE = 16_000  # their temporaries fit in the cache
@@ -23,7 +22,7 @@ class Mixture:
     df: Array | None  # (n,)
     weights: Array  # (particles,)
 
-    def take(self, at: Any) -> "Mixture":
+    def take(self, at: Index | slice) -> "Mixture":
         """Some of the quantities."""
         return Mixture(self.location[:, at], self.scale[:, at], None if self.df is None else self.df[at], self.weights)
 
@@ -39,7 +38,7 @@ class Mixture:
     def _positive_scale(self) -> Array:
         return np.maximum(self.scale, 1e-15 * np.abs(self.location) + 1e-140)
 
-    def _standard_quantile(self, q: float) -> Any:
+    def _standard_quantile(self, q: float) -> Numbers:
         if self.df is None:
             return special.ndtri(q)
         distinct, positions = np.unique(self.df, return_inverse=True)

@@ -15,7 +15,7 @@ from scipy import special
 
 from dhm.families.base import Family, Values
 from dhm.families.numerics import Crossing
-from dhm.runtime.jit import Array, Index
+from dhm.runtime.jit import Array, Index, Numbers
 
 # Gauss-Hermite nodes that hold a distribution function to a few parts in 10,000, up to each ratio.
 RATIOS, COUNTS = np.array([0.02, 0.16, 0.36, 0.55, 0.8, 1.1, 1.5]), (1, 2, 3, 5, 8, 12, 20)
@@ -135,7 +135,7 @@ def _outside(entries: Entries, found: Crossing) -> Index:
     return (level == 0) | (level == 1)
 
 
-def _cumulants(shape: Any, sign: int) -> list[Any]:
+def _cumulants(shape: Numbers | None, sign: int) -> list[Numbers]:
     """The first four of sign * log Gamma(shape), by three steps of recurrence and an asymptotic series."""
     if shape is None:
         return [0.0] * 4

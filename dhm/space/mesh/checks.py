@@ -1,15 +1,14 @@
 """What is asked of a user's nodes, triangles and points."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.space.mesh.locator import side_lengths, signed_areas
 
 
-def read_pairs(given: Any, what: str, sphere: bool, error: type[ValueError]) -> Array:
+def read_pairs(given: ArrayLike, what: str, sphere: bool, error: type[ValueError]) -> Array:
     """A fresh (n, 2) array of finite coordinates."""
     meaning = "longitude and latitude" if sphere else "x and y"
     try:
@@ -28,7 +27,7 @@ def read_pairs(given: Any, what: str, sphere: bool, error: type[ValueError]) -> 
     return pairs
 
 
-def read_triangles(given: Any, count: int) -> Index:
+def read_triangles(given: ArrayLike, count: int) -> Index:
     """A fresh (m, 3) array of node numbers that uses each of `count` nodes."""
     advice = "Give a row of three node numbers for each triangle."
     try:

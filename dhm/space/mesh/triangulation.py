@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dhm.arguments import is_number
@@ -23,11 +24,11 @@ if TYPE_CHECKING:
 
 
 def _embed(pairs: Array, sphere: bool) -> Array:
-    columns: dict[str, Any] = {"x": pairs[:, 0], "y": pairs[:, 1]}
+    columns: dict[str, Array] = {"x": pairs[:, 0], "y": pairs[:, 1]}
     return coordinates.points(columns, sphere)
 
 
-def _check_sphere(sphere: Any) -> None:
+def _check_sphere(sphere: object) -> None:
     if not isinstance(sphere, bool | np.bool_):
         raise ModelError(f"The mesh's sphere is {sphere!r}. Use True or False.")
 
@@ -72,7 +73,7 @@ class Mesh:
 
     @classmethod
     def around(
-        cls, points: Any, *, edge: float | None = None, buffer: float | None = None, sphere: bool = False
+        cls, points: ArrayLike, *, edge: float | None = None, buffer: float | None = None, sphere: bool = False
     ) -> Mesh:
         """A mesh that is fine over the points' convex hull, and ever coarser through a buffer around it.
 
@@ -133,7 +134,7 @@ class Mesh:
     def _locator(self) -> Locator:
         return Locator(self.positions[self.triangles])
 
-    def locate(self, points: Any, *, names: tuple[str, ...] = ()) -> tuple[Index, Array]:
+    def locate(self, points: ArrayLike, *, names: tuple[str, ...] = ()) -> tuple[Index, Array]:
         """The triangle that holds each point.
 
         Parameters
@@ -165,11 +166,11 @@ class Mesh:
             )
         return self.triangles[found], weights
 
-    def projector(self, points: Any) -> sparse.csr_array:
+    def projector(self, points: ArrayLike) -> sparse.csr_array:
         """The sparse matrix A (points, nodes) that interpolates values at the nodes to points (n, 2) in the mesh."""
         return interpolation(*self.locate(points), len(self.nodes))
 
-    def plot(self, points: Any = None) -> Figure:
+    def plot(self, points: ArrayLike | None = None) -> Figure:
         """Draw the triangles and the boundary.
 
         Parameters
@@ -197,7 +198,7 @@ class Mesh:
     def __hash__(self) -> int:
         return hash((self.sphere, self.triangles.shape, self.triangles[:100].tobytes()))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Through the constructor, so that the copy's arrays are read-only too and no search tree is stored.
         return type(self), (self.nodes, self.triangles, self.sphere)
 

@@ -35,7 +35,7 @@ class LatticeForecaster:
         i, j, values, inputs = block.coupling.over(period, period + 1)
         return sparse.csr_array((values[0], (i, j)), (n_units, n_units)), 0.0 if inputs is None else inputs.T, root
 
-    def _loadings(self, obs: ObservationSet) -> list[list[Any]]:
+    def _loadings(self, obs: ObservationSet) -> list[list[sparse.csr_array]]:
         """For each block and period, every target's."""
         assert obs.asked is not None
         (rows, target, count, kriged), stack, found = obs.asked, Stack(self.system, obs.n_units), []

@@ -1,7 +1,6 @@
 """The engine for fields that change: all units' states in one vector. It is cubic in the places, linear in time."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -21,7 +20,7 @@ from dhm.statespace.system.windows import WINDOW_OVERHEAD
 # Targets are answered in pieces of about this many numbers.
 PIECE = 4e6
 # From some targets of one period to their loadings on the whole vector.
-Loadings = Callable[[Index], Any]
+Loadings = Callable[[Index], sparse.csr_array]
 
 
 class Sweep:
@@ -68,7 +67,7 @@ class Sweep:
         """Period t's rows."""
         return slice(*self.rows.starts[t : t + 2])
 
-    def with_vector(self, t: int, z: Any) -> Array:
+    def with_vector(self, t: int, z: sparse.csr_array) -> Array:
         """The covariance of the whole vector with some targets, before period t's rows."""
         kept = self.stack.kept
         return owned(np.hstack([z[:, :kept] @ self.kept.P[self.kept.slot[t]], z[:, kept:] @ self.motion.transient]).T)
@@ -261,7 +260,7 @@ class DenseEngine(Engine[DenseState]):
         t, Z = np.zeros(count, int), stack.matrix(rows, target, count)
         t[target] = rows.t - obs.begin
 
-        def loadings(targets: Index) -> Any:
+        def loadings(targets: Index) -> sparse.csr_array:
             z = Z[targets].toarray() if kriged else Z[targets]
             for spread in kriged:
                 F, found = self.system.layout.F[spread.block], spread.loadings(targets)

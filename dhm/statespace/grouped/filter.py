@@ -1,5 +1,9 @@
 """One group's Kalman filter, given the shared signals: the steps that elimination and smoothing are made of.
 
+With x the group's state (p,), u the signals, and z and s a row's loadings on them:
+
+    x[t] = G x[t - 1] + N(0, W),     y = z' x[t] + s' u[t] + N(0, v)
+
 Its gains depend on which rows the group has, but not on their values. So the covariances are filtered apart from the
 means, and once for all groups that are `alike`, as those of a balanced panel are.
 """

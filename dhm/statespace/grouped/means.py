@@ -1,4 +1,7 @@
-"""More columns of data through a window whose covariances are known: other responses, or any vector to solve."""
+"""More columns of data through a window whose covariances are known: other responses, or any vector to solve.
+
+Each column runs only the filter's mean recursion, a = G m and m = a + k (y - z' a), with the stored gains k (p,).
+"""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -12,11 +12,11 @@ With q responses, m and y have q columns, which share R, Q and C. Whether they d
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dhm.runtime.jit import Array, Index, inlined, kernel, owned
+from dhm.runtime.jit import Array, Index, Numbers, inlined, kernel, owned
 from dhm.runtime.lanes import LANES, padded, plus, read, write, zero
 
 # The covariance form is used while a row shrinks its variance by less than this, which costs at most five digits.
@@ -27,7 +27,7 @@ _NO_DISCOUNT = np.zeros((0, 0))
 
 
 class Evolution(NamedTuple):
-    """G and W for a run of periods. Period t uses entry `at[t]` of each table that has more than one."""
+    """G and W for a run of periods. Period t uses entry `at[t]` of each stack that has more than one."""
 
     starts: Index  # (p + 1,): where each row of G starts in `columns`
     columns: Index  # (nonzeros,)
@@ -116,7 +116,7 @@ def filter_covariance(
     held: Array,
     fresh: bool,
     few: tuple[int, ...],
-) -> tuple[int, bool, float, float, Any]:
+) -> tuple[int, bool, float, float, Numbers]:
     """Filter from period `begin`, changing m, C and `held` in place, for as long as it is safe.
 
     `held` is the discounted part of W. It is recomputed only while `fresh`, that is, after a period with data.

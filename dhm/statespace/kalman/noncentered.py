@@ -1,5 +1,7 @@
 """A system's states as a linear map of independent standard normals, and the transpose of that map.
 
+    x[0] = m0 + root(C0) z[0],     x[t] = G x[t - 1] + root(W) z[t],     z ~ N(0, I)
+
 The roots are plain Cholesky factors, so the map is smooth in the hyperparameters.
 """
 

@@ -10,11 +10,11 @@ singular matrices need no special care and every covariance is semidefinite by c
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dhm.runtime.jit import Array, inlined, kernel
+from dhm.runtime.jit import Array, Numbers, inlined, kernel
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations, responses, sandwich
 
 
@@ -168,7 +168,7 @@ def filter_roots(
     held: Array,
     fresh: bool,
     trace: FilterOutput,
-) -> tuple[bool, float, float, Any]:
+) -> tuple[bool, float, float, Numbers]:
     """Filter periods `begin` to `end`, changing m, S and `held` in place. Returns `fresh` and the log-likelihood."""
     starts, columns, G, W, at, inflate = evolution
     first, y, Z, v = rows

@@ -3,6 +3,7 @@
 Block 0 is the field, with one state. There is no filter: the state is the rows seen, and all are factorised together.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ class MeshPosterior:
         entries = self.mesh.entries(corners.repeat(3, axis=1), np.tile(corners, 3))[rows.unit[:, 0]]
         return entries * self.T + t[:, None], weights.repeat(3, axis=1) * np.tile(weights, 3)
 
-    def design(self, rows: Rows) -> tuple[Any, Array, Array]:
+    def design(self, rows: Rows) -> tuple[sparse.csr_array, Array, Array]:
         """Rows' loadings on the field and on the normals, and their prior means."""
         (nodes, weights, t), layout, n = self._corners(rows), self.system.layout, rows.t.size
         Z = sparse.csr_array(
@@ -118,7 +119,7 @@ class MeshPosterior:
             sum((part[:, 0] for part in parts), np.zeros(n)),
         )
 
-    def _read(self, loadings: tuple[Any, ...], vector: Array) -> Array:
+    def _read(self, loadings: tuple[Array, ...], vector: Array) -> Array:
         Z, X = loadings[:2]
         return np.asarray(Z @ vector[: Z.shape[1]] + X @ vector[Z.shape[1] :])
 
@@ -229,7 +230,14 @@ class MeshEngine(Engine[MeshState]):
         batch = self.solver(obs)
         return batch.loglik_terms.plus(obs.spare_terms(self.system.V)), batch.slopes()
 
-    def _moments(self, state: MeshState, obs: ObservationSet, kind: str, t: Index, read: Any) -> Estimates:
+    def _moments(
+        self,
+        state: MeshState,
+        obs: ObservationSet,
+        kind: str,
+        t: Index,
+        read: Callable[[MeshPosterior, Index], Sequence[Array]],
+    ) -> Estimates:
         """`read` gives a batch's moments for the quantities where a mask holds. Filtering takes a batch a period."""
         found = np.zeros((2, t.size))
         for period in [None] if kind == "smoothed" else np.unique(t):
@@ -264,7 +272,7 @@ class MeshEngine(Engine[MeshState]):
         shape = (obs.end, obs.n_units[block], at.stop - at.start)
         t, unit, _ = np.indices(shape, np.int32).reshape(3, -1)
 
-        def read(batch: MeshPosterior, wanted: Index) -> Any:
+        def read(batch: MeshPosterior, wanted: Index) -> Sequence[Array]:
             if block:
                 return [part.ravel()[wanted] for part in batch.shared(block, at)]
             n = int(wanted.sum())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Numbers
 
 
 class Scale(NamedTuple):
@@ -52,7 +52,7 @@ class LoglikTerms(NamedTuple):
     squares: Any = 0.0
 
     @classmethod
-    def of(cls, flat: Any) -> "LoglikTerms":
+    def of(cls, flat: Array) -> "LoglikTerms":
         """The inverse of `flat`."""
         q = math.isqrt(len(flat) - 2)
         return cls(float(flat[0]), float(flat[1]), float(flat[2]) if q == 1 else np.reshape(flat[2:], (q, q)))
@@ -69,7 +69,7 @@ class LoglikTerms(NamedTuple):
         squares = self.squares
         return math.isfinite(self.logdet + (squares if isinstance(squares, float) else np.sum(squares)))
 
-    def plus(self, other: tuple[float, float, Any]) -> "LoglikTerms":
+    def plus(self, other: tuple[float, float, Numbers]) -> "LoglikTerms":
         """The log-likelihood of two stretches of data together."""
         return LoglikTerms(self.n + other[0], self.logdet + other[1], self.squares + other[2])
 

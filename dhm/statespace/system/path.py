@@ -1,4 +1,7 @@
-"""The prior of one shared block over a window: its signals and its last state, given the state it starts from."""
+"""The prior of one shared block over a window: its signals and its last state, given the state it starts from.
+
+With x[t] = G x[t - 1] + root(W) u[t], the signals F x[t] are linear in the starting state and the standard normals u.
+"""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -15,7 +15,7 @@ JITTER = 1e-11
 class UnitCovariance:
     """A kernel (see `dhm.space.base`) at some values of its parameters, over the places of a block's units."""
 
-    def __init__(self, kernel: Any, values: list[Any], places: Any) -> None:
+    def __init__(self, kernel: Any, values: list[Any], places: Array) -> None:
         self.kernel, self.values, self.places = kernel, values, places
 
     @lazy
@@ -40,7 +40,7 @@ class UnitCovariance:
             return np.zeros((len(self.matrix), 0)), self.root
         return self.weights(self.root[known:, :known]), self.root[known:, known:]
 
-    def loadings(self, places: Any) -> Array:
+    def loadings(self, places: Array) -> Array:
         """Other places' rows of the root, (places, units)."""
         cross = self.kernel.covariance(self.values, self.places, places)
         return np.asarray(linalg.solve_triangular(self.root, cross, lower=True, check_finite=False).T)

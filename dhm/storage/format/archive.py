@@ -4,13 +4,19 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from dhm import __version__
+from dhm.runtime.jit import Array
 from dhm.runtime.machine import memory_limit
+
+Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
+# The same before its arrays have been moved to members of their own.
+Saved = Json | Array | Sequence["Saved"] | Mapping[str, "Saved"]
 
 FORMAT, VERSION = "dhm fit", 1
 HEADER, DOCUMENT = "format.json", "fit.json"
@@ -31,11 +37,11 @@ class Damaged(Exception):
     """The file breaks the format."""
 
 
-def write_archive(file: IO[bytes], document: dict[str, Any]) -> None:
+def write_archive(file: IO[bytes], document: dict[str, object]) -> None:
     """Each array in the document becomes a member, and its name takes its place."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Array] = {}
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Json:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
@@ -123,7 +129,7 @@ class Archive:
         with self._zip.open(member := self._member(name)) as file:
             return json.loads(file.read(member.file_size + 1))
 
-    def array(self, name: str) -> Any:
+    def array(self, name: str) -> Array:
         """A member that is an array, in memory of its own."""
         member = self._member(name)
         if name in self._used:

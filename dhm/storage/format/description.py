@@ -10,6 +10,7 @@ import dataclasses
 import datetime
 import inspect
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dhm import columns, families, priors, space, terms, transforms
 from dhm.data.frames import suggestion
 from dhm.errors import DataError, ModelError
 from dhm.storage.format import subclasses
+from dhm.storage.format.archive import Json
 from dhm.storage.format.scalars import read_label, read_offset, write_label, write_offset
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ Makers = dict[str, Callable[..., Any]]
 _FAULTS = (TypeError, ValueError, AttributeError, LookupError, ArithmeticError)
 
 
-def makers_in(module: Any, names: str) -> Makers:
+def makers_in(module: ModuleType, names: str) -> Makers:
     """Some of a module's public names, as kinds that may be built."""
     return {name: getattr(module, name) for name in names.split()}
 
@@ -38,7 +40,7 @@ def _grid_trend(grid: space.Grid, degree: int = 1, along: str | None = None) -> 
     return space.Grid.trend(grid, degree, along)
 
 
-def _offset(name: str, n: int = 1, normalize: bool = False, options: Any = None) -> Any:
+def _offset(name: str, n: int = 1, normalize: bool = False, options: Json = None) -> pd.offsets.BaseOffset:
     return read_offset({"name": name, "n": n, "normalize": normalize, "options": options or {}})
 
 
@@ -62,7 +64,7 @@ _TAKES: dict[str, Makers] = {
     **dict.fromkeys(("columns", "times", "loadings", "covariates"), COLUMNS),
 }
 _OTHERWISE = PRIORS | {"Default": lambda: None}
-_KINDS: dict[Any, str] = {
+_KINDS: dict[object, str] = {
     **{maker: kind for own in (TERMS, FAMILIES, PRIORS, STRUCTURES, TRANSFORMS) for kind, maker in own.items()},
     **{space.Mesh: "Mesh", terms.Release: "Release", columns.Surface: "Grid.trend"},
     **{columns.Lag: "lag", columns.Fourier: "fourier", columns.Spline: "spline"},
@@ -70,7 +72,7 @@ _KINDS: dict[Any, str] = {
 }
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Json:
     """Any part of a model as plain data. Defaults are spelt out, so that they cannot change under a saved fit."""
     if isinstance(value, datetime.timedelta):
         return {"kind": "Timedelta", "nanoseconds": pd.Timedelta(value).value}
@@ -93,9 +95,9 @@ def describe(value: Any) -> Any:
     return _describe_fields(value, _KINDS[type(value)])
 
 
-def _describe_fields(value: Any, kind: str) -> dict[str, Any]:
+def _describe_fields(value: Any, kind: str) -> dict[str, Json]:
     given = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    found: dict[str, Any] = {"kind": kind}
+    found: dict[str, Json] = {"kind": kind}
     for name, own in given.items():
         if own is None or (name == "by" and isinstance(value, terms.VAR)):
             continue
@@ -108,11 +110,11 @@ def _describe_fields(value: Any, kind: str) -> dict[str, Any]:
     return found
 
 
-def _subclass_fields(value: Any) -> dict[str, Any]:
+def _subclass_fields(value: object) -> dict[str, Json]:
     return {name: subclasses.write_field(own, describe) for name, own in subclasses.arguments_of(value).items()}
 
 
-def _describe_subclass(value: Any) -> dict[str, Any]:
+def _describe_subclass(value: object) -> dict[str, Json]:
     cls, fields = type(value), _subclass_fields(value)
     # A file that opened as another model, or not at all, would be found out too late.
     try:
@@ -136,7 +138,7 @@ def describe_model(model: Model) -> dict[str, Any]:
     return _describe_fields(model, "Model")
 
 
-def build_prior(description: Any) -> Any:
+def build_prior(description: Json) -> Any:
     """A prior, or the plain value that stands in place of one."""
     return Builder().value(description, PRIORS, "prior")
 
@@ -146,9 +148,9 @@ class Builder:
 
     def __init__(self) -> None:
         # A mesh is slow to build and to search, so terms with the same one share it.
-        self.meshes: list[tuple[Any, Any]] = []
+        self.meshes: list[tuple[Json, object]] = []
 
-    def value(self, given: Any, makers: Makers, where: str) -> Any:
+    def value(self, given: Json, makers: Makers, where: str) -> Any:
         if isinstance(given, list | tuple):
             return [self.value(item, makers, f"{where}[{i}]") for i, item in enumerate(given, 1)]
         if not isinstance(given, Mapping):
@@ -159,7 +161,7 @@ class Builder:
             self.meshes.append((given, self.part(given, makers, where)))
         return next(mesh for seen, mesh in self.meshes if seen == given)
 
-    def part(self, table: Mapping[str, Any], makers: Makers, where: str) -> Any:
+    def part(self, table: Mapping[str, Json], makers: Makers, where: str) -> Any:
         at, given = f"In {where}: " if where else "", dict(table)
         if "kind" not in given:
             raise ModelError(f"{at}kind is missing. Give one of {', '.join(makers)}.")
@@ -181,13 +183,13 @@ class Builder:
         except _FAULTS as error:
             raise ModelError(f"{at}{kind} cannot use these values of {', '.join(given)}: {error}.") from None
 
-    def subclass(self, table: dict[str, Any], bases: tuple[type, ...], where: str) -> Any:
+    def subclass(self, table: dict[str, Json], bases: tuple[type, ...], where: str) -> object:
         module, name, saved = map(table.get, ("module", "name", "fields"))
         if not (isinstance(module, str) and isinstance(name, str) and isinstance(saved, Mapping)):
             raise ModelError(f"In {where}: {subclasses.KIND} needs a module, a name and a table of fields.")
         cls = subclasses.find_class(module, name, bases)
 
-        def build(role: str, given: Any) -> Any:
+        def build(role: str, given: Json) -> object:
             found = self.argument(subclasses.KIND, role, given, where)
             return transforms.read_transform(found) if role == "transform" else found
 
@@ -228,7 +230,7 @@ def _bases(makers: Makers) -> tuple[type, ...]:
     return tuple(base for base in subclasses.BASES if any(issubclass(own, base) for own in classes))
 
 
-def _arguments(maker: Callable[..., Any]) -> tuple[list[str], list[str], str | None]:
+def _arguments(maker: Callable[..., object]) -> tuple[list[str], list[str], str | None]:
     """The keys that a kind takes, those that it needs, and the one that is spread as its leading arguments."""
     own = inspect.signature(maker).parameters.values()
     names = [field.name for field in dataclasses.fields(maker)] if isinstance(maker, type) else [p.name for p in own]

@@ -5,20 +5,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from dhm.runtime.jit import Array
-from dhm.storage.format.archive import Archive, Damaged
+from dhm.runtime.jit import Array, Index
+from dhm.storage.format.archive import Archive, Damaged, Saved
 
 # For each axis: its length, a collection of the lengths allowed, or None for any.
 Shape = tuple[Any, ...]
 
 
-def real(value: Any) -> float | str | None:
+def real(value: float | None) -> float | str | None:
     """A number for strict JSON, which spells "nan", "inf" and "-inf" as text."""
     return None if value is None else float(value) if math.isfinite(value) else str(float(value))
 
 
-def packed(arrays: Sequence[Array]) -> dict[str, Any]:
+def packed(arrays: Sequence[Array]) -> dict[str, Saved]:
     """Many arrays end to end. Each keeps the order of its axes in memory, on which rounding depends."""
     axes = [sorted(range(each.ndim), key=lambda axis: -abs(each.strides[axis])) for each in arrays]
     values = [each.transpose(order).ravel() for each, order in zip(arrays, axes, strict=True)]
@@ -35,7 +36,7 @@ class Entry:
     def __init__(self, value: Any, archive: Archive, where: str = "fit") -> None:
         self.value, self._archive, self.where = value, archive, where
 
-    def require(self, holds: Any, problem: str) -> None:
+    def require(self, holds: object, problem: str) -> None:
         """Refuse the file unless something holds."""
         if not holds:
             raise Damaged(f"{self.where} {problem}")
@@ -78,7 +79,7 @@ class Entry:
         self.require(type(self.value) in (int, float) or self.value in ("nan", "inf", "-inf"), "is not a number")
         return float(self.value)
 
-    def shaped(self, array: Any, shape: Shape) -> Any:
+    def shaped(self, array: Array, shape: Shape) -> Array:
         """The array, if it has this shape."""
         fits = array.ndim == len(shape) and all(
             wanted is None or (length == wanted if isinstance(wanted, int) else length in wanted)
@@ -93,7 +94,7 @@ class Entry:
         self.require(array.dtype.kind == "f", "does not hold floats")
         return self.shaped(array, shape)
 
-    def indices(self, *shape: Any, below: Any, least: int = 0, dtype: Any = np.int32) -> Any:
+    def indices(self, *shape: Any, below: ArrayLike, least: int = 0, dtype: DTypeLike = np.int32) -> Index:
         """An array of whole numbers in a range. `below` may have an entry for each column."""
         array = self.shaped(self._archive.array(self.text()), shape)
         self.require(array.dtype.kind == "i", "does not hold whole numbers")

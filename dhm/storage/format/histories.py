@@ -1,7 +1,5 @@
 """The saved form of a fit's rows, and of how its states are arranged."""
 
-from typing import Any
-
 import numpy as np
 
 from dhm.data.pseudo_observations import PseudoObservations
@@ -10,12 +8,13 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Choice, Design
 from dhm.design.history import Dropped, History, _must_stack, _tail
 from dhm.runtime.sequence import Journal
+from dhm.storage.format.archive import Saved
 from dhm.storage.format.entry import Entry, real
 
 FURTHEST = 2**30 + 1
 
 
-def write_records(records: Records) -> dict[str, Any]:
+def write_records(records: Records) -> dict[str, Saved]:
     """Rows, in the order given."""
     return {
         "period": records.period,
@@ -40,7 +39,7 @@ def read_records(saved: Entry, schema: Schema, first: int, last: int) -> Records
     return Records(period, y[:, 0].copy() if q == 1 else y, groups, values, sites)
 
 
-def arrangement(design: Design) -> dict[str, Any]:
+def arrangement(design: Design) -> dict[str, Saved]:
     """What the entries of a saved state stand for."""
     return {
         "engine": design.engine.name,
@@ -49,7 +48,7 @@ def arrangement(design: Design) -> dict[str, Any]:
     }
 
 
-def write_history(history: History) -> dict[str, Any]:
+def write_history(history: History) -> dict[str, Saved]:
     """The rows and the design, without the schema."""
     design, dropped = history.design, history.dropped
     return {

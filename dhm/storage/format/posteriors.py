@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
@@ -15,6 +14,7 @@ from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import METHODS, Settings
 from dhm.sampling.convergence import Convergence
 from dhm.spec import ModelSpec
+from dhm.storage.format.archive import Saved
 from dhm.storage.format.description import describe_model
 from dhm.storage.format.entry import Entry, packed, real
 from dhm.storage.format.histories import arrangement, read_history, write_history
@@ -23,7 +23,7 @@ from dhm.storage.format.spaces import read_space, write_space
 from dhm.storage.format.states import columns_of, read_states, write_states
 
 
-def write_posterior(posterior: Posterior) -> dict[str, Any]:
+def write_posterior(posterior: Posterior) -> dict[str, object]:
     """The document of a saved fit."""
     history, settings, outcome = posterior.history, posterior.settings, posterior.outcome
     return {
@@ -99,7 +99,7 @@ def _read_settings(saved: Entry) -> Settings:
     )
 
 
-def _write_sample(sample: Sample) -> dict[str, Any]:
+def _write_sample(sample: Sample) -> dict[str, Saved]:
     convergence, paths = sample.convergence, sample.paths
     return {
         "x": sample.x,
@@ -140,7 +140,7 @@ def _read_paths(saved: Entry, history: History, points: int) -> Paths:
     return Paths(at, list(map(list, zip(*blocks, strict=True))))
 
 
-def _write_particles(posterior: Posterior) -> dict[str, Any]:
+def _write_particles(posterior: Posterior) -> dict[str, Saved]:
     # Another thread may be adding particles and states as it forecasts.
     particles = sorted(posterior._particles.copy().items())
     sparse = posterior.history.design.engine.name == "sparse"

@@ -5,13 +5,14 @@ import decimal
 import math
 import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dhm.errors import ModelError
+from dhm.storage.format.archive import Json
 
 _DTYPE = re.compile(
     r"object|bool|boolean|str|string|(u?int|U?Int)(8|16|32|64)|[fF]loat(32|64)|(datetime|timedelta)64\[(s|ms|us|ns)\]"
@@ -24,7 +25,7 @@ _OFFSETS = re.compile(
 )
 
 
-def _write_zone(zone: Any) -> str | int | None:
+def _write_zone(zone: datetime.tzinfo | None) -> str | int | None:
     """An IANA name, or seconds east of UTC."""
     if zone is None:
         return None
@@ -37,7 +38,7 @@ def _write_zone(zone: Any) -> str | int | None:
     raise ModelError(f'The time zone {zone!r} has no name to save. Use .dt.tz_convert() to one like "Europe/Oslo".')
 
 
-def _read_zone(zone: Any) -> Any:
+def _read_zone(zone: Any) -> datetime.tzinfo | str | None:
     if isinstance(zone, int):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     if not _ZONE.fullmatch(zone):
@@ -45,7 +46,7 @@ def _read_zone(zone: Any) -> Any:
     return zone
 
 
-def write_dtype(dtype: Any) -> dict[str, Any]:
+def write_dtype(dtype: Any) -> dict[str, Json]:
     """One that has no saved form becomes "inferred": whatever pandas makes of the values."""
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"name": f"datetime64[{dtype.unit}]", "zone": _write_zone(dtype.tz)}
@@ -68,7 +69,7 @@ def read_dtype(saved: dict[str, Any]) -> Any:
     return np.dtype(object) if dtype.kind == "U" else dtype
 
 
-def write_label(label: Any) -> Any:
+def write_label(label: Any) -> Json:
     """Text, finite numbers and truth values are themselves. Anything else is a table with a `kind`."""
     if isinstance(label, np.datetime64 | np.timedelta64):
         label = pd.Index([label])[0]
@@ -97,7 +98,7 @@ def _timestamp(saved: dict[str, Any]) -> pd.Timestamp:
     return stamp if saved["zone"] is None else stamp.tz_localize("UTC").tz_convert(_read_zone(saved["zone"]))
 
 
-_LABELS: dict[str, Callable[[Any], Any]] = {
+_LABELS: dict[str, Callable[[Any], Hashable]] = {
     "timestamp": _timestamp,
     "duration": lambda saved: pd.Timedelta(saved["value"], "ns"),
     "period": lambda saved: pd.Period(ordinal=saved["value"], freq=saved["freq"]),
@@ -112,12 +113,12 @@ _LABELS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def read_label(saved: Any) -> Any:
+def read_label(saved: Any) -> Hashable:
     """The inverse of `write_label`."""
     return _LABELS[saved["kind"]](saved) if isinstance(saved, dict) else saved
 
 
-def write_index(index: pd.Index) -> dict[str, Any]:
+def write_index(index: pd.Index) -> dict[str, Json]:
     """Labels, in the order of their codes."""
     return {"dtype": write_dtype(index.dtype), "values": list(map(write_label, index.tolist()))}
 
@@ -127,7 +128,7 @@ def read_index(saved: dict[str, Any]) -> pd.Index:
     return pd.Index(list(map(read_label, saved["values"])), dtype=read_dtype(saved["dtype"]), tupleize_cols=False)
 
 
-def write_offset(offset: Any) -> dict[str, Any]:
+def write_offset(offset: pd.offsets.BaseOffset) -> dict[str, Json]:
     """A pandas offset by its class's public name and arguments, which outlast the abbreviations."""
     options = {name: value for name, value in offset.kwds.items() if name != "calendar" and value is not None}
     if "holidays" in options:
@@ -145,7 +146,7 @@ def write_offset(offset: Any) -> dict[str, Any]:
     raise ModelError(f"The freq {offset!r} cannot be saved. Use one of pandas' own offsets, with plain arguments.")
 
 
-def read_offset(saved: dict[str, Any]) -> Any:
+def read_offset(saved: dict[str, Any]) -> pd.offsets.BaseOffset:
     """The inverse of `write_offset`."""
     if not _OFFSETS.fullmatch(saved["name"]):
         raise ValueError(f"{saved['name']!r} is not a pandas offset")

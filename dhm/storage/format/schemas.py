@@ -15,13 +15,14 @@ from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Grid, Monthly
 from dhm.space.grid import Cells
 from dhm.space.splines import SplineBasis
 from dhm.spec import ModelSpec
+from dhm.storage.format.archive import Saved
 from dhm.storage.format.entry import Entry, real
 from dhm.storage.format.scalars import read_dtype, read_index, read_offset, write_dtype, write_index, write_offset
 
 _ANY = -(2**63)
 
 
-def write_schema(schema: Schema) -> dict[str, Any]:
+def write_schema(schema: Schema) -> dict[str, object]:
     """Everything but the model."""
     spec, calendar = schema.spec, schema.calendar
     return {
@@ -60,7 +61,7 @@ def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
     )
 
 
-def _write_grid(grid: Grid) -> dict[str, Any]:
+def _write_grid(grid: Grid) -> dict[str, object]:
     if isinstance(grid, Fixed):
         return {"kind": "fixed", "step": grid.step, "phase": grid.phase}
     if isinstance(grid, Monthly):
@@ -98,7 +99,7 @@ def _read_labels(saved: Entry) -> Labels:
     return Labels(index)
 
 
-def _write_groups(columns: tuple[str, ...], groups: Groups) -> dict[str, Any]:
+def _write_groups(columns: tuple[str, ...], groups: Groups) -> dict[str, Saved]:
     if isinstance(columns, Cells):
         return {"columns": list(columns), "members": None, "prefixes": []}
     prefixes = [np.column_stack(np.divmod(pairs.index.to_numpy(np.int64), 2**32)) for pairs in groups._pairs]
@@ -122,7 +123,7 @@ def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Label
     return groups
 
 
-def _write_derived(column: Derived, settled: Any) -> dict[str, Any] | None:
+def _write_derived(column: Derived, settled: Any) -> dict[str, Saved] | None:
     if isinstance(column, Spline):
         return {name: getattr(settled, name) for name in ("origin", "axes", "box", "knots", "weights", "centre")}
     return {"at": real(settled)} if isinstance(column, Broken) else None

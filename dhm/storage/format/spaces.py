@@ -12,10 +12,11 @@ from dhm.design.pooling import GroupScales
 from dhm.parameters import Covariance, Known, Scalar, Shape
 from dhm.runtime.jit import Array
 from dhm.space import SPDE, Mesh
-from dhm.space.base import Kernel
+from dhm.space.base import Kernel, Structure
 from dhm.space.cellwise import Normals
 from dhm.space.mrf import Dependence
 from dhm.space.spde import MeshKernel
+from dhm.storage.format.archive import Saved
 from dhm.storage.format.description import build_prior, describe
 from dhm.storage.format.entry import Entry, real
 from dhm.storage.format.histories import FURTHEST, read_records, write_records
@@ -34,7 +35,7 @@ _FORMS: dict[type, str] = {
 _COMPARED = 20
 
 
-def write_space(space: ParameterSpace, history: History) -> dict[str, Any]:
+def write_space(space: ParameterSpace, history: History) -> dict[str, object]:
     """Everything but the history."""
     likelihood, pool = space.likelihood, space.pool
     return {
@@ -79,15 +80,15 @@ def read_space(saved: Entry, history: History) -> ParameterSpace:
     return space
 
 
-def _coordinates(space: ParameterSpace) -> list[list[Any]]:
+def _coordinates(space: ParameterSpace) -> list[list[Saved]]:
     return [[name, at.stop - at.start] for name, at in space.places.items()]
 
 
-def _write_parameter(parameter: Known) -> dict[str, Any]:
+def _write_parameter(parameter: Known) -> dict[str, Saved]:
     if type(parameter) not in _FORMS:
         raise unsavable(parameter, "is not one of dhm's own kinds of parameter", "Use one from dhm.parameters")
     given = None if parameter.given is None else describe(parameter.given)
-    saved: dict[str, Any] = {"name": parameter.name, "form": _FORMS[type(parameter)], "given": given}
+    saved: dict[str, Saved] = {"name": parameter.name, "form": _FORMS[type(parameter)], "given": given}
     if isinstance(parameter, Scalar):
         saved |= {"lowest": real(parameter.lowest), "highest": real(parameter.highest), "squared": parameter.squared}
     if isinstance(parameter, Scalar | Covariance):
@@ -122,7 +123,7 @@ def _read_parameter(saved: Entry) -> Known:
     return Shape(name, given, labels, guess, saved["units"].floats(len(labels)) if saved["units"] else 1.0)
 
 
-def _write_term(dynamics: Dynamics, history: History) -> dict[str, Any]:
+def _write_term(dynamics: Dynamics, history: History) -> dict[str, object]:
     units, kernel, mesh = dynamics.units, dynamics.kernel, None
     if kernel is not None and is_users(type(dynamics.term.by)):
         _require_same_kernel(dynamics.term.by, kernel, history)
@@ -154,7 +155,7 @@ def _on_mesh(structure: SPDE, mesh: Mesh) -> SPDE:
     return meshed
 
 
-def _require_same_kernel(structure: Any, kernel: Kernel, history: History) -> None:
+def _require_same_kernel(structure: Structure, kernel: Kernel, history: History) -> None:
     """Loading makes the kernel again from all the copies seen by now, where the fit made it from the first ones."""
     labels = history.schema.units_of(structure)
     if isinstance(structure, SPDE) and isinstance(kernel, MeshKernel):
@@ -174,7 +175,7 @@ def _require_same_kernel(structure: Any, kernel: Kernel, history: History) -> No
         raise unsavable(structure, problem, "Put what its kernel takes from the first groups in a field")
 
 
-def _read_kernel(saved: Entry, history: History, structure: Any) -> Any:
+def _read_kernel(saved: Entry, history: History, structure: Structure) -> Kernel:
     labels = history.schema.units_of(structure)
     if not isinstance(structure, SPDE) or (not saved and is_users(type(structure))):
         return structure.kernel(labels)

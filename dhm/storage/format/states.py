@@ -6,10 +6,13 @@ import numpy as np
 
 from dhm.design.history import History
 from dhm.inference.particle import Particle
+from dhm.runtime.jit import Array
 from dhm.statespace.dense.stacking import DenseState, Stack
 from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.kalman.recursion import SingleState
+from dhm.statespace.system.engine import FilterState
 from dhm.statespace.system.loglik import LoglikTerms
+from dhm.storage.format.archive import Saved
 from dhm.storage.format.entry import Entry, packed
 
 
@@ -18,9 +21,9 @@ def columns_of(history: History) -> int:
     return len(history.schema.spec.responses) // history.design.width
 
 
-def write_states(states: list[Any], history: History) -> dict[str, Any]:
+def write_states(states: list[Any], history: History) -> dict[str, Saved]:
     """At least one state."""
-    saved: dict[str, Any] = {
+    saved: dict[str, Saved] = {
         "evidence": np.array([state.loglik_terms.flat(columns_of(history)) for state in states]),
         "fresh": np.array([state.fresh for state in states], np.int32),
         "mean": packed([state.m for state in states]),
@@ -44,7 +47,7 @@ def write_states(states: list[Any], history: History) -> dict[str, Any]:
     }
 
 
-def read_states(saved: Entry, particles: list[Particle], history: History) -> list[Any]:
+def read_states(saved: Entry, particles: list[Particle], history: History) -> list[FilterState]:
     """The inverse of `write_states`."""
     n, q = len(particles), columns_of(history)
     loglik_terms = list(map(LoglikTerms.of, saved["evidence"].floats(n, 2 + q * q)))
@@ -53,7 +56,9 @@ def read_states(saved: Entry, particles: list[Particle], history: History) -> li
     return read(saved, particles, history, fresh, loglik_terms)
 
 
-def _single(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
+def _single(
+    saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: list[LoglikTerms]
+) -> list[FilterState]:
     n, p, q = len(particles), history.design.layout.F[0].shape[1], columns_of(history)
     m, rooted = saved["mean"].unpacked([(p,) if q == 1 else (p, q)] * n), saved["rooted"].indices(n, below=2)
     C, held = (saved[name].unpacked([(p, p)] * n) for name in ("covariance", "held"))
@@ -61,7 +66,9 @@ def _single(saved: Entry, particles: list[Particle], history: History, fresh: An
     return list(map(SingleState, m, C, [next(roots) if own else None for own in rooted], held, fresh, loglik_terms))
 
 
-def _dense(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
+def _dense(
+    saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: list[LoglikTerms]
+) -> list[FilterState]:
     # Which blocks are kept depends on the hyperparameters.
     systems = [particle.engine(history).system for particle in particles]
     kept = [Stack(system, history.n_units).kept for system in systems]
@@ -74,7 +81,9 @@ def _dense(saved: Entry, particles: list[Particle], history: History, fresh: Any
     ]
 
 
-def _grouped(saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: Any) -> list[Any]:
+def _grouped(
+    saved: Entry, particles: list[Particle], history: History, fresh: Any, loglik_terms: list[LoglikTerms]
+) -> list[FilterState]:
     n, q = len(particles), columns_of(history)
     blocks = [(n_units, F.shape[1]) for n_units, F in zip(history.n_units, history.design.layout.F, strict=True)]
     (groups, p), *others = blocks
@@ -85,7 +94,7 @@ def _grouped(saved: Entry, particles: list[Particle], history: History, fresh: A
     held = saved["held"].unpacked([(size, size) for _, size in others] * n)
     means = saved["responses"].unpacked([(*block, q) for block in blocks] * n * (q > 1))
 
-    def own(arrays: list[Any], i: int) -> tuple[Any, ...]:
+    def own(arrays: list[Array], i: int) -> tuple[Array, ...]:
         return tuple(arrays[i * len(arrays) // n : (i + 1) * len(arrays) // n])
 
     return [

@@ -16,6 +16,7 @@ from dhm.errors import ModelError
 from dhm.families import Family
 from dhm.priors import Prior
 from dhm.space import Mesh, Structure
+from dhm.storage.format.archive import Json
 from dhm.storage.format.scalars import read_label, write_label
 from dhm.terms import Release, Term
 from dhm.transforms import Transform
@@ -55,7 +56,7 @@ def _descendants(cls: type[Any]) -> Iterator[type]:
 
 def _is_bound(cls: type) -> bool:
     """Whether its module still knows it by its name, as it does not once a notebook's cell has been run again."""
-    found: Any = sys.modules.get(cls.__module__)
+    found: object = sys.modules.get(cls.__module__)
     for name in cls.__qualname__.split("."):
         found = getattr(found, "__dict__", {}).get(name)
     return found is cls
@@ -90,7 +91,7 @@ def arguments_of(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
-def construct(cls: type, fields: dict[str, Any]) -> Any:
+def construct(cls: type, fields: dict[str, Any]) -> object:
     """Through the constructor, so that its checks apply."""
     if set(fields) != set(names := [field.name for field in dataclasses.fields(cls) if field.init]):
         raise TypeError(f"it differs in the fields {', '.join(sorted(set(fields) ^ set(names)))}")
@@ -98,12 +99,12 @@ def construct(cls: type, fields: dict[str, Any]) -> Any:
     return cls(*fields.get(starred, ()), **{name: value for name, value in fields.items() if name != starred})
 
 
-def unsavable(value: Any, problem: str, remedy: str) -> ModelError:
+def unsavable(value: object, problem: str, remedy: str) -> ModelError:
     """The error for a part that has no saved form."""
     return ModelError(f"The model cannot be saved, because {type(value).__name__} {problem}. {remedy}.")
 
 
-def write_field(value: Any, describe: Callable[[Any], Any]) -> Any:
+def write_field(value: Any, describe: Callable[[object], Json]) -> Json:
     """A label, or a table of one key that says what it holds. Nothing else would tell a user's tuple from a list."""
     if value is None:
         return None
@@ -124,7 +125,7 @@ def write_field(value: Any, describe: Callable[[Any], Any]) -> Any:
     raise unsavable(value, "is not plain data", "Give your class fields of numbers, text, arrays or dhm's own parts")
 
 
-def read_field(saved: Any, build: Callable[[str, Any], Any]) -> Any:
+def read_field(saved: Any, build: Callable[[str, Json], object]) -> object:
     """The inverse of `write_field`."""
     if not isinstance(saved, Mapping) or "kind" in saved:
         return read_label(saved)
