@@ -1,7 +1,5 @@
 """The combinations that a model refuses, each by name."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The sizes that the data make plausible, from which default priors are scaled."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

@@ -29,7 +29,6 @@ class Binomial(Family):
     trials: str | float = 1
 
     links: ClassVar[dict[str, Link]] = {"mean": LOGIT}
-    limits: ClassVar[dict[str, tuple[float, float]]] = {}
     discrete: ClassVar[bool] = True
     concave: ClassVar[bool] = True
 

@@ -26,7 +26,6 @@ class Gamma(Family):
     shape: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"mean": LOG, "shape": LOG}
-    limits: ClassVar[dict[str, tuple[float, float]]] = {}
     concave: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -40,7 +40,6 @@ class GEV(Family):
 
     links: ClassVar[dict[str, Link]] = {"location": IDENTITY, "scale": LOG, "shape": IDENTITY}
     limits: ClassVar[dict[str, tuple[float, float]]] = {"shape": tails.SHAPE_LIMITS}
-    concave: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_constant(self.location, "GEV's location", -math.inf)

@@ -43,7 +43,6 @@ class NegativeBinomial(Family):
     exposure: str | float | None = None
 
     links: ClassVar[dict[str, Link]] = {"mean": LOG, "shape": LOG}
-    limits: ClassVar[dict[str, tuple[float, float]]] = {}
     discrete: ClassVar[bool] = True
     concave: ClassVar[bool] = True
 

@@ -36,7 +36,6 @@ class Poisson(Family):
     exposure: str | float | None = None
 
     links: ClassVar[dict[str, Link]] = {"mean": LOG}
-    limits: ClassVar[dict[str, tuple[float, float]]] = {}
     discrete: ClassVar[bool] = True
     concave: ClassVar[bool] = True
 

@@ -31,7 +31,6 @@ class StudentT(Family):
     sd: Setting = None
 
     links: ClassVar[dict[str, Link]] = {"mean": IDENTITY, "sd": LOG, "df": LOG}
-    limits: ClassVar[dict[str, tuple[float, float]]] = {}
     additive: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

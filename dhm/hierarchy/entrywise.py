@@ -5,8 +5,6 @@ matrix is read row after row as one vector, with the designs X kron I and the va
 ordinary hierarchy with one response, any entry of which may be missing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What all of dhm's figures share: colours, panels, labels and legends."""
 
-from __future__ import annotations
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import dates, ticker

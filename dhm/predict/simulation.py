@@ -1,7 +1,5 @@
 """Data drawn from a model."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """What some of a model's terms add to its predictor at some rows, with their joint uncertainty."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """The rows of a map: a raster over the fit's region, its own series, or the user's rows; and where each one lies."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 

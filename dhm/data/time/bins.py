@@ -15,11 +15,11 @@ from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Index
 from dhm.runtime.machine import require_memory
 
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DAYS = ("THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED")  # the epoch was a Thursday
 _UNITS = {"W": 7 * DAY, "D": DAY, "h": DAY // 24, "H": DAY // 24, "min": DAY // 1440, "s": DAY // 86_400}
 _FREQ = re.compile(
-    rf"(?P<count>[1-9]\d*)?(?:(?P<months>M|[QYA])(?P<edge>[SE]?)(?:(?<!M)(?<!M[SE])-(?P<month>{'|'.join(_MONTHS)}))?"
+    rf"(?P<count>[1-9]\d*)?(?:(?P<months>M|[QYA])(?P<edge>[SE]?)(?:(?<!M)(?<!M[SE])-(?P<month>{'|'.join(MONTHS)}))?"
     rf"|(?P<unit>{'|'.join(_UNITS)})(?:(?<=W)-(?P<day>{'|'.join(_DAYS)}))?)"
 )
 
@@ -44,7 +44,7 @@ class Ruler(NamedTuple):
         count = int(found["count"] or 1)
         if found["months"]:
             # As in pandas, the month or day after a hyphen ends the period, unless an S says that it starts it.
-            phase = _MONTHS.index(found["month"]) + (found["edge"] != "S") if found["month"] else None
+            phase = MONTHS.index(found["month"]) + (found["edge"] != "S") if found["month"] else None
             return cls("M", count * {"M": 1, "Q": 3}.get(found["months"], 12), 12, phase)
         phase = (_DAYS.index(found["day"]) + 1) * DAY if found["day"] else None
         return cls("us", count * _UNITS[found["unit"]], max(_UNITS[found["unit"]], DAY), phase)

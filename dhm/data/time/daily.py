@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from dhm.arguments import ColumnNames, is_number, read_names
 from dhm.data.frames import Field, require_frame, suggestion
 from dhm.data.labels import Groups, Labels
+from dhm.data.time.bins import MONTHS
 from dhm.data.time.stamps import UNSETTLED, read_times
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Index
 
 _LENGTHS = {"year": 12, "season": 3, "quarter": 3, "month": 1}
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
 def _is_month(value: object) -> bool:
@@ -59,7 +59,7 @@ class Blocks:
         if self.name == "year":
             return (blocks + 11) // 12 + 1970
         starts = pd.DatetimeIndex(blocks.astype("M8[M]").astype("M8[s]"))
-        return starts.to_period("M" if self.name == "month" else f"Q-{_MONTHS[self.start - 1]}")
+        return starts.to_period("M" if self.name == "month" else f"Q-{MONTHS[self.start - 1]}")
 
 
 def _read_days(field: Field) -> Index:

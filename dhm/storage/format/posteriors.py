@@ -1,7 +1,5 @@
 """The saved form of a whole fit: its draws, their weights and their filter states, around all the rest."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from dhm.design.history import History

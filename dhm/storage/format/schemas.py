@@ -1,7 +1,5 @@
 """The saved form of what the frames settled: the calendar, labels, groups, sizes and derived columns."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
