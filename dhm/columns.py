@@ -225,6 +225,11 @@ def spline(*columns: str, size: int = 15) -> Derived:
     *columns : str
     size : int
         How many. There must be more distinct points than this.
+
+    Examples
+    --------
+    >>> dhm.spline("age", size=3).names
+    ['spline1(age)', 'spline2(age)', 'spline3(age)']
     """
     if not 1 <= len(set(columns)) == len(columns) <= 3 or not all(isinstance(name, str) for name in columns):
         raise ModelError(f'spline has the columns {columns!r}. Name one to three, as in spline("lon", "lat").')
@@ -239,6 +244,11 @@ def broken(column: str, at: float | None = None) -> Derived:
     column : str
     at : float, optional
         Where it bends. By default, at the first fit's least-squares point, which is then taken as known.
+
+    Examples
+    --------
+    >>> dhm.broken("lat", at=15).names
+    ['below(lat,15)', 'above(lat,15)']
     """
     if not isinstance(column, str) or not (at is None or is_number(at)):
         raise ModelError(
@@ -259,6 +269,11 @@ def lag(column: str, periods: int = 1, *, transform: str | Transform | None = No
     periods : int
     transform : {"log", "log1p", "sqrt"}, optional
         Apply this first, as in `lag("cases", transform="log1p")`. By default a response has the model's transform.
+
+    Examples
+    --------
+    >>> dhm.lag("price", 2, transform="log").names
+    ['lag(log(price),2)']
     """
     if not isinstance(column, str):
         raise ModelError(f"lag's column is {column!r}. Give the name of a response or of a numeric column.")
@@ -275,6 +290,11 @@ def fourier(period: float, harmonics: int | None = None) -> Derived:
         The length of the cycle, in periods. It may be fractional.
     harmonics : int, optional
         How many pairs. By default, all that the period allows.
+
+    Examples
+    --------
+    >>> dhm.fourier(12, 2).names
+    ['cos1(12)', 'sin1(12)', 'cos2(12)', 'sin2(12)']
     """
     waves(period, harmonics)
     return Fourier(period, harmonics)
@@ -291,6 +311,10 @@ def size(power: float = 1.0) -> Derived:
     ----------
     power : float
         Raise the size to this. Counts vary about as `size(0.5)`.
+
+    Examples
+    --------
+    >>> noise = dhm.Noise(by="store", times=dhm.size())  # larger stores are noisier
     """
     if not is_number(power):
         raise ModelError(f"size's power must be a number, not {power!r}.")

@@ -55,9 +55,10 @@ def block_maxima(
 
     Examples
     --------
-    >>> maxima = block_maxima(daily, "rain", time="date", series="site", months=range(4, 11))  # doctest: +SKIP
-    >>> model = dhm.Model("rain", terms, time="year", series="site", family=families.GEV())  # doctest: +SKIP
-    >>> fit = model.fit(maxima[maxima["complete"]])  # doctest: +SKIP
+    >>> daily = pd.DataFrame({"day": pd.date_range("2021", "2022-12-31"), "rain": 0.0})
+    >>> daily.loc[[10, 11, 400], "rain"] = [30.0, 42.0, 25.0]
+    >>> dhm.extremes.block_maxima(daily, "rain", time="day")["rain"].tolist()
+    [42.0, 25.0]
     """
     daily = Daily(data, value, time, series, Blocks.of(block, start_month, months), complete)
     return daily.table(_peaks(daily.y, daily.cell), True, {})
@@ -97,6 +98,13 @@ def exceedances(
         A row for each cluster, in the block of its peak, with the columns of `block_maxima`, `threshold`, and `size`,
         the cluster's number of exceedances. An observed block with no peak has one row, with a NaN value and a `size`
         of 0, so that counting values by series and block gives the rate. `days` and `complete` describe the block.
+
+    Examples
+    --------
+    >>> daily = pd.DataFrame({"day": pd.date_range("2021", "2022-12-31"), "rain": 0.0})
+    >>> daily.loc[[10, 11, 400], "rain"] = [30.0, 42.0, 25.0]
+    >>> dhm.extremes.exceedances(daily, "rain", time="day", threshold=20)["rain"].tolist()
+    [42.0, 25.0]
     """
     if not (is_number(run) and run >= 0 and run % 1 == 0):
         raise ModelError(f"run is {run!r}. Give the whole number of quiet days that ends a cluster, or 0.")

@@ -47,6 +47,13 @@ class Model:
         covariance, which by default has a weak prior scaled to the data.
     transform : {"log", "log1p", "sqrt"} or transforms.BoxCox, optional
         The model is of the transformed response. Forecasts come back in the data's units.
+
+    Examples
+    --------
+    >>> terms = [dhm.Trend(), dhm.Seasonal(12), dhm.Level(by="store")]
+    >>> model = dhm.Model("sales", terms, time="month", series="store", transform="sqrt")
+    >>> [term.label for term in model.terms]
+    ['trend', 'seasonal', 'level[store]']
     """
 
     response: Any
@@ -122,6 +129,13 @@ class Model:
         warmup : int, optional
             Sweeps that each chain spends adapting.
         chains : int
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+        >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+        >>> model.fit(data).method
+        'exact'
         """
         from dhm.inference.settings import Settings
         from dhm.results.fit import fit_model
@@ -160,6 +174,13 @@ class Model:
         -------
         dict
             What `fit` gives for each label's rows, in the labels' order. Several columns give tuples as keys.
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"year": [2023, 2023, 2024, 2024], "store": list("abab"), "y": [9.0, 21.0, 11.0, 19.0]})
+        >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+        >>> list(model.fit_each(data, by="store"))
+        ['a', 'b']
         """
         from dhm.cluster.each import fit_each
         from dhm.inference.settings import Settings
@@ -173,6 +194,12 @@ class Model:
 
         Hyperparameters are drawn from their priors, and are listed in the result's `attrs["parameters"]`. Default
         priors are those for a response about zero with an sd of 1.
+
+        Examples
+        --------
+        >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+        >>> model.simulate(pd.DataFrame({"year": range(2020, 2025)}), seed=1).shape
+        (5, 2)
         """
         from dhm.predict.simulation import simulate
 
@@ -184,6 +211,14 @@ class Model:
         Learned hyperparameters are matched one by one, and so are shared constant coefficients of the same columns,
         unless there is a common scale. What is known stays known, and other states start as they would have. Fit it to
         new rows only, or the old ones count twice.
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+        >>> model = dhm.Model("y", [dhm.Level()], time="year", family=dhm.families.Gaussian(sd=1))
+        >>> later = model.with_priors(model.fit(data, seed=1))
+        >>> [name for name, prior in later.inherited]
+        ['level.sd']
         """
         from dhm.matching import loadings
         from dhm.reports.summary import matched_priors

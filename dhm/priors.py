@@ -81,7 +81,13 @@ Setting = float | Prior | None
 
 @dataclass(frozen=True, repr=False)
 class Normal(Prior):
-    """The normal distribution. As a term's `initial`, `mean` and `sd` may give one value for each component."""
+    """The normal distribution. As a term's `initial`, `mean` and `sd` may give one value for each component.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.Normal(10, 2).quantile(0.975)), 2)
+    13.92
+    """
 
     mean: Any
     sd: Any
@@ -114,7 +120,13 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(Prior):
-    """The size of a zero-mean normal variable whose sd is `scale`."""
+    """The size of a zero-mean normal variable whose sd is `scale`.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.HalfNormal(1).quantile(0.95)), 2)
+    1.96
+    """
 
     scale: float
 
@@ -130,7 +142,13 @@ class HalfNormal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(Prior):
-    """The exponential distribution with this mean."""
+    """The exponential distribution with this mean.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.Exponential(2).quantile(0.5)), 2)
+    1.39
+    """
 
     mean: float
 
@@ -146,7 +164,13 @@ class Exponential(Prior):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(Prior):
-    """A variable whose log is normal, with mean `mu` and sd `sigma`."""
+    """A variable whose log is normal, with mean `mu` and sd `sigma`.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.LogNormal(0, 1).quantile(0.5)), 2)
+    1.0
+    """
 
     mu: float
     sigma: float
@@ -165,7 +189,13 @@ class LogNormal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Prior):
-    """The gamma distribution, with mean `shape` / `rate`."""
+    """The gamma distribution, with mean `shape` / `rate`.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.Gamma(2, 0.1).quantile(0.5)), 2)
+    16.78
+    """
 
     shape: float
     rate: float
@@ -182,7 +212,13 @@ class Gamma(Prior):
 
 @dataclass(frozen=True, repr=False)
 class InverseGamma(Prior):
-    """The law of `scale` / Gamma(`shape`, 1), as in `scipy.stats.invgamma`."""
+    """The law of `scale` / Gamma(`shape`, 1), as in `scipy.stats.invgamma`.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.InverseGamma(2, 1).quantile(0.5)), 2)
+    0.6
+    """
 
     shape: float
     scale: float
@@ -205,7 +241,13 @@ class InverseGamma(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Uniform(Prior):
-    """Equal density between `lower` and `upper`."""
+    """Equal density between `lower` and `upper`.
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.Uniform(0, 4).quantile(0.25)), 2)
+    1.0
+    """
 
     lower: float
     upper: float
@@ -232,7 +274,13 @@ class Uniform(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Beta(Prior):
-    """The beta distribution on (0, 1), with mean a / (a + b)."""
+    """The beta distribution on (0, 1), with mean a / (a + b).
+
+    Examples
+    --------
+    >>> round(float(dhm.priors.Beta(8, 2).quantile(0.5)), 2)
+    0.82
+    """
 
     a: float
     b: float
@@ -253,7 +301,12 @@ class Beta(Prior):
 
 @dataclass(frozen=True, repr=False)
 class InverseWishart(Prior):
-    """A law on covariance matrices, as in `scipy.stats.invwishart`. Its mean is `scale` / (`df` - size - 1)."""
+    """A law on covariance matrices, as in `scipy.stats.invwishart`. Its mean is `scale` / (`df` - size - 1).
+
+    Examples
+    --------
+    >>> term = dhm.Trend(variance=dhm.priors.InverseWishart(4, np.diag([1.0, 0.01])))
+    """
 
     df: float
     scale: Any

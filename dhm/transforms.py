@@ -151,6 +151,11 @@ class BoxCox(Transform):
     ----------
     power : float
         Zero or more. Zero is the logarithm.
+
+    Examples
+    --------
+    >>> dhm.transforms.BoxCox(0.5).forward(np.array([1.0, 4.0, 9.0])).round(3).tolist()
+    [0.0, 2.0, 4.0]
     """
 
     power: float
@@ -203,6 +208,11 @@ class Rainfall(Transform):
     ----------
     unit : {"mm", "cm", "m", "in"}
         The unit of the data, and so of the forecasts.
+
+    Examples
+    --------
+    >>> dhm.transforms.Rainfall("mm").forward(np.array([0.0, 1000.0])).round(3).tolist()
+    [0.0, 0.87]
     """
 
     unit: str = "mm"

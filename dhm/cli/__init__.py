@@ -62,6 +62,15 @@ def main(arguments: list[str] | None = None) -> None:
     ----------
     arguments : list of str, optional
         By default, those of the process.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> model.fit(data).save("y.dhm")
+    >>> dhm.cli.main(["forecast", "y.dhm", "--steps", "2", "-o", "ahead.csv"])
+    >>> pd.read_csv("ahead.csv")["year"].tolist()
+    [2025, 2026]
     """
     try:
         given = parse(arguments)

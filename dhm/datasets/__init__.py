@@ -30,6 +30,11 @@ def load(name: str = "colorado_monthly") -> pd.DataFrame:
         "colorado_monthly": 142 weather stations by `month`, 1974-1993, with `tmax` and `tmin` (means of the daily
         extremes, in degrees C) and `ppt` (mm). "colorado_yearly": 329 stations by `year`, 1968-1997, with `ppt` and
         `wettest_month` (mm). "colorado_sites": the stations alone.
+
+    Examples
+    --------
+    >>> sorted(dhm.datasets.load("colorado_sites").columns)
+    ['elevation', 'lat', 'lon', 'name', 'site']
     """
     if name not in _NAMES:
         raise DataError(f"There is no data set {name!r}. {suggestion(name, _NAMES)}")

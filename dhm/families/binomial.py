@@ -24,6 +24,11 @@ class Binomial(Family):
     ----------
     trials : str or int, default 1
         A column, or one number. With 1, the response is 0 or 1. A row of the column may have 0 trials.
+
+    Examples
+    --------
+    >>> family = dhm.families.Binomial(trials="visits")
+    >>> model = dhm.Model("orders", [dhm.Level()], time="year", family=family)
     """
 
     trials: str | float = 1

@@ -21,6 +21,11 @@ class Gamma(Family):
     ----------
     shape : float or prior, optional
         One over the squared coefficient of variation. By default it is learned, under LogNormal(2, 2.5).
+
+    Examples
+    --------
+    >>> family = dhm.families.Gamma(shape=30)
+    >>> model = dhm.Model("rain", [dhm.Level()], time="year", family=family)
     """
 
     shape: Setting = None

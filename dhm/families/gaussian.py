@@ -24,6 +24,11 @@ class Gaussian(Family):
         Under a structure, such as `Unstructured`, the noise is correlated between groups instead.
     spread : float or prior, optional
         With `by`, the sd of those logs. By default it is learned, under HalfNormal(1).
+
+    Examples
+    --------
+    >>> family = dhm.families.Gaussian(by="store")  # a noise level for each store
+    >>> model = dhm.Model("sales", [dhm.Level()], time="year", family=family)
     """
 
     sd: Setting = None

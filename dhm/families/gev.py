@@ -32,6 +32,11 @@ class GEV(Family):
     shape : float or prior, optional
         From -1 to 1. Above 0 the upper tail is heavy, and below 0 it ends: SciPy's `c` has the other sign. By default
         it is learned, under Normal(0, 0.25).
+
+    Examples
+    --------
+    >>> family = dhm.families.GEV()
+    >>> model = dhm.Model("peak", [dhm.Level(), dhm.Level(on="scale")], time="year", family=family)
     """
 
     location: Setting = None

@@ -30,6 +30,11 @@ class GPD(Family):
         If no term feeds it. By default it is learned, under a weak prior scaled to the data.
     shape : float or prior, optional
         From -1 to 1. Above 0 the tail is heavy, and below 0 it ends. By default it is learned, under Normal(0, 0.25).
+
+    Examples
+    --------
+    >>> family = dhm.families.GPD(threshold=20.0)
+    >>> model = dhm.Model("peak", [dhm.Level()], time="year", family=family)
     """
 
     threshold: str | float = 0.0

@@ -37,6 +37,11 @@ class NegativeBinomial(Family):
         The smaller it is, the more the counts vary. By default it is learned, under LogNormal(1.5, 2).
     exposure : str or float, optional
         A column, or one number, that multiplies the mean. It may be 0 only where the count is 0 or missing.
+
+    Examples
+    --------
+    >>> family = dhm.families.NegativeBinomial(exposure="population")
+    >>> model = dhm.Model("cases", [dhm.Level()], time="year", family=family)
     """
 
     shape: Setting = None

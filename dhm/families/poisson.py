@@ -31,6 +31,11 @@ class Poisson(Family):
     exposure : str or float, optional
         A column, or one number, that multiplies the mean: a population, or a length of time. It may be 0 only where
         the count is 0 or missing.
+
+    Examples
+    --------
+    >>> family = dhm.families.Poisson(exposure="population")
+    >>> model = dhm.Model("cases", [dhm.Level()], time="year", family=family)
     """
 
     exposure: str | float | None = None

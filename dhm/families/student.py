@@ -25,6 +25,11 @@ class StudentT(Family):
         The degrees of freedom. By default they are learned, under Gamma(2, 0.1).
     sd : float or prior, optional
         The t's scale: the noise has variance sd^2 df / (df - 2). By default it is learned.
+
+    Examples
+    --------
+    >>> family = dhm.families.StudentT(df=4)
+    >>> model = dhm.Model("sales", [dhm.Level()], time="year", family=family, transform="log")
     """
 
     df: Setting = None

@@ -87,6 +87,12 @@ class DHM:
     scale : priors.InverseGamma, priors.InverseWishart or matrix, optional
         An unknown factor on every V, W and C0. It is integrated out, and results are Student-t. For q responses it is
         Sigma: an `InverseWishart` of size q, a known matrix, or by default the identity.
+
+    Examples
+    --------
+    >>> core = dhm.DHM(designs=[np.ones((2, 1))], variances=[1.0], G=1.0, W=0.0, m0=[0.0], C0=1.0)
+    >>> core.filter([[1.0, 2.0], [3.0, 4.0]]).posterior().mean.round(2).tolist()
+    [[1.0], [2.0]]
     """
 
     designs: Sequence[Any]

@@ -60,6 +60,12 @@ def panel(
     -----
     A series' size is fixed by the batch in which it first has a value. Until then it is forecast as one of average
     size, with intervals that do not span the panel's range of sizes. Refit once a new series has some history.
+
+    Examples
+    --------
+    >>> model = dhm.models.panel("sales", time="month", series="store", groups="region", period=12)
+    >>> [term.label for term in model.terms][:4]
+    ['trend', 'noise', 'level[region]', 'level[store]']
     """
     series, covariates = read_names(series, "series"), read_names(covariates, "covariates")
     listed = groups if isinstance(groups, list | tuple) else [groups]

@@ -56,6 +56,12 @@ def spde_ar1(
         The spline's surfaces. The default needs about 20 stations or more.
     freq : str or int, optional
         As for `Model`.
+
+    Examples
+    --------
+    >>> model = dhm.models.spde_ar1("rain", time="year", coords=["lon", "lat"])
+    >>> [term.label for term in model.terms]
+    ['intercept', 'mean', 'field']
     """
     lon, lat = _lon_lat(coords)
     terms = [
@@ -95,6 +101,12 @@ def extremes(
     covariates : str or list of str, optional
     freq : str or int, optional
         As for `Model`.
+
+    Examples
+    --------
+    >>> model = dhm.models.extremes("rain", time="year", coords=["lon", "lat"], series="site")
+    >>> [term.label for term in model.terms][:4]
+    ['location', 'location_field', 'location_nugget', 'scale']
     """
     if not isinstance(family, GEV | GPD):
         raise ModelError(f"family is {family!r}. Give families.GEV() or families.GPD(threshold=).")

@@ -46,6 +46,13 @@ def lattice(
         More columns for the mean, such as elevation.
     transform, freq : optional
         As for `Model`.
+
+    Examples
+    --------
+    >>> grid = dhm.Grid("x", "y", step=1, bounds=[(0, 3), (0, 2)])
+    >>> model = dhm.models.lattice("tmax", time="month", grid=grid)
+    >>> [term.label for term in model.terms]
+    ['trend', 'mean', 'seasonal', 'seasonal[x]', 'seasonal[y]', 'anomaly', 'nugget']
     """
     terms = _mean(grid, 1, covariates)
     if period is not None:
@@ -81,6 +88,13 @@ def earthquake(
         its strain after a magnitude above 3. "main" adds a field of growth.
     series, covariates, transform, freq : optional
         As for `lattice`.
+
+    Examples
+    --------
+    >>> grid = dhm.Grid("x", "y", step=1, bounds=[(0, 3), (0, 2)])
+    >>> model = dhm.models.earthquake("magnitude", time="period", grid=grid, variant=1)
+    >>> [term.label for term in model.terms]
+    ['trend', 'mean']
     """
     if isinstance(variant, bool) or variant not in (1, 2, 3, "main"):
         raise ModelError(f'variant is {variant!r}. Use 1, 2, 3 or "main".')

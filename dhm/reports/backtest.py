@@ -105,6 +105,13 @@ def backtest(
     DataFrame
         `origin, level, horizon`, the columns of `Forecast.score`, the scaled errors `mase` and `msse`, and the
         baseline's scores with the prefix `naive_`. Its `summary()` averages them by level and horizon.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> dhm.backtest(model, data, horizon=1, origins=2)["error"].round(1).tolist()
+    [-0.1, 1.9]
     """
     schema, records = Schema.of(spec := ModelSpec.of(model), require_frame(data, "data"))
     cuts, horizon = _origins(schema, records, origins, whole_number(horizon, "horizon"), step), int(horizon)

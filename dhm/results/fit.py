@@ -58,7 +58,16 @@ def fit_model(spec: ModelSpec, data: pd.DataFrame, settings: Settings) -> Fit:
 
 
 class Fit(Maps, Overview):
-    """The result of `Model.fit`. It never changes, and computes only what is asked of it."""
+    """The result of `Model.fit`. It never changes, and computes only what is asked of it.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> fit = model.fit(data[:3]).update(data[3:])
+    >>> fit.states("level")["mean"].round(1).tolist()
+    [10.1, 10.4, 10.6, 10.9]
+    """
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._history, self._spec = posterior, posterior.history, posterior.history.schema.spec

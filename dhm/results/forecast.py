@@ -42,7 +42,18 @@ class Sums(NamedTuple):
 
 
 class Forecast:
-    """The joint distribution of some rows, on the data's scale. Get one from `Fit.forecast` or `Fit.predict`."""
+    """The joint distribution of some rows, on the data's scale. Get one from `Fit.forecast` or `Fit.predict`.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> forecast = model.fit(data).forecast(2)
+    >>> forecast.to_frame().round(1)
+       year  mean   sd  median  lower  upper
+    0  2025  10.9  1.3    10.9    8.7   13.0
+    1  2026  10.9  1.4    10.9    8.6   13.1
+    """
 
     def __init__(self, predictive: Predictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
         self._predictive, self._records, self._sums = predictive, predictive.records.long(), sums

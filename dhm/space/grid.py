@@ -37,6 +37,12 @@ class Grid(Structure):
         A cell's width and height.
     bounds : [(x0, x1), (y0, y1)]
         Each must span a whole number of steps. A point outside them is an error.
+
+    Examples
+    --------
+    >>> grid = dhm.Grid("x", "y", step=1, bounds=[(0, 3), (0, 2)])
+    >>> grid.size
+    6
     """
 
     x: str

@@ -49,6 +49,12 @@ class Matern(Continuous):
         The distance at which the correlation is about 0.14. By default it is learned.
     sphere : bool
         The coordinates are longitude and latitude in degrees, and distances are chords in km.
+
+    Examples
+    --------
+    >>> weather = dhm.Noise(by=dhm.Matern("lon", "lat", sphere=True))
+    >>> weather.groups
+    ('lon', 'lat')
     """
 
     smoothness: float = 1.5

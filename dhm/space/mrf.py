@@ -93,6 +93,12 @@ class MRF(Structure):
         On a grid, the east-west and north-south coefficients, whose sizes add up to less than 0.5. With a column, a
         number or prior from 0 to 1: an area's mean, given the rest, is this share of its neighbours' average. By
         default it is learned, under a uniform prior.
+
+    Examples
+    --------
+    >>> areas = dhm.MRF("county", neighbors=[("Kent", "Surrey"), ("Surrey", "Hampshire")])
+    >>> dhm.Intercept(by=areas).label
+    'intercept[county]'
     """
 
     on: Any

@@ -42,6 +42,12 @@ class SPDE(Continuous):
     --------
     >>> SPDE("lon", "lat", range=500, sphere=True)
     SPDE('lon', 'lat', range=500, sphere=True)
+
+    Examples
+    --------
+    >>> anomaly = dhm.AR(by=dhm.SPDE("lon", "lat", sphere=True))
+    >>> anomaly.groups
+    ('lon', 'lat')
     """
 
     range: float | Prior | None = None

@@ -25,6 +25,11 @@ class Unstructured(Structure):
     column : str
     prior : priors.InverseWishart, optional
         Over the groups in sorted order. Its overall size has no effect. By default, every correlation is uniform.
+
+    Examples
+    --------
+    >>> dhm.Level(by=dhm.Unstructured("product")).label  # products whose changes are correlated
+    'level[product]'
     """
 
     column: str

@@ -36,6 +36,14 @@ def load(path: Location) -> Fit:
         Or if its model has a term, family or structure of your own, which has not been imported or defined yet.
     OSError
         If it cannot be opened.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> model.fit(data).save("y.dhm")
+    >>> dhm.load("y.dhm").model == model
+    True
     """
     require_path(path)
     memory_limit()  # a bad setting is no fault of the file's
@@ -95,6 +103,14 @@ def update(
     -------
     Fit
         The new fit.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> model.fit(data[:3]).save("y.dhm")
+    >>> dhm.storage.update("y.dhm", data[3:]).forecast(1).to_frame()["year"].tolist()
+    [2025]
     """
     with locked(path, timeout):
         fit = updated_once(load(path), rows, late, learn, again)

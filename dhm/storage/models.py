@@ -16,8 +16,9 @@ def build_model(description: Mapping[str, Any]) -> Model:
 
     Examples
     --------
-    >>> build_model({"response": "y", "time": "t", "terms": [{"kind": "Level", "sd": 0.5}]}).terms
-    (Level(sd=0.5),)
+    >>> description = {"response": "y", "time": "year", "terms": [{"kind": "Level", "by": "store"}]}
+    >>> dhm.storage.build_model(description).terms
+    (Level(by='store'),)
     """
     if not isinstance(description, Mapping):
         raise ModelError(f"A model's description must be a table, not {type(description).__name__}.")

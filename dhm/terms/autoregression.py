@@ -23,6 +23,11 @@ class AR(Term):
     coef : float, sequence or prior, optional
         The coefficients, or a prior to learn them under; by default Uniform(-1, 1). A prior is on each partial
         autocorrelation, which keeps the process stationary. For order 1, that is the coefficient itself.
+
+    Examples
+    --------
+    >>> dhm.AR(coef=0.8, by="store").label  # each store's departures, which fade
+    'ar[store]'
     """
 
     order: int = 1

@@ -34,6 +34,11 @@ class Release:
     threshold : float
     rate : float or prior, optional
         By default it is learned, under HalfNormal(1).
+
+    Examples
+    --------
+    >>> grid = dhm.Grid("x", "y", step=1, bounds=[(0, 3), (0, 2)])
+    >>> strain = dhm.VAR(grid, release=dhm.Release(threshold=5.0))
     """
 
     threshold: float
@@ -130,6 +135,12 @@ class VAR(Term):
     release : Release, optional
     growth : float, prior or MRF, optional
         What each cell gains in a period.
+
+    Examples
+    --------
+    >>> grid = dhm.Grid("x", "y", step=1, bounds=[(0, 3), (0, 2)])
+    >>> dhm.VAR(grid, own=dhm.MRF(grid)).label  # persistence that varies from cell to cell
+    'var'
     """
 
     grid: Grid

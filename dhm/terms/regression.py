@@ -63,6 +63,11 @@ class Regression(_OnColumns):
         Add a column of ones.
     dynamic : bool
         Let the coefficients follow random walks.
+
+    Examples
+    --------
+    >>> dhm.Regression("price", by="store", dynamic=True).label  # a drifting slope for each store
+    'regression[store]'
     """
 
     dynamic: bool = False
@@ -82,6 +87,11 @@ class Noise(_OnColumns):
         With none, the term is an intercept: a passing shock to all rows, or to each group.
     intercept : bool
         Add a column of ones.
+
+    Examples
+    --------
+    >>> dhm.Noise(by="region").label  # a shock in each period, which a region's series share
+    'noise[region]'
     """
 
     stationary = True
@@ -100,6 +110,12 @@ class Dynamic(Term):
     loadings : sequence
         For each state, a number or a numeric column.
     G : matrix
+
+    Examples
+    --------
+    >>> trend = dhm.Dynamic([1, 0], [[1, 1], [0, 1]], name="trend")  # a level and its slope
+    >>> trend.label
+    'trend'
     """
 
     loadings: Any

@@ -20,6 +20,11 @@ class Seasonal(Term):
         The length of the cycle, in periods. It may be fractional.
     harmonics : int, optional
         How many pairs. By default, all that the period allows; fewer give a smoother shape and a faster fit.
+
+    Examples
+    --------
+    >>> dhm.Seasonal(12, 2, sd=0)  # a fixed yearly shape, of two harmonics
+    Seasonal(12, harmonics=2, sd=0)
     """
 
     period: float

@@ -14,7 +14,14 @@ from dhm.terms.base import Component, Expand, Term
 
 @dataclass(frozen=True, repr=False)
 class Intercept(Term):
-    """A constant. With `by`, a random effect whose sd is `spread`. See `Term` for the keywords."""
+    """A constant. With `by`, a random effect whose sd is `spread`. See `Term` for the keywords.
+
+    Examples
+    --------
+    >>> terms = [dhm.Intercept(), dhm.Intercept(by="store")]  # a mean, and each store's offset from it
+    >>> [term.label for term in terms]
+    ['intercept', 'intercept[store]']
+    """
 
     @property
     def constant(self) -> bool:
@@ -26,7 +33,14 @@ class Intercept(Term):
 
 @dataclass(frozen=True, repr=False)
 class Level(Term):
-    """A random walk. See `Term` for the keywords."""
+    """A random walk. See `Term` for the keywords.
+
+    Examples
+    --------
+    >>> terms = [dhm.Level(discount=0.95), dhm.Level(by="store")]  # a shared path, and each store's drift
+    >>> [term.label for term in terms]
+    ['level', 'level[store]']
+    """
 
     def components(self, expand: Expand) -> list[Component]:
         return [Component("level", level=True)]
@@ -42,6 +56,11 @@ class Trend(Term):
         The share of the slope that is left a period later, from 0 to 1.
     slope_sd : float or prior, optional
         The size of the slope's innovation; `sd` is the level's. By default it is learned.
+
+    Examples
+    --------
+    >>> dhm.Trend(damping=0.9, slope_sd=0.01)
+    Trend(damping=0.9, slope_sd=0.01)
     """
 
     damping: float | Prior = 1.0

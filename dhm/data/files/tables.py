@@ -77,6 +77,13 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     -----
     DataWarning
         For a likely missing-value code, a short row, or a guess that could change the numbers.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("sales.csv").write_text("month;sales\\n2024-01;1,5\\n2024-02;2,25\\n")
+    >>> dhm.read_table("sales.csv", time="month")["sales"].tolist()
+    [1.5, 2.25]
     """
     from dhm.data.files.options import Options
     from dhm.data.files.pipeline import read_frame

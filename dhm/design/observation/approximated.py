@@ -128,7 +128,7 @@ class ApproximatedValues:
 def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
     given, link = constant_of(family, name), family.links[name]
     if is_number(given):
-        return Known(label, float(given))  # type: ignore[arg-type]
+        return Known(label, float(given))
     lowest, highest = family.limits.get(name, (link.lowest, link.highest))
     return Scalar(label, given or family.prior(name, guess), lowest, highest, float(link.inverse(guess.rows.mean())))
 

@@ -55,7 +55,7 @@ class Mesh:
 
     Examples
     --------
-    >>> Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+    >>> dhm.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
     <Mesh of 4 nodes and 2 triangles on the plane>
     """
 

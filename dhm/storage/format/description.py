@@ -134,6 +134,11 @@ def describe_model(model: Model) -> dict[str, Any]:
     ------
     ModelError
         If it holds a class of your own that has no saved form. See docs/saving.md.
+
+    Examples
+    --------
+    >>> dhm.storage.describe_model(dhm.Model("y", [dhm.Level(sd=0.5)], time="year"))["terms"]
+    [{'kind': 'Level', 'sd': 0.5}]
     """
     return _describe_fields(model, "Model")
 

@@ -120,8 +120,10 @@ def locked(path: Location, timeout: float | None = None) -> Iterator[None]:
 
     Examples
     --------
-    >>> with dhm.storage.locked("sales.dhm"):  # doctest: +SKIP
-    ...     dhm.load("sales.dhm").ignore(outliers).save("sales.dhm")
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> with dhm.storage.locked("y.dhm", timeout=60):
+    ...     model.fit(data).save("y.dhm")
     """
     name, began = _beside(writable(path), "lock"), time.monotonic()
     if (holder := (os.getpid(), threading.get_ident(), name)) in _held:

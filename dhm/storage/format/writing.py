@@ -24,7 +24,16 @@ def require_path(path: Location) -> None:
 
 @serial_blas()
 def save(fit: Fit, path: Location, *, slim: bool = False) -> None:
-    """See `Fit.save`."""
+    """See `Fit.save`.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> dhm.storage.save(model.fit(data), "y.dhm", slim=True)
+    >>> dhm.load("y.dhm").slim
+    True
+    """
     require_path(path)
     writable(path)
     posterior = fit._posterior
