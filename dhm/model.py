@@ -46,7 +46,8 @@ class Model:
         An unknown factor on every variance. Every sd is then a ratio to its root. For several responses it is their
         covariance, which by default has a weak prior scaled to the data.
     transform : {"log", "log1p", "sqrt"} or transforms.BoxCox, optional
-        The model is of the transformed response. Forecasts come back in the data's units.
+        For a Gaussian or a StudentT. The model is of the transformed response, and forecasts come back in the data's
+        units.
 
     Examples
     --------

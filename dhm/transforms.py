@@ -1,4 +1,4 @@
-"""Transforms of the response. The model is Gaussian after one, and forecasts come back in the data's units."""
+"""Transforms of the response. The family applies after one, and forecasts come back in the data's units."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""What every family is: a law for one value, whose parameters are fed by terms or are constants."""
+"""What every family is: a law for one value, whose parameters are fed by terms or are constants.
+
+y ~ p(y | theta, known),     link(theta[j]) = the predictor of the terms that feed parameter j, or a constant
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

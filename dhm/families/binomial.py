@@ -1,4 +1,7 @@
-"""Successes in a known number of trials."""
+"""Successes in a known number of trials.
+
+P(y) = C(n, y) p^y (1 - p)^(n - y),     logit p = the predictor,     n = trials
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""Positive amounts whose sd is proportional to their mean."""
+"""Positive amounts whose sd is proportional to their mean.
+
+y ~ Gamma(shape, rate = shape / mu),     log mu = the predictor,     var y = mu^2 / shape
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""Normal observations."""
+"""Normal observations.
+
+y = the predictor + N(0, sd^2),     where sd may differ between groups
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar

@@ -1,4 +1,9 @@
-"""The largest value in a block of time."""
+"""The largest value in a block of time.
+
+    P(Y <= y) = exp(-(1 + xi z)^(-1 / xi)),     z = (y - location) / scale,     xi = shape
+
+So and Wang let each of the three parameters vary over space and time.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Values that exceed a high threshold."""
+"""Values that exceed a high threshold.
+
+P(Y > y) = (1 + xi z)^(-1 / xi),     z = (y - threshold) / scale >= 0,     xi = shape
+"""
 
 import math
 from dataclasses import dataclass

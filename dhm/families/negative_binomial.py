@@ -1,4 +1,7 @@
-"""Counts that vary more than a Poisson's do."""
+"""Counts that vary more than a Poisson's do.
+
+y ~ Poisson(mu g),     g ~ Gamma(shape, rate = shape),     mu = exposure exp(the predictor)
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,7 @@
-"""Counts whose variance equals their mean."""
+"""Counts whose variance equals their mean.
+
+P(y) = mu^y exp(-mu) / y!,     mu = exposure exp(the predictor)
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

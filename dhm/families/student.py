@@ -1,4 +1,7 @@
-"""Observations with outliers."""
+"""Observations with outliers.
+
+y = the predictor + sd t,     where t is a Student-t variable with df degrees of freedom
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +20,7 @@ from dhm.runtime.jit import Array, Index, Numbers
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class StudentT(Family):
-    """The predictor plus `sd` times a Student-t variable.
+    """The predictor plus `sd` times a Student-t variable. Like the Gaussian, it takes a `transform` and `size()`.
 
     Parameters
     ----------

@@ -1,4 +1,7 @@
-"""The dynamic hierarchical model of Gamerman and Migon, on arrays."""
+"""The dynamic hierarchical model of Gamerman and Migon, on arrays.
+
+`DHM` states its equations. Level i has r[i] entries, so its design is (r[i - 1], r[i]) (Paez and Gamerman, §2).
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,7 @@
 """Draws around the mode, corrected by importance weights.
 
+    weight(x) = p(x | y) / sum over rounds r of share[r] q[r](x),     for each row x of the draws (n, size)
+
 The proposal starts from the Laplace approximation and is refitted after each round. Every draw is weighted against
 the mixture of all rounds' proposals, so none is wasted.
 """

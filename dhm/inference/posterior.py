@@ -1,4 +1,7 @@
-"""A weighted set of hyperparameter values, each with its filter state."""
+"""A weighted set of hyperparameter values, each with its filter state.
+
+p(states, theta | y) = sum over particles i of w[i] p(states | y, theta[i]), with theta at theta[i]
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,9 @@
 """Expectation propagation: normal sites that stand in for a family's values, so that the Gaussian engines apply.
 
+    cavity = posterior / site,     new site = (the normal with the moments of cavity x p(y | eta)) / cavity
+
+A site is a normal pseudo-observation of one value's predictors eta (k,).
+
 Each site is revised until the posterior of its predictors has the moments that it would have under the value's own
 density. Matching moments, and not the mode, is what keeps sparse counts unbiased. A value with several predictors has
 an indefinite curvature, so its site takes the expected information as its precision, and matches only the mean.

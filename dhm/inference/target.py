@@ -1,4 +1,9 @@
-"""The posterior density of the hyperparameters, with every state integrated out."""
+"""The posterior density of the hyperparameters, with every state integrated out.
+
+    log p(x | y) = log p(y | theta(x)) + log p(x) + a constant
+
+x (size,) is unconstrained, and its prior includes the Jacobian of theta(x). An engine gives the likelihood.
+"""
 
 import math
 from dataclasses import dataclass

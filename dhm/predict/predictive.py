@@ -1,4 +1,7 @@
-"""The joint distribution of some rows, mixed over a posterior's particles. Results run row by row, then by response."""
+"""The joint distribution of some rows, mixed over a posterior's particles. Results run row by row, then by response.
+
+p(rows | y) = sum over particles i of w[i] p(rows | y, theta[i])
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""Each series predicted from all the others, without refitting."""
+"""Each series predicted from all the others, without refitting.
+
+With K (rows, rows) the inverse of the rows' covariance and e their departures from the prior mean, a series' errors
+are K[own, own]^-1 (K e)[own], with the covariance K[own, own]^-1.
+"""
 
 import numpy as np
 import pandas as pd

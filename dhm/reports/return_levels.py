@@ -1,4 +1,7 @@
-"""Return levels: the values that are exceeded once in so many periods, on average."""
+"""Return levels: the values that are exceeded once in so many periods, on average.
+
+With F the law of one value and `rate` values in a period, the level is F^-1(1 - 1 / (period rate)).
+"""
 
 from __future__ import annotations
 

@@ -226,6 +226,8 @@ class Fit(Maps, Overview):
     ) -> pd.DataFrame:
         """The value that the law at each place and time exceeds once in `period` periods, on average.
 
+        It is refused for a Gaussian, and under a transform.
+
         Parameters
         ----------
         period : float or list of float
@@ -300,7 +302,7 @@ class Fit(Maps, Overview):
         time
             The first period after the break.
         groups : label, list or DataFrame, optional
-            The copies that jump, for a term with `by`. By default, all that are known.
+            The groups that jump, for a term with `by`. By default, all that are known.
         sd : float or sequence, optional
             The size of the jump, for all components or for each. By default it is wide, so the past is forgotten.
         """

@@ -1,4 +1,4 @@
-"""Structures: how a term's copies are tied together.
+"""Structures: how a term's units are tied together.
 
 Start at `base.py`. `matern.py` is a short structure to copy.
 """

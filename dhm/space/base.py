@@ -1,4 +1,8 @@
-"""What every structure is: a covariance between a term's copies, which multiplies the term's own."""
+"""What every structure is: a covariance between a term's units, which multiplies the term's own.
+
+With K (units, units) from its kernel, the innovations of all units have the covariance K kron W, and their starting
+states K kron C0.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
@@ -9,17 +13,17 @@ import pandas as pd
 from dhm.parameters import Known
 from dhm.runtime.jit import Array
 
-# For each of a structure's columns, its value at each of some copies.
+# For each of a structure's columns, its value at each of some units.
 Labels = dict[str, pd.Index]
 
 
 class Kernel:
-    """A structure with its defaults settled by the first fit. Covariances are relative: a typical copy's is 1."""
+    """A structure with its defaults settled by the first fit. Covariances are relative: a typical unit's is 1."""
 
     parameters: list[Known]  # named as they follow the term's name in results, such as "range"
 
     def places(self, labels: Labels) -> Array:
-        """Copies in the form that `covariance` reads, one for each along the first axis. It refuses unusable ones."""
+        """Units in the form that `covariance` reads, one for each along the first axis. It refuses unusable ones."""
         raise NotImplementedError
 
     def covariance(self, values: list[Any], a: Array, b: Array) -> Array:
@@ -37,18 +41,18 @@ class Kernel:
 
 @dataclass(frozen=True, repr=False)
 class Structure:
-    """A `by=` whose groups are correlated. Rows with the same values in `columns` share a copy."""
+    """A `by=` whose groups are correlated. Rows with the same values in `columns` share a unit."""
 
     correlated: ClassVar[bool] = True  # False if it only says how rows are grouped
 
     @property
     def lattice(self) -> Any:
-        """The grid whose cells are its copies, if there is one."""
+        """The grid whose cells are its units, if there is one."""
         return None
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that tell its copies apart."""
+        """The columns that tell its units apart."""
         raise NotImplementedError
 
     @property
@@ -57,7 +61,7 @@ class Structure:
         return False
 
     def kernel(self, labels: Labels) -> Kernel:
-        """Settle the defaults, given the copies of the first fit."""
+        """Settle the defaults, given the units of the first fit."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

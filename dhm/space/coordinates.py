@@ -18,7 +18,7 @@ EARTH_KM = 6371.0
 
 @dataclass(frozen=True, repr=False, init=False)
 class Continuous(Structure):
-    """A structure with a copy at every point. A subclass also has the fields `range` and `sphere`."""
+    """A structure with a unit at every point. A subclass also has the fields `range` and `sphere`."""
 
     coords: tuple[str, ...]
 

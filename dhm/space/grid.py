@@ -25,7 +25,7 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True, repr=False)
 class Grid(Structure):
-    """A lattice for `MRF` and `VAR`. As a `by=` of its own, it gives each cell an independent copy.
+    """A lattice for `MRF` and `VAR`. As a `by=` of its own, it gives each cell an independent unit.
 
     A cell may hold many stations or none. It includes its lower edges, and the last ones their upper edges too.
 

@@ -1,4 +1,7 @@
-"""Fields that vary smoothly over continuous space."""
+"""Fields that vary smoothly over continuous space.
+
+correlation(d) = 2 (x / 2)^nu K_nu(x) / Gamma(nu),     x = sqrt(8 nu) d / range,     nu = smoothness
+"""
 
 import math
 from dataclasses import dataclass
@@ -34,9 +37,9 @@ def correlation(distance: Array, smoothness: float) -> Array:
 
 @dataclass(frozen=True, repr=False, init=False)
 class Matern(Continuous):
-    """A `by=` under which a term has a copy at every point, and nearby copies are alike.
+    """A `by=` under which a term has a unit at every point, and nearby units are alike.
 
-    Rows at one point share one copy. A term that changes in time costs the cube of the number of places in each period,
+    Rows at one point share one unit. A term that changes in time costs the cube of the number of places in each period,
     and a constant one costs it once. For thousands of places, use `SPDE`.
 
     Parameters

@@ -1,4 +1,8 @@
-"""Markov random fields: each copy, given the rest, depends on its neighbours alone."""
+"""Markov random fields: each unit, given the rest, depends on its neighbours alone.
+
+On a grid the precision (cells, cells) is a multiple of I - a A - b B, where A marks the neighbours to the east and
+west, and B those to the north and south.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -79,9 +83,9 @@ class Dependence(Known):
 
 @dataclass(frozen=True, repr=False)
 class MRF(Structure):
-    """A `by=` under which neighbouring copies are alike: a proper first-order Markov random field.
+    """A `by=` under which neighbouring units are alike: a proper first-order Markov random field.
 
-    It is scaled so that the term's `sd` or `spread` is the typical copy's own, not the one given its neighbours.
+    It is scaled so that the term's `sd` or `spread` is the typical unit's own, not the one given its neighbours.
 
     Parameters
     ----------
@@ -158,7 +162,7 @@ class MRF(Structure):
 
 
 class LatticeKernel(Kernel):
-    """Every cell is a copy, and the precision's eigenvectors are sines."""
+    """Every cell is a unit, and the precision's eigenvectors are sines."""
 
     def __init__(self, structure: MRF) -> None:
         self.shape, given = structure.on.shape, structure.dependence

@@ -1,4 +1,8 @@
-"""The Matérn field of smoothness 1 as a Markov field on a mesh, for when there are many places."""
+"""The Matérn field of smoothness 1 as a Markov field on a mesh, for when there are many places.
+
+The nodes' values x (nodes,) have the sparse precision Q of `mesh/elements.py`. Places read them through the weights A
+(places, nodes) of their triangles' corners, so their covariance is A Q^-1 A' (Lindström and Lindgren, 2008).
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ from dhm.space.mesh.triangulation import Mesh
 
 @dataclass(frozen=True, repr=False, init=False)
 class SPDE(Continuous):
-    """Copies that vary over space as a Matérn field of smoothness 1, approximated on a triangular mesh.
+    """Units that vary over space as a Matérn field of smoothness 1, approximated on a triangular mesh.
 
     Parameters
     ----------
@@ -37,11 +41,6 @@ class SPDE(Continuous):
         Default: one built at the first fit, fine over the stations' convex hull and coarser through a buffer, both
         to suit the range. Far out in the buffer the field is crude, and beyond it there is none: to predict there,
         give `Mesh.around` those places along with the stations.
-
-    Examples
-    --------
-    >>> SPDE("lon", "lat", range=500, sphere=True)
-    SPDE('lon', 'lat', range=500, sphere=True)
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Questions about units that a system does not have: new places, and new groups beside them.
 
+    x_new = k' K^-1 x + e,     with K (units, units) between the known units, and k (units,) with the new one
+
 A field at a new place is a weighted sum of the known units, plus a remainder that is independent of all the data and
 follows the block's own dynamics. The engines answer the first part. A new exchangeable group is all remainder.
 """

@@ -1,4 +1,9 @@
-"""Stationary autoregressions."""
+"""Stationary autoregressions.
+
+    x[t] = coef[1] x[t - 1] + ... + coef[p] x[t - p] + N(0, sd^2)
+
+The state is the last p values, so G (p, p) is the companion matrix. It starts from the C0 with C0 = G C0 G' + W.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""What every term is: dynamics x who has a copy x a covariate.
+"""What every term is: some dynamics, the units that each follow them, and a covariate.
 
 A term describes itself by its components and its G. Everything about variances, priors and groups is shared.
 """
@@ -89,8 +89,8 @@ class Term:
         With `by`, the sd across groups of the zero-mean starting state. By default it is learned. To correlate the
         components, as a random intercept and slope, give an `InverseWishart` on their covariance, or "full".
     by : str, list of str or structure, optional
-        Give each group its own copy. By default all rows share one. Under a structure, such as `Matern`, the copies
-        are correlated.
+        Give each group its own states, called a unit. By default all rows share one. Under a structure, such as
+        `Matern`, the units are correlated.
     times : str or derived column, optional
         Multiply the term by this column.
     on : str or list of str, optional
@@ -137,7 +137,7 @@ class Term:
 
     @property
     def coupled(self) -> bool:
-        """Whether G acts between its copies."""
+        """Whether G acts between its units."""
         return False
 
     def coupling(self, coefficients: list[Any], peaks: Peaks | None) -> Coupling | None:
@@ -168,12 +168,12 @@ class Term:
 
     @property
     def structure(self) -> Structure | None:
-        """What correlates its copies."""
+        """What correlates its units."""
         return self.by if isinstance(self.by, Structure) and self.by.correlated else None
 
     @property
     def groups(self) -> tuple[str, ...]:
-        """The columns that tell its copies apart."""
+        """The columns that tell its units apart."""
         return self.by.columns if isinstance(self.by, Structure) else self.by or ()
 
     @property

@@ -1,4 +1,10 @@
-"""A term with its defaults settled: its hyperparameters, and its matrices for any values of them."""
+"""A term with its defaults settled: its hyperparameters, and its matrices for any values of them.
+
+    x[t] = G x[t - 1] + N(0, W),     x[0] ~ N(m0, C0),     with G, W and C0 (p, p)
+
+Each unit of a term with `by` starts from m0 = 0 and C0 = diag(spread^2), or from its stationary law. That is also the
+prior of a series that is first seen later: `unseen`, in `statespace/system/equations.py`, brings it up to date.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

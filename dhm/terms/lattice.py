@@ -1,4 +1,9 @@
-"""The nearest-neighbour vector autoregression on a grid."""
+"""The nearest-neighbour vector autoregression on a grid.
+
+    x[t, cell] = own[cell] x[t - 1, cell] + sum over sides of neighbors[side] x[t - 1, the cell there] + N(0, sd^2)
+
+This is the model of Wikle, Berliner and Cressie (1998). Natvig and Tvete add growth and release: see `Stencil`.
+"""
 
 import math
 from dataclasses import dataclass

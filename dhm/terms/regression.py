@@ -1,4 +1,8 @@
-"""Terms whose loadings are the user's columns."""
+"""Terms whose loadings are the user's columns.
+
+A row with columns z (p,) gains z' x[t], where x[t] = G x[t - 1] + N(0, W). G is the identity for a `Regression`, zero
+for `Noise`, and the user's own for `Dynamic`.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any, cast

@@ -1,4 +1,9 @@
-"""Cycles of known length."""
+"""Cycles of known length.
+
+Harmonic j is a pair of states, of which a row loads on the first. With w = 2 pi j / period:
+
+    x[t] = [[cos w, sin w], [-sin w, cos w]] x[t - 1] + N(0, W)
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""Constant, drifting and trending levels."""
+"""Constant, drifting and trending levels.
+
+    level[t] = level[t - 1] + damping slope[t - 1] + N(0, sd^2)
+    slope[t] = damping slope[t - 1] + N(0, slope_sd^2)
+
+A `Level` has no slope, and an `Intercept` has no innovation either.
+"""
 
 from dataclasses import dataclass
 

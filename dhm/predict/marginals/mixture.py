@@ -1,4 +1,7 @@
-"""Marginal distributions that are mixtures of normals, or of Student-t's, over a fit's particles."""
+"""Marginal distributions that are mixtures of normals, or of Student-t's, over a fit's particles.
+
+F(y) = sum over particles i of w[i] T((y - location[i]) / scale[i]),     with T the standard normal's or t's
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The grouped smoother: the windows in reverse, each telling the one before what the later data said."""
+"""The grouped smoother: the windows in reverse, each telling the one before what the later data said.
+
+What they said of each group is a score r (groups, p, columns) and an information N (groups, p, p). Given the signals,
+a state with the filtered moments m and P has the smoothed moments m + P r and P - P N P.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -215,7 +215,7 @@ class GroupedEngine(Engine[GroupedState]):
     def _views(
         self, state: GroupedState, obs: ObservationSet, kind: str, sums: Array
     ) -> Iterator[tuple[Steps, Window]]:
-        """Stretches to smooth, each with its rows. Filtering smooths one period at a time, and fills in `sums`."""
+        """Segments to smooth, each with its rows. Filtering smooths one period at a time, and fills in `sums`."""
         if kind == "smoothed":
             yield self._kept_steps(state, obs), obs.whole
             return

@@ -50,29 +50,29 @@ class GroupedState:
 
     def grown(self, blocks: tuple[Block, ...], n_units: tuple[int, ...]) -> "GroupedState":
         """With as many units as asked. New ones started with the others, and have evolved unseen."""
-        belief = self
+        state = self
         if (new := n_units[0] - len(self.m)) > 0:
             parts = zip((self.m, self.P, self.L), (*unseen(blocks[0], self.periods), 0.0), strict=True)
             m, P, L = (np.concatenate([old, np.full((new, *old.shape[1:]), one)]) for old, one in parts)
-            belief = replace(belief, m=m, P=P, L=L)
+            state = replace(state, m=m, P=P, L=L)
         for b, block in enumerate(blocks[1:]):
             if (new := n_units[1 + b] - len(self.shared[b])) > 0:
                 mean, C = unseen(block, self.periods)
                 S = Root(C).S
-                rank = belief.rank + new * S.shape[1]
+                rank = state.rank + new * S.shape[1]
                 added = np.zeros((new, len(S), 1 + rank))
                 added[:, :, 0] = mean
-                shared = [widened(x, 1 + rank) for x in belief.shared]
+                shared = [widened(x, 1 + rank) for x in state.shared]
                 if block.between is None:
                     for i in range(new):
-                        added[i, :, 1 + belief.rank + i * S.shape[1] :][:, : S.shape[1]] = S
+                        added[i, :, 1 + state.rank + i * S.shape[1] :][:, : S.shape[1]] = S
                 else:
                     weights, left = block.between.later(len(shared[b]))
                     added += np.tensordot(weights, shared[b], 1)
-                    added[:, :, 1 + belief.rank :] = kron(left, S).reshape(new, len(S), -1)
+                    added[:, :, 1 + state.rank :] = kron(left, S).reshape(new, len(S), -1)
                 shared[b] = np.concatenate([shared[b], added])
-                belief = replace(belief, shared=tuple(shared), rank=rank)
-        return belief
+                state = replace(state, shared=tuple(shared), rank=rank)
+        return state
 
     def compacted(self) -> tuple["GroupedState", Array | None]:
         """The same state with z rotated and shortened, and the rotation; or itself, if z has not grown much."""

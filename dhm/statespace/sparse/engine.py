@@ -29,7 +29,7 @@ class MeshState(NamedTuple):
     rows: Rows | None
     periods: int
     loglik_terms: LoglikTerms
-    shift: float = 0.0  # the part of its log determinant that the tables brought with them
+    shift: float = 0.0  # the part of its log determinant that the observations brought with them
 
 
 def _over_time(block: Block, periods: int) -> tuple[Array, float]:

@@ -1,5 +1,9 @@
 """The three sums from which every Gaussian likelihood here is made, with or without an unknown common scale.
 
+    log p(y) = -(n log 2 pi + sum of log |Q| + sum of e' Q^-1 e) / 2,     if the scale is 1
+
+Here e is a period's one-step error and Q its covariance. An unknown scale is integrated out (Paez and Gamerman, §3.2).
+
 With q responses that share one covariance recursion, the sum of squares and the scale are q x q matrices.
 """
 
@@ -70,7 +74,7 @@ class LoglikTerms(NamedTuple):
         return math.isfinite(self.logdet + (squares if isinstance(squares, float) else np.sum(squares)))
 
     def plus(self, other: tuple[float, float, Numbers]) -> "LoglikTerms":
-        """The log-likelihood of two stretches of data together."""
+        """The log-likelihood of two segments of data together."""
         return LoglikTerms(self.n + other[0], self.logdet + other[1], self.squares + other[2])
 
     def revise(self, prior: Scale | None) -> Scale | None:

@@ -1,4 +1,8 @@
-"""The covariance between a block's units, and what known units say about new ones."""
+"""The covariance between a block's units, and what known units say about new ones.
+
+With K = L L' (units, units) and k (units,) the covariance with a new place, that place's loadings are L^-1 k, and its
+kriging weights K^-1 k.
+"""
 
 from typing import Any
 

@@ -31,7 +31,7 @@ _FORMS: dict[type, str] = {
     Dependence: "dependence",
     Normals: "normals",
 }
-# Two kernels are compared on the covariances of every copy with this many.
+# Two kernels are compared on the covariances of every unit with this many.
 _COMPARED = 20
 
 
@@ -156,7 +156,7 @@ def _on_mesh(structure: SPDE, mesh: Mesh) -> SPDE:
 
 
 def _require_same_kernel(structure: Structure, kernel: Kernel, history: History) -> None:
-    """Loading makes the kernel again from all the copies seen by now, where the fit made it from the first ones."""
+    """Loading makes the kernel again from all the units seen by now, where the fit made it from the first ones."""
     labels = history.schema.units_of(structure)
     if isinstance(structure, SPDE) and isinstance(kernel, MeshKernel):
         structure = _on_mesh(structure, kernel.mesh)
