@@ -63,7 +63,7 @@ SNIPPETS = {
     for page in PAGES[1:]
     for i, code in enumerate(re.findall(r"```python\n(.*?)```", text(page), re.S), 1)
 }
-SLOW = {"cluster-1", "families-1", "families-2", "space-1"}
+SLOW = {"arrays-3", "cluster-1", "families-1", "families-3"}
 CYCLES = """
 from dataclasses import dataclass
 
@@ -134,13 +134,16 @@ def saved_shops():
 
 
 def cases():
-    data = pd.DataFrame({"week": np.arange(20).repeat(3), "district": list("abc") * 20, "population": 100.0})
-    return {"data": data.assign(cases=np.random.default_rng(0).negative_binomial(5, 0.4, len(data)))}
+    rows = pd.DataFrame({"week": np.arange(40).repeat(10), "district": list("abcdefghij") * 40, "population": 100.0})
+    terms = [dhm.Level(sd=0.15, initial=dhm.priors.Normal(0, 0)), dhm.AR(coef=0.8, sd=0.3, by="district")]
+    family = dhm.families.NegativeBinomial(shape=8, exposure="population")
+    return {"data": dhm.Model("cases", terms, time="week", series="district", family=family).simulate(rows, seed=1)}
 
 
 def rain():
-    days = pd.DataFrame({"date": pd.date_range("2001", "2010-12-31")})
-    daily = dhm.datasets.load("colorado_sites").head(6).merge(days, how="cross")
+    """Enough maxima for "auto" to choose "laplace". With a few dozen, the chains run for many minutes."""
+    days = pd.DataFrame({"date": pd.date_range("1961", "2010-12-31")})
+    daily = dhm.datasets.load("colorado_sites").head(30).merge(days, how="cross")
     return {"daily": daily.assign(rain=np.random.default_rng(0).exponential(5, len(daily)))}
 
 
@@ -157,7 +160,8 @@ CONTEXTS = {
     "arrays-3": lambda _: matrices(),
     "cluster-1": on_dask,
     "families-1": lambda _: cases(),
-    "families-2": lambda _: rain(),
+    "families-2": lambda _: shops(),
+    "families-3": lambda _: rain(),
     "files-1": lambda _: in_files(),
     "results-1": lambda _: shops(),
     "saving-1": lambda _: shops(),
