@@ -12,8 +12,8 @@ from distributed.comm.tcp import TCP
 
 import dhm
 from dhm.cluster.history import DistributedHistory
-from dhm.cluster.posterior import DistributedSpace
 from dhm.cluster.scaling import data_scales
+from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.target import Target
 
 PERIODS, REPEATS = 60, 2
@@ -51,8 +51,8 @@ def prepared(client, series, regions, partitions):
     frame = dd.from_map(rows, range(0, series, each), args=[each, regions], meta=rows(0, 1, regions)[:0])
     groups = ["region"] * bool(regions)
     model = dhm.models.panel("y", time="t", series="series", groups=groups, period=12, transform="sqrt")
-    history = DistributedHistory.read(model, frame, client)
-    space = DistributedSpace.of(history, data_scales(history))
+    history = DistributedHistory.read(model._spec, frame, client)
+    space = ParameterSpace.of(history, data_scales(history))
     target = Target(space, history.obs, None)
     target.with_gradient(space.start())
     return target

@@ -83,7 +83,7 @@ def _magnitudes(options):
 
 
 @needs_reference
-def obs(options):
+def table(options):
     """Table 1. The second period's priors are the first's posterior. None of this predicts large earthquakes."""
     data, earlier = _magnitudes(options), {}
 
@@ -145,7 +145,7 @@ def sweeps(options):
     for side in (6, 10) if options.quick else (10, 32, 64):
         grid, rng = dhm.Grid("x", "z", step=1, bounds=[(0, side)] * 2), np.random.default_rng(0)
         data = _simulated(grid, pd.concat([grid.cells()] * 2), 120, grid)
-        history = History.of(*Schema.of(dhm.models.lattice("y", time="t", grid=grid, series="site"), data))
+        history = History.of(*Schema.of(dhm.models.lattice("y", time="t", grid=grid, series="site")._spec, data))
         parts = Parts.of(space := ParameterSpace.of(history))
         sampler = LatticeSampler.of(
             Setting(space, parts, CellData(space, history, parts), history.peaks), space.start(), rng
@@ -162,4 +162,4 @@ def sweeps(options):
 
 
 if __name__ == "__main__":
-    harness.with_reference(__doc__, [wikle, colorado, obs, rolling, sweeps])
+    harness.with_reference(__doc__, [wikle, colorado, table, rolling, sweeps])

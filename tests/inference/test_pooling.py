@@ -6,7 +6,6 @@ from scipy import stats
 import dhm
 from dhm.design.parameter_space import OFFSETS
 from dhm.families import Gaussian
-from dhm.inference import posterior
 from dhm.online import updating
 from dhm.priors import Normal
 from tests.frames import close
@@ -61,7 +60,7 @@ def test_an_update_learns_a_new_groups_noise(periods, sd, refreshes):
 
 def test_a_refresh_starts_from_the_values_that_were_weighted(monkeypatch):
     fit = model().fit(rows(range(8), a=0.5, b=2.0), "laplace", seed=1)
-    monkeypatch.setattr(posterior, "DECAYED", 0.0)
+    monkeypatch.setattr(updating, "DECAYED", 0.0)
     decayed = fit.update(rows(range(8, 20), a=0.5, b=2.0, z=3.0))._posterior
 
     def compare(target, sample, *_):
@@ -72,5 +71,5 @@ def test_a_refresh_starts_from_the_values_that_were_weighted(monkeypatch):
                 decayed.particle(i).engine(decayed.history, 3).system.V,
             )
 
-    monkeypatch.setattr(posterior, "refresh", compare)
+    monkeypatch.setattr(updating, "refresh", compare)
     updating._refreshed(decayed)

@@ -29,7 +29,7 @@ def test_an_unfinished_search_for_the_mode_names_a_parameter(monkeypatch):
 
 def test_a_stuck_coordinate_is_named(monkeypatch):
     def walk(chain, target, proposal):
-        chain.offered.append(0.0)
+        chain.offered = 0.0
         chain.point = chain.point._replace(x=np.array([chain.rng.normal(), chain.point.x[1]]))
 
     monkeypatch.setattr(gibbs, "jump", walk)
@@ -143,7 +143,8 @@ LONG_FIT = """
 import os, signal, sys
 import numpy as np, pandas as pd
 import dhm
-from dhm.inference import gibbs, settings
+from dhm.inference import settings
+from dhm.inference.mcmc import hyperparameters as gibbs
 
 def announce(*args):
     gibbs.jump = jump

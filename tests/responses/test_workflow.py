@@ -103,10 +103,10 @@ def test_a_true_model_passes_its_diagnostics_and_backtests_as_it_predicts(partly
     fit = model.fit(data[data.t <= 22], "map", seed=1)
     assert fit.diagnostics().ok, fit.diagnostics()
     assert isinstance(fit.monitor(), pd.DataFrame)
-    obs = dhm.backtest(model, data, horizon=2, origins=[22], levels=[None], method="map", seed=1)
+    table = dhm.backtest(model, data, horizon=2, origins=[22], levels=[None], method="map", seed=1)
     expected = fit.predict(data[data.t > 22]).score(data).dropna()
-    close(obs[obs.level == "series"].crps, expected.crps)
-    totals = obs[obs.level == "total"].set_index(["t", "response"]).sort_index()
+    close(table[table.level == "series"].crps, expected.crps)
+    totals = table[table.level == "total"].set_index(["t", "response"]).sort_index()
     close(totals[["mean", "actual"]], expected.groupby(["t", "response"])[["mean", "actual"]].sum())
 
 

@@ -100,7 +100,7 @@ def test_poor_draws_are_named_with_a_next_step(monkeypatch):
     monkeypatch.setattr("dhm.inference.laplace.MOST_ROUNDS", 2)  # too few to adapt to the ridge
     with pytest.warns(Warning, match="mcmc"):
         fit = CONFOUNDED.fit(series(), method="laplace", seed=1)
-    assert 'method="gibbs"' in failures(fit).advice["ESS"]
+    assert 'method="mcmc"' in failures(fit).advice["ESS"]
 
 
 def test_confounded_variances_are_named_from_the_draws():

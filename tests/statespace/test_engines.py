@@ -183,7 +183,7 @@ def test_joint_draws_have_the_joint_normal_covariance(seed, length):
 @given(seeds, lengths, st.sampled_from([None, Scale(3.0, 5.0)]), st.sampled_from([40, 300]))
 def test_gradient_matches_differences_of_the_joint_normal(seed, length, scale, rows):
     case = Case(seed, singular=False, rows=rows)
-    system = case.system._replace(layout=replace(case.system.layout, single=False))
+    system = case.system._replace(layout=replace(case.system.layout, engine=choose_engine(single=False)))
     with windows_of(length):
         _, gradient = engine_for(system).gradient(case.obs.collapsed(), scale)
     dW = [random_variance(case.rng, len(block.G)) * block.W.any() for block in system.blocks]

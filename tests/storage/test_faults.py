@@ -166,7 +166,7 @@ def test_saving_keeps_links_and_permissions(path):
 
 def test_a_process_killed_while_writing_leaves_the_old_fit_and_frees_the_lock(path):
     code = (
-        "import sys, time; from dhm.storage.disk import locked, replacing\n"
+        "import sys, time; from dhm.storage.format.disk import locked, replacing\n"
         "with locked(sys.argv[1]), replacing(sys.argv[1]) as file:\n"
         "    file.write(b'half'); file.flush(); print(flush=True); time.sleep(60)"
     )
