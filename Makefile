@@ -1,19 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test calibrate tutorials bench
+.PHONY: demo test lint kernels-grouped kernels-others calibrate tutorials bench
 
 demo: .venv/ready
 	$(BIN)/dhm demo
 
 test: .venv/ready
+	$(MAKE) -j 2 kernels-grouped lint kernels-others
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+
+# Compiled once here, and not by each of pytest's workers.
+kernels-grouped kernels-others: kernels-%: .venv/ready
+	$(BIN)/python -m tests.kernels $*
 
 calibrate: .venv/ready
-	$(BIN)/pytest -q -n 2 -m calibration
+	$(BIN)/pytest -q -n 2 -m "calibration or hypothesis" --hypothesis-profile thorough
 
 tutorials: .venv/ready
 	$(BIN)/python tutorials/run.py
@@ -37,7 +44,9 @@ bench: .venv-bench/ready .venv/ready
 	.venv-bench/bin/pip install --quiet --editable ".[bench]"
 	touch $@
 
+# pip would make the bytecode on one core, and for the libraries' own tests too.
 .venv/ready: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
+	-$(BIN)/python -m compileall -qq -j 2 -x /tests/ .venv/lib
 	touch $@

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from hypothesis import settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
@@ -22,6 +23,13 @@ def close(found, expected, tolerance=1e-8):
 
 def same_tables(found, expected, tolerance=1e-9):
     pd.testing.assert_frame_equal(found, expected, rtol=tolerance, atol=tolerance)
+
+
+def examples(count):
+    """Settings for a property test: so many examples in `make calibrate`, and the usual share in `make test`."""
+    share = settings.default.max_examples / settings.get_profile("thorough").max_examples
+    # The first example is always the simplest, so one would test little.
+    return settings(max_examples=max(2, round(count * share)))
 
 
 class Law(NamedTuple):

@@ -68,6 +68,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.quick("chains")
 @pytest.mark.filterwarnings("ignore::dhm.InferenceWarning")
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_draws_are_the_serial_ones(name, threads, processes, client, monkeypatch):
@@ -84,6 +85,7 @@ def test_draws_are_the_serial_ones(name, threads, processes, client, monkeypatch
         pd.testing.assert_frame_equal(found, expected, check_exact=True)
 
 
+@pytest.mark.quick("threads-False", "processes-True", "client-False")
 @pytest.mark.parametrize("refit", [False, True])
 def test_a_backtest_is_the_serial_one(executor, refit):
     options = {"horizon": 2, "origins": 2, "levels": ["region"], "refit": refit, "method": "map"}

@@ -46,6 +46,7 @@ MODELS = {
 }
 
 
+@pytest.mark.quick("log", "scale", "crossed")
 @pytest.mark.parametrize("name", MODELS)
 def test_known_variances_give_the_serial_results(name):
     pooled, serial = both(MODELS[name])
@@ -100,6 +101,7 @@ def test_a_full_posterior_is_frozen_by_updates_until_asked_to_learn(monkeypatch)
     pd.testing.assert_frame_equal(pooled.draws, serial.draws, rtol=1e-5)
 
 
+@pytest.mark.quick("7")
 @pytest.mark.parametrize("count", [1, 7, 40])
 def test_updates_find_their_series_and_bring_new_ones(count):
     pooled, serial = both(known(), PAST)

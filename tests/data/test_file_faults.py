@@ -9,11 +9,12 @@ import zipfile
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import dhm
 from dhm.data.files import DataWarning
+from tests.frames import examples
 
 ROLES = {"time": "t", "numbers": "y"}
 
@@ -148,7 +149,7 @@ SOUP = st.lists(st.sampled_from([*PIECES, *',,,;\t\n\n\n\r  "']), max_size=40).m
 OPTIONS = [{}, ROLES, {"time": "month", "wide": "month"}, {"wide": "s"}, {"separator": " "}, {"time_from": ["t", "y"]}]
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(SOUP | st.binary(max_size=40), st.sampled_from(OPTIONS))
 def test_any_content_gives_a_table_or_a_data_error(content, options):
     with warnings.catch_warnings(), contextlib.suppress(dhm.DataError):

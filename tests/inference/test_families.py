@@ -57,7 +57,6 @@ UNKNOWNS = {
     "gev shape": ("heavy gev", "obs.shape", SIGNED, stats.norm(0, 0.25), {"family": GEV(scale=1.0)}),
     "gpd shape": ("heavy gpd", "obs.shape", SIGNED, stats.norm(0, 0.25), {"family": GPD(threshold=2)}),
 }
-QUICK = {("poisson sd", "gibbs"), ("gamma shape", "gibbs"), ("count shape", "laplace")}
 
 
 def by_quadrature(case):
@@ -70,14 +69,9 @@ def by_quadrature(case):
     return values, special.softmax(mass), special.logsumexp(mass)
 
 
-@pytest.mark.parametrize(
-    ("case", "method"),
-    [
-        pytest.param(case, method, marks=() if (case, method) in QUICK else pytest.mark.calibration)
-        for case in UNKNOWNS
-        for method in ("gibbs", "laplace")
-    ],
-)
+@pytest.mark.quick("gamma shape-gibbs", "count shape-laplace")
+@pytest.mark.parametrize("method", ["gibbs", "laplace"])
+@pytest.mark.parametrize("case", UNKNOWNS)
 def test_a_hyperparameters_posterior_matches_quadrature(case, method):
     name, parameter, *_, arguments = UNKNOWNS[case]
     (values, weights, _), walk = by_quadrature(case), WALKS[name]
@@ -112,6 +106,7 @@ def test_constant_coefficients_match_a_glm(name):
     assert found["sd"].to_numpy() == pytest.approx(errors, rel=0.01)
 
 
+@pytest.mark.quick("gev--0.3-True", "gev-0.0-True", "gpd-0.3-False")
 @pytest.mark.parametrize("fed", [False, True])
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.3])
 @pytest.mark.parametrize("family", [GEV(), GPD(threshold=10)], ids=["gev", "gpd"])
@@ -130,6 +125,7 @@ def test_constant_extremes_match_scipys_fit(family, shape, fed):
     assert np.abs(errors).max() < 0.25 / n**0.5
 
 
+@pytest.mark.quick("1e-06-0.0-student", "1.0-1000000.0-gev")
 @pytest.mark.parametrize("family", [StudentT(), GEV()], ids=["student", "gev"])
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0.0), (1e6, 0.0), (1.0, 1e6)])
 def test_a_change_of_units_changes_no_forecast(family, factor, shift):
@@ -141,6 +137,7 @@ def test_a_change_of_units_changes_no_forecast(family, factor, shift):
     assert (moved - shift) / factor == pytest.approx(plain, abs=1e-3)
 
 
+@pytest.mark.quick("poisson")
 @pytest.mark.parametrize("name", ["poisson", "student", "heavy gev"])
 def test_a_long_run_of_updates_does_not_drift(name):
     walk = replace(WALKS[name], periods=120, sd=0.15)
@@ -158,7 +155,8 @@ def test_a_surprising_update_revises_the_past(name, y):
     assert max(Grid(walk, np.append(walk.data.y, y)).errors(fit.states("level"))) < 0.1
 
 
-@pytest.mark.parametrize("method", ["laplace", pytest.param("gibbs", marks=pytest.mark.calibration)])
+@pytest.mark.quick("poisson sd-laplace")
+@pytest.mark.parametrize("method", ["laplace", "gibbs"])
 @pytest.mark.parametrize("case", ["poisson sd", "gamma shape"])
 def test_updates_keep_learning_a_hyperparameter(case, method):
     name, parameter, *_, arguments = UNKNOWNS[case]

@@ -59,12 +59,14 @@ def test_a_tiny_gamma_shape_is_learned():
     assert found["obs.shape"] == pytest.approx(stats.gamma.fit(y, floc=0)[0], rel=0.1)
 
 
+@pytest.mark.quick("1000-3")
 @pytest.mark.parametrize(("outlier", "df"), [(30, None), (1000, 3), (1e6, 3)])
 def test_a_level_does_not_leap_to_meet_a_student_outlier(outlier, df):
     states = fitted(StudentT(df=df), dhm.Level(), [*Z[:20], outlier, *Z[20:]]).states("level")
     assert states["mean"].abs().max() < 2
 
 
+@pytest.mark.quick("poisson")
 @pytest.mark.parametrize("family", [Poisson(), NegativeBinomial()], ids=["poisson", "negative binomial"])
 def test_rare_and_huge_counts_have_finite_forecasts(family):
     for y, low, high in (([0] * 30 + [1], 0, 1), ([0] * 30, 0, 0), (np.round(1e7 + 3e3 * Z), 0.99e7, 1.01e7)):

@@ -41,6 +41,7 @@ def everyday(**options):
     return known_model(terms, **options)
 
 
+@pytest.mark.quick(every=7)
 @pytest.mark.parametrize("time", [0, 3, 6, 7, 10])
 @pytest.mark.parametrize("by", [None, "region", ["store", "product"]])
 @pytest.mark.parametrize("kind", ["level", "damped", "seasonal", "intercept", "static", "ar1"])
@@ -54,6 +55,7 @@ def test_a_break_matches_the_joint_normal(kind, by, time):
     oracle.given(table := fit.states("broken"), state=term).check(table)
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("scale", [None, InverseGamma(6, 4)])
 @pytest.mark.parametrize("time", [3, 7])
 @pytest.mark.parametrize(

@@ -40,11 +40,13 @@ def drift(move):
     return np.max(abs(changes.mean(axis=0)) / changes.std(axis=0)) * len(changes) ** 0.5
 
 
+@pytest.mark.quick("jump")
 @pytest.mark.parametrize("move", MOVES)
 def test_moves_keep_the_joint_distribution(move):
     assert drift(move) < 4
 
 
+@pytest.mark.quick("jump")
 @pytest.mark.parametrize("move", MOVES)
 def test_a_prior_without_its_jacobian_is_caught(move, monkeypatch):
     quantity = Scalar._quantity
@@ -52,6 +54,7 @@ def test_a_prior_without_its_jacobian_is_caught(move, monkeypatch):
     assert drift(move) > 4
 
 
+@pytest.mark.calibration
 def test_a_leap_without_the_proposals_jacobian_is_caught(monkeypatch):
     pull_back = Proposal.pull_back
     monkeypatch.setattr(Proposal, "pull_back", lambda *args: (0.0, pull_back(*args)[1]))

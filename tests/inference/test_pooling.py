@@ -33,6 +33,7 @@ def check_group(found, y, ess, power=1):
     assert abs(found - mean) < ERRORS * np.sqrt(np.average((sd**power - mean) ** 2, weights=weights) / ess)
 
 
+@pytest.mark.quick("laplace")
 @pytest.mark.parametrize("method", ["laplace", "gibbs"])
 def test_each_groups_sd_matches_quadrature(method):
     data = rows(range(8), a=0.5, b=2.0)

@@ -18,6 +18,7 @@ def chains_run(monkeypatch):
     return runs
 
 
+@pytest.mark.quick("one-gibbs", "panel-laplace", "no drift-auto", "scaled-gibbs")
 @pytest.mark.parametrize("method", ["laplace", "gibbs", "auto"])
 @pytest.mark.parametrize("problem", [ONE, PANEL, STILL, SCALED], ids=["one", "panel", "no drift", "scaled"])
 def test_posterior_matches_quadrature(problem, method, chains_run):
@@ -29,6 +30,7 @@ def test_posterior_matches_quadrature(problem, method, chains_run):
     assert (checks.ess >= 400).all() and (checks.rhat < 1.01).all()
 
 
+@pytest.mark.quick("one")
 @pytest.mark.parametrize("problem", [ONE, STILL], ids=["one", "no drift"])
 def test_hamiltonian_moves_match_quadrature(problem, monkeypatch, chains_run):
     monkeypatch.setattr(methods, "JUMPS_SUFFICE", 2.0)
@@ -52,6 +54,7 @@ def test_map_is_the_mode_in_the_log_sds(problem):
     close(fit.loglik, loglik(mode), 1e-3)
 
 
+@pytest.mark.quick("scaled-laplace")
 @pytest.mark.parametrize("method", ["laplace", "gibbs"])
 @pytest.mark.parametrize("problem", [ONE, SCALED], ids=["one", "scaled"])
 def test_updating_through_a_refresh_matches_quadrature(problem, method, monkeypatch):
@@ -65,6 +68,7 @@ def test_updating_through_a_refresh_matches_quadrature(problem, method, monkeypa
     quadrature(problem).check(fit, DECAYED)
 
 
+@pytest.mark.calibration
 def test_an_updated_panel_matches_quadrature():
     problem = Problem("abc")
     data = problem.data
@@ -125,6 +129,7 @@ def test_updates_are_reproducible_from_the_seed():
     assert not first.draws.equals(other.draws)
 
 
+@pytest.mark.quick("new draws", "jumps", "a new fit")
 @pytest.mark.parametrize(
     ("method", "rounds", "sweeps", "used"),
     [("auto", 100, 20, "laplace"), ("auto", 1, 20, "gibbs"), ("auto", 1, 0, "laplace"), ("gibbs", 100, 0, "gibbs")],
@@ -165,6 +170,7 @@ def test_laplace_warns_when_its_weights_are_poor(heavy_weights):
         assert ONE.model().fit(ONE.data, "laplace", seed=1).method == "laplace"
 
 
+@pytest.mark.quick("None-4-None-laplace", "50-3-0-laplace", "7-1-5-laplace", "1100-5-10-gibbs")
 @pytest.mark.parametrize("method", ["laplace", "gibbs"])
 @pytest.mark.parametrize(("draws", "chains", "warmup"), [(None, 4, None), (50, 3, 0), (7, 1, 5), (1100, 5, 10)])
 def test_draws_are_as_many_as_asked_for(method, draws, chains, warmup):

@@ -54,6 +54,7 @@ def awkward(name):
     }[name]
 
 
+@pytest.mark.quick("constant series", "collinear", "single row")
 @pytest.mark.parametrize(
     "name",
     [
@@ -82,6 +83,7 @@ def results(method="auto", executor=None, problem=ONE):
     return np.append(fit.draws, fit.forecast(2).sample(20, seed=2))
 
 
+@pytest.mark.quick("laplace-problem0")
 @pytest.mark.parametrize(("method", "problem"), [("laplace", PANEL), ("gibbs", ONE)])
 def test_draws_do_not_depend_on_the_number_of_threads(method, problem, monkeypatch):
     monkeypatch.setattr(settings, "WORTH_A_THREAD", -1)
@@ -92,6 +94,7 @@ def test_draws_do_not_depend_on_the_number_of_threads(method, problem, monkeypat
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.quick("jumps")
 @needs_fork
 @forks
 @pytest.mark.parametrize("moves", ["laplace", "jumps", "leaps"])
@@ -157,6 +160,7 @@ dhm.Model("y", [dhm.Level()], time="t").fit(data, "gibbs", seed=1, warmup=10**8)
 """
 
 
+@pytest.mark.quick("2")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", ["1", "2"])
 def test_an_interrupt_stops_a_long_fit(threads):

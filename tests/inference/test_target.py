@@ -77,6 +77,7 @@ def test_prior_density_of_the_coordinates_includes_every_jacobian():
     close(space.log_prior(x), expected + np.linalg.slogdet(differences(natural, x))[1], 1e-7)
 
 
+@pytest.mark.quick("store-series0", "product-None")
 @pytest.mark.parametrize("series", [("store", "product"), None])
 @pytest.mark.parametrize("by", ["store", "product", "region"])
 def test_likelihood_with_pooled_noise_is_the_dense_normal(by, series):

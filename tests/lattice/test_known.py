@@ -44,6 +44,7 @@ MODELS = {
 }
 
 
+@pytest.mark.quick("cells", "everything")
 @pytest.mark.parametrize("name", MODELS)
 def test_results_after_an_update_are_those_of_the_joint_normal(name):
     model, batches = MODELS[name], [stations(GRID, [0, 1, 3]), stations(GRID, [4]), stations(GRID, [6])]

@@ -153,6 +153,7 @@ def test_a_translation_is_the_dense_conditional_along_its_moves(shape, carried):
     close(move.factorised(other)[0] - found, law(other)[2] - integral)
 
 
+@pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 def test_the_posterior_and_its_states_match_importance_sampling(monkeypatch):
     monkeypatch.setattr(paths, "MOST_SWEEPS", 1)

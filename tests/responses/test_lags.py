@@ -47,6 +47,7 @@ def usable(data, response):
     return data.assign(**{name: data[name].where(known) for name in response}).fillna(dict.fromkeys(LAGS, 0.0))
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("by", ["store", FIELD], ids=["grouped", "dense"])
 @pytest.mark.parametrize("response", [["y"], BOTH], ids=str)
 def test_lags_are_explicit_columns_and_a_row_that_lacks_one_stays_out(response, by):

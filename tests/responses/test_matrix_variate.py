@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import dhm
 from dhm.families import Gaussian
 from dhm.priors import Normal
 from tests.fields import BOTH, Fields, close, model_of, reported_matrix, stations
-from tests.frames import GROUPINGS, TERMS
+from tests.frames import GROUPINGS, TERMS, examples
 from tests.statespace.test_engines import windows_of
 
 TIMES, FIELD = [3, 4, 6, 7], dhm.Matern("lon", "lat", range=2.5)
@@ -43,7 +43,7 @@ def test_complete_rows_follow_the_matrix_t(name):
     Fields(model, *batches).check_everything(fit, ASKED)
 
 
-@settings(max_examples=2)
+@examples(2)
 @given(
     st.lists(st.tuples(st.sampled_from(list(TERMS)), st.sampled_from([*GROUPINGS, FIELD])), min_size=1, max_size=3),
     st.sampled_from([("store", "product"), None]),
@@ -59,6 +59,7 @@ def test_any_terms_with_complete_or_partial_rows(parts, series, partly, window):
         oracle.check_everything(fit, with_fitted_rows(data))
 
 
+@pytest.mark.quick("grouped", "dense")
 @ENGINES
 def test_an_observed_response_informs_the_one_missing_beside_it(name):
     data = stations(0, TIMES, partly=0.4)
@@ -111,6 +112,7 @@ def test_partial_rows_under_noise_that_is_correlated_between_groups():
     at_the_mode(fit, data).check_everything(fit, with_fitted_rows(data, ASKED.query("product == 'p'")))
 
 
+@pytest.mark.quick("single", "grouped")
 @ENGINES
 def test_a_first_partial_row_in_an_update_equals_one_fit(name):
     batches = stations(0, TIMES[:3]), stations(0, [7], "abd", partly=0.7), stations(0, [8], "ay", partly=0.5)
@@ -121,6 +123,7 @@ def test_a_first_partial_row_in_an_update_equals_one_fit(name):
     at_the_mode(fit, *batches).check_predictions(fit, with_fitted_rows(batches[2]))
 
 
+@pytest.mark.quick("grouped", "dense")
 @ENGINES
 def test_a_late_value_fills_a_gap_and_an_ignored_one_leaves_one(name):
     model, data = model_of(MODELS[name], BOTH), stations(0, TIMES, missing=0)
@@ -153,6 +156,7 @@ def test_each_response_may_have_its_own_initial_mean():
         close(prior["mean"][:4], [3, 2, 70, 40])
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("partly", [0, 0.3])
 @pytest.mark.parametrize(
     "terms",

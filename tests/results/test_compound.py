@@ -76,6 +76,7 @@ def test_one_predictor_matches_brute_force(family, mean, values, sd):
     assert_allclose(np.array(forecast.moments())[:, :1], [first, np.sqrt(second - first**2)], rtol=1e-3)
 
 
+@pytest.mark.quick(every=3)
 @each_case
 @pytest.mark.parametrize("budget", [1, compound.BUDGET])
 def test_crps_matches_that_of_many_draws(family, mean, values, budget, monkeypatch):
@@ -185,6 +186,7 @@ def test_randomised_pit_of_counts_is_uniform_and_seeded():
     assert (pit == again).all() and (pit != other).all()
 
 
+@pytest.mark.quick(every=3)
 @each_case
 def test_missing_values_pieces_and_no_rows_change_nothing(family, mean, values, monkeypatch):
     forecast, y = single(family, mean, 0.5, values, 4), np.array([6.0, np.nan, -1.0, 7.0])

@@ -41,6 +41,7 @@ def assert_alike(found, expected, within=0.1):
     assert a.sd.to_numpy() == pytest.approx(b.sd.to_numpy(), rel=within)
 
 
+@pytest.mark.quick("map", "laplace")
 @pytest.mark.parametrize("method", ["map", "laplace", "gibbs"])
 def test_updates_with_new_groups_late_rows_and_interventions_match_a_batch(method):
     # So firm a prior makes every method's answer that of the known sd.
@@ -109,6 +110,7 @@ def test_without_noise_a_forecast_is_of_the_expected_value(family):
     assert (np.abs(smooth["mean"] - noisy["mean"]) < 0.08 * smooth.sd).all() and (smooth.sd < noisy.sd).all()
 
 
+@pytest.mark.quick("map")
 @pytest.mark.parametrize("method", ["map", "gibbs"])
 def test_a_lagged_count_is_a_covariate_that_forecasts_feed_back(method):
     def model(column):

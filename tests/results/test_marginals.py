@@ -47,6 +47,7 @@ def integral(function, *points):
     return integrate.tanhsinh(function, np.array(points[:-1]), np.array(points[1:]), rtol=1e-10).integral.sum()
 
 
+@pytest.mark.quick(every=5)
 @pytest.mark.parametrize("df", [None, 30.0, 5.0, 1.5])
 @pytest.mark.parametrize("members", MEMBERS)
 @pytest.mark.parametrize("name", INVERSES, ids=str)
@@ -65,6 +66,7 @@ def test_moments_are_whole_where_they_exist_and_cut_where_they_do_not(name, memb
     close([mean[0], sd[0]], [first / mass, np.sqrt(second / mass - (first / mass) ** 2)], 1e-4)
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("df", [None, 6.0])
 @pytest.mark.parametrize("members", MEMBERS)
 @pytest.mark.parametrize("name", INVERSES, ids=str)

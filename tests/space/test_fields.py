@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import dhm
@@ -14,7 +14,7 @@ from dhm.priors import InverseGamma, Normal
 from dhm.space.mesh.elements import Elements
 from dhm.space.mesh.triangulation import Mesh
 from tests.fields import BOTH, PLACES, Fields, close, model_of, reported_matrix, stations
-from tests.frames import TERMS
+from tests.frames import TERMS, examples
 from tests.statespace.test_engines import windows_of
 
 TIMES = [3, 4, 6, 7]
@@ -43,6 +43,7 @@ def models(draw):
     return model_of(terms, series=draw(st.sampled_from([("store", "product"), None])), **options)
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("kind", TERMS)
 def test_each_term_as_a_field_follows_its_definition(kind):
     model, data = model_of([TERMS[kind](STRUCTURES[list(TERMS).index(kind) % 6])]), stations(0, TIMES)
@@ -51,7 +52,7 @@ def test_each_term_as_a_field_follows_its_definition(kind):
     oracle.check_states(fit, "smoothed")
 
 
-@settings(max_examples=3)
+@examples(3)
 @given(models(), st.integers(0, 1000), st.sampled_from([1, 2, 100]))
 def test_every_result_of_fields_beside_plain_terms(model, seed, window):
     data = stations(seed, TIMES, "abce")
@@ -59,7 +60,7 @@ def test_every_result_of_fields_beside_plain_terms(model, seed, window):
         Fields(model, data).check_everything(model.fit(data), ASKED)
 
 
-@settings(max_examples=5)
+@examples(5)
 @given(models(), st.integers(0, 1000), st.sampled_from([2, 100]))
 def test_stations_join_in_updates(model, seed, window):
     batches = [stations(seed, *args) for args in (([3, 4], "bc"), ([5], "ab"), ([8, 9], "abez"), ([10], "cd"))]
@@ -91,6 +92,7 @@ def test_a_place_with_no_series_name_is_a_new_series(terms):
     law.check_draws(forecast.sample(2000, seed=1))
 
 
+@pytest.mark.quick(every=3)
 @ENGINES
 @pytest.mark.parametrize(
     ("plain", "response", "time"),
@@ -123,6 +125,7 @@ def test_a_discounted_term_beside_a_field(terms, response):
     Fields(model_of(known.terms, response), start, later, W=recursion.W).check_predictions(fit, ASKED)
 
 
+@pytest.mark.quick("ar1")
 @pytest.mark.parametrize("kind", ["static", "ar1"])
 def test_spde_is_the_dense_form_of_its_finite_elements(kind):
     mesh = Mesh.around(np.array(list(PLACES.values()), float), edge=0.8, buffer=4)
@@ -145,6 +148,7 @@ def test_spde_is_the_dense_form_of_its_finite_elements(kind):
     )
 
 
+@pytest.mark.quick("intercept-['y', 'v']", "obs-y")
 @pytest.mark.parametrize(
     ("kind", "response"), [("intercept", BOTH), ("level", "y"), ("obs", "y"), ("obs", BOTH)], ids=str
 )

@@ -80,6 +80,7 @@ def test_everything_equals_the_dense_inverse(name, reach):
     assert kernel.variance(values, at[:0]).shape == (0,)
 
 
+@pytest.mark.quick("30-1.0", "120-0.3")
 @pytest.mark.parametrize(("count", "reach"), [(30, 0.1), (30, 1.0), (120, 0.3), (500, 0.1), (500, 1.0)])
 def test_the_default_mesh_is_near_exact_kriging(count, reach):
     means, sds = kriging_gaps(STATIONS[:count], TARGETS, reach)

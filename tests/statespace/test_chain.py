@@ -53,6 +53,7 @@ def drift(scaled):
     return np.max(abs(changes.mean(axis=0)) / (changes.std(axis=0) + 1e-12)) * len(changes) ** 0.5
 
 
+@pytest.mark.quick("True")
 @pytest.mark.parametrize("scaled", [False, True])
 def test_sweeps_keep_the_joint_distribution(scaled):
     assert drift(scaled) < 4
@@ -64,6 +65,7 @@ def test_a_wrong_wishart_degree_of_freedom_is_caught(monkeypatch):
     assert drift(False) > 4
 
 
+@pytest.mark.calibration
 def test_a_wrong_gamma_degree_of_freedom_is_caught(monkeypatch):
     monkeypatch.setattr(chain, "Scale", lambda df, squares: Scale(df - 2, squares))
     assert drift(False) > 4
@@ -73,6 +75,7 @@ def local_level(prior):
     return dhm.DHM(designs=[[[1.0]]], variances=[prior], G=[[1.0]], W=prior, m0=[0.5], C0=[[4.0]])
 
 
+@pytest.mark.quick("gamma")
 @pytest.mark.parametrize("prior", [InverseGamma(3, 1), InverseWishart(6, [[2.0]])], ids=["gamma", "wishart"])
 def test_chain_matches_quadrature(prior):
     problem = Problem(periods=15)

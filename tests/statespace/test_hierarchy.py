@@ -87,6 +87,7 @@ def test_data_that_contradict_an_exact_model_have_no_density():
     assert core.filter([1.0, 2.0]).loglik == -np.inf
 
 
+@pytest.mark.quick("None-rows0", "scale1-rows1")
 @pytest.mark.parametrize("rows", [(2, 4), (97, 99)])
 @pytest.mark.parametrize("scale", [None, priors.InverseGamma(6, 5)])
 def test_one_seed_is_one_joint_draw_of_all_levels(rows, scale):
@@ -146,6 +147,7 @@ def trend_and_seasonal(W, C0=1e7):
     return dhm.DHM(designs=[[1, 0, 1] + [0] * 10], variances=[1e-6], G=G, W=W, m0=np.zeros(13), C0=C0)
 
 
+@pytest.mark.quick("W1")
 @pytest.mark.parametrize("W", [0.0, [1e-4, 1e-8, 1e-6] + [0] * 10])
 def test_covariances_stay_semidefinite_under_a_vague_prior_over_a_long_run(W):
     t = np.arange(10_000)

@@ -87,6 +87,7 @@ def drift(case, replicates, sweeps):
     return np.max(abs(changes.mean(axis=0)) / (changes.std(axis=0) + 1e-9)) * replicates**0.5
 
 
+@pytest.mark.quick("W known", "Sigma known", "one response")
 @pytest.mark.parametrize("case", CASES)
 def test_sweeps_keep_the_joint_distribution(case):
     assert drift(case, 150, 2) < 4
@@ -169,6 +170,7 @@ def test_with_only_sigma_unknown_the_chain_matches_the_closed_form():
     assert np.abs(errors / found.scale.std(axis=0)).max() < 4 / np.sqrt(len(found.scale))
 
 
+@pytest.mark.calibration
 def test_chains_cross_the_ridge():
     """The priors are far from the data's units, so a chain has a long way to go along the ridge."""
     rng = np.random.default_rng(1)

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
 import dhm
 from dhm.priors import InverseGamma, InverseWishart
+from tests.frames import examples
 from tests.joint import DenseState, MatrixT, periods, random_hierarchy, random_variance, vectorised
 
 seeds = st.integers(0, 2**32 - 1)
@@ -90,24 +91,26 @@ def assert_matches_joint_normal(case, batch):
         assert moments.df is None and moments.scale is None
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(seeds, st.integers(1, 3), st.integers(2, 4), st.booleans(), st.integers(1, 4))
 def test_every_level_matches_the_dense_matrix_t(seed, levels, q, singular, batch):
     assert_matches_matrix_t(Case(seed, levels, q, singular=singular), batch)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(seeds, st.integers(1, 3), st.integers(2, 3), st.booleans(), st.integers(1, 4))
 def test_a_known_sigma_matches_the_joint_normal_with_or_without_partial_rows(seed, levels, q, partial, batch):
     assert_matches_joint_normal(Case(seed, levels, q, partial=partial), batch)
 
 
+@pytest.mark.quick("3")
 @pytest.mark.parametrize("levels", [1, 3])
 def test_the_sparse_form_matches_both_oracles(levels):
     assert_matches_matrix_t(Case(levels, levels, 2, rows=(97, 100), T=2), 1)
     assert_matches_joint_normal(Case(levels, levels, 2, rows=(47, 53), T=3, partial=True), 2)
 
 
+@pytest.mark.quick("unknown-rows0", "known-rows0", "partial-rows1")
 @pytest.mark.parametrize("rows", [(2, 4), (97, 98)])
 @pytest.mark.parametrize("kind", ["unknown", "known", "partial"])
 def test_one_seed_is_one_joint_draw_of_all_levels(rows, kind):

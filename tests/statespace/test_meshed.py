@@ -38,6 +38,7 @@ def both(monkeypatch, model, data, method="auto"):
     return meshed, dense
 
 
+@pytest.mark.quick("ar-shared0", "walk-shared1")
 @pytest.mark.parametrize(("kind", "shared"), [*((kind, SHARED) for kind in FIELDS), ("ar", [])])
 def test_every_result_matches_the_dense_engine(monkeypatch, kind, shared):
     early = DATA[(DATA.t < 4) & (DATA.site > 0)]
@@ -60,6 +61,7 @@ def test_every_result_matches_the_dense_engine(monkeypatch, kind, shared):
     assert (abs(draws.std(axis=0) / table.sd - 1) < 5 / 8000**0.5).all()
 
 
+@pytest.mark.quick("Gaussian()")
 @pytest.mark.parametrize("family", [Gaussian(), Poisson()], ids=repr)
 def test_the_gradient_matches_differences_and_finds_the_same_mode(monkeypatch, family):
     monkeypatch.setattr("dhm.inference.methods.PILOT_PERIODS", 2)

@@ -106,6 +106,7 @@ def test_bombs_and_absurd_headers_are_refused_before_anything_is_allocated(path,
         dhm.load(path)
 
 
+@pytest.mark.quick("matern", "poisson paths")
 @pytest.mark.parametrize("name", ["one state", "panel slim", "matern", "poisson paths"])
 def test_no_array_of_a_wrong_shape_and_no_stray_index_gets_through(name, tmp_path):
     found = members(FIXTURES / f"{name.replace(' ', '-')}.dhm")

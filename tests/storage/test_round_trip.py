@@ -50,6 +50,7 @@ def reloaded(tmp_path):
     return through_a_file
 
 
+@pytest.mark.quick(every=2)
 @pytest.mark.parametrize("name", CASES)
 def test_a_load_changes_no_bit_of_any_forecast_or_update(name, reloaded):
     case, fit = CASES[name], fitted(name)
@@ -64,6 +65,7 @@ def test_a_load_changes_no_bit_of_any_forecast_or_update(name, reloaded):
     same(answers(loaded), answers(fit))
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("name", CASES)
 def test_a_slim_fit_updates_and_forecasts_as_a_whole_one(name, reloaded):
     case, fit = CASES[name], fitted(name)

@@ -46,6 +46,7 @@ def naive_filter(model, data, last):
     return found, loglik
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("scale", [None, InverseGamma(6, 4)])
 @pytest.mark.parametrize("updated", [False, True])
 @pytest.mark.parametrize("terms", MODELS.values(), ids=MODELS)

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import dhm
 from dhm.families import Gaussian
 from dhm.priors import Beta, InverseGamma, InverseWishart
-from tests.frames import TERMS, Oracle, cases, close, known_model, panel
+from tests.frames import TERMS, Oracle, cases, close, examples, known_model, panel
 
 TIMES = [3, 4, 5, 7, 8]
 
@@ -45,21 +45,21 @@ def test_likelihood_and_predictions_of_past_future_and_new_groups(case):
 
 
 @pytest.mark.parametrize("kind", ["smoothed", "filtered", "prior"])
-@settings(max_examples=15)
+@examples(15)
 @given(cases())
 def test_states(kind, case):
     fit, oracle = fitted(case)
     oracle.check_states(fit, kind)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(cases())
 def test_one_step_forecasts_use_only_earlier_periods(case):
     fit, oracle = fitted(case)
     oracle.check_one_step(fit)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(cases())
 def test_forecast_covers_every_series_with_the_covariates_given(case):
     fit, oracle = fitted(case)
@@ -82,7 +82,7 @@ def test_weighted_sums_have_the_joint_uncertainty(case, by, times):
         oracle.given(rows).summed(A * rows.x.to_numpy()).check(table)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(cases(), st.sampled_from([[4, 8, 10], [9, 11]]))
 def test_draws_are_joint_across_series_and_periods(case, times):
     fit, oracle = fitted(case)
@@ -103,7 +103,7 @@ def test_updates_with_gaps_and_new_groups(case):
     oracle.check_states(fit, "smoothed")
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(cases(), st.sampled_from([[6], [1, 6, 9]]))
 def test_late_rows_are_added_even_before_the_first_period(case, times):
     batches = [case.rows(TIMES), case.rows(times, "az"), case.rows([10], "ad")]
@@ -113,7 +113,7 @@ def test_late_rows_are_added_even_before_the_first_period(case, times):
     oracle.check_one_step(fit)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(cases())
 def test_replaced_rows_leave_no_trace_but_the_sizes(case):
     data = case.rows(TIMES)
@@ -124,7 +124,7 @@ def test_replaced_rows_leave_no_trace_but_the_sizes(case):
     check_fit(fit, oracle, case.rows([4, 9], "ab"))
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(cases())
 def test_a_long_history(case):
     data = case.rows(range(0, 240, 3), "ac")
@@ -157,6 +157,7 @@ def test_a_fit_at_the_mode_is_the_known_model_with_the_values_it_reports():
     check_fit(fit, oracle, panel(rng, [4, 12], "az"))
 
 
+@pytest.mark.quick("scale1")
 @pytest.mark.parametrize("scale", [None, InverseGamma(6, 4)])
 def test_simulations_follow_the_joint_normal(scale):
     terms = [
