@@ -8,7 +8,7 @@ from scipy import stats
 import dhm
 from dhm.families import Gamma, Gaussian
 from dhm.priors import Normal
-from tests.frames import close
+from tests.frames import Oracle, close
 
 ROWS = pd.MultiIndex.from_product([range(12), list("abc")], names=["t", "store"]).to_frame(index=False)
 RNG = np.random.default_rng(0)
@@ -40,7 +40,9 @@ def test_an_intercept_takes_the_new_category_that_a_regression_refuses():
 
 
 def test_empty_rows_let_predictions_start_earlier():
-    walk, early = model(dhm.Level(by="store")), DATA[:1].assign(t=-2, y=np.nan)
+    walk = model(dhm.Level(by="store", sd=0.3, spread=1.0), family=Gaussian(sd=0.5))
+    early = DATA[:1].assign(t=-2, y=np.nan)
     with pytest.raises(dhm.DataError, match="before"):
         walk.fit(DATA, "map").predict(early)
-    assert np.isfinite(walk.fit(pd.concat([early, DATA]), "map").predict(early).to_frame().sd).all()
+    longer = pd.concat([early, DATA])
+    Oracle(walk, longer).given(early).check(walk.fit(longer, "map").predict(early).to_frame())

@@ -8,7 +8,7 @@ import dhm
 from dhm import AR, Dynamic, Intercept, Level, Noise, Regression, Seasonal, Trend
 from dhm.families import Gaussian
 from dhm.priors import HalfNormal, InverseGamma, InverseWishart, Normal, Uniform
-from tests.frames import TERMS, close, known_model, panel
+from tests.frames import TERMS, Oracle, close, known_model, panel
 
 DATA = panel(np.random.default_rng(0), range(16), "abc")
 DATA["y"] += 0.3 * DATA.t + DATA.x + (DATA.store == "a")
@@ -23,7 +23,7 @@ def test_a_local_level_forecast_variance_grows_by_w():
     close(fit.forecast(5).to_frame().sd ** 2, 10 + 4 * np.arange(2, 7))
 
 
-def test_a_long_run_from_a_vague_start_with_little_noise_stays_finite():
+def test_a_long_run_from_a_vague_start_with_little_noise_keeps_its_precision():
     vague, t = Normal(0, 1e7**0.5), np.arange(10_000)
     terms = [Trend(sd=0.01, slope_sd=1e-4, initial=vague), Seasonal(4, sd=1e-3, initial=vague)]
     data = pd.DataFrame({"t": t, "y": 0.01 * t + np.cos(np.pi * t / 2)})
@@ -76,11 +76,27 @@ def test_updates_keep_the_default_priors():
     ],
     ids=["constant group", "constant", "zeros", "collinear", "constant covariates", "one row"],
 )
-def test_degenerate_data_give_finite_results(data):
+def test_degenerate_data_give_the_constant_or_the_joint_normal_at_the_mode(data):
     model = dhm.Model("y", [Level(), Level(by="store", times=dhm.size()), Regression("x", "w")], time="t")
     fit = model.fit(data, method="map")
+    value, rows = fit.summary()["mean"], data.assign(t=20)
+    table = fit.predict(rows).to_frame()
     assert np.isfinite(fit.loglik) and np.isfinite(fit.summary()).all(axis=None)
-    assert np.isfinite(fit.predict(data.assign(t=20)).to_frame().iloc[:, -5:]).all(axis=None)
+    if len(data) > 1 and data.y.nunique() == 1:
+        # The variances all but vanish, which is more than the oracle can invert.
+        close(table[["mean", "median", "lower", "upper"]], data.y.iloc[0], 1e-4)
+        close(table.sd, 0, 1e-4)
+        return
+    terms = [
+        Level(sd=value["level.sd"], initial=fit.priors["level.initial"]),
+        Level(by="store", times=dhm.size(), sd=value["level[store].sd"], spread=value["level[store].spread"]),
+        Regression("x", "w", initial=fit.priors["regression.initial"]),
+    ]
+    oracle = Oracle(known_model(terms, "store", family=Gaussian(sd=value["obs.sd"])), data)
+    close(fit.loglik, oracle.loglik)
+    # Conditioning by brute force loses digits under default priors, which are vague.
+    law = oracle.given(rows).marginals
+    close(table[["mean", "sd", "lower", "upper"]].T, [law.mean(), law.std(), law.ppf(0.05), law.ppf(0.95)], 1e-6)
 
 
 def test_no_convergence_warns_with_the_parameter(monkeypatch):

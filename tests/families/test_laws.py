@@ -98,7 +98,7 @@ def test_poisson_far_tail_near_ten_million_matches_the_sum_of_its_terms():
 
 
 @each_family
-def test_wild_parameters_give_no_warning_and_no_nan(family, values, law):
+def test_wild_parameters_still_give_a_distribution_and_no_warning(family, values, law):
     names, y = list(family.links), law.ppf(LEVELS)[:, None]
     for name in names:
         ends = [-30.0, 30.0] if name in family.limits else [-1e4, -800.0, 800.0, 1e4]
@@ -106,6 +106,7 @@ def test_wild_parameters_give_no_warning_and_no_nan(family, values, law):
         assert np.isfinite([family.relaxed(y, wild), *family.score(y, wild, names)]).all()
         found = family.log_density(y, wild), family.cdf(y, wild), family.quantile(LEVELS[:, None], wild)
         assert not np.isnan(found).any()
+        assert (np.diff(found[1], axis=0, prepend=0, append=1) >= 0).all(), "the cdf must rise from 0 to 1"
         assert not np.isnan([*family.moments(wild), family.draw(wild, np.random.default_rng(0))]).any()
 
 

@@ -68,7 +68,7 @@ def test_a_level_does_not_leap_to_meet_a_student_outlier(outlier, df):
 
 @pytest.mark.quick("poisson")
 @pytest.mark.parametrize("family", [Poisson(), NegativeBinomial()], ids=["poisson", "negative binomial"])
-def test_rare_and_huge_counts_have_finite_forecasts(family):
+def test_rare_and_huge_counts_are_forecast_at_their_size(family):
     for y, low, high in (([0] * 30 + [1], 0, 1), ([0] * 30, 0, 0), (np.round(1e7 + 3e3 * Z), 0.99e7, 1.01e7)):
         table = fitted(family, dhm.Level(), y).forecast(2).to_frame()
         assert np.isfinite(table).all(axis=None) and table["median"].between(low, high).all()
@@ -87,9 +87,28 @@ def test_a_row_with_no_exposure_is_as_good_as_missing(family):
     assert zero.loglik == pytest.approx(missing.loglik, abs=0.01)
 
 
-@pytest.mark.parametrize("family", [Poisson(), NegativeBinomial(), Binomial(), Gamma(), StudentT(), GEV(), GPD()])
-def test_a_single_row_gives_a_finite_forecast(family):
-    assert np.isfinite(fitted(family, dhm.Level(), [1]).forecast(2).to_frame()).all(axis=None)
+# SciPy's law, given the predictor and the fit's constants.
+LAWS = {
+    Poisson: lambda x, c: stats.poisson(np.exp(x)),
+    NegativeBinomial: lambda x, c: stats.nbinom(c["obs.shape"], special.expit(np.log(c["obs.shape"]) - x)),
+    Binomial: lambda x, c: stats.bernoulli(special.expit(x)),
+    Gamma: lambda x, c: stats.gamma(c["obs.shape"], 0, np.exp(x) / c["obs.shape"]),
+    StudentT: lambda x, c: stats.t(c["obs.df"], x, c["obs.sd"]),
+    GEV: lambda x, c: stats.genextreme(-c["obs.shape"], x, c["obs.scale"]),
+    GPD: lambda x, c: stats.genpareto(c["obs.shape"], 0, np.exp(x)),
+}
+
+
+@pytest.mark.parametrize("family", LAWS)
+def test_a_single_row_gives_the_level_that_quadrature_does(family):
+    fit, x = fitted(family(), dhm.Level(), [1]), np.linspace(-50, 50, 20_001)
+    value, start = fit.summary()["mean"], fit.priors["level.initial"]
+    prior = stats.norm(start.mean, np.hypot(start.sd, value["level.sd"]))
+    weights = special.softmax(log_density(LAWS[family](x, value), 1) + prior.logpdf(x))
+    mean, found = weights @ x, fit.states("level").iloc[0]
+    sd = np.sqrt(weights @ (x - mean) ** 2)
+    assert [found["mean"], found["sd"]] == pytest.approx([mean, sd], abs=0.1 * sd)
+    assert np.isfinite(fit.forecast(2).to_frame()).all(axis=None)
 
 
 @pytest.mark.parametrize("shape", [0.0, 1e-12, -1e-12])

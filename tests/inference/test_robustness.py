@@ -14,6 +14,7 @@ import dhm
 from dhm.errors import InferenceWarning
 from dhm.inference import methods, mode, settings
 from dhm.inference.mcmc import hyperparameters as gibbs
+from tests.frames import close
 from tests.inference.quadrature import Problem
 
 ONE, PANEL = Problem(), Problem("abc", 8)
@@ -67,15 +68,24 @@ def awkward(name):
         "single row of a panel",
     ],
 )
-def test_awkward_data_give_finite_results(name):
+def test_awkward_data_forecast_their_constants_and_share_a_collinear_effect(name):
     data, terms = awkward(name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)
         fit = dhm.Model("y", terms, time="t", series="store").fit(data, seed=1)
         later = fit.update(data[data.t == data.t.max()].assign(t=8))
     for each in (fit, later):
-        assert np.isfinite(each.summary()[["mean", "sd", "lower", "upper"]]).all(axis=None)
-        assert np.isfinite(each.predict(data.assign(t=data.t + 9)).to_frame()[["mean", "sd", "upper"]]).all(axis=None)
+        summary, table = each.summary(), each.predict(data.assign(t=data.t + 9)).to_frame()
+        assert np.isfinite(summary[["mean", "sd", "lower", "upper"]]).all(axis=None)
+        assert np.isfinite(table[["mean", "sd", "upper"]]).all(axis=None)
+        if name == "collinear":
+            # Default priors follow a column's units, so each column carries half of the effect.
+            once, twice = summary.loc[["regression.x", "regression.twice"], ["mean", "sd"]].to_numpy()
+            close(once / 2, twice)
+            continue
+        constant = data.groupby("store").y.transform("nunique").to_numpy() == 1
+        assert (abs(table["mean"] - data.y.to_numpy()) < 0.25 * table.sd)[constant].all()
+        assert (table.sd < 1e-3).all() == (constant.all() and len(data) > 1)
 
 
 def results(method="auto", executor=None, problem=ONE):

@@ -68,13 +68,16 @@ def test_a_recipe_is_sampled_forecast_and_updated(recipe, monkeypatch):
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 1)
     monkeypatch.setattr("dhm.inference.lattice.sampler.SEARCHES", 2)
     model, data = recipe("y", time="t", grid=GRID, series="store", covariates="x"), stations(GRID, range(8))
-    fit = pickle.loads(pickle.dumps(model.fit(data.assign(y=data.y + 2), seed=1, draws=20, warmup=10, chains=2)))
+    original = model.fit(data.assign(y=data.y + 2), seed=1, draws=20, warmup=10, chains=2)
+    fit = pickle.loads(pickle.dumps(original))
     assert fit._posterior.has_paths
+    pd.testing.assert_frame_equal(fit.summary(), original.summary(), check_exact=True)
     for each in (fit, fit.update(stations(GRID, [8]))):
         assert np.isfinite(each.summary()["mean"]).all()
         assert np.isfinite(each.loglik)
     rows = pd.concat([everywhere(GRID, [3]), stations(GRID, [8, 9], keep=1.0)])
-    assert np.isfinite(fit.predict(rows).sample(40, seed=1)).all()
+    draws, table = fit.predict(rows).sample(400, seed=1), original.predict(rows).to_frame()
+    assert (abs(draws.mean(axis=0) - table["mean"]) < 5 * table.sd / 400**0.5).all()
 
 
 @pytest.mark.parametrize(

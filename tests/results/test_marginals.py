@@ -53,7 +53,10 @@ def integral(function, *points):
 @pytest.mark.parametrize("name", INVERSES, ids=str)
 def test_moments_are_whole_where_they_exist_and_cut_where_they_do_not(name, members, df):
     if df == 1.5 and name in ("log", "log1p"):
-        assert np.isfinite(Latent(members, df).marginals(name).moments()).all()
+        # Even the cut tail overflows a double, so there is no integral to compare with.
+        marginals = Latent(members, df).marginals(name)
+        assert np.isfinite(marginals.moments()).all()
+        assert marginals.quantile(0.999) < marginals.moments()[0] < marginals.quantile(1 - 1e-6)
         return
     latent, (inverse, floor) = Latent(members, df), INVERSES[name]
     power = {"log": np.inf, "log1p": np.inf, "sqrt": 2, BoxCox(0.25): 4}.get(name, 1)

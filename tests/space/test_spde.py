@@ -136,6 +136,7 @@ def test_a_learned_range_keeps_the_mesh_small_and_any_value_is_safe():
         assert np.isfinite(kernel.covariance([reach], at[:5], at[:5])).all()
         assert np.isfinite(kernel.log_determinant([reach]))
         assert (kernel.variance([reach], at) > 0).all()
+        close(kernel.covariance([reach], at[:5], at[:5]).diagonal() / kernel.variance([reach], at[:5]), 1, 1e-6)
 
 
 def test_a_range_that_the_mesh_cannot_show_is_doubted():

@@ -50,6 +50,13 @@ def reloaded(tmp_path):
     return through_a_file
 
 
+@pytest.mark.parametrize("name", ["chains", "poisson paths", "lattice"])
+def test_mcmc_is_gibbs_by_another_name_which_a_fit_keeps(name, reloaded):
+    gibbs, mcmc = fitted(name), CASES[name]._replace(method="mcmc").fit()
+    assert_frame_equal(mcmc.draws, gibbs.draws, check_exact=True)
+    assert (mcmc.method, gibbs.method) == (reloaded(mcmc).method, reloaded(gibbs).method) == ("mcmc", "gibbs")
+
+
 @pytest.mark.quick(every=2)
 @pytest.mark.parametrize("name", CASES)
 def test_a_load_changes_no_bit_of_any_forecast_or_update(name, reloaded):
