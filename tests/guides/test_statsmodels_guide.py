@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import dhm
 from dhm import families, priors
 
-PAGE = (Path(__file__).parents[1] / "docs" / "statsmodels.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "statsmodels.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture(scope="module")
