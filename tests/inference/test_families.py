@@ -14,13 +14,10 @@ from dhm.priors import HalfNormal, LogNormal
 from tests.inference.quadrature import DECAYED, ERRORS, FRESH
 from tests.inference.walks import WALKS, Grid, log_density
 
-SAMPLED = ("poisson",)
-CASES = [(name, "map") for name in WALKS] + [
-    pytest.param(name, "auto", marks=() if name in SAMPLED else pytest.mark.calibration) for name in WALKS
-]
 
-
-@pytest.mark.parametrize(("name", "method"), CASES)
+@pytest.mark.quick("poisson-map", "binomial-map", "student-map", "heavy gev-map", "short gpd-map", "poisson-auto")
+@pytest.mark.parametrize("method", ["map", "auto"])
+@pytest.mark.parametrize("name", WALKS)
 def test_a_sparse_walk_matches_the_grid(name, method):
     walk = WALKS[name]
     fit, grid = walk.model().fit(walk.data, method, seed=1), walk.grid

@@ -183,6 +183,7 @@ def test_the_posterior_and_its_states_match_importance_sampling(monkeypatch):
     close(fit.states("nugget")["mean"], np.mean(states, axis=0)[whole.nugget][grid.size :])
 
 
+@pytest.mark.quick("var")
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 @pytest.mark.parametrize("learned", ["var", "mean"])
 def test_the_sampler_does_without_any_of_its_parts(learned, monkeypatch):

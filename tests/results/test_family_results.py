@@ -159,6 +159,7 @@ def test_a_field_and_a_nugget_match_importance_sampling_from_the_prior(method):
     assert found.std(axis=0) == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.calibration
 def test_several_predictors_match_importance_sampling_from_the_prior():
     terms = [dhm.Intercept(on=["location", "scale", "shape"], initial=Normal(0, 0.25))]
     y, rng = stats.genextreme(-0.1).rvs(12, random_state=0), np.random.default_rng(0)
@@ -190,6 +191,7 @@ def test_one_term_on_two_parameters_learns_their_covariance():
     assert fit.summary()["mean"].filter(like="cor").item() > 0.5
 
 
+@pytest.mark.quick("gpd")
 @pytest.mark.parametrize("family", [GEV(), GPD(threshold=5.0)], ids=["gev", "gpd"])
 def test_the_extremes_recipe_finds_return_levels(family):
     rng, maxima = np.random.default_rng(0), isinstance(family, GEV)

@@ -72,7 +72,7 @@ def test_a_load_changes_no_bit_of_any_forecast_or_update(name, reloaded):
     same(answers(loaded), answers(fit))
 
 
-@pytest.mark.quick(every=3)
+@pytest.mark.quick("one state", "panel", "responses", "matern", "lattice", "poisson paths", "negative binomial")
 @pytest.mark.parametrize("name", CASES)
 def test_a_slim_fit_updates_and_forecasts_as_a_whole_one(name, reloaded):
     case, fit = CASES[name], fitted(name)
