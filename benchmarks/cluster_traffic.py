@@ -51,7 +51,7 @@ def prepared(client, series, regions, partitions):
     frame = dd.from_map(rows, range(0, series, each), args=[each, regions], meta=rows(0, 1, regions)[:0])
     groups = ["region"] * bool(regions)
     model = dhm.models.panel("y", time="t", series="series", groups=groups, period=12, transform="sqrt")
-    history = DistributedHistory.read(model, frame, client)
+    history = DistributedHistory.read(model._spec, frame, client)
     space = ParameterSpace.of(history, data_scales(history))
     target = Target(space, history.obs, None)
     target.with_gradient(space.start())

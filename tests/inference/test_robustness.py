@@ -14,6 +14,7 @@ import dhm
 from dhm.errors import InferenceWarning
 from dhm.inference import methods, mode, settings
 from dhm.inference.mcmc import hyperparameters as gibbs
+from tests.frames import close
 from tests.inference.quadrature import Problem
 
 ONE, PANEL = Problem(), Problem("abc", 8)
@@ -29,7 +30,7 @@ def test_an_unfinished_search_for_the_mode_names_a_parameter(monkeypatch):
 
 def test_a_stuck_coordinate_is_named(monkeypatch):
     def walk(chain, target, proposal):
-        chain.offered.append(0.0)
+        chain.offered = 0.0
         chain.point = chain.point._replace(x=np.array([chain.rng.normal(), chain.point.x[1]]))
 
     monkeypatch.setattr(gibbs, "jump", walk)
@@ -54,6 +55,7 @@ def awkward(name):
     }[name]
 
 
+@pytest.mark.quick("constant series", "collinear", "single row")
 @pytest.mark.parametrize(
     "name",
     [
@@ -66,15 +68,24 @@ def awkward(name):
         "single row of a panel",
     ],
 )
-def test_awkward_data_give_finite_results(name):
+def test_awkward_data_forecast_their_constants_and_share_a_collinear_effect(name):
     data, terms = awkward(name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)
         fit = dhm.Model("y", terms, time="t", series="store").fit(data, seed=1)
         later = fit.update(data[data.t == data.t.max()].assign(t=8))
     for each in (fit, later):
-        assert np.isfinite(each.summary()[["mean", "sd", "lower", "upper"]]).all(axis=None)
-        assert np.isfinite(each.predict(data.assign(t=data.t + 9)).to_frame()[["mean", "sd", "upper"]]).all(axis=None)
+        summary, table = each.summary(), each.predict(data.assign(t=data.t + 9)).to_frame()
+        assert np.isfinite(summary[["mean", "sd", "lower", "upper"]]).all(axis=None)
+        assert np.isfinite(table[["mean", "sd", "upper"]]).all(axis=None)
+        if name == "collinear":
+            # Default priors follow a column's units, so each column carries half of the effect.
+            once, twice = summary.loc[["regression.x", "regression.twice"], ["mean", "sd"]].to_numpy()
+            close(once / 2, twice)
+            continue
+        constant = data.groupby("store").y.transform("nunique").to_numpy() == 1
+        assert (abs(table["mean"] - data.y.to_numpy()) < 0.25 * table.sd)[constant].all()
+        assert (table.sd < 1e-3).all() == (constant.all() and len(data) > 1)
 
 
 def results(method="auto", executor=None, problem=ONE):
@@ -82,6 +93,7 @@ def results(method="auto", executor=None, problem=ONE):
     return np.append(fit.draws, fit.forecast(2).sample(20, seed=2))
 
 
+@pytest.mark.quick("laplace-problem0")
 @pytest.mark.parametrize(("method", "problem"), [("laplace", PANEL), ("gibbs", ONE)])
 def test_draws_do_not_depend_on_the_number_of_threads(method, problem, monkeypatch):
     monkeypatch.setattr(settings, "WORTH_A_THREAD", -1)
@@ -92,6 +104,7 @@ def test_draws_do_not_depend_on_the_number_of_threads(method, problem, monkeypat
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.quick("jumps")
 @needs_fork
 @forks
 @pytest.mark.parametrize("moves", ["laplace", "jumps", "leaps"])
@@ -143,7 +156,8 @@ LONG_FIT = """
 import os, signal, sys
 import numpy as np, pandas as pd
 import dhm
-from dhm.inference import gibbs, settings
+from dhm.inference import settings
+from dhm.inference.mcmc import hyperparameters as gibbs
 
 def announce(*args):
     gibbs.jump = jump
@@ -156,6 +170,7 @@ dhm.Model("y", [dhm.Level()], time="t").fit(data, "gibbs", seed=1, warmup=10**8)
 """
 
 
+@pytest.mark.quick("2")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", ["1", "2"])
 def test_an_interrupt_stops_a_long_fit(threads):

@@ -41,6 +41,7 @@ def assert_alike(found, expected, within=0.1):
     assert a.sd.to_numpy() == pytest.approx(b.sd.to_numpy(), rel=within)
 
 
+@pytest.mark.quick("map", "laplace")
 @pytest.mark.parametrize("method", ["map", "laplace", "gibbs"])
 def test_updates_with_new_groups_late_rows_and_interventions_match_a_batch(method):
     # So firm a prior makes every method's answer that of the known sd.
@@ -109,6 +110,7 @@ def test_without_noise_a_forecast_is_of_the_expected_value(family):
     assert (np.abs(smooth["mean"] - noisy["mean"]) < 0.08 * smooth.sd).all() and (smooth.sd < noisy.sd).all()
 
 
+@pytest.mark.quick("map")
 @pytest.mark.parametrize("method", ["map", "gibbs"])
 def test_a_lagged_count_is_a_covariate_that_forecasts_feed_back(method):
     def model(column):
@@ -157,6 +159,7 @@ def test_a_field_and_a_nugget_match_importance_sampling_from_the_prior(method):
     assert found.std(axis=0) == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.calibration
 def test_several_predictors_match_importance_sampling_from_the_prior():
     terms = [dhm.Intercept(on=["location", "scale", "shape"], initial=Normal(0, 0.25))]
     y, rng = stats.genextreme(-0.1).rvs(12, random_state=0), np.random.default_rng(0)
@@ -188,6 +191,7 @@ def test_one_term_on_two_parameters_learns_their_covariance():
     assert fit.summary()["mean"].filter(like="cor").item() > 0.5
 
 
+@pytest.mark.quick("gpd")
 @pytest.mark.parametrize("family", [GEV(), GPD(threshold=5.0)], ids=["gev", "gpd"])
 def test_the_extremes_recipe_finds_return_levels(family):
     rng, maxima = np.random.default_rng(0), isinstance(family, GEV)

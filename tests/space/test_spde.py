@@ -80,6 +80,7 @@ def test_everything_equals_the_dense_inverse(name, reach):
     assert kernel.variance(values, at[:0]).shape == (0,)
 
 
+@pytest.mark.quick("30-1.0", "120-0.3")
 @pytest.mark.parametrize(("count", "reach"), [(30, 0.1), (30, 1.0), (120, 0.3), (500, 0.1), (500, 1.0)])
 def test_the_default_mesh_is_near_exact_kriging(count, reach):
     means, sds = kriging_gaps(STATIONS[:count], TARGETS, reach)
@@ -135,6 +136,7 @@ def test_a_learned_range_keeps_the_mesh_small_and_any_value_is_safe():
         assert np.isfinite(kernel.covariance([reach], at[:5], at[:5])).all()
         assert np.isfinite(kernel.log_determinant([reach]))
         assert (kernel.variance([reach], at) > 0).all()
+        close(kernel.covariance([reach], at[:5], at[:5]).diagonal() / kernel.variance([reach], at[:5]), 1, 1e-6)
 
 
 def test_a_range_that_the_mesh_cannot_show_is_doubted():

@@ -106,6 +106,7 @@ def test_bombs_and_absurd_headers_are_refused_before_anything_is_allocated(path,
         dhm.load(path)
 
 
+@pytest.mark.quick("matern", "poisson paths")
 @pytest.mark.parametrize("name", ["one state", "panel slim", "matern", "poisson paths"])
 def test_no_array_of_a_wrong_shape_and_no_stray_index_gets_through(name, tmp_path):
     found = members(FIXTURES / f"{name.replace(' ', '-')}.dhm")
@@ -166,7 +167,7 @@ def test_saving_keeps_links_and_permissions(path):
 
 def test_a_process_killed_while_writing_leaves_the_old_fit_and_frees_the_lock(path):
     code = (
-        "import sys, time; from dhm.storage.disk import locked, replacing\n"
+        "import sys, time; from dhm.storage.format.disk import locked, replacing\n"
         "with locked(sys.argv[1]), replacing(sys.argv[1]) as file:\n"
         "    file.write(b'half'); file.flush(); print(flush=True); time.sleep(60)"
     )
