@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dhm.errors import DataError, InferenceWarning, ModelError
     from dhm.hierarchy.model import DHM
     from dhm.model import Model
+    from dhm.models.ensembles import Ensemble
     from dhm.reports.backtest import backtest
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
@@ -27,6 +28,7 @@ __all__ = [
     "VAR",
     "DataError",
     "Dynamic",
+    "Ensemble",
     "Fit",
     "Forecast",
     "Grid",
@@ -66,6 +68,7 @@ _HOMES = {
     "data.files": ("read_table",),
     "errors": ("DataError", "InferenceWarning", "ModelError"),
     "model": ("Model",),
+    "models.ensembles": ("Ensemble",),
     "reports.backtest": ("backtest",),
     "results.fit": ("Fit",),
     "results.forecast": ("Forecast",),

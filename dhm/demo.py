@@ -8,22 +8,10 @@ import pandas as pd
 
 import dhm
 
-MODEL = dhm.Model(
-    "tmax",
-    [
-        dhm.Level(),  # the region's climate
-        dhm.Seasonal(12, 3, sd=0),
-        dhm.Noise(),  # a warm or cold month everywhere
-        dhm.Regression("elevation"),
-        dhm.Level(by="site"),  # each station's departure from those
-        dhm.Seasonal(12, 2, sd=0, by="site"),
-    ],
-    time="month",
-    series="site",
-)
+MODEL = dhm.models.auto("tmax", time="month", series="site")
 
 
-def run(chart: Path, stations: int | None = None, method: str = "auto") -> None:
+def run(chart: Path, stations: int | None = None) -> None:
     """Print the scores and write the chart."""
     import matplotlib
 
@@ -32,15 +20,14 @@ def run(chart: Path, stations: int | None = None, method: str = "auto") -> None:
     data = data[data["site"].isin(data["site"].unique()[:stations])]
     year, clock = data["month"].dt.year, time.perf_counter()
     print(f"Fitting monthly maximum temperature at {data['site'].nunique()} Colorado stations, 1974-90.", flush=True)
-    fit = MODEL.fit(data[year <= 1990], method=method, seed=1)
+    fit = MODEL.fit(data[year <= 1990], seed=1)
     print(
-        f"\n{fit}\n\nFitted in {time.perf_counter() - clock:.0f} s. Taking in 1991-92, a month at a time.", flush=True
+        f"\n{fit}\n\nFitted in {time.perf_counter() - clock:.1f} s. Taking in 1991-92, a month at a time.", flush=True
     )
     clock = time.perf_counter()
-    for month, rows in data[year.isin([1991, 1992])].groupby("month"):
-        # Every month moves the states. The variances catch up each December, which saves refreshing them in between.
-        fit = fit.update(rows, learn=month.month == 12)
-    print(f"24 updates took {time.perf_counter() - clock:.0f} s.\n\nForecasts of 1993, in degrees C:\n")
+    for _, rows in data[year.isin([1991, 1992])].groupby("month"):
+        fit = fit.update(rows)
+    print(f"24 updates took {time.perf_counter() - clock:.1f} s.\n\nForecasts of 1993, in degrees C:\n")
     forecast, actual = fit.forecast(12), data[year == 1993]
     scores = forecast.score(actual).merge(_seasonal_naive(data[year <= 1992]), on=["site", "month"]).dropna()
     naive_error = scores["actual"] - scores["naive"]

@@ -22,6 +22,7 @@ from dhm.transforms import Transform
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dhm.inference.settings import Settings
     from dhm.results.fit import Fit
 
 
@@ -139,7 +140,6 @@ class Model:
         'exact'
         """
         from dhm.inference.settings import Settings
-        from dhm.results.fit import fit_model
         from dhm.runtime.executors import is_partitioned
 
         settings = Settings.read(method, seed, progress, executor, draws, warmup, chains)
@@ -147,6 +147,11 @@ class Model:
             from dhm.cluster.fit import fit_distributed
 
             return fit_distributed(self._spec, data, settings)
+        return self._fit(data, settings)
+
+    def _fit(self, data: pd.DataFrame, settings: Settings) -> Fit:
+        from dhm.results.fit import fit_model
+
         return fit_model(self._spec, data, settings)
 
     def fit_each(
@@ -187,7 +192,7 @@ class Model:
         from dhm.inference.settings import Settings
 
         return fit_each(
-            self._spec, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains)
+            self._fit, data, by, lambda: Settings.read(method, seed, progress, executor, draws, warmup, chains)
         )
 
     def simulate(self, rows: pd.DataFrame, seed: Seed = None) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from dhm.transforms import read_transform
 
 if TYPE_CHECKING:
     from dhm.model import Model
+    from dhm.models.ensembles import EnsembleModel
 
 Frequency: TypeAlias = str | int | timedelta | pd.offsets.BaseOffset
 
@@ -64,7 +65,7 @@ class ModelSpec:
         self.needs_size = any(column.needs_size for column in derived)
 
     @staticmethod
-    def of(model: Model) -> ModelSpec:
+    def of(model: Model | EnsembleModel) -> ModelSpec:
         """The one that the model made when it was checked."""
         return model._spec
 

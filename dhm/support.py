@@ -34,6 +34,13 @@ DISTRIBUTED = Limit(
     "Use a pandas DataFrame, from .compute(), if the rows fit.",
     "one_step leave_one_out predict return_level monitor ignore add_break save diagnostics plot map map_frame raster",
 )
+ENSEMBLE = Limit(
+    "An ensemble, such as models.auto, does not support {}.",
+    "It combines many models, so write out a dhm.Model for that. Scores of past forecasts come from dhm.backtest.",
+    "priors loglik log_evidence draws states one_step leave_one_out return_level add_break diagnostics to_arviz "
+    "map map_frame raster",
+)
+ONE_MODEL = Limit("A single model has no {}.", "They belong to models.auto and to an Ensemble.", "weights")
 MESH = Limit("{} cannot draw a field at so many stations under this family.", 'Use "map" or "laplace".', "paths")
 
 

@@ -29,6 +29,7 @@ design
 inference
 predict
 online
+ensemble
 reports
 plots
 storage.format

@@ -65,6 +65,7 @@ READING: dict[str, tuple[str, Any, str]] = {
     "names": ("NAMES", _names, "names for the first columns, in order"),
     "max_mb": ("MB", float, "the largest file to read (default: 256)"),
 }
+AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "freq")
 FITTING = ("method", "seed", "draws", "warmup", "chains")
 
 
@@ -128,7 +129,7 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
 
     def add(name: str, text: str) -> _Parser:
         own: _Parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
-        if name in ("update", "forecast", "summary"):
+        if name in ("update", "summary"):
             own.add_argument("fit", metavar="FIT", help="a file from dhm fit or Fit.save")
         if name != "demo":
             own.add_argument("-q", "--quiet", action="store_true", help="show no progress; warnings still appear")
@@ -150,7 +151,16 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
     command.add_argument("--slim", **slim)  # type: ignore[arg-type]
     _add_reading(command).add_argument("--plain", action="store_true", help="without the options that the fit recalls")
 
-    command = add("forecast", "write a saved fit's forecasts as CSV")
+    command = add("forecast", "write the forecasts of a saved fit, or of a file of data, as CSV")
+    command.add_argument("fit", metavar="FIT|DATA", help="a saved fit or, with --response and --time, a file of data")
+    columns = command.add_argument_group("forecasting a file of data in one step")
+    columns.add_argument("--response", metavar="COLUMN", help="what to forecast")
+    columns.add_argument("--time", metavar="COLUMN", help="the date or period of each row")
+    columns.add_argument("--series", metavar="COLUMNS", type=_names, help="what identifies a series")
+    columns.add_argument("--groups", metavar="COLUMNS", type=_names, help="groups of series, such as a region")
+    columns.add_argument("--covariates", metavar="COLUMNS", type=_names, help="known in advance; see --future")
+    columns.add_argument("--holidays", metavar="COUNTRY", help="a code such as US or DE-BY")
+    columns.add_argument("--freq", help="the length of a period, where the times do not settle it")
     command.add_argument("--steps", metavar="H", type=_count, required=True, help="how many periods ahead")
     command.add_argument("--future", metavar="FILE", help="the covariates in those periods")
     sums = command.add_mutually_exclusive_group()
@@ -193,6 +203,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     else:
         parser.refuse_unknown(words[:1])
     given = parser.parse_args(words)
+    if given.command == "forecast" and any(getattr(given, name) is not None for name in AUTOMATIC):
+        for name in (name for name in ("response", "time") if getattr(given, name) is None):
+            commands["forecast"].error(f"to forecast a file of data, give --{name} too")
     if given.command == "demo":
         chart = given.output
         if chart.suffix.lower() not in (".png", ".pdf", ".svg"):

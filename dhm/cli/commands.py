@@ -6,13 +6,14 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
+from dhm.cli.arguments import READING
 from dhm.cli.inputs import read_job, read_rows, reading_options
 from dhm.data.files import write_table
 from dhm.errors import DataError
+from dhm.models import auto
 from dhm.reports import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.spec import ModelSpec
@@ -26,16 +27,17 @@ def _say(given: Namespace, text: str) -> None:
         print(f"dhm: {text}", file=sys.stderr, flush=True)
 
 
-def _with(fit: Fit, **settings: Any) -> Fit:
-    return Fit(replace(fit._posterior, settings=replace(fit._posterior.settings, **settings)))
-
-
 def _opened(given: Namespace) -> Fit:
-    return _with(load(given.fit), progress=False if given.quiet else None)
+    try:
+        return load(given.fit)._with(progress=False if given.quiet else None)
+    except DataError as error:
+        if given.command == "forecast" and "not a saved fit" in str(error):
+            raise DataError(f"{error} To forecast a file of data, give --response and --time.") from None
+        raise
 
 
 def _save(given: Namespace, fit: Fit, path: str, **settings: object) -> None:
-    _with(fit, progress=None, **settings).save(path, slim=given.slim)
+    fit._with(progress=None, **settings).save(path, slim=given.slim)
     history = fit._history
     reached = history.schema.calendar.name(history.last)
     _say(given, f"saved {path}: {len(history.schema.groups[0]):,} series up to {reached}, by {fit.method}.")
@@ -84,7 +86,7 @@ def fit(given: Namespace) -> None:
 
 
 def _new_rows(given: Namespace, old: Fit) -> pd.DataFrame:
-    recalled = {} if given.plain else old._posterior.settings.reading
+    recalled = {} if given.plain else old._settings.reading
     options = reading_options(given, recalled)
     try:
         return read_rows(given.data, old, options)
@@ -108,20 +110,39 @@ def _summed_by(spec: ModelSpec, by: list[str]) -> list[str]:
     return [name for name in by if name != spec.time and not (name == "response" and len(spec.responses) > 1)]
 
 
+def _for_future(given: Namespace) -> Namespace:
+    """In the one-step command, the flags for reading describe the data, and not this file."""
+    return given if given.response is None else Namespace(**vars(given) | dict.fromkeys((*READING, "read")))
+
+
 def _future(given: Namespace, saved: Fit) -> pd.DataFrame | None:
     if given.future is None:
         return None
     # Its layout is not that of the history, but it writes its dates the same way.
-    spec, recalled = saved._spec, saved._posterior.settings.reading
-    options = reading_options(given, {name: recalled[name] for name in recalled.keys() & {"dayfirst"}})
+    spec, recalled = saved._spec, saved._settings.reading
+    options = reading_options(_for_future(given), {name: recalled[name] for name in recalled.keys() & {"dayfirst"}})
     optional, sums = [*spec.responses, *spec.keys, *spec.covariates], _summed_by(spec, given.by or [])
     return read_rows(given.future, saved, options | {"optional": optional, "columns": sums})
+
+
+def _automatic(given: Namespace) -> Fit:
+    """`models.auto`, fitted to the file. What is summed over is also a group to borrow from."""
+    known = [given.time, *(given.series or ())]
+    groups = list(dict.fromkeys([*(given.groups or ()), *(name for name in given.by or () if name not in known)]))
+    freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
+    columns = {"series": given.series, "groups": groups, "covariates": given.covariates or (), "freq": freq}
+    model = auto(given.response, time=given.time, holidays=given.holidays, horizon=given.steps, **columns)
+    options = reading_options(given, {})
+    found = model.fit(read_rows(given.fit, model, options), seed=0)._with(reading=options)
+    for line in found._overview()[0]:
+        _say(given, line)
+    return found
 
 
 def forecast(given: Namespace) -> None:
     """`dhm forecast`."""
     _check_output(given, given.fit, given.future)
-    saved = _opened(given)
+    saved = _opened(given) if given.response is None else _automatic(given)
     found = saved.forecast(given.steps, _future(given, saved))
     found = found.aggregate(given.by) if given.by or given.total else found
     frame = found.to_frame(given.interval)

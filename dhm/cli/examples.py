@@ -7,17 +7,17 @@ a model, as model.toml:
   series = "store"
   terms = [{ kind = "Level" }, { kind = "Seasonal", period = 12 }, { kind = "Level", by = "store" }]
 
-or a recipe:
-  kind = "panel"
+or a recipe, such as the automatic forecaster:
+  kind = "auto"
   response = "sales"
   time = "month"
   series = "store"
-  period = 12
 """
 
 EXAMPLES = {
     "dhm": f"""\
 examples:
+  dhm forecast history.csv --response sales --time day --series store --steps 28
   dhm fit model.toml history.csv -o sales.dhm
   dhm update sales.dhm today.csv
   dhm forecast sales.dhm --steps 12 > forecast.csv
@@ -43,6 +43,7 @@ The file is read with the options that `dhm fit` was given. Updates of one fit w
 """,
     "forecast": """\
 examples:
+  dhm forecast history.csv --response sales --time day --series store --holidays US --steps 28
   dhm forecast sales.dhm --steps 12 > forecast.csv
   dhm forecast sales.dhm --steps 12 --by region --interval 0.8
   dhm forecast sales.dhm --steps 3 --future prices.csv --total -o total.csv

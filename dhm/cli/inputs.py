@@ -14,6 +14,7 @@ from dhm.data.files import read_table
 from dhm.data.frames import suggestion
 from dhm.errors import DataError, ModelError
 from dhm.model import Model
+from dhm.models.ensembles import EnsembleModel
 from dhm.results.fit import Fit
 from dhm.storage import build_model
 
@@ -24,7 +25,7 @@ _TABLES = {"fit": FITTING, "read": ("dayfirst", *READING)}
 class Job(NamedTuple):
     """A model's TOML, with the flags laid over it."""
 
-    model: Model
+    model: Model | EnsembleModel
     fitting: dict[str, Any]
     reading: dict[str, Any]
 
@@ -90,7 +91,7 @@ def reading_options(given: Namespace, earlier: dict[str, Any]) -> dict[str, Any]
     return dict(json.loads(json.dumps(options, default=str), parse_constant=str))
 
 
-def read_rows(path: str, model: Model | Fit, options: dict[str, Any]) -> pd.DataFrame:
+def read_rows(path: str, model: Model | EnsembleModel | Fit, options: dict[str, Any]) -> pd.DataFrame:
     """A file, or standard input."""
     rows = read_table(sys.stdin.buffer if path == "-" else path, model=model, **options)
     if isinstance(model, Fit):

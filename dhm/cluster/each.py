@@ -13,14 +13,15 @@ from dhm.data.frames import Field, require_frame, shown
 from dhm.data.labels import Groups, Labels
 from dhm.errors import DataError, ModelError, held_warnings, warn
 from dhm.inference.settings import Settings
-from dhm.results.fit import Fit, fit_model
+from dhm.results.fit import Fit
 from dhm.runtime.executors import mapped
 from dhm.runtime.progress import Progress
-from dhm.spec import ModelSpec
+
+Fitter = Callable[[pd.DataFrame, Settings], Fit]
 
 
 def fit_each(
-    spec: ModelSpec, data: pd.DataFrame, by: ColumnNames, read_settings: Callable[[], Settings]
+    fitter: Fitter, data: pd.DataFrame, by: ColumnNames, read_settings: Callable[[], Settings]
 ) -> dict[Hashable, Fit]:
     """See `Model.fit_each`. The settings are read for each fit, as they would be in a loop over `Model.fit`."""
     names, frame = read_names(by, "by"), require_frame(data, "data")
@@ -34,7 +35,7 @@ def fit_each(
     rows = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     settings = [read_settings() for _ in keys]
     tasks = (
-        (spec, frame.iloc[at], replace(own, executor=None, progress=False), _named(names, key))
+        (fitter, frame.iloc[at], replace(own, executor=None, progress=False), _named(names, key))
         for key, at, own in zip(keys, rows, settings, strict=True)
     )
     executor, fits = settings[0].executor, {}
@@ -49,12 +50,12 @@ def _named(names: tuple[str, ...], key: tuple[Hashable, ...]) -> str:
     return ", ".join(f"{name} {shown(label)}" for name, label in zip(names, key, strict=True))
 
 
-def _fit(task: tuple[ModelSpec, pd.DataFrame, Settings, str]) -> Fit:
+def _fit(task: tuple[Fitter, pd.DataFrame, Settings, str]) -> Fit:
     """One fit, whose errors and warnings say which it is."""
-    spec, rows, settings, name = task
+    fitter, rows, settings, name = task
     try:
         with held_warnings() as messages:
-            fit = fit_model(spec, rows, settings)
+            fit = fitter(rows, settings)
     except (DataError, ModelError) as error:
         raise type(error)(f"For {name}: {error}") from None
     for message in messages:

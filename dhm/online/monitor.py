@@ -1,8 +1,9 @@
 """West and Harrison's monitor: cumulative Bayes factors of one-step errors against a biased alternative."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import special
 from dhm.arguments import is_number, whole_number
 from dhm.data.records import Records
 from dhm.data.tables import beside, each_response
+from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.inference.methods import Outcome, single_point
 from dhm.inference.particle import Particle
@@ -25,34 +27,38 @@ from dhm.runtime.sequence import Journal
 BIAS = 2.0
 # How many later values decide whether a surprise has lasted.
 WITNESSES = 3
+# From a mask over some values to the errors of all; and for those in it, what was expected and the normal score.
+Errors = Callable[[Index], tuple[Array, Array, Array]]
+Watcher = Callable[[Records, int], Iterator[tuple[int, Index, Errors]]]
 
 
-def _forecasts(
-    posterior: Posterior, seen: Records, recent: Records, begin: int
-) -> Iterator[tuple[int, Index, Predictive]]:
-    """For each period from `begin`: the forecasts made before it, of its rows and each series' next few."""
-    history, series, t = posterior.history, recent.groups[:, 0], recent.period - posterior.history.first
-    # The first period for which each row can be a witness.
-    wanted = np.full(series.size, begin)
+def witnesses(recent: Records, t: Index, begin: int, end: int) -> Iterator[tuple[int, Index]]:
+    """For each period: which of some rows, in order of series and time, are its own or each series' next few."""
+    series, wanted = recent.groups[:, 0], np.full(recent.size, begin)
     wanted[WITNESSES:] = np.where(series[WITNESSES:] == series[:-WITNESSES], t[:-WITNESSES], begin)
-    past = replace(
-        history, batches=Journal([seen.take(seen.period - history.first < begin)]), last=history.first + begin - 1
-    )
-    particle = Particle(posterior.space, posterior.modal.x, None)
-    for period in range(begin, history.periods):
-        ahead = np.flatnonzero((wanted <= period) & (period <= t))
-        if not ahead.size:
+    for period in range(begin, end):
+        if not (ahead := np.flatnonzero((wanted <= period) & (period <= t))).size:
             return
+        yield period, ahead
+
+
+def modal_forecasts(posterior: Posterior, recent: Records, begin: int) -> Iterator[tuple[int, Index, Errors]]:
+    """For each period from `begin`: its witnesses, and their errors as forecast before it, at the mode."""
+    history, seen, t = posterior.history, posterior.history.seen, recent.period - posterior.history.first
+    before = Journal([seen.take(seen.period - history.first < begin)])
+    past = replace(history, batches=before, last=history.first + begin - 1)
+    particle = Particle(posterior.space, posterior.modal.x, None)
+    for period, ahead in witnesses(recent, t, begin, history.periods):
         outcome = Outcome("map", None, single_point(particle.x))
-        before = Posterior(past, posterior.space, posterior.settings, outcome, _particles={0: particle})
-        yield period, ahead, Predictive(before, history.schema, recent.take(ahead), True)
+        then = Posterior(past, posterior.space, posterior.settings, outcome, _particles={0: particle})
+        yield period, ahead, partial(_errors, Predictive(then, history.schema, recent.take(ahead), True))
         now = recent.take(t == period)
         later = replace(past, batches=past.batches.then(now), last=past.last + 1)
         past, particle = later, particle.stepped(past, later, history.observations(now, period, period + 1))
 
 
 def _errors(predictive: Predictive, now: Index) -> tuple[Array, Array, Array]:
-    """Each value's error on the model's scale; and for those of `now`, what was expected and the normal score."""
+    """See `Errors`. They are on the model's scale."""
     spec, y = predictive.schema.spec, predictive.records.y.ravel()
     if not spec.gaussian:
         law = marginals(predictive)
@@ -82,11 +88,11 @@ def _runs(z: Array, threshold: float) -> Iterator[tuple[int, float]]:
 
 
 @serial_blas()
-def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
-    """See `Fit.monitor`. It uses the modal hyperparameters."""
+def surprises(history: History, watch: Watcher, periods: int, odds: float) -> pd.DataFrame:
+    """See `Fit.monitor`."""
     if not is_number(odds) or odds <= 1:
         raise ModelError(f"odds is {odds!r}. Give a Bayes factor above 1, such as 100.")
-    history, threshold = posterior.history, math.log(odds)
+    threshold = math.log(odds)
     begin, q = max(0, history.periods - whole_number(periods, "periods")), len(history.schema.spec.responses)
     rows = history.seen.take(history.seen.period - history.first >= begin)
     rows = rows.take(np.argsort(rows.cells(), kind="stable"))
@@ -96,10 +102,10 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
     records, position = long.take(order), np.full(long.size, -1)
     position[order], series, when = np.arange(order.size), records.groups[:, 0], records.period - history.first
     z, expected, errors = np.zeros(series.size), np.zeros(series.size), {}
-    for t, asked, predictive in _forecasts(posterior, history.seen, rows, begin):
+    for t, asked, errors_of in watch(rows, begin):
         ahead = position[(asked[:, None] * q + np.arange(q)).ravel()]
         now = (ahead >= 0) & (when[ahead] == t)
-        error, expected[ahead[now]], z[ahead[now]] = _errors(predictive, now)
+        error, expected[ahead[now]], z[ahead[now]] = errors_of(now)
         errors[t] = dict(zip(ahead.tolist(), error.tolist(), strict=True))
     edges = np.flatnonzero(np.diff(series, prepend=-1, append=-1))
     possible = np.bincount(series, np.maximum(BIAS * (np.abs(z) - BIAS / 2), 0)) > threshold
@@ -116,8 +122,8 @@ def surprises(posterior: Posterior, periods: int, odds: float) -> pd.DataFrame:
             ):
                 continue
             later = i + 1 + np.flatnonzero(when[i + 1 : end] > when[i])[:WITNESSES]
-            if witnesses := [errors[when[i]][k] for k in later if k in errors[when[i]]]:
-                lasting = np.median(witnesses) / errors[when[i]][i]
+            if after := [errors[when[i]][k] for k in later if k in errors[when[i]]]:
+                lasting = np.median(after) / errors[when[i]][i]
                 verdict = "shift" if lasting > 0.5 else "outlier"
             else:
                 verdict = "shift" if log_odds - BIAS * (abs(z[i]) - BIAS / 2) > threshold / 2 else "outlier or shift"

@@ -32,7 +32,7 @@ def _series_title(spec: ModelSpec, names: list[str], label: Hashable) -> str:
 
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
     """The history of one panel: a series' values, or the sums of the periods in which all its series were seen."""
-    records, sums = forecast._predictive.posterior.history.records.long(), forecast._sums
+    records, sums = forecast._predictive.history.records.long(), forecast._sums
     members = rows if sums is None else np.flatnonzero(np.isin(sums.target, rows))
     factors = np.ones(members.size) if sums is None else sums.weights[members]
     each = pd.Series(factors).groupby([forecast._records.period[members], forecast._records.groups[members, 0]])
@@ -71,8 +71,8 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     shown = max(24, 4 * np.unique(periods).size) if history is None else whole_number(history, "history", 0)
     levels = (0.95, 0.8, 0.5)
     median, bands = forecast.quantile(0.5), [forecast.quantile([(1 - p) / 2, (1 + p) / 2]) for p in levels]
-    since = min(int(periods.min()), forecast._predictive.posterior.history.last + 1) - shown * forecast._span
-    if dropped := forecast._predictive.posterior.history.dropped:
+    since = min(int(periods.min()), forecast._predictive.history.last + 1) - shown * forecast._span
+    if dropped := forecast._predictive.history.dropped:
         since = max(since, dropped.before)
     figure, axes = new_panels(len(chosen), 2, (8.0, 3.6) if len(chosen) == 1 else (5.5, 2.6))
     for axis, label in zip(axes, chosen, strict=True):
@@ -93,7 +93,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         if actual is not None:
             axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
         axis.set_title(_series_title(spec, names, label), loc="left")
-        if spec.family.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
+        if forecast._predictive.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
             axis.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
         axis.set_ylabel(literal(keys["response"].iloc[rows[0]] if forecast._several else spec.model.response))
         label_time(axis, spec.time, x)
@@ -148,5 +148,18 @@ def priors(fit: Fit) -> Figure:
             density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
             axis.stairs(density, edges, color=COLOURS["fill" not in style], lw=1.5, **style)
         axis.set(xlabel=literal(name), ylabel="density")
+    add_legend(figure)
+    return figure
+
+
+def weights(names: list[str], found: Array) -> Figure:
+    """An ensemble's weights, (series, members): their mean, and a dot for each of some series."""
+    figure, (axis,) = new_panels(1, 1, (7.0, 1.2 + 0.5 * len(names)))
+    some, places = found[:: -(-len(found) // 300)], np.arange(len(names))
+    axis.barh(places, found.mean(axis=0), color=COLOURS[0], alpha=0.4, label="mean")
+    heights = places + np.linspace(-0.3, 0.3, len(some) + 2)[1:-1, None]
+    axis.plot(some.ravel(), heights.ravel(), ".", color=DARK, ms=3, label="a series")
+    axis.set_yticks(places, list(map(literal, names)))
+    axis.set(xlabel="weight", ylabel="member", xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5))
     add_legend(figure)
     return figure

@@ -11,12 +11,14 @@ import numpy as np
 
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.design.history import History
 from dhm.design.observation.gaussian import GaussianValues
 from dhm.design.observation.several import conditionals
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import covariance_mixes, covariance_roots
 from dhm.inference.sample import systematic
+from dhm.inference.settings import Settings
 from dhm.parameters import Settled
 from dhm.predict.cascade import Cascade, with_every_series
 from dhm.predict.feedback import Feedback, with_ancestors
@@ -59,19 +61,34 @@ class Predictive:
         return replace(self, sums=(target, weights))
 
     @property
+    def history(self) -> History:
+        """The fit's."""
+        return self.posterior.history
+
+    @property
+    def settings(self) -> Settings:
+        """The fit's."""
+        return self.posterior.settings
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the values are whole numbers."""
+        return self.schema.spec.family.discrete
+
+    @property
     def _q(self) -> int:
         return len(self.schema.spec.responses)
 
     @lazy
     def direct(self) -> Index:
         """Whether each row's law can be had without simulating earlier values."""
-        later = self.records.period > self.posterior.history.last + 1
+        later = self.records.period > self.history.last + 1
         return self.records.answerable & ~(later & self.schema.spec.releases)
 
     @property
     def _correlated(self) -> bool:
         """Whether the noise is among the states."""
-        return not self.posterior.history.design.signal.all()
+        return not self.history.design.signal.all()
 
     def _predictor(
         self, rows: Rows, mixes: Array, sums: tuple[Index, Array] | None = None, records: Records | None = None
@@ -80,7 +97,7 @@ class Predictive:
         mix = np.tile(np.kron(np.eye(self._q), mixes), (rows.t.size, 1))
         target, weights = sums or (np.arange(len(mix)), np.ones(1))
         at = np.arange(rows.t.size).repeat(self._q * len(mixes))
-        rows = rows if self.noise or records else rows._replace(x=rows.x * self.posterior.history.design.signal)
+        rows = rows if self.noise or records else rows._replace(x=rows.x * self.history.design.signal)
         afresh = (
             self._afresh(records or self.records, rows.t) if self._correlated and self.kind == "smoothed" else False
         )
@@ -88,7 +105,7 @@ class Predictive:
 
     def _afresh(self, records: Records, t: Index) -> Index:
         """The past values whose noise is not that of the data: all but those missing from a fitted row."""
-        history = self.posterior.history
+        history = self.history
         afresh = np.repeat(t[:, None] < history.periods, self._q, axis=1)
         if (beside := observed_beside(history, records)) is not None:
             imputed = np.isnan(beside) & ~np.isnan(beside).all(axis=1, keepdims=True)
@@ -97,7 +114,7 @@ class Predictive:
 
     @lazy
     def _rows(self) -> Rows:
-        return self.posterior.history.design.rows(self.schema, self.records, self.posterior.history.first)
+        return self.history.design.rows(self.schema, self.records, self.history.first)
 
     @lazy
     def _predictors(self) -> SignalPredictor:
@@ -105,14 +122,14 @@ class Predictive:
 
     def _beside(self, records: Records) -> Array | None:
         imputes = self.noise and self.kind == "smoothed" and not self._correlated
-        return observed_beside(self.posterior.history, records) if imputes else None
+        return observed_beside(self.history, records) if imputes else None
 
     def _values(self, particle: Particle) -> Settled:
-        return particle.values(self.posterior.history.design.classes(self.schema))
+        return particle.values(self.history.design.classes(self.schema))
 
     def _variances(self, values: Settled) -> Array:
         """Of each row's noise, for a Gaussian family."""
-        return self.noise * GaussianValues(self.posterior.history.design).of_rows(values, self.records)
+        return self.noise * GaussianValues(self.history.design).of_rows(values, self.records)
 
     def _added(self, values: Array, power: int) -> Array:
         return (
@@ -159,7 +176,7 @@ class Predictive:
     @lazy
     def _draw(self) -> tuple[int, Callable[[Particle, int, np.random.Generator], Array]]:
         """How many numbers a draw takes, and the function that makes some."""
-        history, records, width = self.posterior.history, self.records, self._q * len(self.schema.spec.fed)
+        history, records, width = self.history, self.records, self._q * len(self.schema.spec.fed)
         feedback: Any = None
         if self.schema.spec.releases and not self.direct.all():
             records = with_every_series(history, self.schema, records)
@@ -196,7 +213,7 @@ class Predictive:
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
         """Batches (values, some draws) on the data's scale, passed through `finish`. Their order is not random."""
-        posterior, history, (size, draw) = self.posterior, self.posterior.history, self._draw
+        posterior, history, (size, draw) = self.posterior, self.history, self._draw
         particles, weights = posterior.subsample("smoothed")
         shares, layout = (
             np.bincount(systematic(weights, n, rng.random()), minlength=len(particles)),

@@ -29,6 +29,7 @@ from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
     from dhm.model import Model
+    from dhm.models.ensembles import EnsembleModel
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
 
@@ -60,7 +61,7 @@ class Backtest(pd.DataFrame):
 
 
 def backtest(
-    model: Model,
+    model: Model | EnsembleModel,
     data: pd.DataFrame,
     *,
     horizon: int,
@@ -81,7 +82,7 @@ def backtest(
 
     Parameters
     ----------
-    model : Model
+    model : Model, `models.auto` or Ensemble
     data : DataFrame
     horizon : int
     origins : int or list of times
@@ -121,7 +122,7 @@ def backtest(
     levels = [read_names(by, "Each of levels") for by in levels]
     tails(interval)
     # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
-    model = replace(model, freq=schema.calendar)
+    model = replace(model, freq=schema.calendar)  # type: ignore[type-var]
     scoring = _Scoring(schema, _cell_means(records.long()), levels, season, interval)
     tasks = _tasks(model, data, records, cuts, horizon, refit, read_executor(executor), options)
     parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
@@ -167,7 +168,7 @@ class _Scoring(NamedTuple):
 
 
 def _tasks(
-    model: Model,
+    model: Model | EnsembleModel,
     data: pd.DataFrame,
     records: Records,
     cuts: list[int],

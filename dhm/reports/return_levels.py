@@ -18,6 +18,7 @@ from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.families import GPD
 from dhm.predict.marginals.select import compound
+from dhm.predict.predictive import Predictive
 from dhm.runtime.jit import Array, Index
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ def exceedance_rates(history: History, series: Index) -> Array:
 def return_levels(forecast: Forecast, periods: Any, rate: Rate, interval: float) -> pd.DataFrame:
     """See `Fit.return_level`."""
     predictive, family = forecast._predictive, forecast._spec.family
+    assert isinstance(predictive, Predictive)
     if forecast._spec.gaussian or forecast._spec.model.transform is not None:
         raise ModelError("Return levels are for a family such as GEV or GPD. Otherwise use Forecast.quantile.")
     if not predictive.direct.all():

@@ -50,7 +50,7 @@ class MapData(NamedTuple):
 
 def of_forecast(forecast: Forecast, time: Hashable, coords: Coordinates, interval: float = 0.9) -> MapData:
     """See `Forecast.map`."""
-    history, spec, periods = forecast._predictive.posterior.history, forecast._spec, forecast._periods
+    history, spec, periods = forecast._predictive.history, forecast._spec, forecast._periods
     if not len(forecast):
         raise DataError("The forecast has no rows to map.")
     period, name = period_of(history, time, int(periods.max())), forecast._schema.calendar.name
@@ -119,7 +119,7 @@ def of_fit(
 
 
 def _levels(forecast: Forecast, coords: Coordinates, return_period: float, rate: Rate, interval: float) -> MapData:
-    history, table = forecast._predictive.posterior.history, return_levels(forecast, return_period, rate, interval)
+    history, table = forecast._predictive.history, return_levels(forecast, return_period, rate, interval)
     values = {name: table[name].to_numpy() for name in table.columns[-6:]}
     places = located(history, forecast._keys, coords, forecast._frame)
     title, period = f"{return_period:g}-period return level of {{response}}", int(forecast._periods[0])

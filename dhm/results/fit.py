@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from dhm.arguments import tails, whole_number
 from dhm.data.frames import Field, require_frame, suggestion
 from dhm.data.lags import with_lags
+from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.tables import beside, each_response
 from dhm.design.history import History
@@ -20,6 +22,7 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.settings import Settings
 from dhm.online import interventions
+from dhm.online.monitor import Errors, modal_forecasts, surprises
 from dhm.online.updating import updated
 from dhm.predict.future import future_rows
 from dhm.predict.predictive import Predictive
@@ -31,10 +34,11 @@ from dhm.reports.summary import cell_coefficients, describe, draws_frame, requir
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
 from dhm.results.overview import Overview
+from dhm.runtime.jit import Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import ModelSpec
-from dhm.support import SLIM, Limit, optional
+from dhm.support import ONE_MODEL, SLIM, Limit, optional
 from dhm.terms import Term
 
 if TYPE_CHECKING:
@@ -71,6 +75,10 @@ class Fit(Maps, Overview):
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._history, self._spec = posterior, posterior.history, posterior.history.schema.spec
+        self._settings = posterior.settings
+
+    def _with(self, **settings: Any) -> Fit:
+        return Fit(replace(self._posterior, settings=replace(self._settings, **settings)))
 
     @property
     def _limits(self) -> tuple[Limit, ...]:
@@ -96,11 +104,13 @@ class Fit(Maps, Overview):
         return self._history.dropped is not None
 
     @property
+    @optional
     def priors(self) -> dict[str, Prior]:
         """Every prior in use. Defaults were scaled to the data at `fit`, and updates keep them."""
         return self._posterior.space.priors
 
     @property
+    @optional
     def loglik(self) -> float:
         """The log density of the transformed response at the known or modal hyperparameters, states integrated out."""
         return self._loglik
@@ -124,6 +134,7 @@ class Fit(Maps, Overview):
         return float(found - np.log(transform.slope(x)).sum()) if np.all(x > transform.floor) else np.nan
 
     @property
+    @optional
     def draws(self) -> pd.DataFrame:
         """Equally weighted draws of the learned hyperparameters, indexed by (chain, draw)."""
         return self._draws.copy()
@@ -132,6 +143,11 @@ class Fit(Maps, Overview):
         """Hyperparameters and constant coefficients: `mean, sd, lower, upper`, and `ess, rhat` where sampled."""
         return summary_frame(self._posterior, interval)
 
+    def weights(self) -> pd.DataFrame:
+        """For `models.auto` or an `Ensemble`: the series columns, `member` and `weight`. Each series' add up to 1."""
+        raise ONE_MODEL.error("weights")
+
+    @optional
     def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:
         """A term's states on the model's scale: time, `by`, any `response`, `component, mean, sd, lower, upper`.
 
@@ -279,9 +295,10 @@ class Fit(Maps, Overview):
             A row for each surprise, strongest first: its time and series, `actual`, `expected`, `z`, `log_odds`, and
             a `verdict` of "outlier", "shift" or, until a later value tells them apart, "outlier or shift".
         """
-        from dhm.online.monitor import surprises
+        return surprises(self._history, self._watched, periods, odds)
 
-        return surprises(self._posterior, periods, odds)
+    def _watched(self, recent: Records, begin: int) -> Iterator[tuple[int, Index, Errors]]:
+        return modal_forecasts(self._posterior, recent, begin)
 
     @serial_blas()
     @optional
@@ -355,6 +372,7 @@ class Fit(Maps, Overview):
             self._history.require_whole(f"plot({kind!r})")
         return draw(self, kind, options)
 
+    @optional
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
         require_draws(self._draws, self.method)

@@ -15,6 +15,7 @@ from dhm.arguments import ColumnNames, Seed, is_number, read_names, tails, whole
 from dhm.data.frames import Field, has_column, suggestion
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside, each_response
+from dhm.ensemble.predictive import CurvePredictive
 from dhm.errors import DataError, ModelError
 from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
@@ -55,7 +56,7 @@ class Forecast:
     1  2026  10.9  1.4    10.9    8.6   13.1
     """
 
-    def __init__(self, predictive: Predictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
+    def __init__(self, predictive: Predictive | CurvePredictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
         self._predictive, self._records, self._sums = predictive, predictive.records.long(), sums
         self._schema, self._spec = predictive.schema, predictive.schema.spec
         self._frame = each_response(frame, self._spec.responses) if sums is None else sums.keys
@@ -127,6 +128,8 @@ class Forecast:
         if (inner := self._sums) is not None:
             weights = sums.weights[inner.target] * inner.weights
             sums = sums._replace(rows=inner.rows, target=target[inner.target], weights=weights)
+        if isinstance(self._predictive, CurvePredictive) and inner is None:
+            self._predictive.check_sums(sums.weights)
         return Forecast(self._predictive, self._frame, sums)
 
     def score(self, actual: pd.DataFrame | ArrayLike, interval: float = 0.9) -> pd.DataFrame:
@@ -227,36 +230,33 @@ class Forecast:
             )
         return self._periods - since % span
 
-    @property
-    def _simulated(self) -> bool:
-        normal = self._spec.gaussian and self._spec.transform == IDENTITY and self._predictive.direct.all()
-        return self._sums is not None and (self._span > 1 or not normal)
-
-    @lazy
-    def _joint(self) -> Predictive:
-        """What is normal given the hyperparameters: the sums themselves, unless they must be simulated."""
-        sums = self._sums
-        return (
-            self._predictive if sums is None or self._simulated else self._predictive.summed(sums.target, sums.weights)
-        )
-
     @lazy
     def _adder(self) -> sparse.csr_array:
         assert self._sums is not None
         target, weights = self._sums.target, self._sums.weights
         return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
 
+    @lazy
+    def _normal_sums(self) -> Predictive | None:
+        """The sums, if they are normal given the hyperparameters. Otherwise they must be simulated."""
+        rows, sums, spec = self._predictive, self._sums, self._spec
+        if sums is None or sums.span > 1 or isinstance(rows, CurvePredictive):
+            return None
+        normal = spec.gaussian and spec.transform == IDENTITY and rows.direct.all()
+        return rows.summed(sums.target, sums.weights) if normal else None
+
     def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
-        if self._sums is not None and (self._simulated or self._several):
-            return self._predictive.draws(n, rng, lambda batch: self._adder @ batch)
-        return self._joint.draws(n, rng, lambda batch: batch)
+        if self._normal_sums is not None and not self._several:
+            return self._normal_sums.draws(n, rng, lambda batch: batch)
+        return self._predictive.draws(n, rng, lambda batch: batch if self._sums is None else self._adder @ batch)
 
     @lazy
     def _marginals(self) -> Marginals:
         if self._sums is None:
-            return marginals(self._predictive)
-        if not self._simulated:
-            return Transformed(self._joint.mixture(), IDENTITY)
+            rows = self._predictive
+            return rows.curves if isinstance(rows, CurvePredictive) else marginals(rows)
+        if self._normal_sums is not None:
+            return Transformed(self._normal_sums.mixture(), IDENTITY)
         mean = self._adder @ self._sums.rows._moments[0]
         return simulated(self._predictive, len(self), lambda batch: self._adder @ batch, mean)
 

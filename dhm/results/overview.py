@@ -27,12 +27,16 @@ class Overview:
         dropped = self._history.dropped
         return int(np.count_nonzero(~np.isnan(self._history.records.y)) + (dropped.values.sum() if dropped else 0))
 
+    def _title(self) -> str:
+        history, schema = self._history, self._history.schema
+        span = f"{schema.calendar.name(history.first)} to {schema.calendar.name(history.last)}"
+        return f"Fit of {schema.spec.named}: {len(schema.groups[0]):,} series, {self._value_count():,} values, {span}"
+
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         history, outcome = self._history, self._posterior.outcome
-        spec, name = history.schema.spec, history.schema.calendar.name
+        spec = history.schema.spec
         lines = [
-            f"Fit of {spec.named}: {len(history.schema.groups[0]):,} series, {self._value_count():,} values, "
-            f"{name(history.first)} to {name(history.last)}",
+            self._title(),
             f"terms: {' + '.join(term.label for term in spec.terms)}",
             f"method: {_METHODS[outcome.method]}" + "; slim, without its history" * (history.dropped is not None),
             *([f"warning: {outcome.trouble}"] if outcome.trouble else []),

@@ -3,22 +3,42 @@
 import errno
 import os
 import stat
+from functools import partial
 
 import pandas as pd
 
 from dhm.data.frames import require_frame
 from dhm.errors import DataError
+from dhm.model import Model
+from dhm.models.ensembles import Auto, Ensemble
+from dhm.results.ensemble_fit import EnsembleFit
 from dhm.results.fit import Fit
 from dhm.runtime.machine import memory_limit, serial_blas
 from dhm.spec import ModelSpec
 from dhm.storage.format.archive import DOCUMENT, Archive, Unusable
 from dhm.storage.format.disk import Location, locked
+from dhm.storage.format.ensembles import read_auto, read_combination
 from dhm.storage.format.entry import Entry
-from dhm.storage.format.posteriors import read_posterior
+from dhm.storage.format.histories import read_history
+from dhm.storage.format.posteriors import read_posterior, read_settings
+from dhm.storage.format.schemas import read_schema
 from dhm.storage.format.subclasses import Undefined
 from dhm.storage.format.writing import require_path, save
 from dhm.storage.models import build_model
 from dhm.storage.repeats import already_taken
+
+
+def _read(document: Entry) -> Fit:
+    model = build_model(document["model"].value)
+    if isinstance(model, Model):
+        return Fit(read_posterior(document, ModelSpec.of(model)))
+    history = read_history(document["history"], read_schema(document["schema"], ModelSpec.of(model)))
+    settings, saved = read_settings(document["settings"]), document["ensemble"]
+    if isinstance(model, Ensemble):
+        combination = read_combination(saved, history, partial(model._members, settings), _read, list(model.members))
+        return EnsembleFit(model, history, settings, combination)
+    assert isinstance(model, Auto)
+    return EnsembleFit(model, history, settings, read_auto(saved, history, model.holidays))
 
 
 @serial_blas()
@@ -52,8 +72,7 @@ def load(path: Location) -> Fit:
     with open(path, "rb") as file:
         try:
             archive = Archive(file)
-            document = Entry(archive.json(DOCUMENT), archive)
-            return Fit(read_posterior(document, ModelSpec.of(build_model(document["model"].value))))
+            return _read(Entry(archive.json(DOCUMENT), archive))
         except Unusable as reason:
             raise DataError(f"{os.fspath(path)} {reason}") from None
         except Undefined as reason:

@@ -6,12 +6,13 @@ from typing import Any
 from dhm import models
 from dhm.errors import ModelError
 from dhm.model import Model
+from dhm.models.ensembles import Ensemble, EnsembleModel
 from dhm.storage.format.description import Builder, makers_in
 
-MODELS = {"Model": Model} | makers_in(models, "panel lattice earthquake spde_ar1 extremes")
+MODELS = {"Model": Model, "Ensemble": Ensemble} | makers_in(models, "auto panel lattice earthquake spde_ar1 extremes")
 
 
-def build_model(description: Mapping[str, Any]) -> Model:
+def build_model(description: Mapping[str, Any]) -> Model | EnsembleModel:
     """The model that some plain data describe, such as parsed TOML. A `kind` at the top names a recipe.
 
     Examples
@@ -22,5 +23,5 @@ def build_model(description: Mapping[str, Any]) -> Model:
     """
     if not isinstance(description, Mapping):
         raise ModelError(f"A model's description must be a table, not {type(description).__name__}.")
-    model: Model = Builder().part({"kind": "Model", **description}, MODELS, "")
+    model: Model | EnsembleModel = Builder(MODELS).part({"kind": "Model", **description}, MODELS, "")
     return model

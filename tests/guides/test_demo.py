@@ -8,7 +8,7 @@ from dhm import cli, demo
 
 
 def test_the_demo_beats_the_seasonal_naive_forecast_and_writes_its_chart(tmp_path, capsys):
-    demo.run(tmp_path / "chart.png", stations=12, method="map")
+    demo.run(tmp_path / "chart.png", stations=12)
     rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line.endswith("%")}
     assert float(rows["dhm"][-3]) < float(rows["seasonal"][-3])
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")

@@ -117,6 +117,17 @@ class Calendar:
             return inferred_grid(starts, starts).season
         return self.grid.season if self.dtype.kind == "M" else 1
 
+    @property
+    def days(self) -> float | None:
+        """The mean length of a period, or None if the times are whole numbers."""
+        if self.dtype.kind == "i":
+            return None
+        first, last = self.axis(np.array([0, 20]))
+        short = (last - first) / np.timedelta64(20, "D")
+        # Over a longer span, the lengths of months and any changes of the clock average out.
+        count = int(np.clip(1461 / short, 20, 2e6) // 20 * 20) if short < 30 else 48 if short < 400 else 20
+        return float(np.ptp(self.axis(np.array([0, count]))) / np.timedelta64(count, "D"))
+
     def _native(self, periods: Index) -> pd.Index:
         values = self.grid.times(periods.astype(np.int64) + self.origin) if periods.size else np.zeros(0, np.int64)
         if isinstance(self.dtype, pd.PeriodDtype):

@@ -1,7 +1,10 @@
 """The choice of how a forecast's marginal distributions are worked out: exactly where they can be, or by simulation."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,28 +19,31 @@ from dhm.runtime.machine import require_memory
 from dhm.transforms import IDENTITY as UNCHANGED
 from dhm.transforms import Log
 
+if TYPE_CHECKING:
+    from dhm.ensemble.predictive import CurvePredictive
+
 # What is simulated gets as many draws in this range as make about this many numbers.
 LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
 
 
 def simulated(
-    predictive: Predictive, count: int, finish: Callable[[Array], Array], mean: Array | None = None
+    predictive: Predictive | CurvePredictive, count: int, finish: Callable[[Array], Array], mean: Array | None = None
 ) -> Empirical:
     """`count` functions of the rows' values, known by their draws."""
     n = int(np.clip(SIMULATED_NUMBERS / max(predictive.records.y.size, 1), LEAST_DRAWS, MOST_DRAWS))
     require_memory(
         24.0 * n * count, f"Simulating {count:,} forecasts", "Ask for fewer rows, or aggregate by fewer columns."
     )
-    rng = predictive.posterior.settings.generator(1)
+    rng = predictive.settings.generator(1)
     draws = np.hstack(list(predictive.draws(n, rng, finish)))
-    whole = predictive.schema.spec.family.discrete and bool((draws == np.round(draws)).all())
+    whole = predictive.discrete and bool((draws == np.round(draws)).all())
     return Empirical(draws, draws.mean(axis=1) if mean is None else mean, rng.random(count) if whole else None)
 
 
 def compound(predictive: Predictive) -> Compound:
     """A family's law, mixed over its parameters."""
     spec = predictive.schema.spec
-    return Compound(spec.family, list(spec.fed), *predictive.parameters(), predictive.posterior.settings.seed)
+    return Compound(spec.family, list(spec.fed), *predictive.parameters(), predictive.settings.seed)
 
 
 def marginals(predictive: Predictive) -> Marginals:

@@ -18,9 +18,10 @@ Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 # The same before its arrays have been moved to members of their own.
 Saved = Json | Array | Sequence["Saved"] | Mapping[str, "Saved"]
 
-FORMAT, VERSION = "dhm fit", 1
+# Version 2 adds ensembles. A fit of one model is still written as version 1.
+FORMAT, VERSION = "dhm fit", 2
 HEADER, DOCUMENT = "format.json", "fit.json"
-DTYPES = ("<f8", "<i4", "<i8")
+DTYPES = ("<f8", "<f4", "<i4", "<i8")
 # dhm does not compress, but takes a file that was zipped again, up to this expansion beyond a small allowance.
 MOST_EXPANSION, ALLOWANCE = 100, 16e6
 MOST_HEADER_BYTES, MOST_DIRECTORY_BYTES = 10_000, 4_000_000
@@ -46,11 +47,11 @@ def write_archive(file: IO[bytes], document: dict[str, object]) -> None:
             return value.item()
         if not isinstance(value, np.ndarray):
             raise TypeError(f"a {type(value).__name__} has no saved form")
-        dtype = "<f8" if value.dtype.kind == "f" else "<i4" if value.dtype == np.int32 else "<i8"
+        dtype = ("<f" if value.dtype.kind == "f" else "<i") + ("4" if value.dtype in (np.float32, np.int32) else "8")
         arrays[name := f"arrays/{len(arrays)}.npy"] = value.astype(dtype, copy=False)
         return name
 
-    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    header = {"format": FORMAT, "version": VERSION if "ensemble" in document else 1, "written_by": __version__}
     text = json.dumps(document, default=plain, allow_nan=False)
     with zipfile.ZipFile(file, "w") as archive:
         # A bare ZipInfo has a fixed date, so that one fit always gives the same bytes.

@@ -25,6 +25,7 @@ from dhm.storage.format.scalars import read_label, read_offset, write_label, wri
 
 if TYPE_CHECKING:
     from dhm.model import Model
+    from dhm.models.ensembles import EnsembleModel
 
 Makers = dict[str, Callable[..., Any]]
 # What a constructor may raise for values that it cannot use.
@@ -103,6 +104,8 @@ def _describe_fields(value: Any, kind: str) -> dict[str, Json]:
             continue
         if name == "inherited":
             found[name] = {parameter: describe(prior) for parameter, prior in own}
+        elif name == "members":
+            found[name] = {member: describe_model(model) for member, model in own.items()}
         elif name == "neighbors" and isinstance(value, space.MRF):
             found[name] = [list(map(write_label, pair)) for pair in own]
         else:
@@ -127,7 +130,7 @@ def _describe_subclass(value: object) -> dict[str, Json]:
     return {"kind": subclasses.KIND, "module": cls.__module__, "name": cls.__qualname__, "fields": fields}
 
 
-def describe_model(model: Model) -> dict[str, Any]:
+def describe_model(model: Model | EnsembleModel) -> dict[str, Any]:
     """A model as tables, lists, text and numbers, which `build_model` turns back.
 
     Raises
@@ -140,7 +143,7 @@ def describe_model(model: Model) -> dict[str, Any]:
     >>> dhm.storage.describe_model(dhm.Model("y", [dhm.Level(sd=0.5)], time="year"))["terms"]
     [{'kind': 'Level', 'sd': 0.5}]
     """
-    return _describe_fields(model, "Model")
+    return _describe_fields(model, getattr(model, "_kind", "Model"))
 
 
 def build_prior(description: Json) -> Any:
@@ -151,7 +154,8 @@ def build_prior(description: Json) -> Any:
 class Builder:
     """Makes parts from their descriptions, and names the place of any fault."""
 
-    def __init__(self) -> None:
+    def __init__(self, models: Makers | None = None) -> None:
+        self.models = models or {}
         # A mesh is slow to build and to search, so terms with the same one share it.
         self.meshes: list[tuple[Json, object]] = []
 
@@ -219,6 +223,12 @@ class Builder:
             if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
                 raise ModelError("inherited must be a table from parameters' names to priors.")
             return tuple((key, self.part(own, PRIORS, f"{where}.{key}")) for key, own in given.items())
+        if (kind, name) == ("Ensemble", "members"):
+            if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
+                raise ModelError("members must be a table from names to models.")
+            return {
+                key: self.part({"kind": "Model", **own}, self.models, f"{where}.{key}") for key, own in given.items()
+            }
         if (kind, name) == ("MRF", "neighbors") and isinstance(given, list):
             try:
                 return [list(map(read_label, pair)) if isinstance(pair, list) else None for pair in given]

@@ -88,10 +88,10 @@ class Entry:
         self.require(fits, f"has the shape {array.shape} instead of {shape}")
         return array
 
-    def floats(self, *shape: Any) -> Array:
+    def floats(self, *shape: Any, dtype: type = np.float64) -> Array:
         """An array of numbers."""
         array = self._archive.array(self.text())
-        self.require(array.dtype.kind == "f", "does not hold floats")
+        self.require(array.dtype == dtype, f"does not hold floats of {np.dtype(dtype).itemsize} bytes")
         return self.shaped(array, shape)
 
     def indices(self, *shape: Any, below: ArrayLike, least: int = 0, dtype: DTypeLike = np.int32) -> Index:

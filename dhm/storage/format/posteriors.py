@@ -29,10 +29,7 @@ def write_posterior(posterior: Posterior) -> dict[str, object]:
         "schema": write_schema(history.schema),
         "history": write_history(history),
         "parameters": write_space(posterior.space, history),
-        "settings": {
-            name: getattr(settings, name)
-            for name in ("method", "seed", "progress", "draws", "warmup", "chains", "sized", "reading")
-        },
+        "settings": write_settings(settings),
         "posterior": {
             "method": outcome.method,
             "warning": outcome.trouble,
@@ -57,7 +54,7 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
     """The inverse of `write_posterior`."""
     schema, saved = read_schema(document["schema"], spec), document["posterior"]
     history = read_history(document["history"], schema)
-    space, settings = read_space(document["parameters"], history), _read_settings(document["settings"])
+    space, settings = read_space(document["parameters"], history), read_settings(document["settings"])
     method, mode = saved["method"].text("exact", "map", "laplace", "gibbs"), None
     if own := saved["mode"]:
         size, needed = len(space.owners), method in ("exact", "map")
@@ -82,7 +79,14 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
     return replace(posterior, _particles=_read_particles(document["members"], posterior, usable))
 
 
-def _read_settings(saved: Entry) -> Settings:
+def write_settings(settings: Settings) -> dict[str, object]:
+    """All but the executor."""
+    names = ("method", "seed", "progress", "draws", "warmup", "chains", "sized", "reading")
+    return {name: getattr(settings, name) for name in names}
+
+
+def read_settings(saved: Entry) -> Settings:
+    """The inverse of `write_settings`."""
     saved.require(isinstance(saved["reading"].value, dict), "has reading options that are not a table")
     return Settings(
         method=saved["method"].text(*METHODS),

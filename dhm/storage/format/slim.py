@@ -40,17 +40,20 @@ def slimmed(posterior: Posterior) -> Posterior:
         return own
 
     particles = dict(zip(kept, posterior.each(list(kept.values()), filtered, "Filtering the draws"), strict=True))
-    return replace(posterior, history=_thinned(history), outcome=outcome, carried=carried, _particles=particles)
+    return replace(
+        posterior, history=thinned(history, history.workload), outcome=outcome, carried=carried, _particles=particles
+    )
 
 
-def _thinned(history: History) -> History:
+def thinned(history: History, workload: tuple[float, float]) -> History:
+    """With only the rows that later forecasts and updates need."""
     reach = max((lag.periods for lag in history.schema.spec.lags), default=1)
     before = max(history.last + 1 - reach, history.first)
     keep = history.records.period >= before
     keep[_witnesses(history)] = True
     thin = replace(history, batches=Journal([history.records.take(keep)]), dropped=None)
     periods, values = (whole - left for whole, left in zip(history.tallies(), thin.tallies(), strict=True))
-    return replace(thin, dropped=Dropped(before, periods, values, *history.workload))
+    return replace(thin, dropped=Dropped(before, periods, values, *workload))
 
 
 def _witnesses(history: History) -> Index:

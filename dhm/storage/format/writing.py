@@ -8,9 +8,13 @@ from typing import TYPE_CHECKING
 from dhm.errors import ModelError
 from dhm.runtime.machine import serial_blas
 from dhm.storage.format.archive import write_archive
+from dhm.storage.format.description import describe_model
 from dhm.storage.format.disk import Location, replacing, writable
-from dhm.storage.format.posteriors import write_posterior
-from dhm.storage.format.slim import slimmed
+from dhm.storage.format.ensembles import write_forecaster
+from dhm.storage.format.histories import write_history
+from dhm.storage.format.posteriors import write_posterior, write_settings
+from dhm.storage.format.schemas import write_schema
+from dhm.storage.format.slim import slimmed, thinned
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -20,6 +24,18 @@ def require_path(path: Location) -> None:
     """Refuse anything but a file's name."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f'path is a {type(path).__name__}. Give the name of a file, such as "sales.dhm".')
+
+
+def _document(fit: Fit, slim: bool) -> dict[str, object]:
+    if (forecaster := getattr(fit, "_forecaster", None)) is None:
+        return write_posterior(slimmed(fit._posterior) if slim else fit._posterior)
+    return {
+        "model": describe_model(fit.model),
+        "schema": write_schema(fit._history.schema),
+        "history": write_history(thinned(fit._history, (1.0, 0.0)) if slim else fit._history),
+        "settings": write_settings(fit._settings),
+        "ensemble": write_forecaster(forecaster, lambda member: _document(member, slim)),
+    }
 
 
 @serial_blas()
@@ -36,7 +52,6 @@ def save(fit: Fit, path: Location, *, slim: bool = False) -> None:
     """
     require_path(path)
     writable(path)
-    posterior = fit._posterior
-    document = write_posterior(slimmed(posterior) if slim or fit.slim else posterior)
+    document = _document(fit, slim or fit.slim)
     with replacing(path) as file:
         write_archive(file, document)

@@ -1,0 +1,71 @@
+"""What the automatic forecaster has found, in plain words."""
+
+import numpy as np
+
+from dhm.data.schema import Schema
+from dhm.data.time.holidays import holiday_columns
+from dhm.design.history import History
+from dhm.ensemble.auto.effects import SHARED_SD, Effects
+from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.series import Profiles
+from dhm.errors import warn
+from dhm.runtime.jit import Array, Index
+
+MOST_NAMED = 3
+
+
+def _features(schema: Schema) -> list[str]:
+    return [name for column in schema.spec.inputs for name in schema.expand(column)]
+
+
+def _unlearned(effects: Effects) -> Index:
+    """Whether the data have said next to nothing about each regressor."""
+    return effects.precision.diagonal() < 1.05 / SHARED_SD**2
+
+
+def warn_of_new_effects(plan: Plan, effects: Effects, schema: Schema, X: Array) -> None:
+    """If some rows' regressors move a covariate that the history never did."""
+    for j, name in enumerate(_features(schema)):
+        if _unlearned(effects)[j] and np.abs(X[:, j] - effects.m[:, 0, 0, j].mean()).max() > 0.1 + np.ptp(
+            effects.m[:, 0, 0, j]
+        ):
+            warn(
+                f"{name!r} has not varied within any series, so its effect is unknown. The forecast takes it as none, "
+                "with a wider interval."
+            )
+
+
+def _change(plan: Plan, effect: float, size: float) -> str:
+    return f"{effect * size:+.3g}" if plan.signed else f"{100 * np.expm1(effect):+.3g}%"
+
+
+def _effects(plan: Plan, profiles: Profiles, effects: Effects, schema: Schema) -> list[str]:
+    shared, unlearned, size, found = effects.shared()[0], _unlearned(effects), float(np.median(profiles.units)), []
+    for j, (name, scale) in enumerate(zip(_features(schema), plan.scales, strict=True)):
+        step = f" for a rise of {scale:.3g}" * bool(scale)
+        found.append(f"{name} " + ("has not varied" if unlearned[j] else _change(plan, shared[j], size) + step))
+    if plan.country:
+        own = shared[-len(holiday_columns(plan.holidays)) :].reshape(3, -1)[1]
+        whole = own[0] + own[2:]
+        largest = (
+            f"{plan.holidays[j]} {_change(plan, whole[j], size)}" for j in np.argsort(-np.abs(whole))[:MOST_NAMED]
+        )
+        found.append(f"holidays {_change(plan, own[0], size)} on a weekday ({', '.join(largest)})")
+    return found
+
+
+def findings(plan: Plan, profiles: Profiles, effects: Effects | None, history: History) -> list[str]:
+    """The seasons, the scale, the effects, and anything to be careful of."""
+    seasons = [f"{period:g}" + " (not yet seen in full)" * (period > history.periods) for period in plan.periods]
+    kinds = ["seasons and effects add" if plan.signed else "seasons and effects multiply"]
+    kinds += ["never negative"] * bool(profiles.lowest.min() >= 0) + ["whole numbers"] * (not profiles.fractional.any())
+    lines = [
+        f"seasons, in periods: {', '.join(seasons) or 'none'}",
+        f"scale: {'; '.join(kinds)}",
+        f"horizon: weighted and calibrated for {plan.schedule.horizon} periods ahead",
+    ]
+    if effects is not None:
+        lines.append(f"effects, in a typical series: {'; '.join(_effects(plan, profiles, effects, history.schema))}")
+    if history.periods < 2 * plan.schedule.horizon:
+        lines.append("warning: the history is under two horizons long, so the intervals have hardly been checked")
+    return lines

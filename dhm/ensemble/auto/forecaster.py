@@ -1,0 +1,257 @@
+"""The automatic forecaster's state, and how it takes in periods and forecasts.
+
+A value is divided by its series' size, and the effects of covariates are taken out. Each member takes in what is left.
+A forecast is the weighted mean of the members' quantiles, with the effects and the size put back. Nothing looks ahead
+and nothing is optimised, so a fit is one pass through the history, and an update is the next step of that pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from dhm.data.labels import Groups
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.ensemble.auto.calibration import EFFECT_ERROR
+from dhm.ensemble.auto.effects import Effects
+from dhm.ensemble.auto.findings import findings, warn_of_new_effects
+from dhm.ensemble.auto.hurdle import Hurdle
+from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
+from dhm.ensemble.auto.newcomers import like_their_peers
+from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.series import Profiles
+from dhm.ensemble.curves import KNOTS
+from dhm.ensemble.dependence import Copula, standardised
+from dhm.ensemble.learner import Learner
+from dhm.ensemble.scores import LEVELS, Scores, weights_of
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.machine import in_parallel, require_memory
+from dhm.statespace.system.observations import sort_by
+
+Result = TypeVar("Result")
+Cells = tuple[Index | slice, ...]  # some (series, lead)
+MEMBERS = {"own, logs": (Own, "log"), "own, roots": (Own, "root"), "pooled": (Pooled, "root")}
+SIGNED_MEMBERS = {"own": (Own, "linear"), "pooled": (Pooled, "linear")}
+MEMORY, DEPENDENCE_MEMORY = 4.0, 16.0
+# Members are scored once a series has more values than this.
+LEAST_VALUES = 3
+# The log odds for the pooled member: always, and at a series' first value. The second fade over two of its seasons.
+FAVOUR, YOUTH = 0.4, 4.0
+# The sparse member has its full weight from this share of zeros on, and none without any.
+SPARSE = 0.2
+# No quantile is further from zero than this many times the largest value or the median, nor an effect's sd above this.
+MOST_GROWTH, MOST_DOUBT = 10.0, 0.5
+WORTH_THREADS, PILOT, ROWS_AT_ONCE = 3000, 500, 50_000
+
+
+class AutoForecaster(Learner):
+    """See `Forecaster`."""
+
+    def __init__(self, plan: Plan, schema: Schema) -> None:
+        counts, schedule = tuple(map(len, schema.groups)), plan.schedule
+        plan.require_room(counts[0])
+        n, ring = counts[0], (counts[0], schedule.slots, schedule.horizon)
+        self.plan, self.passed, self.profiles = (
+            plan,
+            np.zeros(1, np.int64),
+            Profiles(n, len(counts) - 1, len(plan.scales)),
+        )
+        self.effects = Effects(n, plan.width, plan.effect_gains) if plan.width else None
+        self.banks = {
+            name: kind(scale, counts, plan.gains, schedule, plan.phases)
+            for name, (kind, scale) in (SIGNED_MEMBERS if plan.signed else MEMBERS).items()
+        }
+        self.sparse = None if plan.signed else Hurdle(n)
+        self.scores, self.dependence = Scores(n, len(self.names)), Copula(len(counts) - 1, schedule.horizon)
+        # What each member and their combination forecast from the last origins, and the normal scores of what followed.
+        self.kept = np.full((*ring, len(self.names) + 1, LEVELS.size), np.nan, np.float32)
+        self.errors = np.full(ring, np.nan, np.float32)
+
+    @classmethod
+    def of(
+        cls, history: History, periods: tuple[float, ...] | None, horizon: int | None, country: str | None
+    ) -> AutoForecaster:
+        """After a first history. Where there is no room for all the settings, a sample of the series picks some."""
+        plan, room = Plan.of(history, periods, horizon, country)
+        if room < plan.settings.level.size:
+            plan = replace(plan, settings=plan.settings.take(_most_used(plan, history, room)))
+        return cls(plan, history.schema)._absorb(history, history.seen)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.banks, *["sparse"] * (self.sparse is not None)]
+
+    @property
+    def newest(self) -> Index:
+        return self.profiles.newest
+
+    def restarted(self, history: History) -> AutoForecaster:
+        return AutoForecaster(self.plan, history.schema)._absorb(history, history.seen)
+
+    def extended(self, history: History, new: Records) -> AutoForecaster:
+        return AutoForecaster(self.plan, history.schema).carrying(self)._absorb(history, new.with_response())
+
+    def findings(self, history: History) -> list[str]:
+        return findings(self.plan, self.profiles, self.effects, history)
+
+    def _each(self, work: Callable[[Own], Result]) -> Iterable[Result]:
+        """The pooled member goes first, as it takes longest."""
+        run = in_parallel if self.newest.size > WORTH_THREADS else map
+        return [*run(work, [*self.banks.values()][::-1])][::-1]
+
+    def _absorb(self, history: History, seen: Records) -> AutoForecaster:
+        """Take in all the periods up to the history's last, from origin to origin."""
+        plan, schema, profiles, stride = self.plan, history.schema, self.profiles, self.plan.schedule.stride
+        seen = seen.take(sort_by(seen.period)) if seen.size else seen
+        change = profiles.meet(seen, [*schema.features(seen).values()], plan.signed)
+        for part in filter(None, (*self.banks.values(), self.effects)):
+            part.expect(change)
+        while (passed := int(self.passed[0])) < history.periods:
+            end = min(history.periods, passed - passed % stride + stride)
+            rows = seen.take(np.arange(*seen.period.searchsorted([history.first + passed, history.first + end])))
+            at, Y = (
+                (rows.groups[:, 0], rows.period - history.first - passed),
+                np.full((change.size, end - passed), np.nan),
+            )
+            Y[at], X = rows.y, np.zeros((*Y.shape, plan.width))
+            if plan.width and rows.size:
+                X[at] = plan.regressors(schema, rows, profiles.centres[at[0]])
+            self._step(Y, X, passed)
+            self.passed[0] = end
+            if end % stride == 0:
+                self._keep(plan.schedule.slot(end))
+        return self
+
+    def _step(self, Y: Array, X: Array, passed: int) -> None:
+        due, groups, units = (
+            self.plan.schedule.due(passed, Y.shape[1]),
+            self.profiles.groups,
+            self.profiles.units[:, None],
+        )
+        self.profiles.absorb(Y, passed)
+        Y = raw = Y / units
+        effects = None
+        if self.effects is not None:
+            scaling = LINEAR if self.plan.signed else LOG
+            effects = self.effects.absorb(Z := scaling.forward(raw), X)
+            Y = scaling.inverse(Z - effects)
+        self._each(lambda member: member.absorb(Y, groups, passed, due, effects))
+        if self.sparse is not None:
+            self.sparse.absorb(np.where(raw > 0, np.maximum(Y, raw / 50), raw))
+        y, kept = (Y[:, due.column] - self._base[:, None]).astype(np.float32), self.kept[:, due.slot, due.lead]
+        self.scores.add(y, kept[:, :, :-1])
+        z, spread = standardised(y, kept[:, :, -1])
+        self.errors[:, due.slot, due.lead] = z
+        self.dependence.add_across(z, spread * units, groups)
+
+    @property
+    def _base(self) -> Array:
+        """What is taken off the kept forecasts, to save digits: each series' first value, if the data are signed."""
+        return self.banks["own"].bank.first if self.plan.signed else np.zeros(self.newest.size)
+
+    def _keep(self, slot: int) -> None:
+        """Forecast from an origin, to be scored as the values come."""
+        schedule = self.plan.schedule
+        each = self._members(schedule.horizon, LEVELS, slot)((slice(None),))
+        self.dependence.add_along(self.errors[:, slot])
+        self.errors[:, slot], kept = np.nan, self.kept[:, slot]
+        for j, quantiles in enumerate(each):
+            kept[:, :, j] = quantiles - self._base[:, None, None]
+        kept[:, :, -1] = np.einsum("nhmq,nm->nhq", kept[:, :, :-1], self.weights().astype(np.float32))
+        kept[self.banks["pooled"].bank.counts <= LEAST_VALUES] = np.nan
+        self.scores.discount(schedule.kept(MEMORY))
+        self.dependence.discount(schedule.kept(DEPENDENCE_MEMORY))
+
+    def _members(
+        self, leads: int, levels: Array, slot: int | None, doubt: Array | None = None
+    ) -> Callable[[Cells], Iterator[Array]]:
+        """A function from some cells to each member's quantiles there, in units of the sizes and without effects."""
+        profiles, passed = self.profiles, int(self.passed[0])
+        banks = self._each(lambda member: member.forecast(leads, profiles.groups, passed, levels, slot, doubt))
+        sparse = None if self.sparse is None else self.sparse.quantiles(levels, slot is not None)
+        thin = np.zeros(0, bool) if self.sparse is None else self.sparse.sparseness() >= SPARSE
+        largest, floor = np.maximum(profiles.highest, -profiles.lowest) / profiles.units, self._floors()
+
+        def quantiles(at: Cells) -> Iterator[Array]:
+            own = (at[0], *[None] * (3 - len(at)))
+            for bank in banks:
+                found = bank(at)
+                most = MOST_GROWTH * np.maximum(np.abs(middle := found[..., [levels.size // 2]]), largest[own])
+                if sparse is not None and levels[-1] > TAIL:
+                    # A bank's errors on a run of zeros are many sds, which says little about how far its tail reaches.
+                    reach = np.where(thin[own] & (levels > TAIL), sparse[own[:-1]] + 2 * np.abs(middle), np.inf)
+                    most = np.minimum(most, np.maximum(reach, found[..., levels <= TAIL][..., -1:]))
+                yield np.clip(found, np.maximum(floor[own], -most), most, out=found)
+            if sparse is not None:
+                yield np.minimum(sparse[own[:-1]], MOST_GROWTH * np.maximum(largest[own], 1.0))
+
+        return quantiles
+
+    def _floors(self) -> Array:
+        return np.where(self.profiles.lowest < 0, -np.inf, 0.0)
+
+    def weights(self) -> Array:
+        schedule, counts = self.plan.schedule, self.banks["pooled"].bank.counts
+        regrets = self.scores.regrets(schedule.horizon * schedule.overlap / 4)
+        season = max((period for period in self.plan.periods if period < counts.max()), default=0.0)
+        youth = np.maximum(1 - counts / min(2 * max(season, 4.0), counts.max() + 1e-9), 0.0)
+        regrets[:, len(self.banks) - 1] -= FAVOUR + YOUTH * youth
+        if self.sparse is not None:
+            regrets[:, -1] -= 4 * np.log(np.clip(self.sparse.sparseness() / SPARSE, 1e-9, 1.0))
+        return weights_of(regrets)
+
+    def curves(self, history: History, schema: Schema, records: Records) -> tuple[Array, Array, Index]:
+        series, lead, profiles = records.groups[:, 0], records.period - history.last - 1, self.profiles
+        known = np.append(self.newest > 0, False)[np.minimum(series, self.newest.size)]
+        leads, rows = int(lead.max(initial=0)) + 1, records.take(known)
+        cause = f"Forecasting {self.newest.size:,} series for {leads:,} periods"
+        require_memory(100.0 * self.newest.size * leads + 300.0 * series.size, cause, "Ask for fewer periods.")
+        at, effects, doubt = (series[known], lead[known]), np.zeros(rows.size), None
+        if self.effects is not None and rows.size:
+            X, doubt = self.plan.regressors(schema, rows, profiles.centres[at[0]]), np.zeros((self.newest.size, leads))
+            warn_of_new_effects(self.plan, self.effects, schema, X)
+            effects, sd = self.effects.forecast(at[0], X)
+            np.maximum.at(doubt, at, np.hypot(EFFECT_ERROR * effects, np.minimum(sd, MOST_DOUBT)))
+        members, weights, units = self._members(leads, special.ndtr(KNOTS), None, doubt), self.weights(), profiles.units
+
+        def combined(at: tuple[Index, Index], effects: Array | None = None) -> Array:
+            found = reduce(np.add, (own * w[:, None] for own, w in zip(members(at), weights[at[0]].T, strict=True)))
+            if effects is not None:
+                scaling = LINEAR if self.plan.signed else LOG
+                found = np.where(found == 0, 0.0, scaling.inverse(scaling.forward(found) + effects[:, None]))
+            return np.maximum.accumulate(np.maximum(found, self._floors()[at[0], None]) * units[at[0], None], axis=1)
+
+        values, places = np.empty((series.size, KNOTS.size)), np.flatnonzero(known)
+
+        def fill(some: slice) -> None:
+            values[places[some]] = combined((at[0][some], at[1][some]), None if doubt is None else effects[some])
+
+        list(in_parallel(fill, (slice(start, start + ROWS_AT_ONCE) for start in range(0, rows.size, ROWS_AT_ONCE))))
+        values[~known] = like_their_peers(profiles, records.groups[~known, 1:], lead[~known], combined)
+        floors = self._floors()
+        own, whole = np.where(known, series, 0), profiles.fractional == 0
+        return values, np.where(known, floors[own], floors.min()), np.where(known, whole[own], whole.all())
+
+
+def _most_used(plan: Plan, history: History, count: int) -> list[int]:
+    """The settings that between them take most of the weight, in a sample of the series."""
+    seen, step = history.seen, -(-len(history.schema.groups[0]) // PILOT)
+    seen = seen.take(seen.groups[:, 0] % step == 0)
+    seen.groups[:, 0] //= step
+    series = Groups(1, (), np.zeros((len(history.schema.groups[0]) // step + 1, 1), np.int32))
+    history = replace(history, schema=replace(history.schema, groups=(series, *history.schema.groups[1:])))
+    members = AutoForecaster(plan, history.schema)._absorb(history, seen).banks.values()
+    weights = np.vstack([member.bank.weights()[0] for member in members])
+    chosen: list[int] = []
+    for _ in range(count):
+        gain = np.log(weights[:, chosen].sum(axis=1, keepdims=True) + weights + 1e-6).mean(axis=0)
+        gain[chosen] = -np.inf
+        chosen.append(int(gain.argmax()))
+    return chosen

@@ -1,0 +1,153 @@
+"""What the first fit settles for good: the cycles, the scales, the horizon, the settings and the regressors."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.data.time.calendar import Calendar
+from dhm.data.time.holidays import holiday_columns, holiday_flags, holiday_names
+from dhm.design.history import History
+from dhm.ensemble.auto.gains import BankGains
+from dhm.ensemble.auto.members import LOG
+from dhm.ensemble.auto.schedule import Schedule
+from dhm.ensemble.auto.seasons import calendar_cycles, found_cycles
+from dhm.ensemble.auto.settings import BLOCK, BankSettings, waves_of
+from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import require_memory
+from dhm.runtime.vectors import DOUBLES
+
+SETTINGS, ORIGINS = 96, 4
+# A large panel has fewer settings and origins, so that its banks stay within about this many bytes.
+ROOM = 3e8
+# The data count as signed when this share of the series has a negative value.
+SIGNED = 0.2
+MOST_EXAMINED, MOST_HORIZON, MOST_PHASES = 300, 400, 60
+# A covariate counts for at most this many of its sds.
+MOST_SDS = 6.0
+
+
+def usual_horizon(calendar: Calendar, cycles: tuple[float, ...] = ()) -> int:
+    """Two days of hours, four weeks of days, a quarter of weeks, a year of months, two of quarters, or five years."""
+    if (days := calendar.days) is None:
+        return int(np.clip(min(cycles, default=8), 8, 48))
+    if days < 0.9:
+        return int(np.clip(2 / days, 8, 96))
+    return next(
+        (max(round(span / days), 4) for most, span in ((2, 28), (20, 91), (40, 365), (200, 730)) if days < most), 5
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Numeric covariates are in units of `scales`, and flags have a scale of 0."""
+
+    periods: tuple[float, ...]
+    schedule: Schedule
+    signed: bool  # seasons and effects add, where they would otherwise multiply
+    settings: BankSettings
+    scales: tuple[float, ...]
+    country: str | None
+    holidays: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, history: History, periods: tuple[float, ...] | None, horizon: int | None, country: str | None
+    ) -> tuple["Plan", int]:
+        """With all the settings, and how many of them there is room for."""
+        schema, seen, count = history.schema, history.seen, len(history.schema.groups[0])
+        series = seen.groups[:, 0]
+        signed = bool(np.unique(series[seen.y < 0]).size > SIGNED * np.count_nonzero(np.bincount(series)))
+        if periods is None:
+            periods = found_cycles(
+                _examined(history, signed), calendar_cycles(schema.calendar), bool(schema.calendar.days)
+            )
+        horizon = min(horizon or usual_horizon(schema.calendar, periods), MOST_HORIZON)
+        names = holiday_names(country, schema.calendar, history.first, history.last) if country else ()
+        scales = tuple(_scale(values, series) for values in schema.features(seen).values())
+        states, origins = 2 * len(waves_of(periods)) + 10, ORIGINS
+        while origins > 1 and 12 * count * SETTINGS * (states + origins * horizon) > ROOM:
+            origins //= 2
+        each = 12.0 * count * (states + origins * horizon)
+        room = int(np.clip(ROOM / each // BLOCK * BLOCK, BLOCK, SETTINGS))
+        stride = -(-horizon // origins)
+        # Origins that kept to one day of the week would confuse the leads with the days.
+        while origins > 1 and math.gcd(stride, _phases(periods)) > 1:
+            stride += 1
+        return cls(
+            periods, Schedule(horizon, stride), signed, BankSettings.spread(SETTINGS), scales, country, names
+        ), room
+
+    def require_room(self, series: int) -> None:
+        """Refuse a forecaster that would not fit in memory beside its update."""
+        states, K, width = 2 * len(waves_of(self.periods)) + 10, self.settings.level.size, self.width
+        kept = self.schedule.slots * self.schedule.horizon
+        each = 12.0 * K * (states + kept) + 120.0 * kept + 8.0 * width * (width + states)
+        require_memory(
+            2 * series * each + 32.0 * states**2 + 2.3e4 * K * (states + self.schedule.horizon),
+            f"{series:,} series with {states:,} states and {width} effects each",
+            "Fit fewer series at a time, or give fewer periods or covariates.",
+        )
+
+    @property
+    def phases(self) -> int:
+        """The length of the season over which the noise may vary."""
+        return _phases(self.periods)
+
+    @lazy
+    def gains(self) -> BankGains:
+        """Of all the banks."""
+        return BankGains(self.settings, self.periods, self.schedule.horizon)
+
+    @lazy
+    def effect_gains(self) -> BankGains:
+        """Of one middling setting with no trend, against which effects are measured."""
+        one, each = np.ones(DOUBLES), np.ones((3, DOUBLES))
+        sizes = each * [[0.6], [0.1], [0.1]], 0.015 * each, 1.6 * each
+        setting = BankSettings(
+            0.05 * one, 0 * one, one, one, 0.3 * one, 0.5 * one, *sizes, 0.25 * one, 2.6 * one, one, one, one
+        )
+        return BankGains(setting, self.periods, 1)
+
+    @property
+    def width(self) -> int:
+        """How many regressors there are."""
+        return len(self.scales) + sum(map(bool, self.scales)) + len(holiday_columns(self.holidays)) * bool(self.country)
+
+    def regressors(self, schema: Schema, records: Records, centres: Array) -> Array:
+        """(rows, width): each covariate, a bend for each numeric one, and the holidays. Each row has `centres`."""
+        scales = np.array(self.scales)
+        x = np.array([*schema.features(records).values()]).reshape(scales.size, records.size).T
+        x = np.clip(np.nan_to_num((x - centres * (scales > 0)) / np.where(scales, scales, 1.0)), -MOST_SDS, MOST_SDS)
+        columns = [x, (np.hypot(x[:, scales > 0], 1.0) - 1) / 2]
+        if self.country:
+            periods, at = np.unique(records.period, return_inverse=True)
+            columns.append(holiday_flags(self.country, self.holidays, schema.calendar, periods)[at])
+        return np.hstack(columns)
+
+
+def _phases(periods: tuple[float, ...]) -> int:
+    return next((int(period) for period in periods if period % 1 == 0 and period <= MOST_PHASES), 1)
+
+
+def _scale(values: Array, series: Array) -> float:
+    """A covariate's sd within series, or failing that between them, or 0 for a flag."""
+    if np.isin(values, (0, 1)).all():
+        return 0.0
+    means = np.bincount(series, values) / np.maximum(np.bincount(series), 1)
+    size = float(np.abs(values).max())
+    return next((float(sd) for sd in ((values - means[series]).std(), values.std()) if sd > 1e-9 * size), size)
+
+
+def _examined(history: History, signed: bool) -> Array:
+    """The latest periods of some of the series, as a table."""
+    seen, periods = history.seen, min(history.periods, 6000)
+    step = -(-len(history.schema.groups[0]) // min(MOST_EXAMINED, 200_000 // periods))
+    seen = seen.take((seen.groups[:, 0] % step == 0) & (seen.period > history.last - periods))
+    Y = np.full((len(history.schema.groups[0]) // step + 1, periods), np.nan)
+    Y[seen.groups[:, 0] // step, seen.period - history.last + periods - 1] = seen.y
+    size = np.nansum(np.abs(Y), axis=1, keepdims=True) / np.maximum((Y == Y).sum(axis=1, keepdims=True), 1)
+    return Y if signed else LOG.forward(Y / np.where(size, size, 1.0))

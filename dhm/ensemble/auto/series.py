@@ -1,0 +1,63 @@
+"""What is known of each series apart from its dynamics: its groups, its size, and the kind of values that it takes."""
+
+import numpy as np
+
+from dhm.data.records import Records
+from dhm.ensemble.auto.members import LOG
+from dhm.ensemble.learner import Learner
+from dhm.runtime.jit import Array, Index
+
+# A signed series' size is its sd, if its first rows have this many values.
+ENOUGH = 5
+
+
+def _means(series: Index, values: Array, count: int) -> Array:
+    """NaN for a series with no value."""
+    counts = np.bincount(series, minlength=count)
+    return np.divide(np.bincount(series, values, count), counts, out=np.full(count, np.nan), where=counts > 0)
+
+
+class Profiles(Learner):
+    """A series' size and its covariates' centres are settled by the first rows that show them."""
+
+    def __init__(self, series: int, groupings: int, features: int) -> None:
+        self.groups, self.newest = np.zeros((series, groupings), np.int64), np.zeros(series, np.int64)
+        self.size, self.centres = np.full(series, np.nan), np.full((series, features), np.nan)
+        self.lowest, self.highest = np.zeros(series), np.zeros(series)
+        self.fractional = np.zeros(series, np.int64)
+
+    @property
+    def units(self) -> Array:
+        """The sizes. A series that has had only zeros has the smallest of the others', or else 1."""
+        unknown = np.isnan(self.size)
+        return np.where(unknown, 1.0 if unknown.all() else np.nanmin(self.size), self.size)
+
+    def meet(self, seen: Records, features: list[Array], signed: bool) -> Array:
+        """Settle what these rows, in order of time, can. Returns the variance of the changes of new series, or NaN."""
+        count, new = self.size.size, self.newest[seen.groups[:, 0]] == 0
+        series, y = seen.groups[new, 0], seen.y[new]
+        self.groups[seen.groups[:, 0]] = seen.groups[:, 1:]
+        for centres, values in zip(self.centres.T, features, strict=True):
+            np.copyto(centres, _means(series, values[new], count), where=np.isnan(centres))
+        shown = np.isnan(self.size[seen.groups[:, 0]]) & (seen.y != 0)
+        size = np.exp(_means(seen.groups[shown, 0], np.log(np.abs(seen.y[shown])), count))
+        if signed:
+            sd = np.sqrt(_means(series, (y - _means(series, y, count)[series]) ** 2, count))
+            sd[(np.bincount(series, minlength=count) < ENOUGH) | ~(sd > 0)] = np.nan
+            known = np.fmin(self.size, sd)
+            usual = size if np.isnan(known).all() else np.nanmedian(known) + 0 * size
+            size = np.where(np.isnan(sd), usual, sd)
+        np.copyto(self.size, size, where=np.isnan(self.size))
+        order = np.argsort(series, kind="stable")
+        series, z = series[order], (y / self.units[series])[order]
+        changes, within = np.abs(np.diff(z if signed else LOG.forward(z))), np.diff(series) == 0
+        enough = np.bincount(series, minlength=count) >= ENOUGH
+        return np.where(enough, _means(series[1:][within], changes[within], count) ** 2, np.nan)
+
+    def absorb(self, Y: Array, passed: int) -> None:
+        """Values (series, periods) on the data's scale, which follow `passed` others."""
+        seen = ~np.isnan(Y)
+        np.copyto(self.newest, passed + Y.shape[1] - seen[:, ::-1].argmax(axis=1), where=seen.any(axis=1))
+        np.fmin(self.lowest, np.fmin.reduce(Y, axis=1), out=self.lowest)
+        np.fmax(self.highest, np.fmax.reduce(Y, axis=1), out=self.highest)
+        self.fractional += (np.floor(Y) < Y).sum(axis=1)

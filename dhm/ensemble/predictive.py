@@ -1,0 +1,105 @@
+"""What an ensemble's forecaster gives, and the joint distribution of some rows that follows from it."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol, Self
+
+import numpy as np
+
+from dhm.data.records import Records
+from dhm.data.schema import Schema
+from dhm.design.history import History
+from dhm.ensemble.curves import Curves
+from dhm.ensemble.dependence import Copula
+from dhm.errors import warn
+from dhm.inference.settings import Settings
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
+from dhm.runtime.machine import in_parallel, serial_blas
+
+# Draws are made in batches of about this many numbers.
+BATCH = 1e7
+# A series is dormant when it has had no value for two seasons, and for at least this many periods.
+LEAST_SILENCE = 12
+
+
+class Forecaster(Protocol):
+    """Members with weights, after some history. It never changes."""
+
+    @property
+    def names(self) -> list[str]:
+        """The members'."""
+
+    @property
+    def dependence(self) -> Copula:
+        """Between the series' errors."""
+
+    @property
+    def newest(self) -> Index:
+        """For each series, how many periods had passed at its last value, or 0."""
+
+    def weights(self) -> Array:
+        """(series, members)."""
+
+    def curves(self, history: History, schema: Schema, records: Records) -> tuple[Array, Array, Index]:
+        """For some later rows: their quantiles at `curves.KNOTS`, their least values, and whether they are whole."""
+
+    def extended(self, history: History, new: Records) -> Self:
+        """After some later rows, which `history` includes."""
+
+    def restarted(self, history: History) -> Self:
+        """After another history of the same data, such as an earlier one."""
+
+    def findings(self, history: History) -> list[str]:
+        """What it has found, in plain words."""
+
+
+class CurvePredictive:
+    """The counterpart of `Predictive`."""
+
+    noise = True
+
+    def __init__(
+        self, forecaster: Forecaster, history: History, settings: Settings, schema: Schema, records: Records
+    ) -> None:
+        self.forecaster, self.history, self.settings = forecaster, history, settings
+        self.schema, self.records = schema, records
+        with serial_blas():
+            self.curves = Curves(*forecaster.curves(history, schema, records), settings.seed)
+        self.discrete = bool(self.curves.whole.all())
+
+    def check_sums(self, weights: Array) -> None:
+        """Warn if a sum with these weights on the rows would count series that seem to have stopped."""
+        newest, series = self.forecaster.newest, self.records.groups[:, 0]
+        silence = max(2 * self.schema.calendar.season, LEAST_SILENCE)
+        dormant = np.flatnonzero((newest > 0) & (self.history.periods - newest >= silence))
+        if (stopped := np.intersect1d(dormant, series[weights != 0])).size:
+            labels = self.schema.group_labels(0, stopped[:1])
+            named = ", ".join(f"{name} {values.tolist()[0]!r}" for name, values in labels.items())
+            warn(
+                f"The sums count {stopped.size:,} series with no value in the last {silence} periods, such as {named}. "
+                "To leave out those that have closed, give them a weight of 0, or predict the rows of the others."
+            )
+
+    @lazy
+    def _sampler(self) -> tuple[Callable[[int, np.random.Generator], Array], Index, int]:
+        records, values = self.records, self.curves.values
+        _, first, series = np.unique(records.groups[:, 0], return_index=True, return_inverse=True)
+        leads, lead = np.unique(records.period, return_inverse=True)
+        spread = (values[first, -11] - values[first, 10]) / 2  # at one sd either side
+        draw = self.forecaster.dependence.sampler(records.groups[first, 1:], spread, leads)
+        return draw, series * leads.size + lead, first.size * leads.size
+
+    def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
+        """Batches (rows, some draws) on the data's scale, passed through `finish`."""
+        if not self.records.size:
+            yield finish(np.zeros((0, n)))
+            return
+        draw, cell, cells = self._sampler
+        most = max(8, int(BATCH / max(cells, cell.size)))
+        counts = [min(most, n - done) for done in range(0, n, most)]
+
+        def work(task: tuple[int, np.random.Generator]) -> Array:
+            return finish(self.curves.at(draw(*task), cell))
+
+        with serial_blas():
+            yield from in_parallel(work, zip(counts, rng.spawn(len(counts)), strict=True))

@@ -1,0 +1,70 @@
+"""Weights from recent losses, shrunk across the panel.
+
+With L[i, k] the discounted loss of member k on series i, and x[i, k] its log less the best member's,
+
+    w[i, k]  is proportional to  exp(-own x[i, k] - pooled mean_i min(x[i, k], 0.7)).
+
+A series with few scores has x shrunk to zero, and so takes the panel's weights. Losses enter as ratios, so each series
+has one vote whatever its size, and a wild one cannot sway the rest.
+"""
+
+import numpy as np
+
+from dhm.ensemble.learner import Learner
+from dhm.runtime.jit import Array, Index
+
+# Members are judged by their pinball loss at these levels.
+LEVELS = np.array([0.1, 0.5, 0.9], np.float32)
+OWN, POOLED = 4.0, 15.0
+MOST_VOTE = 0.7
+# In one value, a member loses at most this many typical losses more than the best, and the best at most this many.
+MOST_BEHIND, MOST_SHARED = 3.0, 5.0
+
+
+def regret(loss: Array, count: Array, prior: float, own: float, pooled: float, kinds: Index | None = None) -> Array:
+    """Minus the log weights, (series, members). Only series of one kind are pooled. `prior` is a count of scores."""
+    x = np.log(loss + (1e-3 * loss.mean(axis=1, keepdims=True) + 1e-20))
+    trust = (count / (count + prior)).astype(x.dtype)
+    x -= x.min(axis=1, keepdims=True)
+    x *= trust[:, None]
+    vote = np.minimum(x, MOST_VOTE * trust[:, None])
+    if kinds is None:
+        return own * x + vote.sum(axis=0) * (pooled / (trust.sum() + 0.3))
+    of_kind = kinds == np.arange(kinds.max() + 1)[:, None]
+    return own * x + pooled * (of_kind @ vote / (of_kind @ trust + 0.3)[:, None])[kinds]
+
+
+def weights_of(regrets: Array) -> Array:
+    """They add up to one in each row."""
+    weights = np.exp(regrets.min(axis=1, keepdims=True) - regrets)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+class Scores(Learner):
+    """The discounted pinball loss of each member on each series."""
+
+    def __init__(self, series: int, members: int) -> None:
+        self.loss, self.count = np.zeros((series, members)), np.zeros(series)
+        self.typical = np.full(series, np.inf)  # the best member's loss on one value, as of the last origin
+
+    def add(self, y: Array, quantiles: Array) -> None:
+        """Values (series, n) and the members' quantiles for them at `LEVELS`, (series, n, members, 3). NaN is none."""
+        error = y[..., None, None] - quantiles
+        loss = np.maximum(error * LEVELS, error * (LEVELS - 1)) @ np.ones(LEVELS.size, np.float32)
+        best = loss.min(axis=-1, keepdims=True)
+        typical = self.typical[:, None, None].astype(best.dtype)
+        typical = np.where(np.isinf(typical), best, typical + best / 20)
+        loss = np.minimum(loss - best, MOST_BEHIND * typical) + np.minimum(best, MOST_SHARED * typical)
+        scored = ~np.isnan(loss[..., 0])
+        self.loss += np.where(scored[..., None], loss, 0.0).sum(axis=1)
+        self.count += scored.sum(axis=1)
+
+    def discount(self, kept: float) -> None:
+        """At an origin."""
+        self.loss *= kept
+        self.count *= kept
+        np.divide(self.loss.min(axis=1), self.count, out=self.typical, where=self.count > 1e-3)
+
+    def regrets(self, prior: float) -> Array:
+        """See `regret`."""
+        return regret(self.loss, self.count, prior, OWN, POOLED)

@@ -1,0 +1,147 @@
+"""The fit of an ensemble: `models.auto`, or an `Ensemble`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from dhm.arguments import tails
+from dhm.data.frames import Field, require_frame
+from dhm.data.records import Records
+from dhm.data.tables import beside
+from dhm.design.history import History
+from dhm.ensemble.combination import up_to
+from dhm.ensemble.predictive import CurvePredictive, Forecaster
+from dhm.errors import DataError, held_warnings
+from dhm.inference.settings import Settings
+from dhm.online import interventions
+from dhm.online.monitor import Errors, witnesses
+from dhm.results.fit import Fit
+from dhm.results.forecast import Forecast
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.machine import serial_blas
+from dhm.support import ENSEMBLE, Limit, optional
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dhm.models.ensembles import EnsembleModel
+
+
+def require_one_row_each(history: History, records: Records) -> None:
+    """With `series`, the schema has seen to that."""
+    if not history.schema.spec.series and (repeated := pd.Index(records.cells()).duplicated()).any():
+        where = history.schema.describe(records, int(repeated.argmax()))
+        raise DataError(f"There are several rows for {where}. Name the columns that tell them apart in series=.")
+
+
+class EnsembleFit(Fit):
+    """A `Fit` whose forecasts combine members. It has no single set of states or parameters to report."""
+
+    def __init__(self, model: EnsembleModel, history: History, settings: Settings, forecaster: Forecaster) -> None:
+        self._model, self._history, self._spec = model, history, history.schema.spec
+        self._settings, self._forecaster = settings, forecaster
+
+    def _with(self, **settings: Any) -> EnsembleFit:
+        return EnsembleFit(self._model, self._history, replace(self._settings, **settings), self._forecaster)
+
+    @property
+    def _limits(self) -> tuple[Limit, ...]:
+        return (ENSEMBLE, *super()._limits)
+
+    @property
+    def model(self) -> EnsembleModel:  # type: ignore[override]
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """Always "ensemble"."""
+        return "ensemble"
+
+    @serial_blas()
+    def weights(self) -> pd.DataFrame:
+        """See `Fit.weights`."""
+        weights, names = self._forecaster.weights(), pd.Index(self._forecaster.names)
+        series, member = np.indices(weights.shape).reshape(2, -1)
+        keys = pd.DataFrame(self._history.schema.group_labels(0, series), range(series.size))
+        return beside(keys, {"member": names.take(member), "weight": weights.ravel()})
+
+    def summary(self, interval: float = 0.9) -> pd.DataFrame:
+        """Each member's weight over the series: its `mean` and `sd`, and the `lower` and `upper` ends of its range."""
+        lower, upper = np.quantile(weights := self._forecaster.weights(), tails(interval), axis=0)
+        table = {"mean": weights.mean(axis=0), "sd": weights.std(axis=0), "lower": lower, "upper": upper}
+        return pd.DataFrame(table, [f"weight[{name}]" for name in self._forecaster.names])
+
+    def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
+        """A fresh observation at each row, of a known series or a new one, in any period after the fit's last."""
+        if not noise:
+            raise ENSEMBLE.error("predict(noise=False)", 'The column "mean" of a forecast is its expected value.')
+        history = self._history
+        schema, records = history.schema.read(require_frame(rows, "rows"), (history.first, history.last), False)
+        if (past := records.period <= history.last).any():
+            problem = f"but an ensemble predicts only after its last period, {schema.calendar.name(history.last)}."
+            raise Field(rows, self._spec.time).fault(past, f"{problem} For past periods, use dhm.backtest.")
+        return Forecast(CurvePredictive(self._forecaster, history, self._settings, schema, records), rows.copy())
+
+    @serial_blas()
+    def update(self, rows: pd.DataFrame, late: str = "error", *, learn: bool = True) -> EnsembleFit:
+        """A new fit that has also seen these rows. See `Fit.update`. Rows for periods already seen mean a new pass."""
+        if not learn:
+            raise ENSEMBLE.error("learn=False", "Learning is part of each step, and never needs a refresh.")
+        if not len(require_frame(rows, "rows")):
+            return self
+        history, new = self._history.extended(rows, late)
+        require_one_row_each(history, history.records if new is None else new)
+        if new is None:
+            return self._model._fitted(history, self._settings)
+        return EnsembleFit(self._model, history, self._settings, self._forecaster.extended(history, new))
+
+    @optional
+    def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> EnsembleFit:
+        """See `Fit.ignore`."""
+        return self._model._fitted(interventions.ignoring(self._history, rows), self._settings)
+
+    def _watched(self, recent: Records, begin: int) -> Iterator[tuple[int, Index, Errors]]:
+        history, t = self._history, recent.period - self._history.first
+        begin = max(begin, int(history.seen.period.min()) - history.first + 1)
+        if begin >= history.periods:
+            return
+        with held_warnings():
+            forecaster = self._forecaster.restarted(past := up_to(history, history.first + begin - 1))
+        for period, ahead in witnesses(recent, t, begin, history.periods):
+            with held_warnings():
+                predictive = CurvePredictive(forecaster, past, self._settings, history.schema, recent.take(ahead))
+                past = replace(past, last=past.last + 1)
+                forecaster = forecaster.extended(past, recent.take(t == period))
+            yield period, ahead, partial(_errors, predictive)
+
+    @optional
+    def plot(self, kind: str = "weights", **options: Any) -> Figure:
+        """How the members' weights vary over the series. For forecasts, use `forecast(h).plot()`."""
+        from dhm.plots.charts import weights
+
+        if kind != "weights" or options:
+            raise ENSEMBLE.error(f"plot({kind!r}{', ...' * bool(options)})", 'Use "weights", or forecast(h).plot().')
+        return weights(self._forecaster.names, self._forecaster.weights())
+
+    def _overview(self) -> tuple[list[str], pd.DataFrame]:
+        shares = zip(self._forecaster.names, self._forecaster.weights().mean(axis=0), strict=True)
+        members = "; ".join(f"{name} {share:.0%}" for name, share in shares) + "; slim, without its history" * self.slim
+        return [
+            self._title(),
+            f"members, by mean weight: {members}",
+            *self._forecaster.findings(self._history),
+        ], pd.DataFrame()
+
+
+def _errors(predictive: CurvePredictive, now: Index) -> tuple[Array, Array, Array]:
+    curves, y = predictive.curves, predictive.records.y
+    median = curves.quantile(0.5)
+    return y - median, median[now], special.ndtri(np.clip(curves.pit(y), 1e-15, 1 - 1e-15))[now]
