@@ -16,7 +16,7 @@ from dhm.runtime.jit import Array, Index, kernel, owned
 DEPARTURE_RATE, VARIANCE_RATE = 0.1, 0.05
 # A group's index is shrunk to zero by this many series' worth.
 SHRINKAGE = 1.0
-ROUNDS = 4
+ROUNDS = 5
 
 
 @kernel
@@ -33,16 +33,22 @@ def _split(Z: Array, rows: Index, count: int, usual: Array, variance: Array, cou
         typical = (typical / n) ** 2 + 1e-14 if n else 0.01
         u.fill(0.0)
         for j in range(rows.shape[1]):
+            spread = 0.0
             for round_ in range(ROUNDS):
                 sums.fill(0.0)
+                sizes = weights = 0.0
                 for i in old[:n]:
                     g = rows[i, j]
-                    weight = 1 / (variance[i] + 0.3 * typical + (round_ > 0) * (left[i] - u[g]) ** 2 / 4)
+                    size = abs(left[i] - u[g]) if round_ else 0.0
+                    # What finer groups will explain is no outlier, so only the excess over the spread counts.
+                    weight = 1 / (variance[i] + 0.3 * typical + max(size - 2 * spread, 0.0) ** 2 / 4)
+                    sizes, weights = sizes + weight * size, weights + weight
                     sums[g, 0], sums[g, 1], sums[g, 2] = (
                         sums[g, 0] + weight * left[i],
                         sums[g, 1] + weight,
                         sums[g, 2] + 1,
                     )
+                spread = sizes / weights if n else 0.0
                 for g in range(count):
                     if sums[g, 2]:
                         u[g] = sums[g, 0] / sums[g, 1] * sums[g, 2] / (sums[g, 2] + SHRINKAGE * (j > 0))
