@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from dhm import datasets, extremes, families, models, priors, storage, transforms
     from dhm.columns import broken, fourier, lag, size, spline
     from dhm.data.files import read_table
-    from dhm.errors import DataError, InferenceWarning, ModelError
+    from dhm.errors import DataError, DataWarning, InferenceWarning, ModelError
     from dhm.hierarchy.model import DHM
     from dhm.model import Model
     from dhm.models.ensembles import Ensemble
@@ -27,6 +27,7 @@ __all__ = [
     "SPDE",
     "VAR",
     "DataError",
+    "DataWarning",
     "Dynamic",
     "Ensemble",
     "Fit",
@@ -66,7 +67,7 @@ __all__ = [
 _HOMES = {
     "columns": ("broken", "fourier", "lag", "size", "spline"),
     "data.files": ("read_table",),
-    "errors": ("DataError", "InferenceWarning", "ModelError"),
+    "errors": ("DataError", "DataWarning", "InferenceWarning", "ModelError"),
     "model": ("Model",),
     "models.ensembles": ("Ensemble",),
     "reports.backtest": ("backtest",),

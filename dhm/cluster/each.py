@@ -59,5 +59,5 @@ def _fit(task: tuple[Fitter, pd.DataFrame, Settings, str]) -> Fit:
     except (DataError, ModelError) as error:
         raise type(error)(f"For {name}: {error}") from None
     for message in messages:
-        warn(f"For {name}: {message}")
+        warn(type(message)(f"For {name}: {message}"))
     return fit

@@ -46,7 +46,7 @@ def packed(value: object) -> bytes:
     return bytes(dumps(value, PROTOCOL))
 
 
-def _noting_warnings(function: Callable[[Task], Result], task: Task) -> tuple[Result, list[str]]:
+def _noting_warnings(function: Callable[[Task], Result], task: Task) -> tuple[Result, list[Warning]]:
     with held_warnings() as messages:
         return function(task), messages
 

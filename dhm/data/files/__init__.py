@@ -3,6 +3,7 @@
 Start at `tables.py`, which has `read_table`. `pipeline.py` lists its steps in order.
 """
 
-from dhm.data.files.tables import DataWarning, read_table, write_table
+from dhm.data.files.tables import read_table, write_table
+from dhm.errors import DataWarning
 
 __all__ = ["DataWarning", "read_table", "write_table"]

@@ -1,16 +1,11 @@
 """Reading and writing a table. The readers load on first use, so importing dhm does not pay for them."""
 
 import os
-import warnings
 from typing import Any
 
 import pandas as pd
 
-from dhm.errors import DataError
-
-
-class DataWarning(UserWarning):
-    """A file was read, but something in it may not mean what it was taken for."""
+from dhm.errors import DataError, DataWarning, warn
 
 
 def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFrame:
@@ -97,7 +92,7 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     except DataError as error:
         raise DataError(f"{name}: {error}") from None
     for note in settings.notes:
-        warnings.warn(f"{name}: {note}", DataWarning, stacklevel=2)
+        warn(DataWarning(f"{name}: {note}"))
     return frame
 
 
