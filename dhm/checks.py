@@ -11,6 +11,7 @@ from dhm.families.base import constant_of
 from dhm.hierarchy.model import read_scale
 from dhm.priors import Prior
 from dhm.spec import ModelSpec
+from dhm.terms import Regression
 
 
 def check_model(spec: ModelSpec) -> None:
@@ -35,6 +36,9 @@ def _check_names(spec: ModelSpec) -> None:
                 f"{response!r} is the response, so it cannot also be a time, a label or a covariate. "
                 f"For its earlier values, use dhm.lag({response!r})."
             )
+    for term in (term for term in spec.terms if isinstance(term, Regression)):
+        for column, _ in (pair for pair in term.baseline or () if spec.baselines[pair[0]] != pair[1]):
+            raise ModelError(f"Two terms give {column!r} different baselines. A model has one for each column.")
     if spec.time in spec.keys:
         raise ModelError(f"{spec.time!r} is the time, so it cannot label groups. For a period's own effect use Noise.")
 
@@ -63,7 +67,9 @@ def _check_family(spec: ModelSpec) -> None:
             f"transform is for a Gaussian or StudentT response, and {kind} has its own link. Leave it out."
         )
     if spec.needs_size and not family.additive:
-        raise ModelError(f"size() is for a Gaussian or StudentT response. Under {kind}, use Intercept(by=).")
+        raise ModelError(
+            f"size() is for a Gaussian or StudentT response, as excess() is. Under {kind}, use Intercept(by=)."
+        )
     for term in spec.terms:
         if term.discount is not None:
             raise ModelError(f"{term.label} has a discount, which defines no prior for a {kind} response. Give sd=.")
@@ -77,7 +83,7 @@ def _check_several(spec: ModelSpec) -> None:
     if "response" in (spec.time, *spec.keys):
         raise ModelError("Results name each of several responses in a column 'response'. Rename your own.")
     if spec.needs_size:
-        raise ModelError("size() is the size of one response. With several, give times= a column of your own.")
+        raise ModelError("size() is the size of one response, as is excess(). With several, use a column of your own.")
     if coupled := [term.label for term in spec.terms if term.coupled]:
         raise ModelError(f"{coupled[0]} is a VAR, which takes one response. Fit each on its own.")
     noise = [spec.family] if spec.gaussian else []

@@ -1,7 +1,7 @@
 """Derived columns, which may stand wherever a term asks for a column."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,12 +13,16 @@ from dhm.runtime.jit import Array, Index
 from dhm.space.splines import SplineBasis
 from dhm.transforms import Transform, read_transform
 
+MOST_HARMONICS = 1000
+
 
 class Context(NamedTuple):
     """What a derived column may know of each row."""
 
     period: Index  # 0 at the first row of the first fit
+    shift: Callable[[float], Any]  # for a cycle's length, how many periods its clock has moved since then
     size: Any  # the row's series' typical size, if a column asks for it
+    excess: Any  # and the sd of its noise beyond the panel's
     columns: dict[Hashable, Array]  # its covariates and lags
     settled: Any  # what `Derived.settle` gave at the first fit
 
@@ -60,6 +64,11 @@ def waves(period: float, harmonics: int | None) -> list[tuple[str, float, bool]]
     count = most if harmonics is None else harmonics
     if not isinstance(count, int | np.integer) or not 1 <= count <= most:
         raise ModelError(f"harmonics is {harmonics!r}, but a period of {period:g} has from 1 to {most}.")
+    if count > MOST_HARMONICS:
+        raise ModelError(
+            f"A period of {period:,.10g} with {count:,} harmonics has too many states to fit. Give harmonics=, at most "
+            f"{MOST_HARMONICS:,}: a dozen make a detailed shape."
+        )
     return [
         (f"{'sin' if sine else 'cos'}{j}", 2 * math.pi * j / float(period), sine)
         for j in range(1, count + 1)
@@ -77,8 +86,8 @@ class Fourier(Derived):
         return [f"{name}({self.period:g})" for name, _, _ in waves(self.period, self.harmonics)]
 
     def values(self, context: Context) -> list[Array]:
-        found = waves(self.period, self.harmonics)
-        return [(np.sin if sine else np.cos)(frequency * (context.period + 1)) for _, frequency, sine in found]
+        found, t = waves(self.period, self.harmonics), context.period + 1 + context.shift(self.period)
+        return [(np.sin if sine else np.cos)(frequency * t) for _, frequency, sine in found]
 
     def __repr__(self) -> str:
         return f"fourier({self.period:g}, {self.harmonics})"
@@ -98,6 +107,22 @@ class Size(Derived):
 
     def __repr__(self) -> str:
         return "size()" if self.power == 1 else f"size({self.power:g})"
+
+
+@dataclass(frozen=True, repr=False)
+class Excess(Derived):
+    period: int
+    needs_size = True
+
+    @property
+    def names(self) -> list[str]:
+        return [repr(self)]
+
+    def values(self, context: Context) -> list[Array]:
+        return [context.excess]
+
+    def __repr__(self) -> str:
+        return "excess()" if self.period == 1 else f"excess({self.period})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -303,9 +328,9 @@ def fourier(period: float, harmonics: int | None = None) -> Derived:
 def size(power: float = 1.0) -> Derived:
     """Each series' typical size, relative to the others. Use it as `times=` where large series move more.
 
-    It is the mean absolute response, after any transform, over the average of that across series. It is fixed by the
-    batch in which the series first has a value, and is 1 before that. On a shared level use a power below 1: at 1 that
-    level alone reproduces every series' mean, so the series' own levels are learned as too small.
+    It is the mean absolute response, after any transform, over the average of that across series. It is 1 until a
+    series has a value, and updates measure it again if it proves far off. On a shared level use a power below 1: at 1
+    that level alone reproduces every series' mean, so the series' own levels are learned as too small.
 
     Parameters
     ----------
@@ -319,3 +344,21 @@ def size(power: float = 1.0) -> Derived:
     if not is_number(power):
         raise ModelError(f"size's power must be a number, not {power!r}.")
     return Size(power)
+
+
+def excess(period: int = 1) -> Derived:
+    """The sd of a series' noise beyond twice what is usual in the panel. It is 0 for an ordinary series.
+
+    With `Noise(excess(), by=series, sd=1)`, a spike or a wild series widens its own intervals and no others.
+    The zeros with which a series was padded before its launch get a large one, so that they count for nothing.
+
+    Parameters
+    ----------
+    period : int
+        Noise is judged by the changes over this many periods, where those are less than over one.
+
+    Examples
+    --------
+    >>> noise = dhm.Noise(dhm.excess(12), by="store", sd=1)
+    """
+    return Excess(whole_number(period, "excess's period"))

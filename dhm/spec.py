@@ -13,7 +13,7 @@ from dhm.families import Gaussian
 from dhm.runtime.lazy import lazy
 from dhm.space.base import Structure
 from dhm.space.grid import Cells
-from dhm.terms import Noise, Term
+from dhm.terms import Noise, Regression, Term
 from dhm.transforms import read_transform
 
 if TYPE_CHECKING:
@@ -63,6 +63,12 @@ class ModelSpec:
         # Every column of the frame that is read as a value: by a term, by a derived column or by the family.
         self.covariates = tuple(dict.fromkeys([*own, *sources]))
         self.needs_size = any(column.needs_size for column in derived)
+        self.baselines = dict(
+            pair for term in self.terms if isinstance(term, Regression) for pair in term.baseline or ()
+        )
+        direct = {*own, *(name for column in derived if column not in self.lags for name in column.sources)}
+        # Those of which only earlier values are used, so that a forecast's last rows need none.
+        self.only_lagged = tuple(name for name in self.covariates if name not in direct)
 
     @staticmethod
     def of(model: Model | EnsembleModel) -> ModelSpec:

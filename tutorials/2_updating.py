@@ -32,8 +32,8 @@ past, arriving = data[data["month"] < "1992"], data[data["month"] >= "1992"]
 # %% [markdown]
 # ## Fit once, and save
 #
-# The model is that of tutorial 1. A `map` fit keeps its sds through updates, so refit it now and then. A full
-# posterior goes on learning them.
+# The model is that of tutorial 1. A `map` fit learns its sds again each time that the history has grown by a
+# quarter. A full posterior learns them at every update.
 
 # %%
 terms = [

@@ -105,6 +105,9 @@ class DistributedFit(Fit):
         history = self._history.longer(as_dask(rows, "rows"), late)
         return self if history is self._history else DistributedFit(_extended(self._posterior, history, learn))
 
+    def _stopped(self) -> list[str]:
+        return []
+
     def _value_count(self) -> int:
         return self._history.tally.values
 

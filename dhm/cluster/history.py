@@ -16,6 +16,7 @@ from dhm.cluster.survey import Counted, Survey, merged, survey
 from dhm.data.frames import Field
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.data.sizes import Panel
 from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.errors import ModelError
@@ -46,13 +47,11 @@ class DistributedHistory(History):
         design.layout = replace(design.layout, engine=DistributedEngine)
         batch = _batch(schema, design, found, (0, last))
         parts = frames.each(task(part.started, batch)).kept()
-        tally = parts.total(task(part.tally), part.tallied)
-        if spec.needs_size:
-            parts = parts.each(task(part.resized, *tally.size_units)).kept()
-        return cls._of(batch, parts, tally)
+        return cls._of(batch, _sized(spec, parts, True))
 
     @classmethod
-    def _of(cls, batch: Agreement, parts: Partitions, tally: Tally) -> DistributedHistory:
+    def _of(cls, batch: Agreement, parts: Partitions) -> DistributedHistory:
+        tally = parts.total(task(part.tally), part.tallied)
         schema = _counted(batch.schema, tally.series)
         return cls(schema, batch.design, Journal(), batch.first, batch.last, parts=parts, tally=tally)
 
@@ -65,7 +64,9 @@ class DistributedHistory(History):
             return self
         batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
         parts = self.parts.each(task(part.extended, batch, late), frames).kept()
-        return self._of(batch, parts, parts.total(task(part.tally), part.tallied))
+        earliest = self.schema.calendar.periods(Field(batch.times.to_frame(name="time"), "time")).min()
+        corrected = late == "replace" and earliest <= self.last
+        return self._of(batch, _sized(self.schema.spec, parts, False) if corrected else parts)
 
     @lazy
     def obs(self) -> DistributedObservations:
@@ -76,6 +77,13 @@ class DistributedHistory(History):
     def records(self) -> Records:
         """They are never gathered."""
         raise DISTRIBUTED.error("results that need all the rows in one place")
+
+
+def _sized(spec: ModelSpec, parts: Partitions, first: bool) -> Partitions:
+    if not spec.needs_size:
+        return parts
+    parts = parts.each(task(part.remeasured, first)).kept()
+    return parts.each(task(part.resized, Panel.of(spec, parts.total(task(part.tally), part.tallied).sizes))).kept()
 
 
 def _counted(schema: Schema, series: int) -> Schema:

@@ -13,7 +13,8 @@ import pandas as pd
 from dhm.cluster.survey import shared_keys
 from dhm.data.frames import Field
 from dhm.data.records import Records
-from dhm.data.schema import LEAST_SIZE, Schema
+from dhm.data.schema import Schema
+from dhm.data.sizes import Panel, Sizes
 from dhm.design.blocks import Design
 from dhm.design.history import History
 from dhm.runtime.jit import Array
@@ -32,8 +33,8 @@ class Agreement(NamedTuple):
 
 
 def started(frame: pd.DataFrame, batch: Agreement) -> History:
-    """The first rows. Sizes are left in the data's units, until their average over all partitions is known."""
-    schema, spec = replace(batch.schema, size_unit=1.0, least_size=0.0), batch.schema.spec
+    """The first rows. Sizes have no unit until their average over all partitions is known."""
+    schema, spec = replace(batch.schema, sizes=Sizes(checked=0)), batch.schema.spec
     groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(spec.covariates)))
     blank = Records(np.zeros(0, np.int32), np.zeros(0), groups, values, np.zeros((0, 1, 0)))
     return extended(History(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
@@ -46,9 +47,6 @@ def extended(part: History, frame: pd.DataFrame, batch: Agreement, late: str) ->
     schema = replace(own, labels=labels, groups=(own.groups[0], *batch.schema.groups[1:]))
     history: History = replace(part, schema=schema)
     if len(frame):
-        if spec.needs_size and not schema.sizes.size:
-            # A schema with no sizes at all would choose a unit of its own.
-            history = replace(part, schema=replace(schema, sizes=np.full(1, np.nan)))
         codes, given = pd.factorize(Field(frame, spec.time).values)
         times = batch.times.take(batch.given.get_indexer(given.tolist())[codes])
         history = history.extended(frame.assign(**{spec.time: times.array}), late)[0]
@@ -61,34 +59,30 @@ class Tally(NamedTuple):
     series: int
     values: int
     log_slope: float  # of the transform, over all values; NaN if any is at its floor
-    sized: int  # how many series have a size
-    size: float  # the sum of those
-    least: float  # the smallest above zero
-
-    @property
-    def size_units(self) -> tuple[float, float]:
-        """The average size, and the least share of it that any series counts as."""
-        if math.isinf(self.least):
-            return 1.0, 1.0
-        return self.size / self.sized, LEAST_SIZE * self.least / (self.size / self.sized)
+    sizes: Array  # `Sizes.sums`
 
 
 def tally(part: History) -> Tally:
     """Of one partition."""
-    transform, sizes = part.schema.spec.transform, part.schema.sizes[~np.isnan(part.schema.sizes)]
+    transform = part.schema.spec.transform
     x: Array = transform.forward(part.seen.y)
     log_slope = float(np.log(transform.slope(x)).sum()) if np.all(x > transform.floor) else math.nan
-    least = float(sizes[sizes > 0].min(initial=math.inf))
-    return Tally(len(part.schema.groups[0]), x.size, log_slope, sizes.size, float(sizes.sum()), least)
+    return Tally(len(part.schema.groups[0]), x.size, log_slope, part.schema.sizes.sums())
 
 
 def tallied(*tallies: Tally) -> Tally:
     """Of several."""
-    *summed, least = zip(*tallies, strict=True)
-    return Tally._make([*map(sum, summed), min(least)])
+    *summed, sizes = zip(*tallies, strict=True)
+    return Tally._make([*map(sum, summed), np.append(np.sum(sizes, axis=0)[:-1], np.min(sizes, axis=0)[-1])])
 
 
-def resized(part: History, unit: float, least: float) -> History:
+def remeasured(part: History, first: bool) -> History:
+    """With each series' own measures from all its rows. Those of the `first` rows set the unit."""
+    schema, count = part.schema, len(part.schema.groups[0])
+    sizes = schema.sizes._replace(founders=count) if first else schema.sizes.again(schema.spec, part.records, count)
+    return replace(part, schema=replace(schema, sizes=sizes))
+
+
+def resized(part: History, panel: Panel) -> History:
     """With sizes relative to the whole panel's."""
-    sizes = np.maximum(part.schema.sizes / unit, least)
-    return replace(part, schema=replace(part.schema, sizes=sizes, size_unit=unit, least_size=least))
+    return replace(part, schema=replace(part.schema, sizes=part.schema.sizes._replace(panel=panel)))

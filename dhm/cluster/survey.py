@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from dhm.columns import Derived
@@ -66,7 +65,6 @@ class Survey(NamedTuple):
             dict.fromkeys(spec.keys, Labels()),
             tuple(Groups(len(by)) for by in spec.groupings),
             {name: Labels().encode(self.categories[name][name])[1] for name in named},
-            np.zeros(0),
             settled={column: column.settle({}) for column in spec.inputs if isinstance(column, Derived)},
         )
 

@@ -51,9 +51,16 @@ class Labels:
 class Groups:
     """The combinations of some columns' labels seen so far."""
 
-    def __init__(self, width: int, pairs: tuple[Labels, ...] | None = None, members: Index | None = None) -> None:
+    def __init__(
+        self,
+        width: int,
+        pairs: tuple[Labels, ...] | None = None,
+        members: Index | None = None,
+        kept: Labels | None = None,
+    ) -> None:
         self._pairs = (Labels(),) * max(width - 1, 0) if pairs is None else pairs
         self.members = np.zeros((int(width == 0), width), np.int32) if members is None else members
+        self._kept = kept  # once some groups have been dropped: for each one left, the code that it would have had
 
     def __len__(self) -> int:
         return len(self.members)
@@ -64,6 +71,7 @@ class Groups:
         for known, column in zip(self._pairs, columns[1:], strict=True):
             codes, known = known.encode(codes.astype(np.int64) << 32 | column)
             pairs.append(known)
+        codes, kept = (codes, None) if self._kept is None else self._kept.encode(codes.astype(np.int64))
         count = int(codes.max(initial=-1)) + 1
         if count <= len(self):
             return codes, self
@@ -71,4 +79,9 @@ class Groups:
         members[: len(self)] = self.members
         for j, column in enumerate(columns):
             members[codes, j] = column
-        return codes, Groups(len(columns), tuple(pairs), members)
+        return codes, Groups(len(columns), tuple(pairs), members, kept)
+
+    def only(self, codes: Index) -> "Groups":
+        """Some of them, numbered afresh. If another is seen again, it is new."""
+        kept = pd.Index(codes.astype(np.int64)) if self._kept is None else self._kept.index[codes]
+        return Groups(self.members.shape[1], self._pairs, self.members[codes], Labels(kept))

@@ -38,9 +38,9 @@ def source(spec: ModelSpec, lag: Lag, records: Records) -> Array:
             raw = records.columns[:, spec.responses.index(lag.column)]
         else:
             values = lag.through.forward(raw := records.values[:, spec.covariates.index(lag.column)])
-    if (bad := ~np.isfinite(values) & ~np.isnan(raw)).any():
+    if (bad := ~np.isfinite(values) & np.isfinite(raw)).any():
         raise DataError(f"column {lag.column!r} has {raw[bad][0]:g}, but {lag!r} needs it {lag.through.requirement}.")
-    return values
+    return np.where(np.isfinite(raw), values, np.nan)
 
 
 def with_lags(schema: Schema, records: Records, earlier: Records | None = None) -> Records:
@@ -56,3 +56,17 @@ def with_lags(schema: Schema, records: Records, earlier: Records | None = None) 
         known, found = (np.concatenate([part[i][~np.isnan(part[1])] for part in parts]) for i in (0, 1))
         values[:, j] = np.append(found, np.nan)[find(known, cells - lag.periods)]
     return records._replace(values=values)
+
+
+def require_one_plan(schema: Schema, records: Records) -> None:
+    """Refuse rows to be predicted if one would take its lag from two that differ."""
+    cells = records.cells()
+    twin = find(cells, cells)
+    differs = (records.values != records.values[twin])[:, : len(schema.spec.covariates)]
+    for lag in schema.spec.lags:
+        own = differs if lag.column in schema.spec.responses else differs[:, [schema.spec.covariates.index(lag.column)]]
+        if (clash := own.any(axis=1) & np.isin(cells + lag.periods, cells)).any():
+            raise DataError(
+                f"There are rows that differ for {schema.describe(records, int(clash.argmax()))}, so a later row's "
+                f"{lag!r} has no one value. Predict each plan on its own."
+            )

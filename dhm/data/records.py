@@ -9,6 +9,8 @@ import numpy as np
 
 from dhm.runtime.jit import Array, Index
 
+NEVER = -(2**31)  # in place of a period
+
 
 def cells_of(series: Index, periods: Index) -> Index:
     """One number for each pair of series and period."""

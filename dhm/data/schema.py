@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dhm.columns import Column, Context, Derived
-from dhm.data.frames import Field, has_column, shown
+from dhm.data.frames import Field, has_column, shown, suggestion
 from dhm.data.labels import Groups, Labels
 from dhm.data.pseudo_observations import PseudoObservations
 from dhm.data.records import Records, cells_of
+from dhm.data.sizes import Sizes
 from dhm.data.time.calendar import Calendar
+from dhm.data.time.clock import clock_shift, clock_shifts, follows_the_clock
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -23,8 +26,8 @@ from dhm.space.grid import Cells
 from dhm.spec import ModelSpec
 from dhm.statespace.system.observations import sort_by
 
-# No series counts as smaller than this share of the smallest that is not all zeros, so one at zero can still move.
-LEAST_SIZE = 0.5
+# Stands in a forecast's row for a covariate that was not given, and that the row itself does not use.
+NOT_GIVEN = np.inf
 
 
 def _two_rows(frame: pd.DataFrame, first: int, second: int) -> str:
@@ -42,10 +45,9 @@ class Schema:
     labels: dict[str, Labels]
     groups: tuple[Groups, ...]  # one for each of the model's groupings
     categories: dict[str, Labels]  # for each covariate that is not numeric
-    sizes: Array  # for each series that has had a value; NaN for the rest
-    size_unit: float = 1.0
-    least_size: float = 1.0
+    sizes: Sizes = Sizes()
     settled: dict[Derived, Any] = field(default_factory=dict)  # what each derived column fixed at the first fit
+    local_clock: bool = True  # whether cycles follow it; not in a fit saved in format 1
 
     @classmethod
     def of(cls, spec: ModelSpec, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
@@ -63,7 +65,7 @@ class Schema:
             Groups(1, (), np.zeros((by.grid.size, 1), np.int32)) if isinstance(by, Cells) else Groups(len(by))
             for by in spec.groupings
         )
-        blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories, np.zeros(0))
+        blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories)
         schema, records = blank._read(frame, periods, response)
         columns = schema._columns(records) | {None: spec.transform.forward(records.columns[:, 0])}
         return replace(schema, settled={c: c.settle(columns) for c in spec.inputs if isinstance(c, Derived)}), records
@@ -92,14 +94,20 @@ class Schema:
             Records(periods, y, members, values, sites),
         )
         for j, name in enumerate(spec.covariates):
-            values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
+            if response or name not in spec.only_lagged:
+                values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
+            else:
+                given = Field(frame, name).numbers() if has_column(frame, name) else np.nan
+                values[:, j] = np.where(np.isnan(given), NOT_GIVEN, given)
         if not spec.gaussian:
             schema._refuse_impossible(frame, records)
         if response and (spec.series or spec.lags) and n > 1:
             schema._refuse_duplicates(frame, records)
         if response and len(spec.all_terms) > len(spec.terms):
             schema._refuse_shared_noise(frame, records)
-        return schema._sized(records) if response and spec.needs_size else schema, records
+        if response and spec.needs_size:
+            schema = replace(schema, sizes=self.sizes.meeting(spec, records, len(groups[0])))
+        return schema, records
 
     def _labels(self, frame: pd.DataFrame, strict: bool) -> tuple[dict[str, Index], dict[str, Labels]]:
         """Each key's codes, and its labels. A question about a place needs no series' name: it is of a new one."""
@@ -183,29 +191,38 @@ class Schema:
                 "all their noise. Move that by= from the Gaussian to a Noise term."
             )
 
-    def _sized(self, records: Records) -> Schema:
-        """With sizes for the series that have their first values here."""
-        seen, count = ~np.isnan(records.y), len(self.groups[0])
-        series, magnitude = records.groups[seen, 0], np.abs(self.spec.transform.forward(records.y[seen]))
-        with np.errstate(invalid="ignore"):
-            means = np.bincount(series, magnitude, count) / np.bincount(series, minlength=count)
-        unit, least = self.size_unit, self.least_size
-        if not self.sizes.size and (means > 0).any():
-            unit = float(np.nanmean(means))
-            least = LEAST_SIZE * float(means[means > 0].min()) / unit
-        sizes = np.concatenate([self.sizes, np.full(count - self.sizes.size, np.nan)])
-        sizes = np.where(np.isnan(sizes), np.maximum(means / unit, least), sizes)
-        return replace(self, sizes=sizes, size_unit=unit, least_size=least)
-
     def expand(self, column: Column) -> list[str]:
         """The names of the numeric features that a column becomes."""
         if isinstance(column, Derived):
             return column.names
         if column not in self.categories:
             return [column]
-        levels = self.categories[column].index
-        baseline = len(levels) > 1 and (self.spec.has_intercept or column != next(iter(self.categories)))
-        return [f"{column}[{level}]" for level in levels[int(baseline) :]]
+        return [f"{column}[{level}]" for level in self.categories[column].index[self._indicated[column]]]
+
+    @lazy
+    def _indicated(self) -> dict[str, Index]:
+        """For each column of categories, the codes of all but its baseline."""
+        found, spec = {}, self.spec
+        for column, label in spec.baselines.items():
+            if (known := self.categories.get(column)) is None:
+                raise DataError(f'column {column!r} holds numbers, so it has no baseline. Use .astype("category").')
+            if label not in known.index:
+                advice = suggestion(label, list(known.index))
+                raise DataError(f"column {column!r} has no category {label!r} to be its baseline. {advice}")
+        for j, (column, known) in enumerate(self.categories.items()):
+            usual = [0] * (len(known) > 1 and (spec.has_intercept or j > 0))
+            baseline = known.index.get_loc(spec.baselines[column]) if column in spec.baselines else usual
+            found[column] = np.delete(np.arange(len(known)), baseline)
+        return found
+
+    def shifts(self, cycle: float | None) -> tuple[float, ...]:
+        """The numbers of periods by which changes of the clock can move a cycle of this length."""
+        moves = cycle is not None and self.local_clock and follows_the_clock(self.calendar, cycle)
+        return clock_shifts(self.calendar) if moves else ()
+
+    def shift(self, periods: Index, cycle: float | None) -> Array | float:
+        """How far they have moved it at some periods."""
+        return clock_shift(self.calendar, periods) if self.shifts(cycle) else 0.0
 
     def _columns(self, records: Records) -> dict[Hashable, Array]:
         return dict(zip((*self.spec.covariates, *self.spec.lags), records.values.T, strict=True))
@@ -213,17 +230,19 @@ class Schema:
     def features(self, records: Records) -> dict[str, Array]:
         """Every feature's value in each row."""
         found: dict[str, Array] = {}
-        size, columns = None, self._columns(records)
-        if self.spec.needs_size:
-            size = np.append(np.nan_to_num(self.sizes, nan=1.0), 1.0)[np.minimum(records.groups[:, 0], self.sizes.size)]
+        columns, shift = self._columns(records), partial(self.shift, records.period)
+        size, excess = self.sizes.of_rows(records) if self.spec.needs_size else (None, None)
+        if cycle := next((term.cycle for term in self.spec.terms if self.shifts(term.cycle)), None):
+            moved = shift(cycle)
+            found |= {f"clock{own:+g}": np.asarray(moved == own, float) for own in self.shifts(cycle)}
         for column in self.spec.inputs:
             names = self.expand(column)
             if isinstance(column, Derived):
-                values = column.values(Context(records.period, size, columns, self.settled.get(column)))
+                values = column.values(Context(records.period, shift, size, excess, columns, self.settled.get(column)))
+            elif column in self.categories:
+                values = [(columns[column] == code) + 0 * columns[column] for code in self._indicated[column]]
             else:
                 values = [columns[column]]
-                if count := len(self.categories.get(column, ())):
-                    values = [(values[0] == code) + 0 * values[0] for code in range(count - len(names), count)]
             found.update(zip(names, values, strict=True))
         return found
 

@@ -1,5 +1,6 @@
 """A model's terms arranged into the engines' blocks, and records turned into the engines' rows."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from dhm.data.schema import Schema
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
+from dhm.spec import ModelSpec
 from dhm.statespace.select import choose_engine
 from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.equations import Layout, Rows
+from dhm.terms import Seasonal
 from dhm.terms.base import Component, Term
 
 # With more stations than this, a field on a mesh is quicker by its sparse precision.
@@ -116,7 +119,7 @@ class Design:
         self.places: dict[int, Place] = {}
         self.channels: list[tuple[str, ...]] = []
         self.predictors: list[int] = []  # for each channel: its response, times the parameters fed, plus its parameter
-        F = tuple(self._loadings(block, own) for block, own in enumerate(self.terms))
+        F = tuple(self._loadings(schema, block, own) for block, own in enumerate(self.terms))
         transient = tuple(b for b, own in enumerate(self.terms) if all(terms[i].forgets for i in own))
         discounted, engine = any(term.discount is not None for term in terms), choose_engine(single, dense, meshed)
         self.layout = Layout(F, sum(key[1] for key in members), 0 in transient, discounted, engine, transient)
@@ -145,21 +148,44 @@ class Design:
         """The features whose product multiplies a component's loading."""
         return tuple(sorted(name for name in (component.feature, self.times[term]) if name is not None))
 
-    def _loadings(self, block: int, terms: list[int]) -> Array:
+    def states_of(self, term: int, component: int) -> Index:
+        """Where a component is in its block, for each response that has its own states."""
+        return self.places[term].at.start + component + len(self.components[term]) * np.arange(self.width)
+
+    def carrier(self, spec: ModelSpec, term: int, slope: Component) -> tuple[int, int] | None:
+        """The term and component of the level that goes with a group's slope, where both have default spreads."""
+        for i in sorted(self.terms[self.places[term].block], key=lambda i: i != term):
+            pair = spec.all_terms[i], spec.all_terms[term]
+            usual = all(
+                own.by and own.spread in (None, "full") and not (own.stationary or own.structure) for own in pair
+            )
+            for j, part in enumerate(self.components[i] if usual and self.times[i] == self.times[term] else ()):
+                if part.level and not part.feature and part.feeds == slope.feeds:
+                    return i, j
+        return None
+
+    def _loadings(self, schema: Schema, block: int, terms: list[int]) -> Array:
         """A block's F. Records its terms' places and its channels on the way."""
-        states: list[tuple[tuple[int, tuple[str, ...]], float]] = []
+        rows: dict[tuple[int, tuple[str, ...]], dict[int, float]] = {}
+        end = 0
         for i in terms:
-            self.places[i] = Place(block, slice(len(states), len(states) + self.width * len(self.components[i])))
-            states += [
-                ((j * len(self.fed) + self.fed.index(part.feeds), self.factors(i, part)), part.weight)
-                for j in range(self.width)
-                for part in self.components[i]
-            ]
-        channels = list(dict.fromkeys(key for key, _ in states))
-        self.predictors += [key[0] for key in channels]
-        self.channels += [key[1] for key in channels]
-        F = [[weight * (key == channel) for key, weight in states] for channel in channels]
-        return np.array(F, float).reshape(len(channels), len(states))
+            self.places[i] = Place(block, slice(end, end := end + self.width * len(self.components[i])))
+            # While the clock stands moved, a further channel turns a cycle on by as much.
+            term = schema.spec.all_terms[i]
+            shifts = schema.shifts(term.cycle) if isinstance(term, Seasonal) else ()
+            for j, (k, part) in itertools.product(range(self.width), enumerate(self.components[i])):
+                predictor, state = j * len(self.fed) + self.fed.index(part.feeds), int(self.states_of(i, k)[j])
+                rows.setdefault((predictor, self.factors(i, part)), {})[state] = part.weight
+                for shift in shifts:
+                    angle = 2 * np.pi * part.harmonic * shift / term.cycle  # type: ignore[operator]
+                    turned = np.cos(angle) - 1 if part.weight else np.sin(angle)
+                    rows.setdefault((predictor, (*self.factors(i, part), f"clock{shift:+g}")), {})[state] = turned
+        self.predictors += [key[0] for key in rows]
+        self.channels += [key[1] for key in rows]
+        F = np.zeros((len(rows), end))
+        for row, weights in zip(F, rows.values(), strict=True):
+            row[list(weights)] = list(weights.values())
+        return F
 
     def n_units(self, schema: Schema) -> tuple[int, ...]:
         """How many units each block has."""

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.lags import find, with_lags
-from dhm.data.records import Records
+from dhm.data.records import NEVER, Records
 from dhm.data.schema import Schema
 from dhm.design.blocks import Design
+from dhm.design.experience import Experience
+from dhm.design.lives import Lives
 from dhm.design.observation.select import kind_of
-from dhm.errors import DataError, ModelError
+from dhm.errors import DataError, DataWarning, ModelError, warn
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import memory_limit, require_memory
@@ -29,6 +31,7 @@ class Dropped(NamedTuple):
     values: Index
     cost: float  # and its `workload`, when it was last whole
     state_bytes: float
+    experience: Experience | None  # theirs; None in a fit saved in format 1, which also lacks its first rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class History:
     last: int
     tail: Records | None = None  # the last rows, as far back as any lag reaches
     dropped: Dropped | None = None
+    retired: Lives | None = None  # some may still be in the schema
 
     @classmethod
     def of(cls, schema: Schema, records: Records) -> "History":
@@ -121,6 +125,30 @@ class History:
             values[: len(self.dropped.values)] += self.dropped.values
         return periods, values
 
+    @lazy
+    def lives(self) -> Lives:
+        """Of the schema's series."""
+        found = Lives.of(self.schema, self.records, self.tallies()[1].sum(axis=1))
+        if self.dropped is not None and self.dropped.experience is None:
+            found.first[: len(self.dropped.values)][self.dropped.values.any(axis=1)] = NEVER
+        return found
+
+    def is_retired(self, schema: Schema) -> Index:
+        """For each series of this schema or a later one."""
+        members = schema.groups[0].members
+        return np.zeros(len(members), bool) if self.retired is None else self.retired.has(members)
+
+    @lazy
+    def dormant(self) -> Index:
+        """Whether each series seems to have stopped, and has not been retired."""
+        return np.asarray(self.lives.dormant(self.schema.calendar, self.first) & ~self.is_retired(self.schema))
+
+    @lazy
+    def experience(self) -> Experience | None:
+        """What its rows have shown, if that is known."""
+        found = Experience.of(self.schema, self.records.with_response())
+        return found if self.dropped is None else self.dropped.experience and self.dropped.experience.plus(found)
+
     def peaks(self, grid: Grid) -> Array:
         """(periods, cells): the largest response, or minus infinity."""
         if grid not in self._peaks:
@@ -160,11 +188,46 @@ class History:
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
-        size = 16.0 * (last - self.first + 1) * (self.n_units[0] + 4 * self.design.layout.F[0].shape[1] ** 2)
+        periods, states = last - self.first + 1, self.design.layout.F[0].shape[1]
+        size = 16.0 * periods * (self.n_units[0] + 4 * states**2)
+        if size > memory_limit() and states**2 > periods:
+            term = max(self.design.terms[0], key=lambda i: len(self.design.components[i]))
+            cause = f"{self.schema.spec.all_terms[term]!r} has {len(self.design.components[term]):,} states, which"
+            require_memory(
+                size, f"{cause} over {periods:,} periods", "Give it fewer harmonics, or a shorter period or order."
+            )
         if size > memory_limit():
             name = self.schema.calendar.name
             cause = f"Column {self.schema.spec.time!r} runs from {name(self.first)} to {name(last)}, which"
             require_memory(size, cause, "Correct a mistyped time, or use a coarser freq.", DataError)
+
+    def _reopened(self, records: Records) -> "History":
+        """Without the retirement of any series that has a value here."""
+        if self.retired is None:
+            return self
+        back = np.flatnonzero(self.is_retired(self.schema)[records.groups[:, 0]] & records.present)
+        if not back.size:
+            return self
+        where = self.schema.describe(records, int(back[0]))
+        warn(DataWarning(f"There is a value for {where}, whose series was retired. It is forecast again from now on."))
+        still = ~self.retired._replace(members=self.schema.groups[0].members[records.groups[back, 0]]).has(
+            self.retired.members
+        )
+        return replace(self, retired=self.retired.take(still) if still.any() else None)
+
+    def keeping(self, series: Index) -> "History":
+        """With these series alone, numbered afresh. They are in order."""
+        code, schema, dropped = np.full(len(self.schema.groups[0]), -1, np.int32), self.schema, self.dropped
+        code[series] = np.arange(series.size)
+        records = self.records.take(code[self.records.groups[:, 0]] >= 0)
+        records.groups[:, 0] = code[records.groups[:, 0]]
+        sizes = schema.sizes.take(series[series < schema.sizes.series.mean.size])
+        schema = replace(schema, groups=(schema.groups[0].only(series), *schema.groups[1:]), sizes=sizes)
+        if dropped is not None:
+            old = series[series < len(dropped.periods)]
+            dropped = dropped._replace(periods=dropped.periods[old], values=dropped.values[old])
+        tail = _tail(schema, records, self.last)
+        return replace(self, schema=schema, batches=Journal([records]), tail=tail, dropped=dropped)
 
     def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Records | None]:
         """The history with these rows, and their records; or None for those, if all must be filtered again."""
@@ -174,6 +237,7 @@ class History:
         earliest, latest = int(records.period.min()), int(records.period.max())
         longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))
         longer.require_room(longer.last)
+        longer = longer._reopened(records)
         if earliest > self.last:
             tail = self.tail
             if tail is not None:

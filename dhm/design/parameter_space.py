@@ -228,6 +228,19 @@ class ParameterSpace:
         values = self.reported(x.reshape(-1, x.shape[-1]))[1]
         return judge(values.reshape(*x.shape[:-1], -1)).reached(0)
 
+    @lazy
+    def _shifts(self) -> dict[int, Array]:
+        """For a block, the map from its levels at the covariates' means, where priors are stated, to those at zero."""
+        design, found = self.design, dict[int, Array]()
+        for i, dynamics in enumerate(self.dynamics):
+            for j in np.flatnonzero(dynamics.units.origin).tolist():
+                level = design.carrier(self.history.schema.spec, i, dynamics.components[j])
+                # A learned correlation needs no shift, and its prior has had one.
+                if level and not (level[0] == i and dynamics.term._correlated_start):
+                    shift = found.setdefault(b := design.places[i].block, np.eye(design.layout.F[b].shape[1]))
+                    shift[design.states_of(*level), design.states_of(i, j)] = -dynamics.units.origin[j]
+        return found
+
     def system(self, values: Settled, history: History | None = None) -> System:
         """The matrices, for the places of a history."""
         history, blocks = history or self.history, []
@@ -236,6 +249,8 @@ class ParameterSpace:
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [block.for_responses(factor) for block in own]
             blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
+        for b, shift in self._shifts.items():
+            blocks[b] = blocks[b]._replace(C0=shift @ blocks[b].C0 @ shift.T)
         for term, period, units, variance in self.breaks:
             b, at = self.design.places[term]
             whole = np.zeros_like(blocks[b].W)

@@ -1,17 +1,22 @@
-"""The sizes that the data make plausible, from which default priors are scaled."""
+"""The sizes that the data make plausible, from which default priors are scaled.
+
+A level may be anywhere in the range of the data. A season or an effect moves a series about its own level, so it is
+scaled to the variation within series, which in a panel of large and small ones is far less.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dhm.arguments import is_number
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.data.variation import Variation, beyond_rounding
 from dhm.design.blocks import Design
 from dhm.families.base import Guess
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.spec import ModelSpec
 from dhm.statespace.system.observations import sort_by
 from dhm.terms.dynamics import WIDE, PriorScales
@@ -21,24 +26,55 @@ ROUGHNESS_ROWS = 20_000
 # With several responses, the noise is taken to be about this share of the change from period to period.
 NOISE_SHARE = 0.5
 
-Loading = Callable[[tuple[str, ...]], Array]  # the product of some features, in each row
+# A season or an effect may plausibly be this share of the data's sd, however still the series have been.
+LEAST_EFFECT = 0.1
+# Default prior sds, in plausible effects: of a cycle's first harmonic, and of a covariate's effect over its own sd.
+SEASON, EFFECT = 1.5, 4.0
 
 
-def _rms(values: Array) -> float:
-    return math.sqrt(values @ values / values.size) if values.size else 0.0
+class Measures(NamedTuple):
+    """What default priors need of the design."""
+
+    loadings: dict[tuple[str, ...], Variation]  # of each product of features
+    estimates: dict[tuple[int, int], Variation]  # of the groups' own least squares, by term and component
 
 
-def _variation(values: Array) -> float:
-    """The sd, or zero if the values differ only by rounding."""
-    sd = _rms(values - values.mean()) if values.size else 0.0
-    return sd if sd > 1e-14 * _rms(values) else 0.0
+def measures(schema: Schema, design: Design, records: Records, y: dict[str, Array]) -> Measures:
+    """From some rows, and rough values of each predictor there."""
+    features, series, spec = schema.features(records), records.groups[:, 0], schema.spec
+
+    def loading(factors: tuple[str, ...]) -> Array:
+        return np.asarray(np.prod([features[name] for name in factors], axis=0)) * np.ones(records.size)
+
+    products = (design.factors(i, part) for i, parts in enumerate(design.components) for part in parts)
+    wanted = dict.fromkeys(own for whole in products if whole for own in (whole, *((name,) for name in whole)))
+    found = Measures({factors: Variation.of(loading(factors), series) for factors in wanted}, {})
+    for i, term in enumerate(spec.all_terms):
+        for name in y if term.spread == "full" and term.inputs else ():
+            own = {j: part for j, part in enumerate(design.components[i]) if part.feeds == name}
+            if own and y[name].size == records.size:
+                X = np.column_stack([loading(design.factors(i, part)) for part in own.values()])
+                free = [part.feature is not None for part in own.values()]
+                each = _least_squares(X, y[name], records.groups[:, spec.grouping_of(term.by) or 0], free)
+                found.estimates.update({(i, j): Variation.of(b) for j, b in zip(own, each.T, strict=True)})
+    return found
+
+
+def _least_squares(X: Array, y: Array, groups: Index, slopes: list[bool]) -> Array:
+    """The coefficients of each group whose rows determine them. Beside an intercept, covariates are centred."""
+    X = X if all(slopes) or not len(X) else X - X.mean(axis=0) * slopes
+    sums = sparse.csr_array((np.ones(y.size), (groups, np.arange(y.size))), (groups.max(initial=0) + 1, y.size))
+    X = X / (unit := np.sqrt((X * X).sum(axis=0) / max(y.size, 1)) + 1e-300)
+    gram = np.stack([sums @ (X * column[:, None]) for column in X.T], axis=1)
+    sound = np.linalg.eigvalsh(gram)[:, 0] > 0.3
+    return np.asarray(np.linalg.solve(gram[sound], (sums @ (X * y[:, None]))[sound, :, None])[..., 0] / unit)
 
 
 def _roughness(records: Records, y: Array) -> float:
     """The typical change between a series' consecutive values."""
     some = np.flatnonzero(records.groups[:, 0] % (1 + y.size // ROUGHNESS_ROWS) == 0)
     order = some[sort_by(records.groups[some, 0], records.period[some])]
-    return _rms(np.diff(y[order])[np.diff(records.groups[order, 0]) == 0])
+    return Variation.of(np.diff(y[order])[np.diff(records.groups[order, 0]) == 0]).rms
 
 
 class DataScales(NamedTuple):
@@ -54,21 +90,21 @@ class DataScales(NamedTuple):
 class _Predictor(NamedTuple):
     """Rough values of one predictor."""
 
-    y: Array
+    y: Variation
     sd: float
     roughness: float
     ratio: float = 1.0  # from the data's units to those in which sds are stated
     vague: bool = True  # whether its default initial prior may be wide
 
+    @property
+    def effect(self) -> float:
+        """How far a season or a covariate may plausibly move a series."""
+        return max(self.y.within, LEAST_EFFECT * self.sd) if self.y.within else self.sd
 
-def _gaussian(spec: ModelSpec, records: Records) -> _Predictor:
-    y = spec.transform.forward(records.y)
-    return _changing(spec, y, _roughness(records, y) if y.size > 1 else 0.0)
 
-
-def _changing(spec: ModelSpec, y: Array, change: float) -> _Predictor:
-    sd = _variation(y) or _rms(y) or 1.0
-    roughness, ratio = min(max(change / sd, 1e-4), 1.0) if y.size > 1 else 1.0, 1.0
+def _changing(spec: ModelSpec, y: Variation, change: float) -> _Predictor:
+    sd = y.sd or y.rms or 1.0
+    roughness, ratio = min(max(change / sd, 1e-4), 1.0) if y.n > 1 else 1.0, 1.0
     if spec.scale is not None or len(spec.responses) > 1:
         # Every sd is then a ratio to the unknown scale, which is about the noise over its own stated size.
         stated = math.sqrt(spec.family.variance) if is_number(spec.family.variance) else spec.family.sd
@@ -85,15 +121,18 @@ def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
 
 def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     """They move with the data's units. With no response at all, it is taken to be about 0, give or take 1."""
-    spec, found, guesses = schema.spec, [], []
+    spec, found, guesses, rough = schema.spec, [], [], {}
     for y in records.columns.T:
         own = records._replace(y=y).with_response()
+        series = own.groups[:, 0]
         if spec.gaussian:
-            found.append({"mean": _gaussian(spec, own)})
+            rough = {"mean": (x := spec.transform.forward(own.y))}
+            found.append({"mean": _changing(spec, Variation.of(x, series), _roughness(own, x) if x.size > 1 else 0.0)})
             continue
         guesses.append(guess := _guesses(schema, own))
+        rough, tame = {name: guess[name].rows for name in spec.fed}, spec.family.limits
         found.append(
-            {n: _Predictor(guess[n].rows, guess[n].unit, 0.5, 1.0, n not in spec.family.limits) for n in spec.fed}
+            {n: _Predictor(Variation.of(rough[n], series), guess[n].unit, 0.5, 1.0, n not in tame) for n in rough}
         )
     first = [next(iter(each.values())) for each in found]
     scale = np.array([1 / own.ratio if spec.gaussian else own.sd for own in first])
@@ -107,61 +146,73 @@ def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
         if records.present.any()
         else records._replace(values=np.nan_to_num(records.values, nan=1.0))
     )
-    features = schema.features(usable)
-
-    def loading(factors: tuple[str, ...]) -> Array:
-        return np.asarray(np.prod([features[name] for name in factors], axis=0))
-
-    by_response = [_term_units(spec, design, loading, each) for each in found]
-    terms = [
-        each[0]
-        if len(each) == 1
-        else PriorScales(
-            np.column_stack([u.centre for u in each]), *np.max([u[1:3] for u in each], axis=0), each[0].roughness
-        )  # type: ignore[call-arg]
-        for each in zip(*by_response, strict=True)
-    ]
+    measured = measures(schema, design, usable, rough if len(found) == 1 else {})
+    terms = [_widest(*each) for each in zip(*(_term_units(spec, design, measured, own) for own in found), strict=True)]
     return DataScales(terms, first[0].sd * first[0].ratio, first[0].roughness, scale, guesses)
 
 
-def gaussian_scales(spec: ModelSpec, design: Design, y: Array, change: float, loading_of: Loading) -> DataScales:
-    """For one Gaussian response. Of `y` and the loadings, only their means and variances matter."""
+def _widest(first: PriorScales, *others: PriorScales) -> PriorScales:
+    """Of several responses."""
+    if not others:
+        return first
+    start, change = np.max([(own.start, own.change) for own in (first, *others)], axis=0)
+    return first._replace(centre=np.column_stack([own.centre for own in (first, *others)]), start=start, change=change)
+
+
+def gaussian_scales(spec: ModelSpec, design: Design, y: Variation, change: float, measured: Measures) -> DataScales:
+    """For one Gaussian response."""
     own = _changing(spec, y, change)
-    terms = _term_units(spec, design, loading_of, {"mean": own})
+    terms = _term_units(spec, design, measured, {"mean": own})
     return DataScales(terms, own.sd * own.ratio, own.roughness, np.array([1 / own.ratio]), [])
 
 
-def _term_units(
-    spec: ModelSpec, design: Design, loading_of: Loading, rough: dict[str, _Predictor]
-) -> list[PriorScales]:
+def _term_units(spec: ModelSpec, design: Design, measured: Measures, rough: dict[str, _Predictor]) -> list[PriorScales]:
     # The first shared level takes a predictor's mean. Without one, the terms have to reach the data from zero.
-    anchors: dict[str, tuple[int, int]] = {}
+    anchors: dict[tuple[str, str | None], tuple[int, int]] = {}
     for i, term in enumerate(spec.all_terms):
         for j, part in enumerate(design.components[i]):
-            if part.level and not (term.by or design.factors(i, part)):
-                anchors.setdefault(part.feeds, (i, j))
-    reach = {
-        name: own.sd if name in anchors else max(_rms(own.y), own.sd * (not spec.gaussian)) or 1.0
-        for name, own in rough.items()
-    }
-    units, offsets = [], dict.fromkeys(rough, 0.0)
+            if part.level and not (term.by or part.feature):
+                anchors.setdefault((part.feeds, design.times[i]), (i, j))
+    units, offsets, loadings = [], dict.fromkeys(anchors, 0.0), measured.loadings
     for i, term in enumerate(spec.all_terms):
-        centre, start, change = np.zeros((3, len(design.components[i])))
+        centre, start, change, origin, effect = np.zeros((5, len(design.components[i])))
+        times = (loadings[name,].rms if (name := design.times[i]) else 0.0) or 1.0
         for j, part in enumerate(design.components[i]):
-            own, size, varied = rough[part.feeds], 1.0, 1.0
-            if factors := tuple(name for name in design.factors(i, part) if not (part.scaled and name == part.feature)):
-                loading = loading_of(factors)
-                size = varied = _rms(loading) or 1.0
-                if part.feeds in anchors and not term.by and not term.stationary:
-                    varied = _variation(loading) or size
-                    offsets[part.feeds] += (size / varied) ** 2 - 1
+            own, factors, plain = rough[part.feeds], design.factors(i, part), (part.feeds, None)
+            reach = own.sd if plain in anchors else max(own.y.rms, own.sd * (not spec.gaussian)) or 1.0
+            size = times if part.scaled or not factors else loadings[factors].rms or 1.0
+            x = loadings[part.feature,] if part.feature and not part.scaled else Variation()
+            varied, wide = float(beyond_rounding(x.sd, x.mean)), 1.0 if term.by else WIDE
+            anchor = next((key for key in ((part.feeds, design.times[i]), plain) if key in anchors), None)
+            shared = anchor is not None and not term.by and not term.stationary
+            if part.harmonic:
+                # Later harmonics are smaller, and a cycle that has not been seen whole must not be wild.
+                start[j] = SEASON * own.effect / times / math.sqrt(part.harmonic) / wide
+            elif varied and (shared or design.carrier(spec, i, part)):
+                start[j] = (
+                    min(own.sd / varied, own.effect / (x.within or 1e-300))
+                    / times
+                    * (1.0 if term.by else EFFECT / WIDE)
+                )
+                origin[j] = x.mean * bool(term.by and not part.feature.endswith("]"))  # type: ignore[union-attr]
+            elif shared and factors and not part.feature and plain in anchors:
+                start[j] = reach / (loadings[factors].sd or size)
+                offsets[plain] += (start[j] * loadings[factors].mean / reach) ** 2
+            else:
+                start[j] = reach / size / (wide if part.scaled else 1.0)
+            if shared and anchor:
+                # Covariates far from zero push the level far from the data's mean.
+                offsets[anchor] += (start[j] * x.mean * times / reach * (1.0 if varied else WIDE)) ** 2
+            if (estimates := measured.estimates.get((i, j), Variation())).n > 2:
+                start[j] = np.clip(estimates.sd, 1e-3 * start[j], start[j])
             unit = own.ratio * part.unit / (abs(part.weight) or 1.0)
-            start[j] = reach[part.feeds] * unit / varied * (1.0 if own.vague or term.by else 2 / WIDE)
-            start[j] /= WIDE if part.scaled and not term.by else 1.0
-            change[j] = own.sd * unit / size
-        units.append(PriorScales(centre, start, change, own.roughness))
-    for name, (i, j) in anchors.items():
-        # Covariates far from zero push the level far from the data's mean.
-        units[i].centre[j] = rough[name].y.mean() if rough[name].y.size else 0.0
-        units[i].start[j] *= math.sqrt(1 + offsets[name])
+            start[j] *= unit * (1.0 if own.vague or term.by or part.harmonic else 2 / WIDE)
+            # A season or a slope, like an effect, does not account for how far apart the series are.
+            share = min(own.effect / own.sd, 1.0) if part.harmonic or part.unit < 1 else 1.0
+            start[j] *= 1.0 if part.harmonic else share
+            change[j], effect[j] = share * own.sd * unit / size, own.effect * unit / times
+        units.append(PriorScales(centre, start, change, own.roughness, origin, effect))
+    for (name, by_times), (i, j) in anchors.items():
+        units[i].centre[j] = 0.0 if by_times else rough[name].y.mean
+        units[i].start[j] *= math.sqrt(1 + offsets[name, by_times])
     return units

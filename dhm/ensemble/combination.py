@@ -98,6 +98,23 @@ class Combination(Learner):
                 after._renew()
         return after
 
+    def keeping(self, history: History, series: Index) -> Combination:
+        assert history.retired is not None
+        columns = zip(history.schema.spec.series, history.retired.members.T, strict=True)
+        gone = pd.DataFrame({name: history.schema.labels[name].index.take(codes) for name, codes in columns})
+
+        def retired(fit: Fit) -> Fit:
+            known = fit.series().iloc[:, : gone.shape[1]]
+            return fit.retire(known.set_axis(fit._spec.series, axis=1).merge(gone))
+
+        found = Combination(
+            self.fitter, {name: retired(fit) for name, fit in self.fits.items()}, history.schema, self.horizon
+        )
+        found.held = {
+            name: found.fits[name] if fit is self.fits[name] else retired(fit) for name, fit in self.held.items()
+        }
+        return found.taking(self, series)
+
     def _note(self, history: History, rows: Records) -> None:
         seen = rows.take(rows.present)
         self.passed[0], self.groups[seen.groups[:, 0]] = history.periods, seen.groups[:, 1:]

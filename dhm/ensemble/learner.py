@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 
 
 class Learner:
@@ -24,4 +24,10 @@ class Learner:
         """Take over what another has learned. It may have had fewer series and groups."""
         for (_, ours), (_, theirs) in zip(self.arrays(), old.arrays(), strict=True):
             ours[: len(theirs)] = theirs
+        return self
+
+    def taking(self, old: Self, series: Index) -> Self:
+        """Take over what another has learned of some of its series, and of all that they share."""
+        for (_, ours), (_, theirs) in zip(self.arrays(), old.arrays(), strict=True):
+            ours[:] = theirs if len(ours) == len(theirs) else theirs[series]
         return self

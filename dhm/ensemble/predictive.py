@@ -10,16 +10,14 @@ from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.ensemble.curves import Curves
 from dhm.ensemble.dependence import Copula
-from dhm.errors import warn
 from dhm.inference.settings import Settings
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import in_parallel, serial_blas
+from dhm.runtime.pickling import Pickled
 
 # Draws are made in batches of about this many numbers.
 BATCH = 1e7
-# A series is dormant when it has had no value for two seasons, and for at least this many periods.
-LEAST_SILENCE = 12
 
 
 class Forecaster(Protocol):
@@ -33,10 +31,6 @@ class Forecaster(Protocol):
     def dependence(self) -> Copula:
         """Between the series' errors."""
 
-    @property
-    def newest(self) -> Index:
-        """For each series, how many periods had passed at its last value, or 0."""
-
     def weights(self) -> Array:
         """(series, members)."""
 
@@ -46,6 +40,9 @@ class Forecaster(Protocol):
     def extended(self, history: History, new: Records) -> Self:
         """After some later rows, which `history` includes."""
 
+    def keeping(self, history: History, series: Index) -> Self:
+        """With only some of its series, which are all that `history` has."""
+
     def restarted(self, history: History) -> Self:
         """After another history of the same data, such as an earlier one."""
 
@@ -53,7 +50,7 @@ class Forecaster(Protocol):
         """What it has found, in plain words."""
 
 
-class CurvePredictive:
+class CurvePredictive(Pickled):
     """The counterpart of `Predictive`."""
 
     noise = True
@@ -66,19 +63,6 @@ class CurvePredictive:
         with serial_blas():
             self.curves = Curves(*forecaster.curves(history, schema, records), settings.seed)
         self.discrete = bool(self.curves.whole.all())
-
-    def check_sums(self, weights: Array) -> None:
-        """Warn if a sum with these weights on the rows would count series that seem to have stopped."""
-        newest, series = self.forecaster.newest, self.records.groups[:, 0]
-        silence = max(2 * self.schema.calendar.season, LEAST_SILENCE)
-        dormant = np.flatnonzero((newest > 0) & (self.history.periods - newest >= silence))
-        if (stopped := np.intersect1d(dormant, series[weights != 0])).size:
-            labels = self.schema.group_labels(0, stopped[:1])
-            named = ", ".join(f"{name} {values.tolist()[0]!r}" for name, values in labels.items())
-            warn(
-                f"The sums count {stopped.size:,} series with no value in the last {silence} periods, such as {named}. "
-                "To leave out those that have closed, give them a weight of 0, or predict the rows of the others."
-            )
 
     @lazy
     def _sampler(self) -> tuple[Callable[[int, np.random.Generator], Array], Index, int]:

@@ -62,6 +62,9 @@ def infer(
     """Apply the method asked for, and warn if its result may be poor. The history comes back with any sites."""
     if settings.method == "exact" and (space.size or space.likelihood):
         raise ModelError(f'method="exact" {_obstacle(space)}')
+    if settings.sized and settings.method != "map" and (space.size or space.likelihood):
+        cause = f"draws={settings.draws:,}"
+        require_memory(settings.draws * (1000.0 + 80 * space.size), cause, "A few thousand draws are enough.")
     start, rng = space.start() if start is None else start, settings.generator(0, *[refreshes] * bool(refreshes))
     if space.likelihood is not None:
         history, outcome = _beyond_gaussian(space, history, start, settings, rng)

@@ -38,6 +38,7 @@ class Posterior:
     refreshes: int = 0
     frozen: bool = False  # the weights are behind the data
     revised: int = 0  # the periods that had passed when all the sites were last revised
+    learned: int = 0  # and when the mode was last sought
     _particles: dict[int, Particle] = field(default_factory=dict)  # by point of the sample; -1 is the mode
 
     @classmethod
@@ -54,7 +55,13 @@ class Posterior:
         history, outcome = infer(space, history, settings, start, refreshes)
         # An executor may be shut down, or not copyable, by the time of a later refresh.
         posterior = cls(
-            history, space, replace(settings, executor=None), outcome, refreshes=refreshes, revised=history.periods
+            history,
+            space,
+            replace(settings, executor=None),
+            outcome,
+            refreshes=refreshes,
+            revised=history.periods,
+            learned=history.periods,
         )
         if space.likelihood is None and not (space.noise and space.noise[0].given):
             posterior.modal.loglik_terms(history)

@@ -12,6 +12,7 @@ from dhm.data.frames import Field, require_frame
 from dhm.data.records import cells_of
 from dhm.design.blocks import Design
 from dhm.design.history import History
+from dhm.design.lives import Lives
 from dhm.design.parameter_space import Break, ParameterSpace
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
@@ -27,8 +28,8 @@ def _own_names(frame: pd.DataFrame, keys: tuple[str, ...]) -> pd.DataFrame:
     return frame.assign(**{key: frame[f"{key}_key"] for key in keys if f"{key}_key" in frame})
 
 
-def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index:
-    """Each row's group, which the fit must have seen."""
+def known_groups(history: History, grouping: int, frame: pd.DataFrame, gone: Lives | None = None) -> Index:
+    """Each row's group, which the fit must have seen. Rows of series that are `gone` are left out."""
     schema, columns = history.schema, history.schema.spec.groupings[grouping]
     fields = [Field(frame, name) for name in columns]
     codes = [schema.labels[field.name].read(field)[0] for field in fields]
@@ -36,9 +37,12 @@ def _known_groups(history: History, grouping: int, frame: pd.DataFrame) -> Index
         if (unseen := own >= len(schema.labels[field.name])).any():
             raise field.fault(unseen, "which the fit has not seen.")
     groups = schema.groups[grouping].encode(codes, len(frame))[0]
-    if (unseen := groups >= len(schema.groups[grouping])).any():
+    wanted = np.ones(len(frame), bool) if gone is None else ~gone.has(np.column_stack(codes))
+    if (unseen := wanted & (groups >= len(schema.groups[grouping]))).any():
+        if len(columns) == 1:
+            raise fields[0].fault(unseen, "which has been retired.")
         raise fields[-1].fault(unseen, f"which the fit has not seen with that {' and '.join(columns[:-1])}.")
-    return groups
+    return np.asarray(groups[wanted])
 
 
 def ignoring(history: History, rows: pd.DataFrame) -> History:
@@ -48,7 +52,7 @@ def ignoring(history: History, rows: pd.DataFrame) -> History:
         return history
     rows = _own_names(rows, (spec.time, *spec.groupings[0]))
     time = Field(rows, spec.time)
-    cells = cells_of(_known_groups(history, 0, rows), history.schema.calendar.periods(time))
+    cells = cells_of(known_groups(history, 0, rows), history.schema.calendar.periods(time))
     if (absent := ~np.isin(cells, records.cells())).any():
         raise time.fault(absent, "where the fit has no row to ignore for that series.")
     y = records.columns.copy()
@@ -91,7 +95,7 @@ def breaking(
             groups = pd.DataFrame(labels, columns=list(term.by))
         if not len(groups):
             raise ModelError(f"groups is empty. Name some groups of {term.label}, or leave it out to break them all.")
-        units = np.unique(_known_groups(history, grouping, _own_names(groups, term.by)))
+        units = np.unique(known_groups(history, grouping, _own_names(groups, term.by)))
     try:
         sizes = (
             WIDE * dynamics.units.change

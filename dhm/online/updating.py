@@ -20,6 +20,7 @@ from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import UNSETTLED, ExpectationPropagation
 from dhm.inference.sample import Sample
 from dhm.inference.target import Target
+from dhm.online.relearning import has_outgrown, remeasured
 from dhm.sampling.convergence import effective_size
 from dhm.statespace.system.loglik import LoglikTerms
 
@@ -37,15 +38,33 @@ UNREVISED = (
 )
 
 
+def taken_in(posterior: Posterior, history: History, new: Records | None, learn: bool, corrected: bool) -> Posterior:
+    """With new rows, or a revised history in which values may have been `corrected`."""
+    stale = corrected
+    if learn or corrected:
+        history, stale = remeasured(history, new, corrected or has_outgrown(posterior, history))
+    return updated(posterior, history, None if stale else new, learn, None, stale or corrected)
+
+
 def updated(
-    posterior: Posterior, history: History, new: Records | None, learn: bool, space: ParameterSpace | None = None
+    posterior: Posterior,
+    history: History,
+    new: Records | None,
+    learn: bool,
+    space: ParameterSpace | None = None,
+    stale: bool = False,
 ) -> Posterior:
-    """Step every particle through the `new` rows or, without them, filter a revised history anew. Then reweight."""
-    if history.design.stacked != posterior.space.design.stacked:
-        # The responses' covariance is no longer integrated out, so the old draws lack it.
-        return Posterior.of(
-            history, posterior.settings, (space or posterior.space).pooling(history), None, posterior.refreshes + 1
-        )
+    """Step every particle through the `new` rows or, without them, filter a revised history anew. Then reweight.
+
+    A "map" fit seeks its mode again if it is `stale`, or the history has grown.
+    """
+    restacked = history.design.stacked != posterior.space.design.stacked
+    at_mode = posterior.outcome.method == "map" and posterior.space.size
+    if restacked or (learn and at_mode and (stale or has_outgrown(posterior, history))):
+        space = (space or posterior.space).pooling(history)
+        # Once the responses' covariance is no longer integrated out, the old values lack it.
+        start = None if restacked else posterior.modal.coordinates(space)
+        return Posterior.of(history, posterior.settings, space, start, posterior.refreshes + 1)
     revised, slim = posterior.revised, history.dropped is not None
     if posterior.space.likelihood is not None and history.periods > (1 + GROWN) * revised and not slim:
         new = None

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from dhm.data.lags import find, lagged_response, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.history import History
-from dhm.errors import DataError
+from dhm.errors import DataError, DataWarning, ModelError, warn
 from dhm.predict.future import carried_values
 from dhm.runtime.jit import Array, Index
 from dhm.statespace.system.equations import Rows, System
+from dhm.support import SLIM
 
 
 class Stranded(DataError):
@@ -21,6 +23,10 @@ class Stranded(DataError):
     def __init__(self, message: str, rows: Records | None = None) -> None:
         super().__init__(message)
         self.rows = rows
+
+
+class StrandedSlim(Stranded, ModelError):
+    """They could be, from the whole history."""
 
 
 def fill_covariates(history: History, schema: Schema, rows: Records, cause: str) -> None:
@@ -47,7 +53,13 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
         wanted = records.take(row)
         wanted = wanted._replace(period=wanted.period - np.array([lag.periods for lag in spec.lags], np.int32)[j])
         hopeless = wanted.period <= earliest[wanted.groups[:, 0]]
-        hopeless |= ~np.isin([lag.column for lag in spec.lags], spec.responses)[j]
+        if (ungiven := ~np.isin([lag.column for lag in spec.lags], spec.responses)[j]).any():
+            i = int(ungiven.argmax())
+            raise Stranded(
+                f"{spec.lags[j[i]]!r} is missing for {schema.describe(records, int(row[i]))}. Give "
+                f"{spec.lags[j[i]].column!r} for {schema.calendar.name(wanted.period[i])}, or leave the row out.",
+                records.take(row[ungiven]),
+            )
         if hopeless.any():
             i = int(hopeless.argmax())
             raise Stranded(
@@ -60,9 +72,8 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
         if not new.size:
             return records
         if history.dropped is not None and (past := new.period <= history.last).any():
-            history.require_whole(
-                f"Simulating the missing value of {schema.describe(new, int(past.argmax()))} for a lag"
-            )
+            what = f"Simulating the missing value of {schema.describe(new, int(past.argmax()))} for a lag"
+            raise StrandedSlim(str(SLIM.error(what)), new.take(past))
         fill_covariates(history, schema, new, "A lag")
         records = with_lags(schema, Records.joined([records, new]), old)
 
@@ -79,6 +90,21 @@ def reachable(history: History, schema: Schema, records: Records) -> Index:
             np.minimum.at(limit, error.rows.groups[:, 0], error.rows.period)
         else:
             return np.asarray(kept)
+
+
+def without_stranded(history: History, rows: pd.DataFrame) -> pd.DataFrame:
+    """A forecast's rows. Those whose lags cannot be had are left out with a warning, unless every series has some."""
+    schema, records = history.schema.read(rows, None, response=False)
+    kept = reachable(history, schema, records)
+    stranded = np.unique(records.groups[~kept, 0])
+    if stranded.size in (0, np.unique(records.groups[:, 0]).size):
+        return rows
+    where = schema.describe(records, int(kept.argmin()))
+    problem = (
+        f"The forecast and its sums leave out {(~kept).sum():,} rows of {stranded.size:,} series, such as {where},"
+    )
+    warn(DataWarning(f"{problem} whose lags reach back to values that are not there and cannot be simulated."))
+    return rows[kept].reset_index(drop=True)
 
 
 class Feedback:

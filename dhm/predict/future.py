@@ -1,12 +1,15 @@
 """The rows of a forecast: every series in each of the next periods, with its covariates."""
 
+import difflib
+
 import numpy as np
 import pandas as pd
 
 from dhm.data.frames import Field, has_column, require_frame, shown
+from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.errors import DataError
+from dhm.errors import DataError, DataWarning, warn
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
@@ -21,25 +24,55 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.Dat
     np.maximum.at(newest, series, records.period)
     latest = np.flatnonzero(records.period == newest[series])
     last_row[series[latest]] = latest
-    periods = np.tile(history.last + 1 + np.arange(h, dtype=np.int32), count)
-    grid = records.take(np.repeat(last_row, h))._replace(period=periods)
-    rows = schema.keys(grid)
+    live = np.flatnonzero(~history.is_retired(schema))
+    periods = np.tile(history.last + 1 + np.arange(h, dtype=np.int32), live.size)
+    grid = records.take(np.repeat(last_row[live], h))._replace(period=periods)
+    rows, wanted = schema.keys(grid), dict.fromkeys((*spec.covariates, *spec.keys), np.ones(grid.size, bool))
+    for name in spec.only_lagged:
+        wanted[name] = periods + min(lag.periods for lag in spec.lags if lag.column == name) <= history.last + h
     if future is not None:
         keys = [name for name in (spec.time, *spec.groupings[0]) if has_column(require_frame(future, "future"), name)]
         if not keys:
             raise DataError(f"future has no column {spec.time!r}, so its rows cannot be matched to periods. Add it.")
         offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
         supplied = [name for name in offered if name not in keys and name not in spec.responses]
-        needed = [name for name in supplied if name in (*spec.covariates, *spec.keys)]
+        needed = [name for name in supplied if name in wanted]
+        _check_spelling(
+            [name for name in supplied if name not in wanted], [name for name in wanted if name not in offered]
+        )
         source = match_rows(schema, rows, future, keys, needed, "future")
         for name in supplied:
             rows[name] = Field(future, name).values.array.take(source, allow_fill=True)
-            if name in needed and (absent := rows[name].isna().to_numpy()).any():
-                raise DataError(f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it.")
+            if name in needed and (absent := rows[name].isna().to_numpy() & wanted[name]).any():
+                closed = ", or retire the series if it has closed" * bool(history.dormant[grid.groups[absent, 0][0]])
+                raise DataError(
+                    f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it{closed}."
+                )
     for j, name in enumerate(spec.covariates):
-        if name not in rows:
-            rows[name] = _carried(history, j, name).repeat(h)
+        if name not in rows and wanted[name].any():
+            rows[name] = _carried(history, j, name, live).repeat(h)
     return rows
+
+
+def _check_spelling(unused: list[str], omitted: list[str]) -> None:
+    known = {name.casefold(): name for name in omitted}
+    for name in unused:
+        if close := difflib.get_close_matches(str(name).strip().casefold(), known, 1, 0.75):
+            warn(
+                DataWarning(
+                    f"future has {name!r}, which is ignored, and not the model's {known[close[0]]!r}. Rename it."
+                )
+            )
+
+
+def require_live(history: History, schema: Schema, records: Records) -> None:
+    """Refuse later rows of a retired series."""
+    if (
+        history.retired
+        and (gone := history.is_retired(schema)[records.groups[:, 0]] & (records.period > history.last)).any()
+    ):
+        where = schema.describe(records, int(gone.argmax()))
+        raise DataError(f"There is a row for {where}, whose series is retired. Leave it out, or update with a value.")
 
 
 def carried_values(history: History, j: int, series: Index) -> Array:
@@ -54,9 +87,8 @@ def carried_values(history: History, j: int, series: Index) -> Array:
     return np.where((own[at] != values).any(), np.nan, own[series])
 
 
-def _carried(history: History, j: int, name: str) -> pd.Index:
-    schema = history.schema
-    own = carried_values(history, j, np.arange(len(schema.groups[0])))
+def _carried(history: History, j: int, name: str, series: Index) -> pd.Index:
+    schema, own = history.schema, carried_values(history, j, series)
     if np.isnan(own).any():
         raise DataError(
             f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "

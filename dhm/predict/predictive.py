@@ -29,6 +29,7 @@ from dhm.predict.states import mixed
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
+from dhm.runtime.pickling import Pickled
 from dhm.statespace.system.equations import Rows
 
 # Draws are made in batches of at most this many numbers.
@@ -46,7 +47,7 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Predictive:
+class Predictive(Pickled):
     """Of each row's values, or of weighted sums of them where those are normal given a particle."""
 
     posterior: Posterior

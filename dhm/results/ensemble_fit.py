@@ -22,6 +22,8 @@ from dhm.errors import DataError, held_warnings
 from dhm.inference.settings import Settings
 from dhm.online import interventions
 from dhm.online.monitor import Errors, witnesses
+from dhm.online.retiring import live_series, retiring
+from dhm.predict.future import require_live
 from dhm.results.fit import Fit
 from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Array, Index
@@ -88,6 +90,7 @@ class EnsembleFit(Fit):
         if (past := records.period <= history.last).any():
             problem = f"but an ensemble predicts only after its last period, {schema.calendar.name(history.last)}."
             raise Field(rows, self._spec.time).fault(past, f"{problem} For past periods, use dhm.backtest.")
+        require_live(history, schema, records)
         return Forecast(CurvePredictive(self._forecaster, history, self._settings, schema, records), rows.copy())
 
     @serial_blas()
@@ -107,6 +110,14 @@ class EnsembleFit(Fit):
     def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> EnsembleFit:
         """See `Fit.ignore`."""
         return self._model._fitted(interventions.ignoring(self._history, rows), self._settings)
+
+    def retire(self, rows: pd.DataFrame) -> EnsembleFit:
+        """See `Fit.retire`. Their rows go too, and they no longer have a say in the weights that all series share."""
+        history = retiring(self._history, rows)
+        if (live := live_series(history)) is None:
+            return self
+        history = history.keeping(live)
+        return EnsembleFit(self._model, history, self._settings, self._forecaster.keeping(history, live))
 
     def _watched(self, recent: Records, begin: int) -> Iterator[tuple[int, Index, Errors]]:
         history, t = self._history, recent.period - self._history.first
@@ -138,6 +149,7 @@ class EnsembleFit(Fit):
             self._title(),
             f"members, by mean weight: {members}",
             *self._forecaster.findings(self._history),
+            *self._stopped(),
         ], pd.DataFrame()
 
 

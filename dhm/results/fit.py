@@ -13,22 +13,27 @@ from numpy.typing import ArrayLike
 
 from dhm.arguments import tails, whole_number
 from dhm.data.frames import Field, require_frame, suggestion
-from dhm.data.lags import with_lags
+from dhm.data.lags import require_one_plan, with_lags
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.tables import beside, each_response
 from dhm.design.history import History
+from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.settings import Settings
 from dhm.online import interventions
 from dhm.online.monitor import Errors, modal_forecasts, surprises
-from dhm.online.updating import updated
-from dhm.predict.future import future_rows
+from dhm.online.retiring import retiring, without_retired
+from dhm.online.updating import taken_in, updated
+from dhm.predict.doubts import check_origins, checked
+from dhm.predict.feedback import without_stranded
+from dhm.predict.future import future_rows, require_live
 from dhm.predict.predictive import Predictive
 from dhm.predict.states import states
 from dhm.priors import Prior
 from dhm.reports.left_out import left_out
+from dhm.reports.lives import series_frame
 from dhm.reports.return_levels import Rate, return_levels
 from dhm.reports.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
 from dhm.results.fit_maps import Maps
@@ -58,7 +63,8 @@ def fit_model(spec: ModelSpec, data: pd.DataFrame, settings: Settings) -> Fit:
         if scaled and np.isnan(y).all():
             lagged = " whose lags are known" * bool(spec.lags)
             raise DataError(f"column {name!r} has no values{lagged}, so default priors cannot be scaled to it.")
-    return Fit(Posterior.of(history, settings))
+    check_origins(space := ParameterSpace.of(history), history)
+    return Fit(Posterior.of(history, settings, space))
 
 
 class Fit(Maps, Overview):
@@ -223,18 +229,22 @@ class Fit(Maps, Overview):
         if records.period.min(initial=history.last + 1) <= history.last:
             history.require_whole("predict, for a period already seen,")
         history.require_room(int(records.period.max(initial=history.last)))
+        require_live(history, schema, records)
         if history.tail is not None:
+            require_one_plan(schema, records)
             later = records.period.min(initial=history.last + 1) > history.last
             records = with_lags(schema, records, history.tail if later else history.records)
+        records = checked(self._posterior.space, history, schema, records)
         return Forecast(Predictive(self._posterior, schema, records, noise), rows.copy())
 
     def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
-        """Every series in each of the next h periods.
+        """Every series that is not retired, in each of the next h periods.
 
         `future` supplies covariates, matched on time and on whichever series columns it has; its other rows are
         ignored. A covariate that it omits is carried forward, if it has been constant within each series.
         """
-        return self.predict(future_rows(self._history, whole_number(h, "h"), future))
+        rows = future_rows(self._history, whole_number(h, "h"), future)
+        return self.predict(without_stranded(self._history, rows) if self._spec.lags else rows)
 
     @optional
     def return_level(
@@ -271,12 +281,31 @@ class Fit(Maps, Overview):
         late : {"error", "add", "replace"}
             What to do with rows for periods already seen. Taking them in filters the history again.
         learn : bool
-            A full posterior reweights its draws, and refreshes them when the weights have decayed. False
-            freezes them; a later update that learns catches up. A "map" fit always keeps its mode.
+            A full posterior reweights its draws, and refreshes them when the weights have decayed. A "map" fit seeks
+            its mode again as the history grows. False freezes either; a later update that learns catches up.
         """
         if not len(require_frame(rows, "rows")):
             return self
-        return Fit(updated(self._posterior, *self._history.extended(rows, late), learn))
+        history, new = self._history.extended(rows, late)
+        return Fit(taken_in(self._posterior, history, new, learn, late == "replace" and new is None))
+
+    @optional
+    def series(self) -> pd.DataFrame:
+        """A row for each series: its labels, the times of its `first` and `last` values, their count, and a `status`.
+
+        That is "new" in its first season, "dormant" after a long silence, "retired" after `retire`, or else "active".
+        """
+        return series_frame(self._history)
+
+    @optional
+    def retire(self, rows: pd.DataFrame) -> Fit:
+        """A new fit that no longer forecasts or sums the series of these rows, such as some of `series()`.
+
+        What they have taught about the others stays. A slim fit drops their states. A new value reopens one.
+        """
+        history = retiring(self._history, rows)
+        posterior = replace(self._posterior, history=history, _particles=dict(self._posterior._particles))
+        return Fit(without_retired(posterior) if self.slim else posterior)
 
     @optional
     def monitor(self, periods: int = 8, odds: float = 100.0) -> pd.DataFrame:
@@ -304,7 +333,7 @@ class Fit(Maps, Overview):
     @optional
     def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
         """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
-        return Fit(updated(self._posterior, interventions.ignoring(self._history, rows), None, learn))
+        return Fit(taken_in(self._posterior, interventions.ignoring(self._history, rows), None, learn, True))
 
     @serial_blas()
     @optional

@@ -21,6 +21,7 @@ from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
 from dhm.predict.marginals.select import marginals, simulated
 from dhm.predict.predictive import Predictive
+from dhm.reports.lives import check_summed
 from dhm.reports.places import Coordinates
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -128,8 +129,9 @@ class Forecast:
         if (inner := self._sums) is not None:
             weights = sums.weights[inner.target] * inner.weights
             sums = sums._replace(rows=inner.rows, target=target[inner.target], weights=weights)
-        if isinstance(self._predictive, CurvePredictive) and inner is None:
-            self._predictive.check_sums(sums.weights)
+        if inner is None and not set(names) >= set(self._spec.groupings[0]):
+            counted, q = sums.weights != 0, len(self._spec.responses)
+            check_summed(self._predictive.history, self._records.groups[counted, 0] // q, self._records.period[counted])
         return Forecast(self._predictive, self._frame, sums)
 
     def score(self, actual: pd.DataFrame | ArrayLike, interval: float = 0.9) -> pd.DataFrame:

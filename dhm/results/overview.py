@@ -7,6 +7,7 @@ import pandas as pd
 
 from dhm.design.history import History
 from dhm.inference.posterior import Posterior
+from dhm.reports.lives import dormancy
 from dhm.reports.summary import hyperparameters
 
 _METHODS = {
@@ -30,7 +31,12 @@ class Overview:
     def _title(self) -> str:
         history, schema = self._history, self._history.schema
         span = f"{schema.calendar.name(history.first)} to {schema.calendar.name(history.last)}"
-        return f"Fit of {schema.spec.named}: {len(schema.groups[0]):,} series, {self._value_count():,} values, {span}"
+        count = len(schema.groups[0]) - (history.is_retired(schema).sum() if history.retired else 0)
+        return f"Fit of {schema.spec.named}: {count:,} series, {self._value_count():,} values, {span}"
+
+    def _stopped(self) -> list[str]:
+        dormant = np.flatnonzero(self._history.dormant)
+        return [f"warning: {dormancy(self._history, dormant)}"] if dormant.size else []
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         history, outcome = self._history, self._posterior.outcome
@@ -40,6 +46,7 @@ class Overview:
             f"terms: {' + '.join(term.label for term in spec.terms)}",
             f"method: {_METHODS[outcome.method]}" + "; slim, without its history" * (history.dropped is not None),
             *([f"warning: {outcome.trouble}"] if outcome.trouble else []),
+            *self._stopped(),
         ]
         return lines, hyperparameters(self._posterior, 0.9)
 

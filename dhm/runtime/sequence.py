@@ -22,6 +22,12 @@ class Journal(Generic[Entry]):
         longer._last = (entry, self._last)
         return longer
 
+    @property
+    def newest(self) -> Entry:
+        """The last entry, of at least one."""
+        assert self._last is not None
+        return self._last[0]
+
     def __iter__(self) -> Iterator[Entry]:
         entries, link = [], self._last
         while link is not None:

@@ -17,6 +17,8 @@ from dhm.priors import Prior, Uniform
 from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term
 
+MOST_ORDER = 400
+
 
 @dataclass(frozen=True, repr=False)
 class AR(Term):
@@ -41,7 +43,11 @@ class AR(Term):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number(self.order, f"The order of {self.label}")
+        if whole_number(self.order, f"The order of {self.label}") > MOST_ORDER:
+            raise ModelError(
+                f"The order of {self.label} is {self.order:,}, but at most {MOST_ORDER} can be fitted. "
+                "For a long cycle use Seasonal, and for one distant value use dhm.lag."
+            )
         if self.order > 1 and (self.has_matrix or tuple in (type(self.sd), type(self.variance))):
             raise ModelError(f"{self.label} has one innovation a period, so its size is one number or one prior.")
         known = [coefficient.given for coefficient in self.coefficients()]

@@ -41,6 +41,7 @@ class Component(NamedTuple):
     level: bool = False  # whether it can carry the data's mean
     scaled: bool = False  # whether its feature is scaled already, so that its default prior need not be wide
     feeds: str = ""  # the family's parameter
+    harmonic: int = 0  # which wave of a cycle it is, from 1, if it is one
 
 
 def check_column(value: object, what: str) -> None:
@@ -65,6 +66,7 @@ def describe(item: Any) -> str:
         elif field.default is MISSING:
             shown.append(repr(value))
         elif value != field.default:
+            value = dict(value) if field.name == "baseline" else value
             names = field.name in ("by", "series", "on") and isinstance(value, tuple)
             shown.append(f"{field.name}={(value[0] if len(value) == 1 else list(value)) if names else value!r}")
     return f"{type(item).__name__}({', '.join(shown)})"

@@ -36,6 +36,8 @@ class PriorScales(NamedTuple):
     start: Array  # the size that would explain all the data
     change: Array  # likewise for an innovation
     roughness: float  # the data's change from period to period, as a share of their spread
+    origin: Array  # the value of its covariate at which the groups' levels and slopes are independent
+    effect: Array  # how far it may plausibly move a series; infinite in a fit saved in format 1
 
 
 class Dynamics:
@@ -112,7 +114,13 @@ class Dynamics:
     def _add_matrix(self, what: str, units: Array) -> str:
         given, name = getattr(self.term, what), f"{self.term.label}.{what}"
         if given == "full":
-            given = InverseWishart(len(self.components) + 1, np.diag((FULL_SHARE * units) ** 2))
+            root = np.diag(FULL_SHARE * units)
+            for j, part in enumerate(self.components):
+                if part.level and what == "spread":
+                    root[j] -= (
+                        self.units.origin * FULL_SHARE * units * [own.feeds == part.feeds for own in self.components]
+                    )
+            given = InverseWishart(len(self.components) + 1, root @ root.T)
         if isinstance(given, InverseWishart):
             self._require_length(len(given.scale), what)
             self.parameters[name] = Covariance(name, given, tuple(c.name for c in self.components))
@@ -153,7 +161,11 @@ class Dynamics:
         W = values[self._matrix] if self._matrix else _diagonal(self.sds, values)
         C0 = values[self._start] if self._start else _diagonal(self.spreads, values) if self.spreads else self._C0
         if self.term.stationary and not self.term.forgets:
-            C0 = np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
+            C0 = (
+                np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
+                if p <= 12
+                else linalg.solve_discrete_lyapunov(G, W)
+            )
             C0 = (C0 + C0.T) / 2
         between = None if self.kernel is None else UnitCovariance(self.kernel, self.structure(values), places)
         return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))

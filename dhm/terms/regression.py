@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from dhm.arguments import is_number
-from dhm.columns import Column
+from dhm.columns import Column, Fourier
 from dhm.errors import ModelError
 from dhm.hierarchy.matrices import read_matrices
 from dhm.runtime.jit import Array
@@ -47,9 +47,14 @@ class _OnColumns(Term):
     def components(self, expand: Expand) -> list[Component]:
         found = [Component("intercept", level=not self.forgets)] if self.intercept or not self.columns else []
         found += [
-            Component(name, feature=name, scaled=getattr(column, "scaled", False))
+            Component(
+                name,
+                feature=name,
+                scaled=getattr(column, "scaled", False),
+                harmonic=(i // 2 + 1) * isinstance(column, Fourier),
+            )
             for column in self.columns
-            for name in expand(column)
+            for i, name in enumerate(expand(column))
         ]
         return found if len(found) == 1 else [part._replace(suffix=f"[{part.name}]") for part in found]
 
@@ -61,8 +66,10 @@ class Regression(_OnColumns):
     Parameters
     ----------
     *columns : str or derived column
-        Text and categorical columns become indicators. The first category in sorted order is the baseline, unless
-        the model has no intercept or level.
+        Text and categorical columns become indicators, which are measured against a baseline category.
+    baseline : dict, optional
+        That category, by column, as in {"holiday": "none"}. By default it is the first in sorted order, or there is
+        none if the model has no intercept or level.
     intercept : bool
         Add a column of ones.
     dynamic : bool
@@ -75,6 +82,21 @@ class Regression(_OnColumns):
     """
 
     dynamic: bool = False
+    baseline: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.baseline is not None:
+            try:
+                pairs = tuple(dict(self.baseline).items())
+                hash(pairs)
+            except (TypeError, ValueError):
+                raise ModelError(
+                    f"The baseline of {self.label} must give one category for a column, in a dict."
+                ) from None
+            for column, _ in (pair for pair in pairs if pair[0] not in self.columns):
+                raise ModelError(f"{self.label} has a baseline for {column!r}, which is not one of its columns.")
+            object.__setattr__(self, "baseline", pairs or None)
 
     @property
     def constant(self) -> bool:

@@ -44,7 +44,10 @@ class Seasonal(Term):
         return self.period
 
     def components(self, expand: Expand) -> list[Component]:
-        return [Component(name, float(not sine)) for name, _, sine in waves(self.period, self.harmonics)]
+        return [
+            Component(name, float(not sine), harmonic=i // 2 + 1)
+            for i, (name, _, sine) in enumerate(waves(self.period, self.harmonics))
+        ]
 
     def transition(self, coefficients: list[float], size: int) -> Array:
         G = np.zeros((size, size))

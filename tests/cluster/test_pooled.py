@@ -174,7 +174,7 @@ def test_text_that_dask_has_converted_keeps_its_dtype():
 def test_the_driver_knows_no_series():
     schema = known().fit(split(DATA))._history.schema
     assert {name: len(labels) for name, labels in schema.labels.items()} == {"store": 0, "item": 0, "region": 2}
-    assert schema.sizes.size == schema.groups[0].members.size == 0
+    assert schema.sizes.series.mean.size == schema.groups[0].members.size == 0
 
 
 @pytest.mark.parametrize(

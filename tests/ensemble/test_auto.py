@@ -97,7 +97,8 @@ def test_shops_with_no_rows_on_sundays_have_a_usual_week():
     data["y"] = data.truth * np.exp(np.random.default_rng(0).normal(0, 0.05, len(data)))
     fit = auto("y", time="day", series="shop").fit(data[data.day < days[-7]])
     assert off(ahead(fit, data[data.day >= days[-7]])) < 0.03
-    assert fit.forecast(7).to_frame()["mean"].sum() < 1.3 * data.y.sum() / 20
+    with pytest.warns(dhm.InferenceWarning, match="season of 7 is a guess in 3 of the rows.*day 2023-05-14"):
+        assert fit.forecast(7).to_frame()["mean"].sum() < 1.3 * data.y.sum() / 20
 
 
 @pytest.mark.parametrize("months", [3, 8, 12])
@@ -164,7 +165,7 @@ def test_groups_with_passing_shocks_do_not_grow_and_their_totals_allow_for_the_s
 
 def test_a_closed_series_is_not_summed_without_a_word():
     forecast = AUTO.fit(PAST[(PAST.shop != 3) | (PAST.k < 12)]).forecast(1)
-    with pytest.warns(dhm.InferenceWarning, match="1 series with no value in the last 24 periods, such as shop 3"):
+    with pytest.warns(dhm.DataWarning, match="1 dormant series, such as shop 3"):
         forecast.aggregate()
     forecast.aggregate(weights={shop: 1.0 * (shop != 3) for shop in range(8)})
 

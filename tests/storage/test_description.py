@@ -27,7 +27,7 @@ def test_every_public_part_has_a_kind():
     assert set(description.PRIORS) == set(priors.__all__)
     assert set(description.FAMILIES) == set(families.__all__) - {"Family", "Guess", "Link", "IDENTITY", "LOG", "LOGIT"}
     assert set(description.TRANSFORMS) == set(transforms.__all__)
-    assert set(MODELS) == {"Model", *models.__all__}
+    assert set(MODELS) == {"Model", "Ensemble", *models.__all__}
     parts = {name: part for name in dhm.__all__ if isinstance(part := getattr(dhm, name), type)}
     for kinds, base in ((description.TERMS, dhm.terms.Term), (description.STRUCTURES, dhm.space.base.Structure)):
         assert set(kinds) == {name for name, part in parts.items() if issubclass(part, base)}

@@ -268,14 +268,14 @@ def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
 
 
 FIELDS = {
-    Posterior: "history space settings outcome carried refreshes frozen revised _particles",
-    History: "schema design batches first last tail dropped",
-    Schema: "spec calendar labels groups categories sizes size_unit least_size settled",
+    Posterior: "history space settings outcome carried refreshes frozen revised learned _particles",
+    History: "schema design batches first last tail dropped retired",
+    Schema: "spec calendar labels groups categories sizes settled local_clock",
     Calendar: "grid dtype style origin",
     Records: "period y groups values sites",
     ParameterSpace: "history dynamics noise scale likelihood pool breaks",
     ApproximatedValues: "family fed constants typical reference",
-    dynamics.PriorScales: "centre start change roughness",
+    dynamics.PriorScales: "centre start change roughness origin effect",
     Settings: "method seed progress executor draws warmup chains sized reading",
     Outcome: "method mode sample trouble",
     Sample: "x log_weights loglik_terms convergence pareto_k log_evidence chained heavy_tailed paths",

@@ -115,13 +115,11 @@ def test_late_rows_are_added_even_before_the_first_period(case, times):
 
 @examples(25)
 @given(cases())
-def test_replaced_rows_leave_no_trace_but_the_sizes(case):
+def test_replaced_rows_leave_no_trace(case):
     data = case.rows(TIMES)
     corrected = data.assign(y=data.y.where(data.t != 4, data.x), x=data.x.where(data.t != 4, data.w))
     fit = case.model.fit(data).update(corrected[corrected.t == 4], late="replace")
-    oracle = Oracle(case.model, data, corrected[corrected.t == 4])
-    oracle.seen = corrected.dropna(subset="y")
-    check_fit(fit, oracle, case.rows([4, 9], "ab"))
+    check_fit(fit, Oracle(case.model, corrected), case.rows([4, 9], "ab"))
 
 
 @examples(8)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.time.holidays import holiday_columns
 from dhm.design.history import History
@@ -33,6 +34,16 @@ def warn_of_new_effects(plan: Plan, effects: Effects, schema: Schema, X: Array) 
                 f"{name!r} has not varied within any series, so its effect is unknown. The forecast takes it as none, "
                 "with a wider interval."
             )
+
+
+def warn_of_closed_periods(plan: Plan, profiles: Profiles, schema: Schema, records: Records, steps: Index) -> None:
+    """If some rows are at a place in the shortest cycle that has been passed a few times, and never had a value."""
+    if profiles.shown.max() >= 2 and (blind := profiles.shown[steps % plan.phases] == 0).any():
+        warn(
+            f"The season of {plan.phases} is a guess in {blind.sum():,} of the rows, such as "
+            f"{schema.describe(records, int(blind.argmax()))}: the data have no value at that point of it. If nothing "
+            "happens then, as on a closed day, give those rows a 0 or leave them out."
+        )
 
 
 def _change(plan: Plan, effect: float, size: float) -> str:

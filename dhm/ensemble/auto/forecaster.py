@@ -21,7 +21,7 @@ from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.ensemble.auto.calibration import EFFECT_ERROR
 from dhm.ensemble.auto.effects import Effects
-from dhm.ensemble.auto.findings import findings, warn_of_new_effects
+from dhm.ensemble.auto.findings import findings, warn_of_closed_periods, warn_of_new_effects
 from dhm.ensemble.auto.hurdle import Hurdle
 from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
 from dhm.ensemble.auto.newcomers import like_their_peers
@@ -61,7 +61,7 @@ class AutoForecaster(Learner):
         self.plan, self.passed, self.profiles = (
             plan,
             np.zeros(1, np.int64),
-            Profiles(n, len(counts) - 1, len(plan.scales)),
+            Profiles(n, len(counts) - 1, len(plan.scales), plan.phases),
         )
         self.effects = Effects(n, plan.width, plan.effect_gains) if plan.width else None
         self.banks = {
@@ -98,6 +98,9 @@ class AutoForecaster(Learner):
     def extended(self, history: History, new: Records) -> AutoForecaster:
         return AutoForecaster(self.plan, history.schema).carrying(self)._absorb(history, new.with_response())
 
+    def keeping(self, history: History, series: Index) -> AutoForecaster:
+        return AutoForecaster(self.plan, history.schema).taking(self, series)
+
     def findings(self, history: History) -> list[str]:
         return findings(self.plan, self.profiles, self.effects, history)
 
@@ -110,16 +113,15 @@ class AutoForecaster(Learner):
         """Take in all the periods up to the history's last, from origin to origin."""
         plan, schema, profiles, stride = self.plan, history.schema, self.profiles, self.plan.schedule.stride
         seen = seen.take(sort_by(seen.period)) if seen.size else seen
+        (steps, reached), last = plan.steps(history, seen.period), plan.passed(history)
+        seen, steps = (seen, steps) if reached.all() else (seen.take(reached), steps[reached])
         change = profiles.meet(seen, [*schema.features(seen).values()], plan.signed)
         for part in filter(None, (*self.banks.values(), self.effects)):
             part.expect(change)
-        while (passed := int(self.passed[0])) < history.periods:
-            end = min(history.periods, passed - passed % stride + stride)
-            rows = seen.take(np.arange(*seen.period.searchsorted([history.first + passed, history.first + end])))
-            at, Y = (
-                (rows.groups[:, 0], rows.period - history.first - passed),
-                np.full((change.size, end - passed), np.nan),
-            )
+        while (passed := int(self.passed[0])) < last:
+            end = min(last, passed - passed % stride + stride)
+            rows = seen.take(some := np.arange(*steps.searchsorted([passed, end])))
+            at, Y = (rows.groups[:, 0], steps[some] - passed), np.full((change.size, end - passed), np.nan)
             Y[at], X = rows.y, np.zeros((*Y.shape, plan.width))
             if plan.width and rows.size:
                 X[at] = plan.regressors(schema, rows, profiles.centres[at[0]])
@@ -208,7 +210,9 @@ class AutoForecaster(Learner):
         return weights_of(regrets)
 
     def curves(self, history: History, schema: Schema, records: Records) -> tuple[Array, Array, Index]:
-        series, lead, profiles = records.groups[:, 0], records.period - history.last - 1, self.profiles
+        series, profiles = records.groups[:, 0], self.profiles
+        lead = np.maximum(self.plan.steps(history, records.period)[0] - self.passed[0], 0)
+        warn_of_closed_periods(self.plan, profiles, schema, records, lead + self.passed[0])
         known = np.append(self.newest > 0, False)[np.minimum(series, self.newest.size)]
         leads, rows = int(lead.max(initial=0)) + 1, records.take(known)
         cause = f"Forecasting {self.newest.size:,} series for {leads:,} periods"

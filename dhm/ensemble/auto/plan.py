@@ -15,7 +15,7 @@ from dhm.ensemble.auto.members import LOG
 from dhm.ensemble.auto.schedule import Schedule
 from dhm.ensemble.auto.seasons import calendar_cycles, found_cycles
 from dhm.ensemble.auto.settings import BLOCK, BankSettings, waves_of
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
 from dhm.runtime.vectors import DOUBLES
@@ -90,6 +90,28 @@ class Plan:
             2 * series * each + 32.0 * states**2 + 2.3e4 * K * (states + self.schedule.horizon),
             f"{series:,} series with {states:,} states and {width} effects each",
             "Fit fewer series at a time, or give fewer periods or covariates.",
+        )
+
+    def steps(self, history: History, periods: Index) -> tuple[Index, Index]:
+        """Each period's step on the local clock, from 0; and whether it is the first to reach that step.
+
+        So an hour that the clock skips is a gap, and one that it repeats is not learned from.
+        """
+        cycle = next(filter(history.schema.shifts, self.periods), None)
+        if cycle is None:
+            return periods - history.first, np.ones(periods.size, bool)
+        back = int(np.ptp([0, *history.schema.shifts(cycle)])) + 1
+        every = np.arange(periods.min(initial=history.last) - back, periods.max(initial=history.last) + 1)
+        shift = history.schema.shift(np.append(history.first, every), cycle)
+        steps = every - history.first + np.round(shift[1:] - shift[0]).astype(int)  # type: ignore[index]
+        reached = np.append(True, steps[1:] > np.maximum.accumulate(steps)[:-1]) & (steps >= 0)
+        return steps[periods - every[0]], reached[periods - every[0]]
+
+    def passed(self, history: History) -> int:
+        """How many steps a history has."""
+        back = int(max((np.ptp([0, *history.schema.shifts(cycle)]) for cycle in self.periods), default=0))
+        return (
+            int(self.steps(history, np.arange(max(history.last - back, history.first), history.last + 1))[0].max()) + 1
         )
 
     @property

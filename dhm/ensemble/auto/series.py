@@ -20,11 +20,12 @@ def _means(series: Index, values: Array, count: int) -> Array:
 class Profiles(Learner):
     """A series' size and its covariates' centres are settled by the first rows that show them."""
 
-    def __init__(self, series: int, groupings: int, features: int) -> None:
+    def __init__(self, series: int, groupings: int, features: int, phases: int) -> None:
         self.groups, self.newest = np.zeros((series, groupings), np.int64), np.zeros(series, np.int64)
         self.size, self.centres = np.full(series, np.nan), np.full((series, features), np.nan)
         self.lowest, self.highest = np.zeros(series), np.zeros(series)
         self.fractional = np.zeros(series, np.int64)
+        self.shown = np.zeros(phases, np.int64)  # how often each place in the shortest cycle has had any value
 
     @property
     def units(self) -> Array:
@@ -58,6 +59,7 @@ class Profiles(Learner):
         """Values (series, periods) on the data's scale, which follow `passed` others."""
         seen = ~np.isnan(Y)
         np.copyto(self.newest, passed + Y.shape[1] - seen[:, ::-1].argmax(axis=1), where=seen.any(axis=1))
+        np.add.at(self.shown, (passed + np.flatnonzero(seen.any(axis=0))) % self.shown.size, 1)
         np.fmin(self.lowest, np.fmin.reduce(Y, axis=1), out=self.lowest)
         np.fmax(self.highest, np.fmax.reduce(Y, axis=1), out=self.highest)
         self.fractional += (np.floor(Y) < Y).sum(axis=1)

@@ -28,7 +28,7 @@ Steps = list[tuple[Step, Array | None]]
 class GroupedEngine(Engine[GroupedState]):
     """See `Engine`."""
 
-    name, windowed = "grouped", True
+    name, windowed, drops_units = "grouped", True, True
 
     @staticmethod
     def cost(obs: ObservationSet) -> float:
@@ -55,6 +55,12 @@ class GroupedEngine(Engine[GroupedState]):
         m, shared = last[0].copy(), tuple(states[:, :, None] for states in last[1:])
         P, L = np.zeros((*m.shape, m.shape[1])), np.zeros((*m.shape, 0))
         return replace(self.start(), periods=periods, m=m, P=P, L=L, shared=shared)
+
+    def keeping(self, state: GroupedState, n_units: tuple[int, ...], kept: list[Index | None]) -> GroupedState:
+        state, at = state.grown(self.system.blocks, n_units), [slice(None) if own is None else own for own in kept]
+        shared = tuple(x[own] for x, own in zip(state.shared, at[1:], strict=True))
+        means = tuple(x[own] for x, own in zip(state.means, at, strict=False))
+        return replace(state, m=state.m[at[0]], P=state.P[at[0]], L=state.L[at[0]], shared=shared, means=means)
 
     def filter(self, state: GroupedState, obs: ObservationSet) -> GroupedState:
         if state.means:

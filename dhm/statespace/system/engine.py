@@ -7,7 +7,7 @@ from typing import ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.statespace.system.equations import Gradient, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
@@ -58,6 +58,7 @@ class Engine(Generic[State]):
     windowed: ClassVar[bool] = False  # it takes many periods at once, which makes a state for each period dear
     couples_units: ClassVar[bool] = False  # it holds the covariance between all units, so smoothing is dear
     reaches_new_places: ClassVar[bool] = False  # without the help of `kriging`
+    drops_units: ClassVar[bool] = False  # it has `keeping`
     most_particles: ClassVar[float] = 0.5  # as a share of what a result would like
     limit: ClassVar[Limit | None] = None
 
@@ -90,6 +91,10 @@ class Engine(Generic[State]):
 
     def from_known_state(self, last: list[Array], periods: int) -> State:
         """The state after some periods, if each block's states (units, states) were known."""
+        raise NotImplementedError
+
+    def keeping(self, state: State, n_units: tuple[int, ...], kept: list[Index | None]) -> State:
+        """The state of only some of each block's units, or with None of all."""
         raise NotImplementedError
 
     def filter(self, state: State, obs: ObservationSet) -> State:

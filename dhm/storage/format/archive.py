@@ -18,7 +18,6 @@ Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 # The same before its arrays have been moved to members of their own.
 Saved = Json | Array | Sequence["Saved"] | Mapping[str, "Saved"]
 
-# Version 2 adds ensembles. A fit of one model is still written as version 1.
 FORMAT, VERSION = "dhm fit", 2
 HEADER, DOCUMENT = "format.json", "fit.json"
 DTYPES = ("<f8", "<f4", "<i4", "<i8")
@@ -51,7 +50,7 @@ def write_archive(file: IO[bytes], document: dict[str, object]) -> None:
         arrays[name := f"arrays/{len(arrays)}.npy"] = value.astype(dtype, copy=False)
         return name
 
-    header = {"format": FORMAT, "version": VERSION if "ensemble" in document else 1, "written_by": __version__}
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps(document, default=plain, allow_nan=False)
     with zipfile.ZipFile(file, "w") as archive:
         # A bare ZipInfo has a fixed date, so that one fit always gives the same bytes.

@@ -49,7 +49,7 @@ TERMS = makers_in(terms, "Intercept Level Trend Seasonal Regression AR Noise Dyn
 FAMILIES = makers_in(families, "Gaussian StudentT Poisson NegativeBinomial Binomial Gamma GEV GPD")
 PRIORS = makers_in(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
 STRUCTURES = makers_in(space, "Matern SPDE Grid MRF Unstructured")
-COLUMNS = makers_in(columns, "lag fourier spline size broken") | {"Grid.trend": _grid_trend}
+COLUMNS = makers_in(columns, "lag fourier spline size excess broken") | {"Grid.trend": _grid_trend}
 TRANSFORMS = makers_in(transforms, "BoxCox Rainfall")
 MESHES: Makers = {"Mesh": space.Mesh, "Mesh.around": space.Mesh.around}
 # What each argument may hold. Any other takes priors. "Default" stands for None in a list, which TOML cannot spell.
@@ -69,7 +69,7 @@ _KINDS: dict[object, str] = {
     **{maker: kind for own in (TERMS, FAMILIES, PRIORS, STRUCTURES, TRANSFORMS) for kind, maker in own.items()},
     **{space.Mesh: "Mesh", terms.Release: "Release", columns.Surface: "Grid.trend"},
     **{columns.Lag: "lag", columns.Fourier: "fourier", columns.Spline: "spline"},
-    **{columns.Size: "size", columns.Broken: "broken"},
+    **{columns.Size: "size", columns.Excess: "excess", columns.Broken: "broken"},
 }
 
 
@@ -104,6 +104,8 @@ def _describe_fields(value: Any, kind: str) -> dict[str, Json]:
             continue
         if name == "inherited":
             found[name] = {parameter: describe(prior) for parameter, prior in own}
+        elif name == "baseline" and isinstance(value, terms.Regression):
+            found[name] = {column: write_label(label) for column, label in own}
         elif name == "members":
             found[name] = {member: describe_model(model) for member, model in own.items()}
         elif name == "neighbors" and isinstance(value, space.MRF):
@@ -219,6 +221,8 @@ class Builder:
     def argument(self, kind: str, name: str, given: Any, where: str) -> Any:
         if name == "options":
             return given
+        if (kind, name) == ("Regression", "baseline") and isinstance(given, Mapping):
+            return {column: read_label(label) for column, label in given.items()}
         if name == "inherited":
             if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
                 raise ModelError("inherited must be a table from parameters' names to priors.")

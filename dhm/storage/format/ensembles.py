@@ -57,7 +57,7 @@ def read_auto(saved: Entry, history: History, country: str | None) -> AutoForeca
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")
     forecaster = AutoForecaster(plan, schema)
-    _fill(forecaster, saved["learned"], history)
+    _fill(forecaster, saved["learned"], history, plan.passed(history))
     return forecaster
 
 
@@ -69,12 +69,12 @@ def read_combination(
     require_memory(8.0 * horizon * len(history.schema.groups[0]), "Its horizon", "Fit again with a shorter one.")
     forecaster = Combination(fitter, fits, history.schema, horizon)
     forecaster.held = {name: read_fit(own) if (own := saved["held"][name]) else fits[name] for name in names}
-    _fill(forecaster, saved["learned"], history)
+    _fill(forecaster, saved["learned"], history, history.periods)
     saved.require(0 <= history.periods - forecaster.origin[0] < horizon, "has an origin that is not its last")
     return forecaster
 
 
-def _fill(learner: Learner, saved: Entry, history: History) -> None:
+def _fill(learner: Learner, saved: Entry, history: History, passed: int) -> None:
     """Each array must have the shape that a new learner's has. Kernels index by the whole numbers."""
     for name, array in (arrays := dict(learner.arrays())).items():
         below = list(map(len, history.schema.groups[1:])) if name.endswith("groups") else 2**40
@@ -82,4 +82,4 @@ def _fill(learner: Learner, saved: Entry, history: History) -> None:
             array[:] = saved[name].floats(*array.shape, dtype=array.dtype.type)
         else:
             array[:] = saved[name].indices(*array.shape, below=below, dtype=np.int64)
-    saved.require(arrays["passed"][0] == history.periods, "has not reached the end of its history")
+    saved.require(arrays["passed"][0] == passed, "has not reached the end of its history")

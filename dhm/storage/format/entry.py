@@ -44,6 +44,10 @@ class Entry:
     def __bool__(self) -> bool:
         return self.value is not None
 
+    def __contains__(self, key: str) -> bool:
+        """Whether a table has a value for a key that format 1 did not have."""
+        return isinstance(self.value, dict) and self.value.get(key) is not None
+
     def __getitem__(self, key: str) -> "Entry":
         self.require(isinstance(self.value, dict) and key in self.value, f"has no {key!r}")
         return Entry(self.value[key], self._archive, f"{self.where}.{key}")

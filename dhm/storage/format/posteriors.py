@@ -45,6 +45,7 @@ def write_posterior(posterior: Posterior) -> dict[str, object]:
             "refreshes": posterior.refreshes,
             "frozen": posterior.frozen,
             "revised": posterior.revised,
+            "learned": posterior.learned,
         },
         "members": _write_particles(posterior),
     }
@@ -72,6 +73,7 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
         refreshes=saved["refreshes"].integer(),
         frozen=saved["frozen"].flag(),
         revised=saved["revised"].integer(),
+        learned=saved["learned"].integer() if "learned" in saved else history.periods,
     )
     # States that another version arranged otherwise are of no use, but the history gives them again.
     usable = document["history"]["arrangement"].value == arrangement(history.design)

@@ -7,7 +7,9 @@ import pandas as pd
 
 from dhm.columns import Broken, Derived, Spline
 from dhm.data.labels import Groups, Labels
+from dhm.data.records import NEVER
 from dhm.data.schema import Schema
+from dhm.data.sizes import Panel, SeriesMeasures, Sizes
 from dhm.data.time.calendar import Calendar
 from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Grid, Monthly
 from dhm.space.grid import Cells
@@ -33,7 +35,8 @@ def write_schema(schema: Schema) -> dict[str, object]:
         "labels": {name: write_index(labels.index) for name, labels in schema.labels.items()},
         "categories": [{"column": name} | write_index(labels.index) for name, labels in schema.categories.items()],
         "groupings": [_write_groups(*each) for each in zip(spec.groupings, schema.groups, strict=True)],
-        "sizes": {"series": schema.sizes, "unit": real(schema.size_unit), "least": real(schema.least_size)},
+        "sizes": _write_sizes(schema.sizes),
+        "local_clock": schema.local_clock,
         "derived": [_write_derived(c, schema.settled.get(c)) for c in spec.inputs if isinstance(c, Derived)],
     }
 
@@ -44,7 +47,7 @@ def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
     categories = {own["column"].text(*spec.covariates): _read_labels(own) for own in saved["categories"]}
     groupings = zip(saved["groupings"].each(len(spec.groupings)), spec.groupings, strict=True)
     groups = tuple(_read_groups(own, columns, labels) for own, columns in groupings)
-    derived, sizes = [column for column in spec.inputs if isinstance(column, Derived)], saved["sizes"]
+    derived = [column for column in spec.inputs if isinstance(column, Derived)]
     settled = {c: _read_derived(own, c) for c, own in zip(derived, saved["derived"].each(len(derived)), strict=True)}
     return Schema(
         spec,
@@ -52,11 +55,26 @@ def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
         labels,
         groups,
         categories,
-        sizes["series"].floats(range(len(groups[0]) + 1)),
-        sizes["unit"].number(),
-        sizes["least"].number(),
+        _read_sizes(saved["sizes"], len(groups[0])),
         settled,
+        "local_clock" in saved and saved["local_clock"].flag(),
     )
+
+
+def _write_sizes(sizes: Sizes) -> dict[str, object]:
+    panel = {name: real(value) for name, value in sizes.panel._asdict().items()}
+    return panel | {"measures": sizes.series._asdict(), "founders": sizes.founders, "checked": sizes.checked}
+
+
+def _read_sizes(saved: Entry, count: int) -> Sizes:
+    if "measures" not in saved:  # format 1 has the sizes alone
+        panel, sizes = Panel(saved["unit"].number(), saved["least"].number()), saved["series"].floats(range(count + 1))
+        zeros = np.zeros(sizes.size)
+        return Sizes(SeriesMeasures(zeros, sizes * panel.unit, zeros, zeros + NEVER, zeros, zeros), panel, 0, 0)
+    series = SeriesMeasures(*(saved["measures"][name].floats(range(count + 1)) for name in SeriesMeasures._fields))
+    saved.require(len({own.size for own in series}) == 1, "has measures of unequal length")
+    panel = Panel(*(saved[name].number() for name in Panel._fields))
+    return Sizes(series, panel, saved["founders"].integer(), saved["checked"].integer(_ANY))
 
 
 def _write_grid(grid: Grid) -> dict[str, object]:
@@ -101,7 +119,8 @@ def _write_groups(columns: tuple[str, ...], groups: Groups) -> dict[str, Saved]:
     if isinstance(columns, Cells):
         return {"columns": list(columns), "members": None, "prefixes": []}
     prefixes = [np.column_stack(np.divmod(pairs.index.to_numpy(np.int64), 2**32)) for pairs in groups._pairs]
-    return {"columns": list(columns), "members": groups.members, "prefixes": prefixes}
+    kept = None if groups._kept is None else groups._kept.index.to_numpy(np.int64)
+    return {"columns": list(columns), "members": groups.members, "prefixes": prefixes, "kept": kept}
 
 
 def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Labels]) -> Groups:
@@ -114,9 +133,13 @@ def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Label
         codes = own.indices(None, 2, below=[len(pairs[-1]) if pairs else counts[0], counts[j]], dtype=np.int64)
         pairs.append(Labels(pd.Index(codes[:, 0] << 32 | codes[:, 1])))
         own.require(pairs[-1].index.is_unique, "repeats a combination")
-    groups = Groups(len(columns), tuple(pairs), members)
+    kept = (
+        Labels(pd.Index(saved["kept"].indices(len(members), below=2**31, dtype=np.int64))) if "kept" in saved else None
+    )
+    saved.require(kept is None or kept.index.is_unique, "keeps a group twice")
+    groups = Groups(len(columns), tuple(pairs), members, kept)
     codes = groups.encode(list(members.T), len(members))[0]
-    whole = len(members) and (not pairs or len(pairs[-1]) == len(members))
+    whole = len(members) and (not pairs or kept is not None or len(pairs[-1]) == len(members))
     saved.require(whole and np.array_equal(codes, np.arange(len(members))), "does not number its own groups")
     return groups
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dhm.design.experience import Experience
 from dhm.design.history import Dropped, History
 from dhm.errors import ModelError
 from dhm.inference.methods import Outcome, single_point
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
+from dhm.online.retiring import without_retired
 from dhm.runtime.jit import Index
 from dhm.runtime.sequence import Journal
 from dhm.sampling.convergence import effective_size
@@ -40,9 +42,8 @@ def slimmed(posterior: Posterior) -> Posterior:
         return own
 
     particles = dict(zip(kept, posterior.each(list(kept.values()), filtered, "Filtering the draws"), strict=True))
-    return replace(
-        posterior, history=thinned(history, history.workload), outcome=outcome, carried=carried, _particles=particles
-    )
+    history = thinned(history, history.workload)
+    return without_retired(replace(posterior, history=history, outcome=outcome, carried=carried, _particles=particles))
 
 
 def thinned(history: History, workload: tuple[float, float]) -> History:
@@ -53,7 +54,10 @@ def thinned(history: History, workload: tuple[float, float]) -> History:
     keep[_witnesses(history)] = True
     thin = replace(history, batches=Journal([history.records.take(keep)]), dropped=None)
     periods, values = (whole - left for whole, left in zip(history.tallies(), thin.tallies(), strict=True))
-    return replace(thin, dropped=Dropped(before, periods, values, *workload))
+    experience: Experience | None = Experience.of(history.schema, history.records.take(~keep).with_response())
+    if history.dropped is not None:
+        experience = history.dropped.experience and history.dropped.experience.plus(experience)  # type: ignore[arg-type]
+    return replace(thin, dropped=Dropped(before, periods, values, *workload, experience))
 
 
 def _witnesses(history: History) -> Index:
@@ -64,9 +68,9 @@ def _witnesses(history: History) -> Index:
     def last(rows: Index) -> Index:
         return rows[::-1][np.unique(series[rows[::-1]], return_index=True)[1]]
 
-    # The newest row and the last one given show a series' groups. The first value shows how far a lag can reach.
-    found = [last(by_time), last(np.arange(records.size))]
-    found += [last(by_time[records.present[by_time]][::-1])] if spec.lags else []
+    # The newest row and the last one given show a series' groups. Its first and last values show its life.
+    present = by_time[records.present[by_time]]
+    found = [last(by_time), last(np.arange(records.size)), last(present), last(present[::-1])]
     for values in records.values.T[: len(spec.covariates)]:
         # A covariate is carried forward from each series' latest value, unless some one row shows that it varies.
         known, own = np.flatnonzero(~np.isnan(values)), np.full(count, np.nan)

@@ -141,6 +141,8 @@ def _write_term(dynamics: Dynamics, history: History) -> dict[str, object]:
             "start": units.start,
             "change": units.change,
             "roughness": real(units.roughness),
+            "origin": units.origin,
+            "effect": units.effect,
         },
         "initial": dynamics.initial and describe(dynamics.initial),
         "learned": [_write_parameter(own) for own in dynamics.parameters.values() if type(own) is not Known],
@@ -192,7 +194,12 @@ def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
     spec, components = history.schema.spec, history.design.components[i]
     term, p, q, own = spec.all_terms[i], len(components), len(spec.responses), saved["units"]
     centre = own["centre"].floats(*((p,) if q == 1 else (p, q)))
-    units = PriorScales(centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number())
+    origin, effect = (
+        own[name].floats(p) if name in own else np.full(p, old) for name, old in (("origin", 0.0), ("effect", np.inf))
+    )
+    units = PriorScales(
+        centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number(), origin, effect
+    )
     kernel = _read_kernel(saved["mesh"], history, term.structure) if term.structure else None
     dynamics = Dynamics(term, components, units, kernel, {f"{term.label}.initial": build_prior(saved["initial"].value)})
     # The saved priors replace whatever defaults this version would choose.
