@@ -2,15 +2,17 @@
 
 import hashlib
 import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import event
+from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from dhm.runtime.kernel_cache import cache_for
 
 Array = NDArray[Any]  # of doubles
 Index = NDArray[Any]  # of integers, or a mask
@@ -18,7 +20,7 @@ Numbers = float | Array  # one double, or an array of them that broadcasts
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No more of fastmath than fused multiply-adds: NaN marks a missing value, and reordered sums slow the short loops here.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 _KERNEL_SOURCE = re.compile(rb"\n(@kernel|@inlined|from numba|import numba)")
@@ -33,39 +35,40 @@ def source_digest(package: Path) -> str:
 _DIGEST = source_digest(Path(__file__).parents[1])
 
 
+class _Compiled(CPUDispatcher):
+    """What `numba.njit` makes, but deaf to NUMBA_DISABLE_JIT.
+
+    Kernels are built of vector instructions that have no Python form. So that switch is left to the user's own code.
+    """
+
+    _cache: Any
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            config.reload_config()
+            # numba compiles its own versions of NumPy's functions on demand, and reads the switch for each.
+            disabled, vars(config)["DISABLE_JIT"] = vars(config)["DISABLE_JIT"], False
+            try:
+                return super().compile(sig)
+            finally:
+                vars(config)["DISABLE_JIT"] = disabled
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, as `@kernel`. The result is cached on disk wherever something is writable."""
     function.__qualname__ += "_" + _DIGEST
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = _Compiled(function, locals={}, targetoptions=dict(_OPTIONS))
+    compiled._cache = cache_for(function)
+    return cast(Function, compiled)
 
 
 def inlined(function: Function) -> Function:
     """A step of a kernel's inner loop. It may not allocate, so no references are counted when it is called."""
     options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, _Compiled(function, locals={}, targetoptions=options | _OPTIONS))
 
 
 def owned(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     """A contiguous, writable array. A read-only or strided one would compile a second copy of a kernel."""
     array = np.ascontiguousarray(values, dtype=dtype)
     return array if array.flags.writeable else array.copy()
-
-
-class _Announcer(event.Listener):
-    """Explains the pause, once, when a kernel is not in the cache."""
-
-    said = False
-
-    def on_start(self, happening: event.Event) -> None:
-        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("dhm."):
-            self.said = True
-            print("dhm: compiling its numerical kernels. They are cached for later runs.", file=sys.stderr)
-
-    def on_end(self, happening: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
