@@ -5,11 +5,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from dhm.errors import ModelError
+from dhm.runtime.blas import serial_blas
+from dhm.runtime.quota import cpu_quota
+
+__all__ = ["in_parallel", "memory_limit", "require_memory", "serial_blas", "threads"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -50,13 +52,16 @@ def threads() -> int:
     if getattr(_worker, "busy", False):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, int(_setting("DHM_THREADS", cores)))
+    return max(1, int(_setting("DHM_THREADS", min(cores, cpu_quota() or cores))))
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` over threads, in order. The pool lives only for the call, so a later fork inherits no dead threads."""
     items = list(items)
-    count = min(threads(), len(items)) if len(items) > 1 else 1
+    count = 1
+    if len(items) > 1:
+        # Some BLAS have a limit for each thread, so a worker does not inherit its caller's.
+        count, function = min(threads(), len(items)), serial_blas()(function)
     if count == 1:
         yield from map(function, items)
         return
@@ -71,48 +76,3 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded before it can be found)
-    from threadpoolctl import ThreadpoolController
-
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _Blas:
-    """How many calls are holding BLAS to one thread, and the settings to restore when the last one leaves."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.before: list[int] = []
-
-
-_blas = _Blas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(_blas, "lock", threading.Lock()))
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread.
-
-    NumPy and SciPy each bring a pool whose idle threads spin, starving the other and our own. One thread also makes
-    rounding, and so every draw, independent of the number of cores.
-    """
-    with _blas.lock:
-        if _blas.holders == 0:
-            _blas.before = [library.get_num_threads() for library in _blas_libraries()]
-            for library in _blas_libraries():
-                library.set_num_threads(1)
-        _blas.holders += 1
-    try:
-        yield
-    finally:
-        with _blas.lock:
-            _blas.holders -= 1
-            if _blas.holders == 0:
-                for library, count in zip(_blas_libraries(), _blas.before, strict=True):
-                    library.set_num_threads(count)
