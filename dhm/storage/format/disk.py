@@ -7,14 +7,18 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 Location = str | os.PathLike[str]
+Result = TypeVar("Result")
 
 _RETRY_SECONDS = 0.05
+# How long another program may stand in the way of renaming or opening a file.
+_PATIENCE_SECONDS = 10.0
+_ACL = "system.posix_acl_access"
 # The locks that are held, as (process, thread, lock file).
 _held: set[tuple[int, int, Path]] = set()
 
@@ -40,6 +44,44 @@ def _beside(target: Path, ending: str) -> Path:
     return target.with_name(f".{target.name[:50]}.{ending}")
 
 
+def _share_like(descriptor: int, model: Path, bits: int = 0o7777) -> None:
+    """Give a new file the owner, group and permissions of another, as far as this account and file system allow."""
+    if sys.platform == "win32":  # a new file takes its folder's permissions
+        return
+    with suppress(OSError):  # there may be no such file, and some file systems have no permissions
+        old = model.stat()
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):  # only root may give a file away
+            with suppress(OSError):
+                os.fchown(descriptor, owner, group)
+        mode = stat.S_IMODE(old.st_mode) & bits
+        if os.fstat(descriptor).st_gid != old.st_gid:
+            # What the old group might do is not granted to another.
+            mode = mode & ~0o070 | (mode & 0o007) << 3
+        if sys.platform == "linux":
+            with suppress(OSError):
+                os.setxattr(descriptor, _ACL, os.getxattr(model, _ACL))
+                mode = stat.S_IMODE(old.st_mode) & bits  # the group's bits are now the list's mask
+        os.fchmod(descriptor, mode)
+
+
+def _patiently(act: Callable[[], Result], advice: str) -> Result:
+    """Try until no other program is in the way.
+
+    Windows, and its shared drives on any system, refuse to replace a file that a reader or a virus scanner has open.
+    """
+    began = time.monotonic()
+    while True:
+        try:
+            return act()
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EBUSY):
+                raise
+            if time.monotonic() - began >= _PATIENCE_SECONDS:
+                reason = f"{error.strerror}, still after {_PATIENCE_SECONDS:g} seconds. {advice}"
+                raise OSError(error.errno, reason, error.filename) from error
+        time.sleep(_RETRY_SECONDS)
+
+
 @contextmanager
 def replacing(path: Location) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` only once all of it is on the disk."""
@@ -47,14 +89,14 @@ def replacing(path: Location) -> Iterator[BinaryIO]:
     draft = _beside(target, f"{secrets.token_hex(6)}.tmp")
     try:
         with open(draft, "xb") as file:
-            with suppress(OSError):  # there may be no old file, and some file systems have no permissions
-                os.chmod(draft, stat.S_IMODE(target.stat().st_mode))
+            _share_like(file.fileno(), target)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        _patiently(lambda: os.replace(draft, target), "Close any program that has this file open")
     except BaseException as error:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
         if isinstance(error, OSError) and error.errno:
             error.filename = os.fspath(path)
         raise
@@ -66,9 +108,26 @@ def replacing(path: Location) -> Iterator[BinaryIO]:
             os.close(folder)
 
 
-def _try_lock(name: Path) -> int | None:
+def _open_lock(name: Path, target: Path) -> int | None:
+    """The lock file, or None if it has just gone. A new one is open to whoever may change the target."""
+    with suppress(FileExistsError):
+        descriptor = os.open(name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        _share_like(descriptor, target if target.exists() else target.parent, 0o666)
+        return descriptor
+    no_link = getattr(os, "O_NOFOLLOW", 0)
+    with suppress(FileNotFoundError):
+        try:
+            return os.open(name, os.O_RDWR | no_link)
+        except PermissionError:  # it is another account's, and on a local disk reading is enough to lock it
+            return os.open(name, os.O_RDONLY | no_link)
+    return None
+
+
+def _try_lock(name: Path, target: Path) -> int | None:
     """An open descriptor that holds the lock, or None if it is taken."""
-    descriptor = os.open(name, os.O_RDWR | os.O_CREAT, 0o666)
+    descriptor = _patiently(lambda: _open_lock(name, target), "If no other job is running, delete this lock file")
+    if descriptor is None:
+        return None
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -125,11 +184,12 @@ def locked(path: Location, timeout: float | None = None) -> Iterator[None]:
     >>> with dhm.storage.locked("y.dhm", timeout=60):
     ...     model.fit(data).save("y.dhm")
     """
-    name, began = _beside(writable(path), "lock"), time.monotonic()
+    target = writable(path)
+    name, began = _beside(target, "lock"), time.monotonic()
     if (holder := (os.getpid(), threading.get_ident(), name)) in _held:
         yield
         return
-    while (descriptor := _try_lock(name)) is None:
+    while (descriptor := _try_lock(name, target)) is None:
         if timeout is not None and time.monotonic() - began >= timeout:
             raise TimeoutError(f"{os.fspath(path)} is being changed by another job, still after {timeout:g} seconds.")
         time.sleep(_RETRY_SECONDS)
