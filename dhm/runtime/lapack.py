@@ -2,9 +2,13 @@
 
 Fortran reads such a matrix as its transpose, so a lower triangle here is an upper one there. The routines are linked by
 name, which keeps the kernels that call them cacheable.
+
+SciPy may be built with 32-bit or 64-bit integers. Each integer here has 64 bits, and on a little-endian processor its
+address is also that of its low 32 bits, or of a letter. So the same compiled code suits both builds.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from llvmlite import binding
@@ -14,14 +18,15 @@ from numba.extending import get_cython_function_address
 from dhm.runtime.jit import Array, Index, kernel
 
 
-def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
+def _routine(library: str, name: str, arguments: int, result: types.Type = types.void) -> Callable[..., Any]:
     binding.add_symbol(f"dhm_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(f"dhm_{name}", types.void(*[types.uintp] * arguments))
+    return types.ExternalFunction(f"dhm_{name}", result(*[types.uintp] * arguments))
 
 
 _potrf, _potri = _routine("lapack", "dpotrf", 5), _routine("lapack", "dpotri", 5)
 _trsm, _syrk = _routine("blas", "dtrsm", 11), _routine("blas", "dsyrk", 10)
 _gemm, _trsv = _routine("blas", "dgemm", 13), _routine("blas", "dtrsv", 8)
+_dot = _routine("blas", "ddot", 5, types.float64)
 _U, _N, _T, _R = map(ord, "UNTR")
 _FEW_COLUMNS = 4
 
@@ -29,19 +34,29 @@ _FEW_COLUMNS = 4
 @kernel
 def workspace() -> Index:
     """Room for one call's scalar arguments, which Fortran takes by address."""
-    return np.zeros(12, np.int32)
+    return np.zeros(10, np.int64)
 
 
 @kernel
 def _integer(work: Index, i: int, value: int) -> np.uintp:
     work[i] = value
-    return np.uintp(work.ctypes.data + np.uintp(4 * i))
+    return np.uintp(work.ctypes.data + np.uintp(8 * i))
 
 
 @kernel
 def _real(work: Index, i: int, value: float) -> np.uintp:
     work[8:].view(np.float64)[i] = value
-    return np.uintp(work.ctypes.data + np.uintp(32 + 8 * i))
+    return np.uintp(work.ctypes.data + np.uintp(64 + 8 * i))
+
+
+@kernel
+def dot(x: Array, y: Array) -> float:
+    """x' y, for contiguous doubles. `np.dot` in a kernel takes the integers that numba, not SciPy, was built with."""
+    work = workspace()
+    one = _integer(work, 1, 1)
+    product = _dot(_integer(work, 0, x.size), x.ctypes.data, one, y.ctypes.data, one)
+    # numba frees an array after its last use by name, which must come after the call that has its address.
+    return float(product * work[1])
 
 
 @kernel
