@@ -13,7 +13,17 @@ from matplotlib.figure import Figure
 
 from dhm.arguments import whole_number
 from dhm.errors import DataError
-from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, MOST_PARAMETERS, add_legend, label_time, literal, new_panels
+from dhm.plots.figures import (
+    COLOURS,
+    DARK,
+    MOST_PANELS,
+    MOST_PARAMETERS,
+    add_legend,
+    fit_labels,
+    label_time,
+    literal,
+    new_panels,
+)
 from dhm.reports.summary import prior_draws, require_draws, scale_draws
 from dhm.runtime.jit import Array, Index
 from dhm.spec import ModelSpec
@@ -78,20 +88,21 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     for axis, label in zip(axes, chosen, strict=True):
         rows = groups[label][np.argsort(periods[groups[label]], kind="stable")]
         past, x = _past(forecast, rows, since), calendar.axis(periods[rows])
+        # Where periods crowd, marks of the usual size would merge and hide the bands.
+        fine = float(np.clip(120 / (len(past) + rows.size), 0.4, 1.0))
         if len(past):
-            axis.plot(
-                calendar.axis(past.index.to_numpy()), past.to_numpy(), ".-", color="0.25", lw=1, ms=3, label="observed"
-            )
+            when = calendar.axis(past.index.to_numpy())
+            axis.plot(when, past.to_numpy(), ".-", color="0.25", lw=max(fine, 0.6), ms=3 * fine, label="observed")
         for level, (lower, upper), shade in zip(levels, bands, (0.15, 0.25, 0.4), strict=True):
             style: dict[str, Any] = {"color": COLOURS[0], "alpha": shade, "label": f"{level:.0%} interval"}
             if np.ptp(periods[rows]):
                 axis.fill_between(x, lower[rows], upper[rows], lw=0, **style)
             else:
                 axis.vlines(x, lower[rows], upper[rows], lw=8, **style)
-        line, size = (".-", 3) if np.ptp(periods[rows]) else ("o", 5)
-        axis.plot(x, median[rows], line, color=DARK, lw=1.5, ms=size, label="median")
+        line, size = (".-", 3 * fine) if np.ptp(periods[rows]) else ("o", 5)
+        axis.plot(x, median[rows], line, color=DARK, lw=1.5 * max(fine, 0.6), ms=size, label="median")
         if actual is not None:
-            axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5, label="actual")
+            axis.plot(x, actual[rows], "o", color=COLOURS[1], ms=3.5 * fine, label="actual")
         axis.set_title(_series_title(spec, names, label), loc="left")
         if forecast._predictive.discrete and forecast._predictive.noise and np.all(median[rows] % 1 == 0):
             axis.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
@@ -99,6 +110,7 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
         label_time(axis, spec.time, x)
     if series is None and len(groups) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(groups):,} series")
+    fit_labels(figure)
     add_legend(figure)
     return figure
 
@@ -126,6 +138,7 @@ def traces(fit: Fit) -> Figure:
         axis.set(
             xlabel="draw" if fit._posterior.outcome.sample.chained else "draw, in random order", ylabel=literal(name)
         )
+    fit_labels(figure)
     add_legend(figure)
     return figure
 
@@ -148,6 +161,7 @@ def priors(fit: Fit) -> Figure:
             density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
             axis.stairs(density, edges, color=COLOURS["fill" not in style], lw=1.5, **style)
         axis.set(xlabel=literal(name), ylabel="density")
+    fit_labels(figure)
     add_legend(figure)
     return figure
 
@@ -161,5 +175,6 @@ def weights(names: list[str], found: Array) -> Figure:
     axis.plot(some.ravel(), heights.ravel(), ".", color=DARK, ms=3, label="a series")
     axis.set_yticks(places, list(map(literal, names)))
     axis.set(xlabel="weight", ylabel="member", xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5))
+    fit_labels(figure)
     add_legend(figure)
     return figure

@@ -25,7 +25,7 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.sample import systematic
 from dhm.parameters import Settled
-from dhm.plots.figures import COLOURS, DARK, add_legend, literal, new_panels
+from dhm.plots.figures import COLOURS, DARK, add_legend, fit_labels, literal, new_panels
 from dhm.reports import effects
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
@@ -191,5 +191,6 @@ def draw(fit: Fit, term: str | Term | None = None, bins: int = 15, interval: flo
         axis.set(xlabel=literal(f"distance ({unit})"), ylabel=literal(f"covariance ({scale}, squared)"))
         what = "averages over time" if spec.terms[i].constant else "innovations"
         axis.set_title(literal(f"{spec.terms[i].label}: {what}" + f", {response}" * (len(found) > 1)), loc="left")
+    fit_labels(figure)
     add_legend(figure)
     return figure

@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from dhm.errors import ModelError
-from dhm.plots.figures import MOST_PANELS, add_legend, literal, new_panels, stretch_between
+from dhm.plots.figures import MOST_PANELS, add_legend, fit_labels, literal, new_panels, stretch_between
 from dhm.reports.places import grid_of, structures, unwrapped
 from dhm.reports.surfaces import MapData
 from dhm.runtime.jit import Array, Index
@@ -201,6 +201,7 @@ def draw(surface: MapData) -> Figure:
                 bar.set_ticks(range(1, 13), labels=MONTHS)
             else:
                 bar.formatter = ticker.ScalarFormatter(useOffset=False)
+    fit_labels(figure)
     if notes:
         figure.suptitle(". ".join(dict.fromkeys(notes)), fontsize=10)
     if any(len(canvas.stations) for *_, canvas in panels):

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from dhm.plots.figures import COLOURS, DARK, add_legend, literal, new_panels, stretch_between
+from dhm.plots.figures import COLOURS, DARK, add_legend, fit_labels, literal, new_panels, stretch_between
 from dhm.runtime.jit import Array, Numbers
 from dhm.space.mesh.refinement import edges_of
 
@@ -56,5 +56,6 @@ def draw(mesh: Mesh, points: Array | None, names: list[str]) -> Figure:
     names = names or (["longitude (degrees)", "latitude (degrees)"] if mesh.sphere else ["x", "y"])
     axis.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     axis.set_title(repr(mesh).strip("<>"), loc="left")
+    fit_labels(figure)
     add_legend(figure)
     return figure

@@ -14,7 +14,7 @@ from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
 from dhm.families import GPD
 from dhm.plots.charts import _series_title
-from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, add_legend, literal, new_panels
+from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, add_legend, fit_labels, literal, new_panels
 from dhm.reports.places import map_rows, period_of
 from dhm.reports.return_levels import exceedance_rates
 
@@ -95,5 +95,6 @@ def draw(
         axis.set_title(_series_title(spec, names, label), loc="left")
     if series is None and len(labels) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(labels):,} series")
+    fit_labels(figure)
     add_legend(figure)
     return figure

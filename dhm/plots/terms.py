@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,8 +12,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dhm.arguments import is_number
 from dhm.data.tables import unit_of
-from dhm.plots.figures import COLOURS, DARK, label_time, literal, new_panels
+from dhm.plots.figures import COLOURS, DARK, fit_labels, label_time, label_weekdays, literal, new_panels
 from dhm.predict.states import states
 from dhm.reports.summary import describe
 from dhm.runtime.jit import Array
@@ -21,17 +23,45 @@ if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 MOST_LINES, MOST_COEFFICIENTS, MOST_RANKED = 30, 9, 200
+# A season that rises and falls more often than this in one panel is shown by its last cycles.
+MOST_SWINGS, LAST_CYCLES = 20, 2
 _COLUMNS = ("mean", "lower", "upper")
 
 
 def _paths(axis: Axes, fit: Fit, unit: str, mean: Array, band: Array | None) -> None:
     history, alone = fit._history, mean.shape[1] == 1
-    x = history.schema.calendar.axis(history.first + np.arange(history.periods))
+    x = history.schema.calendar.axis(history.first + np.arange(history.periods)[-len(mean) :])
     axis.plot(x, mean, color=COLOURS[0], lw=1.3 if alone else 0.7, alpha=1.0 if alone else 0.5)
     if band is not None:
         axis.fill_between(x, band[0], band[1], color=COLOURS[0], alpha=0.2, lw=0)
     axis.set_ylabel(literal(unit))
     label_time(axis, fit._spec.time, x)
+
+
+def _last_cycles(axis: Axes, fit: Fit, unit: str, mean: Array, band: Array | None, cycle: float) -> None:
+    _paths(axis, fit, unit, mean, band)
+    x = np.asarray(axis.lines[0].get_xdata())
+    if mean.shape[1] == 1 and cycle <= 31:
+        axis.lines[0].set(marker="o", ms=3)
+    if x.dtype.kind == "M" and abs((x[round(cycle)] - x[0]) / np.timedelta64(1, "D") - 7) < 0.1:
+        label_weekdays(axis)
+
+
+def _season(fit: Fit, unit: str, effect: Array, cycle: float, drifts: bool) -> tuple[list[str], Callable[[Axes], None]]:
+    """Notes for the title, and what draws an effect of shape (periods, groups): all of it, or its last cycles."""
+    periods, shown = len(effect), math.ceil(LAST_CYCLES * cycle)
+    # A long cycle may hold shorter ones, as a week of hours holds days. Many lines crowd a panel sooner than one.
+    swings = np.abs(np.diff(effect, axis=0)).sum() / max(2 * np.ptp(effect, axis=0).sum(), 1e-300)
+    if periods <= shown or max(swings, periods / cycle) <= MOST_SWINGS / (1 if effect.shape[1] <= 3 else 3):
+        return [], partial(_paths, fit=fit, unit=unit, mean=effect, band=None)
+    notes, band = [f"last {LAST_CYCLES} of {periods / cycle:,.0f} cycles"], None
+    if drifts and effect.shape[1] == 1:
+        # The same point of every earlier cycle, which falls between two periods if the cycle is fractional.
+        earlier = np.arange(periods - shown, periods) - cycle * np.arange(-LAST_CYCLES, periods / cycle)[:, None]
+        values = np.interp(earlier, np.arange(periods), effect[:, 0], left=np.nan, right=np.nan)
+        band = np.array([np.nanmin(values, axis=0), np.nanmax(values, axis=0)])
+        notes.append("range of all")
+    return notes, partial(_last_cycles, fit=fit, unit=unit, mean=effect[-shown:], band=band, cycle=cycle)
 
 
 def _coefficients(axis: Axes, names: list[str], unit: str, found: Array) -> None:
@@ -70,7 +100,10 @@ def _term_panels(fit: Fit, i: int) -> Iterator[tuple[str, Callable[[Axes], None]
         if term.cycle:
             # A cycle's own states mean little one by one. Their sum is the seasonal effect.
             effect = (mixture.weights @ mixture.location)[at] @ np.array([parts[k].weight for k in own])
-            yield label + f" ({groups})" * (n_units > 1), partial(_paths, fit=fit, unit=unit, mean=effect, band=None)
+            fixed = any(is_number(size) and size == 0 for size in (term.sd, term.variance))
+            notes, paint = _season(fit, unit, effect, term.cycle, not fixed)
+            note = ", ".join([groups] * (n_units > 1) + notes)
+            yield label + f" ({note})" * bool(note), paint
             continue
         described = describe(mixture.take(at.ravel()), 0.9)
         found = np.array([described[name].reshape(at.shape) for name in _COLUMNS])
@@ -100,4 +133,5 @@ def components(fit: Fit) -> Figure:
     for axis, (title, paint) in zip(axes, panels, strict=True):
         paint(axis)
         axis.set_title(literal(title), loc="left")
+    fit_labels(figure)
     return figure

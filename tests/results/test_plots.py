@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -176,3 +178,57 @@ def test_bad_requests_are_explained(fit):
         with pytest.raises(dhm.ModelError, match="history"):
             fit.forecast(1).plot(history=history)
     assert not plt.get_fignums()
+
+
+def check_legible(figure):
+    """Every title, label and legend is inside the figure, and clear of the others."""
+    figure.canvas.draw()
+    texts = [each for axis in figure.axes for each in (*axis.get_children(), axis.xaxis.label, axis.yaxis.label)]
+    texts = [each for each in texts if isinstance(each, matplotlib.text.Text) and each.get_text()]
+    boxes = [each.get_window_extent() for each in (*texts, *figure.legends)]
+    assert all(figure.bbox.padded(1).contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("size", [10, 16])
+def test_the_legend_fits_under_one_panel(fit, size):
+    forecast = fit.forecast(4)
+    with matplotlib.rc_context({"font.size": size}):
+        check_legible(figure := forecast.plot(("a", "p"), actual=np.arange(len(forecast))))
+    assert len(figure.legends) == 1 and len(figure.legends[0].get_texts()) == 6
+
+
+def test_long_names_are_wrapped_and_keep_their_ends():
+    y, x = "electricity used, in kilowatt hours, net of the household's own solar generation", "temperature " * 15
+    data = DATA.assign(store="Northern Distribution Centre, $5 to $9, " * 6 + DATA.store).rename(
+        columns={"y": y, "x": x}
+    )
+    terms, family = [dhm.Level(by="store", sd=1, spread=1), dhm.Regression(x)], dhm.families.Gaussian(sd=1)
+    fit = dhm.Model(y, terms, time="t", series=["store", "product"], family=family).fit(data)
+    check_legible(fit.plot())
+    check_legible(figure := fit.predict(data[data.t == 29].assign(t=30)).plot())
+    assert len(set(titles(figure))) == 6 and all(title.startswith("Northern") for title in titles(figure))
+
+
+def seasons(terms, times):
+    data = pd.DataFrame({"t": times, "y": np.random.default_rng(0).normal(size=len(times))})
+    fit = dhm.Model("y", terms, time="t", family=dhm.families.Gaussian(sd=1)).fit(data)
+    return fit.plot(), fit.predict(data, noise=False).to_frame()["mean"].to_numpy()
+
+
+def test_many_weeks_are_shown_by_the_last_two_and_the_range_of_each_weekday():
+    figure, effect = seasons([dhm.Seasonal(7, sd=0.1)], pd.date_range("2024-01-01", periods=210))
+    (axis,), weeks = figure.axes, np.tile(effect.reshape(30, 7), 2)
+    assert titles(figure) == ["seasonal (last 2 of 30 cycles, range of all)"]
+    close(axis.lines[0].get_ydata(), effect[-14:])
+    check_band(axis.collections[0], pd.DataFrame({"lower": weeks.min(axis=0), "upper": weeks.max(axis=0)}))
+    names = [label.get_text() for label in axis.get_xticklabels()]
+    assert names[:2] == ["Mon\n2024-07-15", "Tue"] and len(names) == 14
+
+
+def test_each_season_of_hourly_data_gets_a_span_that_can_be_read():
+    cycles = [(12.42, 1), (24, 2), (168, 6), (8766, 1)]
+    terms = [dhm.Seasonal(period, harmonics, sd=0, name=f"s{period:.0f}") for period, harmonics in cycles]
+    figure, _ = seasons(terms, pd.date_range("2024-01-01", periods=168 * 10, freq="h"))
+    assert [len(axis.lines[0].get_xdata()) for axis in figure.axes] == [25, 48, 336, 1680]
+    assert not any(axis.collections for axis in figure.axes)
