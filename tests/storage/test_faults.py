@@ -47,8 +47,8 @@ def npy(array):
 
 
 def test_a_newer_format_is_refused_with_the_way_out(path):
-    header = {"format": "dhm fit", "version": 2, "written_by": "9.0"}
-    with pytest.raises(dhm.DataError, match=r"format version 2, from a newer dhm \(9.0\).*Upgrade"):
+    header = {"format": "dhm fit", "version": 99, "written_by": "9.0"}
+    with pytest.raises(dhm.DataError, match=r"format version 99, from a newer dhm \(9.0\).*Upgrade"):
         dhm.load(rezip(path, {"format.json": json.dumps(header)}))
 
 
