@@ -32,10 +32,11 @@ from dhm.predict.future import future_rows, require_live
 from dhm.predict.predictive import Predictive
 from dhm.predict.states import states
 from dhm.priors import Prior
+from dhm.reports.export import to_arviz
 from dhm.reports.left_out import left_out
 from dhm.reports.lives import series_frame
 from dhm.reports.return_levels import Rate, return_levels
-from dhm.reports.summary import cell_coefficients, describe, draws_frame, require_draws, summary_frame
+from dhm.reports.summary import cell_coefficients, describe, draws_frame, summary_frame
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
 from dhm.results.overview import Overview
@@ -404,14 +405,7 @@ class Fit(Maps, Overview):
     @optional
     def to_arviz(self) -> Any:
         """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
-        require_draws(self._draws, self.method)
-        try:
-            import arviz_base
-        except ImportError:
-            raise ImportError("to_arviz needs the package arviz-base. Install it, or dhm's arviz extra.") from None
-        chains = self._posterior.settings.chains
-        even = self._draws[self._draws.index.get_level_values("draw") < len(self._draws) // chains]
-        return arviz_base.from_dict({"posterior": {name: even[name].to_numpy().reshape(chains, -1) for name in even}})
+        return to_arviz(self._draws, self.method, self._posterior.settings.chains)
 
     @lazy
     @serial_blas()

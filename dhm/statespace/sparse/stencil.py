@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.runtime.jit import Array, Index, kernel
+from dhm.runtime.lapack import dot
 
 MOST_ITERATIONS = 500
 
@@ -105,12 +106,12 @@ def smooth(lattice: Lattice, r: Array, u: Array, x: Array, tolerance: float) -> 
     for i in range(size):
         work[i] -= precision[i] * u[i]
     differenced_back(lattice, work, image)
-    later, own, around = precision[lattice.width :], lattice.own[lattice.width :], np.dot(lattice.sides, lattice.sides)
+    later, own, around = precision[lattice.width :], lattice.own[lattice.width :], dot(lattice.sides, lattice.sides)
     for i in range(size - lattice.width):
         residual[i] = D[i] * (r[i] - x[i]) - image[i]
         scaling[i] = lattice.inside[i] / (1e-300 + D[i] + precision[i] + later[i] * (own[i] ** 2 + around))
         direction[i] = scaling[i] * residual[i]
-    energy = np.dot(direction, residual)
+    energy = dot(direction, residual)
     for _ in range(MOST_ITERATIONS):
         if not energy > tolerance:
             return bool(energy <= tolerance)
@@ -118,13 +119,13 @@ def smooth(lattice: Lattice, r: Array, u: Array, x: Array, tolerance: float) -> 
         differenced_back(lattice, work, image)
         for i in range(size):
             image[i] += D[i] * direction[i]
-        step = energy / np.dot(direction, image)
+        step = energy / dot(direction, image)
         for i in range(size):
             x[i] += step * direction[i]
         for i in range(size):
             residual[i] -= step * image[i]
             work[i] = scaling[i] * residual[i]
-        before, energy = energy, np.dot(work, residual)
+        before, energy = energy, dot(work, residual)
         ratio = energy / before
         for i in range(size):
             direction[i] = work[i] + ratio * direction[i]
@@ -153,10 +154,10 @@ def slopes(
         score[i] = precision[i] * by_own[i]
     for i in range(size):
         scaled[i] = lattice.inside[i] * psi[i] / (precision[i] + 1e-300)
-    total, s = np.dot(score, by_own) + np.dot(scaled, psi), accumulated(lattice, scaled, False)
+    total, s = dot(score, by_own) + dot(scaled, psi), accumulated(lattice, scaled, False)
     for i in range(size):
         by_noise[i], scaled[i] = r[i] - x[i], lattice.D[i] * (r[i] - x[i])
-    total += np.dot(by_noise, scaled) + np.dot(phi, noise * phi)
+    total += dot(by_noise, scaled) + dot(phi, noise * phi)
     for i in range(size):
         by_noise[i] = (scaled[i] ** 2 - phi[i] ** 2) / 2
     now, other, result = score[width:], psi[width:], by_own[width:]
@@ -165,13 +166,13 @@ def slopes(
     by_sides, first, last = np.zeros(4), width + lattice.offsets[0], size - width
     for j in range(4):
         lag = lattice.offsets[j] - width
-        by_sides[j] = np.dot(score[first:last], x[first + lag : last + lag]) - np.dot(
+        by_sides[j] = dot(score[first:last], x[first + lag : last + lag]) - dot(
             psi[first:last], s[first + lag : last + lag]
         )
     by_W = np.array(
         [
-            np.dot(score[:width], score[:width]) - np.dot(psi[:width], psi[:width]),
-            np.dot(now, now) - np.dot(other, other),
+            dot(score[:width], score[:width]) - dot(psi[:width], psi[:width]),
+            dot(now, now) - dot(other, other),
         ]
     )
     return -total / 2, by_own, by_sides, score, by_W / 2, by_noise
