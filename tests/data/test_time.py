@@ -104,8 +104,9 @@ def test_naive_stamps_are_refused_by_a_zoned_fit_but_other_zones_are_not():
         (["01/02/2021", "01/03/2021", "01/04/2021"], "day or month first"),
         ([1, 2, "3"], r"row 2.*all integers"),
         (["2021-01-01"], "one time.*freq"),
-        ([202111, 202112, 202201], 'looks like a date.*"%Y%m".*freq=1'),
-        (["20210131", "20210201"], 'looks like a date.*"%Y%m%d"'),
+        ([202110, 202111, 202112], 'looks like a date.*freq="MS" or freq="W".*freq=1'),
+        ([*range(202107, 202113), 202201, 202214], r"202214 \(row 7\).*no date written as YYYYMM"),
+        ([f"202102{day}" for day in range(20, 30)], r"'20210229' \(row 9\).*no date written as YYYYMMDD"),
         (pd.date_range("2021", periods=3, freq="100ns"), "microsecond"),
     ],
 )

@@ -11,6 +11,7 @@ import pandas as pd
 from dhm.data.frames import Field, shown
 from dhm.data.time.grids import DAY
 from dhm.data.time.stamps import UNSETTLED, read_times
+from dhm.data.time.zones import localised, microseconds
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Index
 from dhm.runtime.machine import require_memory
@@ -66,13 +67,15 @@ class Ruler(NamedTuple):
         times = pd.DatetimeIndex(ticks.astype(f"M8[{self.unit}]").astype("M8[us]"))
         if zone is not None and self.elapsed:
             return times.tz_localize("UTC").tz_convert(zone)
-        return times.tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+        return localised(times.asi8, zone)
 
     def origin(self, times: pd.Index) -> int:
         """The start of the period that holds the earliest time."""
         first = int(self.ticks(times).min())
         if self.elapsed:
-            anchor = int(self.ticks(times[[times.argmin()]].normalize())[0])
+            # In some zones a day may have no midnight, or two.
+            midnight = microseconds(times[[times.argmin()]], False) // DAY * DAY
+            anchor = int(self.ticks(localised(midnight, times.tz))[0])
         else:
             monday = 4 * DAY * (self.cycle == 7 * DAY)
             anchor = first - (first - (monday if self.phase is None else self.phase)) % self.cycle

@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.frames import Field, shown
-from dhm.data.time.grids import Fixed, Grid, inferred_grid, named_grid, runs_on_elapsed_time
+from dhm.data.time.fiscal import Fiscal
+from dhm.data.time.frequency import grid_of_integers, grid_of_periods, grid_of_stamps, inferred_grid
+from dhm.data.time.grids import DAY, YEAR, ByOffset, TimeGrid, is_on
+from dhm.data.time.irregular import check_spacing, counted_anyway, off_grid
+from dhm.data.time.packed import Packed, spells_date, unpacked
 from dhm.data.time.stamps import UNSETTLED, Times, read_times, write_times
-from dhm.errors import DataError, ModelError
+from dhm.data.time.zones import Rezoned, localised, microseconds, takes_utc
+from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 
 # A run of empty periods is taken for a mistyped time if it is this long, and this many times all the rest.
@@ -22,7 +27,7 @@ CLEAR_LEAD = 4
 class Calendar:
     """Period 0 is the first time in the first fit's data."""
 
-    grid: Grid
+    grid: TimeGrid
     dtype: Any  # of the times: int64, a Period dtype or a datetime dtype
     style: str | None
     origin: int = 0
@@ -36,25 +41,22 @@ class Calendar:
         if times.swapped is not None:
             raise times.ambiguity(field)
         distinct = times.distinct
-        grid: Grid
+        grid: TimeGrid
         if isinstance(distinct, pd.DatetimeIndex):
             if freq is None and len(distinct) < 2:
                 raise DataError(
                     f'column {field.name!r} has one time, which does not show a frequency. Pass freq="MS", say.'
                 )
-            clocks = _microseconds(distinct, False), _microseconds(distinct, True)
-            grid = inferred_grid(*clocks) if freq is None else named_grid(freq, *clocks)
+            grid = grid_of_stamps(distinct, freq)
         elif isinstance(distinct, pd.PeriodIndex):
-            grid = Fixed.through(distinct.asi8, _period_step(distinct, freq))
-        elif freq is None or (isinstance(freq, int | np.integer) and freq > 0):
-            if freq is None:
-                _refuse_packed_dates(distinct, field)
-            grid = Fixed.through(distinct, int(freq or 1))
+            grid = grid_of_periods(distinct, freq)
         else:
-            raise ModelError(f"freq is {freq!r}, but column {field.name!r} holds integers. Give a whole step, or none.")
+            grid = grid_of_integers(times, field, freq)
         calendar = cls(grid, distinct.dtype, times.style)
-        counts = calendar._count(times, field)
+        counts = calendar._count(times, field, first=True)
         origin = int(counts.min())
+        if freq is None:
+            check_spacing(grid, counts, times, field)
         return replace(calendar, origin=origin), _checked(counts - origin, times, field, ())
 
     def periods(self, field: Field, span: tuple[int, ...] | None = None, onward: bool = True) -> Index:
@@ -67,13 +69,13 @@ class Calendar:
             times = self._settled(times, field, span if onward else None)
         return _checked(self._count(times, field) - self.origin, times, field, span)
 
-    def _settled(self, times: Times, field: Field, span: tuple[int, ...] | None) -> Times:
+    def _settled(self, times: Times, field: Field, span: tuple[int, ...] | None, exact: bool = True) -> Times:
         """Of day first and month first, the one that is on the grid, or else that carries on from the `span`."""
         fitting, faults = [], []
         for distinct in (times.distinct, times.swapped):
             reading = Times(distinct, times.positions, times.style)
             try:
-                periods = self._count(reading, field) - self.origin
+                periods = self._count(reading, field, exact=exact) - self.origin
             except DataError as fault:
                 faults.append(fault)
                 continue
@@ -86,6 +88,8 @@ class Calendar:
             reached = np.union1d(periods, [span[1] + 1]) if span else periods[:1]
             skipped = np.ptp(reached) + 1 - np.unique(periods).size if span else 0
             fitting.append((not edges.all(), int(skipped), reading))
+        if not fitting and exact:
+            return self._settled(times, field, span, exact=False)
         if not fitting:
             raise faults[0]
         best, *others = sorted(fitting, key=lambda each: each[:2])
@@ -100,6 +104,10 @@ class Calendar:
 
     def axis(self, periods: Index) -> Array:
         """Times that a plot can show."""
+        grid = self.grid
+        if isinstance(grid, Packed) or (isinstance(grid, Rezoned) and grid.zone != "UTC"):
+            counts = np.asarray(periods, np.int64) + self.origin
+            return (grid.grid.times(counts) if counts.size else counts).view("M8[us]")
         times = self._native(np.asarray(periods))
         if isinstance(times, pd.PeriodIndex):
             return times.to_timestamp().to_numpy()
@@ -112,16 +120,21 @@ class Calendar:
     @property
     def season(self) -> int:
         """The usual number of periods in a cycle, or 1 if the calendar suggests none."""
+        if isinstance(self.grid, Packed):
+            return self.grid.season
         if isinstance(self.dtype, pd.PeriodDtype):
-            starts = _microseconds(self._native(np.arange(15)).to_timestamp(), False)
+            starts = microseconds(self._native(np.arange(15)).to_timestamp(), False)
             return inferred_grid(starts, starts).season
         return self.grid.season if self.dtype.kind == "M" else 1
 
     @property
     def days(self) -> float | None:
-        """The mean length of a period, or None if the times are whole numbers."""
-        if self.dtype.kind == "i":
+        """The mean length of a period, or None if the times are whole numbers that spell no dates."""
+        if self.dtype.kind == "i" and not isinstance(self.grid, Packed):
             return None
+        grid = self.grid.grid if isinstance(self.grid, Packed | Rezoned) else self.grid
+        if isinstance(grid, Fiscal) or (isinstance(grid, ByOffset) and grid.season > 1):
+            return YEAR / DAY / grid.season
         first, last = self.axis(np.array([0, 20]))
         short = (last - first) / np.timedelta64(20, "D")
         # Over a longer span, the lengths of months and any changes of the clock average out.
@@ -135,32 +148,36 @@ class Calendar:
         if self.dtype.kind != "M":
             return values
         stamps, zone = pd.DatetimeIndex(values.view("M8[us]")), getattr(self.dtype, "tz", None)
-        if zone is not None and runs_on_elapsed_time(self.grid):
-            stamps = stamps.tz_localize("UTC").tz_convert(zone)
-        elif zone is not None:
-            stamps = stamps.tz_localize(zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward")
+        if zone is not None:
+            stamps = stamps.tz_localize("UTC").tz_convert(zone) if takes_utc(self.grid) else localised(values, zone)
         try:
             return stamps.astype(self.dtype)
         except pd.errors.OutOfBoundsDatetime:  # nanoseconds end in 2262
             return stamps
 
-    def _count(self, times: Times, field: Field) -> Index:
-        """The grid's own count of each distinct time."""
-        values = self._numbers(times.distinct, field) if len(times.distinct) else np.zeros(0, np.int64)
-        counts = self.grid.count(values) if values.size else values
-        if values.size and (off := self.grid.times(counts) != values).any():
-            if self.dtype.kind != "M":
-                raise field.fault(off[times.positions], "which is off the steps that freq sets. Correct one of them.")
-            problem = f"which is off the {self.grid.name} grid that the other rows follow. Round it, or give the model"
-            raise field.fault(off[times.positions], f'{problem} a finer freq, such as freq="D".')
+    def _count(self, times: Times, field: Field, first: bool = False, exact: bool = False) -> Index:
+        """The grid's own count of each distinct time. The `first` frame is the one that the grid came from."""
+        if not len(times.distinct):
+            return np.zeros(0, np.int64)
+        values = self._numbers(times.distinct, field)
+        counts = self.grid.count(values)
+        off = self.grid.times(counts) != values
+        if off.any() and not exact:
+            grid, zone, origin = self.grid, getattr(self.dtype, "tz", None), None if first else self.origin
+            if self.dtype.kind == "M":
+                counts, off = counted_anyway(grid, values, zone, origin, times, field)
+            elif isinstance(grid, Packed) and grid.has_dates and spells_date(values, grid.form).all():
+                counts, off = counted_anyway(grid.grid, unpacked(values, grid.form), None, origin, times, field)
+        if off.any():
+            raise off_grid(self.grid, values if self.dtype.kind == "M" else None, off, times, field, first)
         return counts
 
     def _numbers(self, distinct: pd.Index, field: Field) -> Index:
         """Times of any compatible type, as the numbers that the grid works in."""
         zone = getattr(self.dtype, "tz", None)
         if isinstance(distinct, pd.PeriodIndex) and self.dtype.kind == "M":
-            starts = _microseconds(distinct.to_timestamp(), False)
-            on_grid = (self.grid.times(self.grid.count(starts)) == starts).all()
+            starts = microseconds(distinct.to_timestamp(), False)
+            on_grid = is_on(self.grid, starts).all()
             distinct = distinct.to_timestamp(how="start" if on_grid else "end").normalize()
         if isinstance(distinct, pd.DatetimeIndex) and isinstance(self.dtype, pd.PeriodDtype):
             return distinct.tz_localize(None).to_period(self.dtype.freq).asi8
@@ -168,35 +185,15 @@ class Calendar:
             if (distinct.tz is None) != (zone is None):
                 problem = f"with no zone, but the fit's times are in {zone}" if zone else "but the fit's have no zone"
                 raise field.fault([True], f"{problem}. Use .dt.tz_localize() to make them agree.")
-            return _microseconds(distinct.tz_convert(zone) if zone else distinct, runs_on_elapsed_time(self.grid))
+            return microseconds(distinct.tz_convert(zone) if zone else distinct, takes_utc(self.grid))
+        if isinstance(self.grid, Packed) and self.dtype.kind == "i" and isinstance(distinct, pd.Index):
+            # The reader of files turns such numbers into dates.
+            stamps = distinct.to_timestamp() if isinstance(distinct, pd.PeriodIndex) else distinct
+            if self.grid.has_dates and is_on(self.grid.grid, wall := microseconds(stamps, False)).all():
+                return self.grid.times(self.grid.grid.count(wall))
         if distinct.dtype != self.dtype:
             raise field.fault([True], f"but the fit's times are like {self.name(0)}. Give times of the same kind.")
         return distinct.asi8 if isinstance(distinct, pd.PeriodIndex) else distinct
-
-
-def _microseconds(stamps: pd.DatetimeIndex, elapsed: bool) -> Index:
-    if stamps.tz is not None:
-        stamps = stamps.tz_convert(None) if elapsed else stamps.tz_localize(None)
-    return stamps.to_numpy().astype("M8[us]").view(np.int64)
-
-
-def _refuse_packed_dates(numbers: Index, field: Field) -> None:
-    """Counted as integers, 202112 and 202201 would be 89 periods apart."""
-    for form, months, days in (("%Y%m", numbers, 1), ("%Y%m%d", numbers // 100, numbers % 100)):
-        dated = (months > 190000) & (months < 210000) & (months % 100 >= 1) & (months % 100 <= 12)
-        if np.all(dated & (days >= 1) & (days <= 31)):
-            remedy = f'Convert it with pd.to_datetime(..., format="{form}"), or pass freq=1 if it counts periods.'
-            raise field.fault([True], f"which looks like a date written as a number. {remedy}")
-
-
-def _period_step(periods: pd.PeriodIndex, freq: object) -> int:
-    if freq is None:
-        return int(periods.freq.n)
-    starts = _microseconds(pd.period_range(periods[0], periods=25).to_timestamp(), False)
-    counts = named_grid(freq, starts, starts).count(starts)
-    if np.diff(counts).max() > 1 or counts[-1] == counts[0]:
-        raise ModelError(f"freq is {freq!r}, but the times are periods of frequency {periods.freqstr}. Leave it out.")
-    return int(periods.freq.n) * round(24 / (counts[-1] - counts[0]))
 
 
 def _checked(periods: Index, times: Times, field: Field, span: tuple[int, ...] | None) -> Index:

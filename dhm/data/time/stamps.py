@@ -1,6 +1,7 @@
 """Reading a time column as integers, Periods or timestamps, and writing times back the way they were given."""
 
 import datetime
+import decimal
 import re
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from dhm.errors import DataError
 from dhm.runtime.jit import Index
 
 _ZONED = re.compile(r"(.*[T ](\d\d:\d\d(?::[\d.]+)?))(Z|[+-]\d\d:?\d\d)")
+_NUMBERS = (decimal.Decimal, int, float)
 # The style to read a first frame with.
 UNSETTLED = "unsettled"
 
@@ -46,6 +48,8 @@ def read_times(field: Field, style: str | None = None, order: str | None = None)
         distinct = distinct.categories[distinct.codes]
     if distinct.dtype == object:
         distinct = pd.Index(distinct.tolist())
+    if distinct.dtype.kind == "O" and len(distinct) and all(type(item) in _NUMBERS for item in distinct):
+        distinct = pd.Index(np.array(distinct.tolist(), float))
     if isinstance(distinct, pd.DatetimeIndex | pd.PeriodIndex):
         return Times(distinct, positions, None)
     if distinct.dtype.kind in "iu":

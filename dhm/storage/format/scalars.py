@@ -38,7 +38,8 @@ def _write_zone(zone: datetime.tzinfo | None) -> str | int | None:
     raise ModelError(f'The time zone {zone!r} has no name to save. Use .dt.tz_convert() to one like "Europe/Oslo".')
 
 
-def _read_zone(zone: Any) -> datetime.tzinfo | str | None:
+def read_zone(zone: Any) -> datetime.tzinfo | str | None:
+    """A saved zone, as pandas takes it."""
     if isinstance(zone, int):
         return datetime.timezone(datetime.timedelta(seconds=zone))
     if not _ZONE.fullmatch(zone):
@@ -60,7 +61,7 @@ def read_dtype(saved: dict[str, Any]) -> Any:
     if not _DTYPE.fullmatch(name):
         raise ValueError(f"{name!r} is not a dtype")
     if saved["zone"] is not None:
-        return pd.DatetimeTZDtype(np.datetime_data(name)[0], _read_zone(saved["zone"]))
+        return pd.DatetimeTZDtype(np.datetime_data(name)[0], read_zone(saved["zone"]))
     try:
         dtype = pd.api.types.pandas_dtype(name)
     except ImportError:  # the labels are the same without pyarrow
@@ -95,7 +96,7 @@ def write_label(label: Any) -> Json:
 
 def _timestamp(saved: dict[str, Any]) -> pd.Timestamp:
     stamp = pd.Timestamp(saved["value"])
-    return stamp if saved["zone"] is None else stamp.tz_localize("UTC").tz_convert(_read_zone(saved["zone"]))
+    return stamp if saved["zone"] is None else stamp.tz_localize("UTC").tz_convert(read_zone(saved["zone"]))
 
 
 _LABELS: dict[str, Callable[[Any], Hashable]] = {

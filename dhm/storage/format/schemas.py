@@ -9,15 +9,27 @@ from dhm.columns import Broken, Derived, Spline
 from dhm.data.labels import Groups, Labels
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
-from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Grid, Monthly
+from dhm.data.time.fiscal import Fiscal
+from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Monthly, TimeGrid
+from dhm.data.time.packed import FORMS, Packed
+from dhm.data.time.zones import Rezoned
 from dhm.space.grid import Cells
 from dhm.space.splines import SplineBasis
 from dhm.spec import ModelSpec
 from dhm.storage.format.archive import Saved
 from dhm.storage.format.entry import Entry, real
-from dhm.storage.format.scalars import read_dtype, read_index, read_offset, write_dtype, write_index, write_offset
+from dhm.storage.format.scalars import (
+    read_dtype,
+    read_index,
+    read_offset,
+    read_zone,
+    write_dtype,
+    write_index,
+    write_offset,
+)
 
 _ANY = -(2**63)
+_FIRST_KINDS = ("fixed", "monthly", "business", "offset")  # the grids that version 1 has
 
 
 def write_schema(schema: Schema) -> dict[str, object]:
@@ -59,7 +71,7 @@ def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
     )
 
 
-def _write_grid(grid: Grid) -> dict[str, object]:
+def _write_grid(grid: TimeGrid) -> dict[str, object]:
     if isinstance(grid, Fixed):
         return {"kind": "fixed", "step": grid.step, "phase": grid.phase}
     if isinstance(grid, Monthly):
@@ -67,11 +79,29 @@ def _write_grid(grid: Grid) -> dict[str, object]:
         return {"kind": "monthly", "step": grid.step, "phase": grid.phase} | within
     if isinstance(grid, Business):
         return {"kind": "business", "clock": grid.clock}
+    if isinstance(grid, Fiscal):
+        years = {"month": grid.month, "shift": grid.shift, "longer": grid.longer}
+        return {"kind": "fiscal", "weeks": list(grid.weeks), "phase": grid.phase, "clock": grid.clock} | years
+    if isinstance(grid, Rezoned):
+        return {"kind": "rezoned", "grid": _write_grid(grid.grid), "zone": grid.zone}
+    if isinstance(grid, Packed):
+        return {"kind": "packed", "grid": _write_grid(grid.grid), "form": grid.form}
+    assert isinstance(grid, ByOffset)
     return {"kind": "offset", "offset": write_offset(grid.offset), "first": grid.first, "season": grid.season}
 
 
-def _read_grid(saved: Entry) -> Grid:
-    kind = saved["kind"].text("fixed", "monthly", "business", "offset")
+def _read_grid(saved: Entry, outer: bool = True) -> TimeGrid:
+    kind = saved["kind"].text(*_FIRST_KINDS, "fiscal", *(("rezoned", "packed") if outer else ()))
+    if kind == "rezoned":
+        pd.DatetimeTZDtype(tz=read_zone(zone := saved["zone"].text()))
+        return Rezoned(_read_grid(saved["grid"], False), zone)
+    if kind == "packed":
+        return Packed(_read_grid(saved["grid"], False), saved["form"].text(*FORMS))
+    if kind == "fiscal":
+        weeks = tuple(each.integer(1, 53) for each in saved["weeks"])
+        saved.require(sum(weeks) == 52, "does not have 52 weeks")
+        years = saved["month"].integer(0, 13), saved["shift"].integer(-6, 8), saved["longer"].integer(0, len(weeks))
+        return Fiscal(weeks, saved["phase"].integer(_ANY), saved["clock"].integer(0, DAY), *years)
     if kind == "business":
         return Business(saved["clock"].integer(0, DAY))
     if kind == "offset":
