@@ -1,4 +1,4 @@
-"""From daily rows to the data of an extreme-value model: block maxima for a GEV, and cluster peaks for a GPD."""
+"""From readings to the data of an extreme-value model: block maxima for a GEV, and cluster peaks for a GPD."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -26,12 +26,13 @@ def block_maxima(
     months: Iterable[int] | None = None,
     complete: float = 0.9,
 ) -> pd.DataFrame:
-    """The largest daily value of each series in each calendar block.
+    """The largest value of each series in each calendar block.
 
     Parameters
     ----------
     data : DataFrame
-        At most one row for each series and day, in any order. A day with NaN and a day with no row are both missing.
+        Daily or more frequent readings, in any order, with at most one row for each series and time. A time with NaN
+        and a time with no row are both missing.
     value, time : str
         The columns of numbers and of dates. A time with a zone belongs to its local date.
     series : str or list of str, optional
@@ -43,15 +44,17 @@ def block_maxima(
     months : list of int, optional
         Use only these months, such as [6, 7, 8]. For a winter that spans New Year, set `start_month` too.
     complete : float, default 0.9
-        The share of a block's days, in those months, that must be observed for it to count as complete.
+        The share of a block's days, in those months, that must be observed for it to count as complete. A day
+        with only some of its usual readings counts in part.
 
     Returns
     -------
     DataFrame
         A row for each series and block with any observed day. It has the `series` columns; the block's time, in a
-        column named as `block` is (whole years, or Periods); the maximum under `value`; its first date under `time`;
-        `days`, the number observed; `complete`; and every other column that is constant within each series. An
-        incomplete block's maximum tends to be too low, so most fits should leave those rows out.
+        column named as `block` is (whole years, or Periods); the maximum under `value`; its first date under `time`,
+        with the local time if days have several readings; `days`, the number observed; `complete`; and every other
+        column that is constant within each series. An incomplete block's maximum tends to be too low, so most fits
+        should leave those rows out.
 
     Examples
     --------
@@ -78,16 +81,16 @@ def exceedances(
     months: Iterable[int] | None = None,
     complete: float = 0.9,
 ) -> pd.DataFrame:
-    """The peak of each cluster of days above a threshold.
+    """The peak of each cluster of readings above a threshold.
 
     Parameters
     ----------
     data, value, time, series, block, start_month, months, complete
         As in `block_maxima`.
     threshold : float or str, optional
-        One number, or a column. A day exceeds it if its value is strictly greater.
+        One number, or a column. A reading exceeds it if its value is strictly greater.
     quantile : float, optional
-        In place of `threshold`: each series' own quantile of its observed days, dry ones included.
+        In place of `threshold`: each series' own quantile of its readings, dry ones included.
     run : int, default 1
         A cluster ends after this many calendar days with no exceedance, whether they were observed or missing. With 0,
         every exceedance is kept.
@@ -97,7 +100,8 @@ def exceedances(
     DataFrame
         A row for each cluster, in the block of its peak, with the columns of `block_maxima`, `threshold`, and `size`,
         the cluster's number of exceedances. An observed block with no peak has one row, with a NaN value and a `size`
-        of 0, so that counting values by series and block gives the rate. `days` and `complete` describe the block.
+        of 0. `days`, `complete` and `block_share`, the share of it that was observed, describe the block. A series'
+        rate is its number of peaks over the sum of its blocks' shares, so a part year counts in part.
 
     Examples
     --------
@@ -112,12 +116,13 @@ def exceedances(
     limits = _thresholds(daily, threshold, quantile)
     over = np.flatnonzero(daily.y > limits)
     opens = np.ones(over.size, bool)
-    opens[1:] = (np.diff(daily.series[over]) != 0) | (np.diff(daily.day[over]) > run)
+    opens[1:] = (np.diff(daily.series[over]) != 0) | (np.diff(daily.day[over]) > run) | (run == 0)
     cluster = np.cumsum(opens) - 1
     peaks, sizes = over[_peaks(daily.y[over], cluster)], np.zeros(daily.y.size, np.int64)
     sizes[peaks] = np.bincount(cluster)
     at = np.sort(np.concatenate([peaks, np.delete(daily.starts, daily.cell[peaks])]))
-    return daily.table(at, sizes[at] > 0, {"threshold": limits[at], "size": sizes[at]})
+    extra = {"threshold": limits[at], "size": sizes[at], "block_share": daily.shares[daily.cell[at]]}
+    return daily.table(at, sizes[at] > 0, extra)
 
 
 def _peaks(y: Array, runs: Index) -> Index:
@@ -126,7 +131,7 @@ def _peaks(y: Array, runs: Index) -> Index:
 
 
 def _thresholds(daily: Daily, threshold: Any, quantile: float | None) -> Array:
-    """For each observed day."""
+    """For each reading."""
     if (threshold is None) == (quantile is None):
         raise ModelError("Give one of threshold and quantile, such as threshold=25.0 or quantile=0.98.")
     if quantile is not None:

@@ -117,3 +117,30 @@ def test_bad_rows_are_named(daily):
 def test_bad_arguments_are_named(daily, bad):
     with pytest.raises(ModelError, match=next(iter(bad))):
         exceedances(daily, "rain", **KEYS, threshold=1.0, **bad)
+
+
+@pytest.mark.parametrize(
+    "spell", [lambda t: t, lambda t: t.astype(str), lambda t: t.tz_localize(None).to_period("h")], ids=range(3)
+)
+def test_hourly_peaks_fall_in_their_own_local_years(spell):
+    hours = pd.date_range("2020-12-01", "2021-01-31 23:00", freq="h", tz="America/Denver")
+    frame = pd.DataFrame({"hour": spell(hours), "level": 0.0})
+    frame.loc[[740, 742, 747], "level"] = [7.0, 9.0, 8.0]
+    found = block_maxima(frame, "level", time="hour")
+    assert found[["year", "level", "days"]].to_numpy().tolist() == [[2020, 9, 31], [2021, 8, 31]]
+    assert found["hour"].astype(str).tolist() == ["2020-12-31 22:00:00", "2021-01-01 03:00:00"]
+    for run, peaks in ((0, [7, 9, 8]), (1, [9])):
+        assert exceedances(frame, "level", time="hour", threshold=5, run=run)["level"].dropna().tolist() == peaks
+
+
+def test_a_part_of_a_year_or_of_a_day_counts_in_part():
+    hours = pd.date_range("2021-12-01 12:00", "2022-12-31 23:00", freq="h", tz="Europe/Oslo")
+    found = exceedances(pd.DataFrame({"hour": hours, "level": 0.0}), "level", time="hour", threshold=5)
+    assert found["block_share"].tolist() == pytest.approx([30.5 / 365, 1], abs=2e-4)
+    assert found["complete"].tolist() == [False, True]
+
+
+def test_local_days_stored_in_utc_keep_their_dates(daily):
+    daily = daily.assign(date=daily["date"] + pd.Timedelta(days=7305))
+    stored = daily.assign(date=daily["date"].dt.tz_localize("Europe/Berlin").dt.tz_convert("UTC"))
+    assert_frame_equal(block_maxima(stored, "rain", **KEYS), block_maxima(daily, "rain", **KEYS))

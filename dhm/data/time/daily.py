@@ -1,4 +1,4 @@
-"""Daily rows, checked, put in order and divided into calendar blocks."""
+"""Daily or more frequent rows, checked, put in order and divided into calendar blocks."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,9 +11,12 @@ from dhm.arguments import ColumnNames, is_number, read_names
 from dhm.data.frames import Field, require_frame, suggestion
 from dhm.data.labels import Groups, Labels
 from dhm.data.time.bins import MONTHS
+from dhm.data.time.grids import DAY, commonest
 from dhm.data.time.stamps import UNSETTLED, read_times
+from dhm.data.time.zones import in_zone, keeping_zone, microseconds
 from dhm.errors import DataError, ModelError
-from dhm.runtime.jit import Index
+from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 
 _LENGTHS = {"year": 12, "season": 3, "quarter": 3, "month": 1}
 
@@ -62,23 +65,28 @@ class Blocks:
         return starts.to_period("M" if self.name == "month" else f"Q-{MONTHS[self.start - 1]}")
 
 
-def _read_days(field: Field) -> Index:
-    """Each row's date on its own clock, counted from 1970."""
+def _read_clocks(field: Field) -> tuple[Index, Index]:
+    """Each row's time in microseconds: on its own clock, and as an instant."""
     times = read_times(field, UNSETTLED)
-    if times.style == "ISO8601" and times.distinct.tz is not None:  # text with offsets was read as instants
-        times = read_times(field, "local")
+    if times.swapped is not None:
+        raise times.ambiguity(field)
     stamps = times.distinct
-    if isinstance(stamps, pd.PeriodIndex) and stamps.freqstr == "D":
-        return stamps.asi8[times.positions]
+    if isinstance(stamps, pd.PeriodIndex) and (stamps.end_time - stamps.start_time).max() < pd.Timedelta(days=1):
+        stamps = stamps.to_timestamp()
     if not isinstance(stamps, pd.DatetimeIndex):
         raise field.fault([True], "which is not a day. Give dates, converting with pd.to_datetime if need be.")
-    return stamps.tz_localize(None).to_numpy().astype("M8[D]").astype(np.int64)[times.positions]
+    instants = microseconds(stamps, True)
+    if times.style == "ISO8601" and stamps.tz is not None:  # text with offsets was read as instants
+        stamps = read_times(field, "local").distinct
+    elif np.ptp(microseconds(stamps, False) % DAY) and (zone := keeping_zone(np.unique(instants))) not in (None, "UTC"):
+        stamps = in_zone(instants, str(zone))  # local days, stored in UTC
+    return microseconds(stamps, False)[times.positions], instants[times.positions]
 
 
 class Daily:
-    """The days that have a value and fall in a month that counts, in order of series and then date.
+    """The readings that have a value and fall in a month that counts, in order of series and then time.
 
-    A cell is one series in one block. `rows`, `series`, `day`, `y` and `cell` have an entry for each such day, and
+    A cell is one series in one block. `rows`, `series`, `day`, `y` and `cell` have an entry for each such reading, and
     `starts` has each cell's first.
     """
 
@@ -93,14 +101,15 @@ class Daily:
         if not len(data):
             raise DataError("data has no rows. Give one for each series and day.")
         field, y = Field(data, time), Field(data, value).numbers()
-        day, labels = _read_days(field), [Labels().read(Field(data, key))[0] for key in self.keys]
+        (wall, instant), labels = _read_clocks(field), [Labels().read(Field(data, key))[0] for key in self.keys]
         self._group = group = Groups(len(labels)).encode(labels, len(data))[0]
-        order = np.lexsort((day, group))
+        day = wall // DAY
+        order = np.lexsort((instant, day, group))
         repeated = np.zeros(len(data), bool)
-        repeated[order[1:]] = (np.diff(group[order]) == 0) & (np.diff(day[order]) == 0)
+        repeated[order[1:]] = (np.diff(group[order]) == 0) & (np.diff(instant[order]) == 0)
         if repeated.any():
-            remedy = "Keep one row for each day, or name the columns that tell them apart in series=."
-            raise field.fault(repeated, f"but an earlier row of that series is on the same day. {remedy}")
+            remedy = "Keep one row for each time, or name the columns that tell them apart in series=."
+            raise field.fault(repeated, f"but an earlier row of that series has the same time. {remedy}")
         block, counted = blocks.containing(day)
         self.rows = rows = order[(counted & ~np.isnan(y))[order]]
         if not rows.size:
@@ -108,11 +117,28 @@ class Daily:
         self.series, self.day, self.y, self._block = group[rows], day[rows], y[rows], block[rows]
         opens = np.append(True, (np.diff(self.series) != 0) | (np.diff(self._block) != 0))
         self.cell, self.starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        self._firsts = np.flatnonzero(opens | np.append(True, np.diff(self.day) != 0))  # of each series' day
+        self._when = (
+            self.day.astype("M8[D]").astype("M8[s]") if self._firsts.size == rows.size else wall[rows].view("M8[us]")
+        )
+
+    @lazy
+    def shares(self) -> Array:
+        """How much of each cell is observed. A day with fewer readings than its series then had counts in part."""
+        cell, readings = self.cell[self._firsts], np.diff(self._firsts, append=self.y.size)
+        weights = np.ones(cell.size)
+        if readings.max() > 1:
+            for own in np.split(np.arange(cell.size), np.flatnonzero(np.diff(cell)) + 1):
+                usual = commonest(readings[own])
+                # Readings at odd moments have no number that a day should reach.
+                if np.mean(readings[own] == usual) >= 0.5:
+                    weights[own] = np.minimum(readings[own] / usual, 1)
+        return np.bincount(cell, weights) / self.blocks.expected(self._block[self.starts])
 
     def table(self, at: Index, real: Index | bool, extra: dict[str, ArrayLike]) -> pd.DataFrame:
-        """A row for each of these days. Where not `real`, it only stands for its cell, and has no date or value."""
-        days = np.bincount(self.cell)[self.cell[at]]
-        results = extra | {"days": days, "complete": days / self.blocks.expected(self._block[at]) >= self.complete}
+        """A row for each of these readings. Where not `real`, it only stands for its cell, and has no date or value."""
+        days = np.bincount(self.cell[self._firsts])[self.cell[at]]
+        results = extra | {"days": days, "complete": self.shares[self.cell[at]] >= self.complete}
         rows, taken = self.rows[at], {*results, self.blocks.name}
 
         def named(column: str) -> str:
@@ -125,9 +151,7 @@ class Daily:
             self.blocks.name: self.blocks.times(self._block[at])
         }
         table[named(self.value)] = np.where(real, self.y[at], np.nan)
-        table[named(self.time)] = pd.Series(self.day[at].astype("M8[D]").astype("M8[s]")).where(
-            np.broadcast_to(real, at.shape)
-        )
+        table[named(self.time)] = pd.Series(self._when[at]).where(np.broadcast_to(real, at.shape))
         skipped = {*table, *results, self.value, self.time}
         others = [name for name in self.frame.columns.drop_duplicates(keep=False) if name not in skipped]
         return pd.DataFrame(table | results | {name: original(name) for name in others if self._is_constant(name)})
