@@ -1,5 +1,6 @@
 """Columns of the user's frame: finding them, reading numbers, and naming the row at fault."""
 
+import decimal
 import difflib
 from typing import Any
 
@@ -40,6 +41,34 @@ def shown(value: object) -> str:
     return repr(str(value)) if isinstance(value, str) else str(value)
 
 
+def _from_arrow(values: pd.Series) -> pd.Series:
+    """The Arrow types that pandas itself handles poorly, as the ordinary types that they stand for."""
+    import pyarrow as pa
+
+    arrow, kind, types = values.array.__arrow_array__(), values.dtype.pyarrow_dtype, pa.types
+    if types.is_dictionary(kind):
+        whole = arrow.unify_dictionaries().combine_chunks()
+        # A dictionary may repeat a value, or hold a null.
+        codes, categories = pd.factorize(whole.dictionary.to_pandas())
+        positions = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        plain = pd.Categorical.from_codes(np.append(codes, -1)[positions], categories)
+    elif types.is_timestamp(kind) or types.is_duration(kind) or str(kind).startswith("extension<pandas."):
+        plain = arrow.to_pandas().array
+    elif types.is_null(kind):
+        plain = np.full(len(values), np.nan)
+    elif str(kind) == "string_view":
+        plain = pd.arrays.ArrowExtensionArray(arrow.cast(pa.large_string()))
+    elif types.is_float16(kind):
+        plain = np.asarray(arrow.to_pandas(), float)
+    else:
+        return values
+    return pd.Series(plain, values.index, name=values.name)
+
+
+def _is_arrow_decimal(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.ArrowDtype) and values.dtype.type is decimal.Decimal
+
+
 class Field:
     """One column, or one level of the index."""
 
@@ -54,6 +83,10 @@ class Field:
         else:
             names = [*frame.columns, *filter(None, frame.index.names)]
             raise DataError(f"There is no column {name!r}. {suggestion(name, names)}")
+        if isinstance(self.values.dtype, pd.ArrowDtype):
+            self.values = _from_arrow(self.values)
+        elif self.values.dtype.type is np.float16:  # which an Index cannot hold
+            self.values = self.values.astype(float)
 
     def fault(self, bad: ArrayLike, problem: str) -> DataError:
         """An error that names the first row where `bad` holds."""
@@ -68,7 +101,7 @@ class Field:
         from dhm.data.numerals import Numerals, is_absent, is_code
 
         if self.values.dtype != object and not pd.api.types.is_string_dtype(self.values.dtype):
-            return self.values.dtype.kind in "biuf"
+            return self.values.dtype.kind in "biuf" or _is_arrow_decimal(self.values)
         numeric = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
         if pd.api.types.infer_dtype(self.values) in numeric:
             return True
@@ -83,6 +116,9 @@ class Field:
         values = self.values
         if values.dtype == object and pd.api.types.infer_dtype(values) in ("integer", "floating"):
             values = pd.to_numeric(values)
+        if _is_arrow_decimal(values):
+            # By way of text, since Arrow's own cast may miss the nearest double.
+            values = values.astype("string[pyarrow]").astype("double[pyarrow]")
         if values.dtype.kind not in "biuf":
             result = self._spelt_numbers()
         else:

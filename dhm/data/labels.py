@@ -1,13 +1,90 @@
 """Codes for the labels of groups and categories. A code never changes, and new labels get the next ones."""
 
+import re
+import unicodedata
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dhm.data.frames import Field
+from dhm.data.frames import Field, shown
+from dhm.errors import DataWarning, warn
 from dhm.runtime.jit import Index
 
 _NONE = pd.Index([], dtype=object)
+# Text as a number would be written. With a leading zero it is a code, which no number stands for.
+_NUMERAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
+_IDLE_ZEROS = re.compile(r"\.0+(?=\0|$)")
+_UNSEEN = re.compile("[\u00ad\u200b\u2060\ufeff]")
+
+
+def as_number(label: object) -> int | float | None:
+    """The number that a label is or spells, if any."""
+    if isinstance(label, str):
+        label = Decimal(label) if len(label) < 40 and _NUMERAL.fullmatch(label) else None
+    if isinstance(label, bool) or not isinstance(label, int | float | Decimal | np.integer | np.floating):
+        return None
+    return int(label) if np.isfinite(float(label)) and label == int(label) else float(label)
+
+
+def folded(texts: list[str]) -> list[str]:
+    """Without what a reader would overlook: case, spaces, the Unicode form, and the .0 of a whole number."""
+    # One long text is many times quicker than a loop.
+    whole = "\0".join(texts)
+    if whole.count("\0") >= len(texts):
+        whole = "\0".join(text.replace("\0", "\1") for text in texts)
+    if not whole.isascii():
+        whole = _UNSEEN.sub("", unicodedata.normalize("NFKC", whole))
+    whole = "".join(whole.casefold().split())
+    return (_IDLE_ZEROS.sub("", whole) if ".0" in whole else whole).split("\0")[: len(texts)]
+
+
+def _texts(index: pd.Index) -> Index:
+    """Which labels are text."""
+    if index.dtype == object and index.inferred_type != "string":
+        return np.array([isinstance(label, str) for label in index], bool)
+    return np.full(len(index), index.dtype == object or pd.api.types.is_string_dtype(index.dtype))
+
+
+def _twins(wanted: pd.Index, among: pd.Index) -> Index:
+    """For a number, the position of text that spells it, and the reverse. Where there is none, -1."""
+    found, ours, theirs = np.full(len(wanted), -1), _texts(wanted), _texts(among)
+    for text in (False, True):
+        rows, others = np.flatnonzero(ours == text), np.flatnonzero(theirs != text)[::-1]
+        if rows.size and others.size:
+            known = dict(zip(map(as_number, among[others].tolist()), others, strict=True)) | {None: -1}
+            found[rows] = [known.get(as_number(label), -1) for label in wanted[rows].tolist()]
+    return found
+
+
+def _sorted(labels: pd.Index) -> Index:
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.astype(str).argsort()
+
+
+def _doubt_likenesses(distinct: pd.Index, new: Index, column: object) -> None:
+    """Warn of labels in one frame that differ only in spelling, unless the fit already has them all."""
+    if not (text := _texts(distinct)).any():
+        return
+    texts = distinct[text].tolist()
+    if len(set(keys := folded(texts))) == len(keys):
+        return
+    codes = pd.factorize(np.array(keys, object))[0]
+    doubted = np.flatnonzero((np.bincount(codes) > 1) & (np.bincount(codes, new[text]) > 0))
+    if doubted.size:
+        one, other = sorted(texts[i] for i in np.flatnonzero(codes == doubted[0]))[:2]
+        alike = unicodedata.normalize("NFC", one) == unicodedata.normalize("NFC", other)
+        pair = " and ".join(map(ascii if alike else shown, (one, other)))
+        more = f" (and {doubted.size - 1:,} more such)" if doubted.size > 1 else ""
+        warn(
+            DataWarning(
+                f"{'A column' if column is None else f'column {column!r}'} has both {pair}{more}, which differ only "
+                "in case, spaces or spelling. They are kept apart. If they are the same, write them one way."
+            )
+        )
 
 
 class Labels:
@@ -20,19 +97,29 @@ class Labels:
         return len(self.index)
 
     def encode(self, values: ArrayLike) -> tuple[Index, "Labels"]:
-        """Each value's code, or -1 if it is missing; and the labels with any new ones added."""
+        """Each value's code, or -1 if it is missing; and the labels with any new ones added.
+
+        A number and the text that spells it are one label. It keeps the form that it first had, or else the text's.
+        """
         positions, distinct = pd.factorize(values)
         if isinstance(distinct, pd.CategoricalIndex):
             distinct = distinct.categories[distinct.codes]
+        if isinstance(distinct.dtype, pd.ArrowDtype) and distinct.dtype.kind not in "biufU":
+            distinct = pd.Index(distinct.tolist(), dtype=object)
         codes, labels = self.index.get_indexer(distinct) if len(self) else np.full(len(distinct), -1), self
         if (unknown := np.flatnonzero(codes < 0)).size:
-            new = pd.Index(distinct[unknown])
-            try:
-                order = new.argsort()
-            except TypeError:
-                order = new.astype(str).argsort()
-            codes[unknown[order]] = len(self) + np.arange(unknown.size)
-            labels = Labels(self.index.append(new[order]) if len(self) else new[order])
+            distinct = pd.Index(distinct)
+            _doubt_likenesses(distinct, codes < 0, getattr(values, "name", None))
+            codes[unknown] = _twins(distinct[unknown], self.index)
+        if (unknown := np.flatnonzero(codes < 0)).size:
+            unknown = unknown[_sorted(distinct[unknown])]
+            new = distinct[unknown]
+            twins = np.where(_texts(new), -1, _twins(new, new))
+            own = twins < 0
+            codes[unknown[own]] = len(self) + np.arange(own.sum())
+            codes[unknown[~own]] = codes[unknown[twins[~own]]]
+            new = new if own.all() else pd.Index(new[own].tolist(), tupleize_cols=False)
+            labels = Labels(self.index.append(new) if len(self) else new)
         return np.append(codes, -1).astype(np.int32)[positions], labels
 
     def read(self, field: Field) -> tuple[Index, "Labels"]:
@@ -41,7 +128,7 @@ class Labels:
         if codes.min(initial=0) < 0:
             raise field.fault(codes < 0, "but every row needs a label. Fill it in, or drop the row.")
         if 0 < len(self) < len(labels):
-            kinds = [{isinstance(label, str) for label in index} for index in (self.index, labels.index[len(self) :])]
+            kinds = [set(_texts(index).tolist()) for index in (self.index, labels.index[len(self) :])]
             if not kinds[0] & kinds[1]:
                 kind = "text" if True in kinds[0] else "not text"
                 raise field.fault(codes >= len(self), f"but the fit's labels are {kind}. Read both with one dtype.")
