@@ -16,6 +16,7 @@ _NONE = pd.Index([], dtype=object)
 # Text as a number would be written. With a leading zero it is a code, which no number stands for.
 _NUMERAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
 _IDLE_ZEROS = re.compile(r"\.0+(?=\0|$)")
+_LOWER = bytes(range(256)).lower()
 _UNSEEN = re.compile("[\u00ad\u200b\u2060\ufeff]")
 
 
@@ -35,8 +36,8 @@ def folded(texts: list[str]) -> list[str]:
     if whole.count("\0") >= len(texts):
         whole = "\0".join(text.replace("\0", "\1") for text in texts)
     if not whole.isascii():
-        whole = _UNSEEN.sub("", unicodedata.normalize("NFKC", whole))
-    whole = "".join(whole.casefold().split())
+        whole = _UNSEEN.sub("", unicodedata.normalize("NFKC", whole)).casefold()
+    whole = whole.encode(errors="surrogatepass").translate(_LOWER, b" \t\n\r\v\f").decode(errors="surrogatepass")
     return (_IDLE_ZEROS.sub("", whole) if ".0" in whole else whole).split("\0")[: len(texts)]
 
 
@@ -69,7 +70,7 @@ def _doubt_likenesses(distinct: pd.Index, new: Index, column: object) -> None:
     """Warn of labels in one frame that differ only in spelling, unless the fit already has them all."""
     if not (text := _texts(distinct)).any():
         return
-    texts = distinct[text].tolist()
+    texts = np.asarray(distinct if text.all() else distinct[text], object).tolist()
     if len(set(keys := folded(texts))) == len(keys):
         return
     codes = pd.factorize(np.array(keys, object))[0]
@@ -110,11 +111,13 @@ class Labels:
         if (unknown := np.flatnonzero(codes < 0)).size:
             distinct = pd.Index(distinct)
             _doubt_likenesses(distinct, codes < 0, getattr(values, "name", None))
-            codes[unknown] = _twins(distinct[unknown], self.index)
-        if (unknown := np.flatnonzero(codes < 0)).size:
-            unknown = unknown[_sorted(distinct[unknown])]
+            if len(self):
+                codes[unknown] = _twins(distinct[unknown], self.index)
+                unknown = np.flatnonzero(codes < 0)
+        if unknown.size:
+            unknown = unknown[_sorted(distinct[unknown] if len(self) else distinct)]
             new = distinct[unknown]
-            twins = np.where(_texts(new), -1, _twins(new, new))
+            twins = np.where(_texts(new), -1, _twins(new, new)) if new.dtype == object else np.full(len(new), -1)
             own = twins < 0
             codes[unknown[own]] = len(self) + np.arange(own.sum())
             codes[unknown[~own]] = codes[unknown[twins[~own]]]
