@@ -15,6 +15,7 @@ from tests.data.test_time import MODEL, series
 from tests.frames import same_tables
 
 START = pd.Timestamp("2024-01-01")
+LAST_THURSDAY = pd.offsets.LastWeekOfMonth(weekday=3)
 
 
 def fiscal(weeks, month=1, variation="nearest", years=9):
@@ -60,7 +61,7 @@ CALENDARS = {
     "13 periods": (fiscal((4,) * 13), 13),
     "53-week years": (fiscal((52,), years=24), None),
     "third Fridays": (pd.date_range("2020", periods=24, freq="WOM-3FRI"), 12),
-    "last Thursdays": (pd.date_range("2020", periods=24, freq="LWOM-THU"), 12),
+    "last Thursdays": (pd.date_range("2020", periods=24, freq=LAST_THURSDAY), 12),
     "Berlin days in UTC": (local("Europe/Berlin").tz_convert("UTC"), 7),
     "London days in naive UTC": (local("Europe/London").tz_convert(None), 7),
     "Sydney months in UTC": (local("Australia/Sydney", "MS", 30).tz_convert("UTC"), 12),
@@ -95,7 +96,7 @@ def test_a_calendar_is_counted_and_continued_and_saved(times, cycle, tmp_path):
 
 @pytest.mark.parametrize(
     ("freq", "spelt"),
-    [(freq, freq) for freq in ("WOM-1THU", "2WOM-2TUE", "LWOM-THU", "3B", "BQS", "REQ-L-JAN-SAT-4", "24h", "1D12h")]
+    [(freq, freq) for freq in ("WOM-1THU", "2WOM-2TUE", LAST_THURSDAY, "3B", "BQS", "REQ-L-JAN-SAT-4", "24h", "1D12h")]
     + [("h", "H"), ("15min", "15T"), ("BME", "BM"), ("bh", "BH")],
 )
 def test_any_pandas_frequency_counts_forward_and_back(freq, spelt):

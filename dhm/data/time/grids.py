@@ -153,7 +153,9 @@ class ByOffset:
         # Both halves step away from the first time, so that a multiple such as "2B" keeps its phase.
         before = [self._start]
         while before[-1] > least and (earlier := before[-1] - self.offset) < before[-1]:
-            before.append(earlier)
+            # Stepping back, older pandas gives one day's close for the next day's opening.
+            hours = isinstance(self.offset, pd.offsets.BusinessHour)
+            before.append(earlier - self.offset + self.offset if hours else earlier)
         after = pd.date_range(before[0], max(most, before[0]), freq=self.offset).as_unit("us").asi8
         return np.concatenate([pd.DatetimeIndex(before[:0:-1]).as_unit("us").asi8, after]), len(before) - 1
 
