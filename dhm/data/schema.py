@@ -18,7 +18,9 @@ from dhm.data.records import Records, cells_of
 from dhm.data.sizes import Sizes
 from dhm.data.time.calendar import Calendar
 from dhm.data.time.clock import clock_shift, clock_shifts, follows_the_clock
+from dhm.data.time.coverage import Coverage
 from dhm.errors import DataError
+from dhm.families import GPD
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.space.base import Kernel, Structure
@@ -48,6 +50,7 @@ class Schema:
     sizes: Sizes = Sizes()
     settled: dict[Derived, Any] = field(default_factory=dict)  # what each derived column fixed at the first fit
     local_clock: bool = True  # whether cycles follow it; not in a fit saved in format 1
+    coverage: Coverage = Coverage()  # kept for a GPD, whose rate of exceedances needs it
 
     @classmethod
     def of(cls, spec: ModelSpec, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
@@ -101,6 +104,8 @@ class Schema:
                 values[:, j] = np.where(np.isnan(given), NOT_GIVEN, given)
         if not spec.gaussian:
             schema._refuse_impossible(frame, records)
+        if response and isinstance(spec.family, GPD):
+            schema = replace(schema, coverage=self.coverage.read(frame, records.cells()))
         if response and (spec.series or spec.lags) and n > 1:
             schema._refuse_duplicates(frame, records)
         if response and len(spec.all_terms) > len(spec.terms):

@@ -222,7 +222,12 @@ class History:
         records = self.records.take(code[self.records.groups[:, 0]] >= 0)
         records.groups[:, 0] = code[records.groups[:, 0]]
         sizes = schema.sizes.take(series[series < schema.sizes.series.mean.size])
-        schema = replace(schema, groups=(schema.groups[0].only(series), *schema.groups[1:]), sizes=sizes)
+        schema = replace(
+            schema,
+            groups=(schema.groups[0].only(series), *schema.groups[1:]),
+            sizes=sizes,
+            coverage=schema.coverage.renumbered(code),
+        )
         if dropped is not None:
             old = series[series < len(dropped.periods)]
             dropped = dropped._replace(periods=dropped.periods[old], values=dropped.values[old])
@@ -257,6 +262,9 @@ class History:
         self.require_whole(f"late={late!r}")
         old, unique = self.records, bool(schema.spec.series or schema.spec.lags)
         superseded = np.isin(old.cells(), records.cells()) & (late == "replace" or unique)
+        if late == "add" and schema.coverage.cells.size:
+            coverage = schema.coverage.added_to(self.schema.coverage, np.intersect1d(old.cells(), records.cells()))
+            longer = replace(longer, schema=replace(schema, coverage=coverage))
         if late == "add" and superseded.any():
             # What is added to a row fills its gaps.
             at, had = find(records.cells(), old.cells()[superseded]), old.take(superseded)

@@ -28,15 +28,17 @@ Rate = str | ArrayLike | None  # values in a period: a column, a number, or one 
 
 
 def exceedance_rates(history: History, series: Index) -> Array:
-    """Values per period in which a series has a row, even an empty one. A new series has the average rate."""
+    """Values per period in which a series has a row, even an empty one. A new series has the average rate.
+
+    A period that was observed in part counts as that part.
+    """
     periods, values = history.tallies()
     count, q = values.size, values.shape[1]
-    periods, values = periods.repeat(q), values.ravel()
+    periods, values = (periods - history.schema.coverage.unobserved(count)).repeat(q), values.ravel()
     average = values.reshape(-1, q).sum(axis=0) / periods.reshape(-1, q).sum(axis=0)
     known = np.minimum(series, count - 1)
-    return np.where(
-        (series < count) & (periods[known] > 0), values[known] / np.maximum(periods[known], 1), average[series % q]
-    )
+    own = (series < count) & (periods[known] > 0)
+    return np.where(own, values[known] / np.where(own, periods[known], 1), average[series % q])
 
 
 def return_levels(forecast: Forecast, periods: Any, rate: Rate, interval: float) -> pd.DataFrame:

@@ -262,7 +262,8 @@ class Fit(Maps, Overview):
             As for `predict`. By default, every series in the next period.
         rate : float, str or array, optional
             How many values occur in a period. Under a `GPD` the default is each series' own count of exceedances for
-            each period in which it has a row, or the average for a new one, and is taken as known. Otherwise it is 1.
+            each period in which it has a row, or the average for a new one, and is taken as known. A period
+            counts as its `block_share`, if the rows had that column. Under other families the default is 1.
 
         Returns
         -------

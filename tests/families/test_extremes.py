@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import dhm
 from dhm.data.frames import Field
 from dhm.data.time.calendar import Calendar
 from dhm.errors import DataError, ModelError
 from dhm.extremes import block_maxima, exceedances
+from dhm.reports.return_levels import exceedance_rates
 
 KEYS = {"time": "date", "series": "site"}
 
@@ -144,3 +146,25 @@ def test_local_days_stored_in_utc_keep_their_dates(daily):
     daily = daily.assign(date=daily["date"] + pd.Timedelta(days=7305))
     stored = daily.assign(date=daily["date"].dt.tz_localize("Europe/Berlin").dt.tz_convert("UTC"))
     assert_frame_equal(block_maxima(stored, "rain", **KEYS), block_maxima(daily, "rain", **KEYS))
+
+
+def test_a_part_year_counts_in_part_in_the_rate_however_it_arrives(tmp_path):
+    days = pd.date_range("2017-12-01", "2021-03-31")
+    frame = pd.DataFrame({"date": days, "rain": np.where(days.day == 15, 5.0 + days.month, 0)})
+    terms = [dhm.Intercept(initial=dhm.priors.Normal(1, 1))]
+    model = dhm.Model("rain", terms, time="year", family=dhm.families.GPD(threshold="threshold", shape=0.1))
+
+    def peaks(start="2017", end="2022"):
+        return exceedances(frame[(days >= start) & (days < end)], "rain", time="date", threshold=1)
+
+    whole, rate = model.fit(peaks(), "map"), 40 / (3 + 31 / 365 + 90 / 365)
+    assert_frame_equal(whole.return_level(20), whole.return_level(20, rate=rate))
+    early = model.fit(peaks(end="2020-06"), "map")
+    model.fit(peaks(end="2020"), "map").save(tmp_path / "fit", slim=True)
+    for fit in (
+        early.update(peaks("2020-06"), late="add"),
+        early.update(peaks("2020"), late="replace"),
+        model.fit(peaks("2019"), "map").update(peaks(end="2019"), late="add"),
+        dhm.load(tmp_path / "fit").update(peaks("2020")),
+    ):
+        assert exceedance_rates(fit._history, np.zeros(1, int)) == pytest.approx([rate])

@@ -7,10 +7,11 @@ import pandas as pd
 
 from dhm.columns import Broken, Derived, Spline
 from dhm.data.labels import Groups, Labels
-from dhm.data.records import NEVER
+from dhm.data.records import NEVER, cells_of
 from dhm.data.schema import Schema
 from dhm.data.sizes import Panel, SeriesMeasures, Sizes
 from dhm.data.time.calendar import Calendar
+from dhm.data.time.coverage import Coverage
 from dhm.data.time.fiscal import Fiscal
 from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Monthly, TimeGrid
 from dhm.data.time.packed import FORMS, Packed
@@ -50,7 +51,7 @@ def write_schema(schema: Schema) -> dict[str, object]:
         "sizes": _write_sizes(schema.sizes),
         "local_clock": schema.local_clock,
         "derived": [_write_derived(c, schema.settled.get(c)) for c in spec.inputs if isinstance(c, Derived)],
-    }
+    } | ({"coverage": _write_coverage(schema.coverage)} if schema.coverage.cells.size else {})
 
 
 def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
@@ -70,7 +71,22 @@ def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
         _read_sizes(saved["sizes"], len(groups[0])),
         settled,
         "local_clock" in saved and saved["local_clock"].flag(),
+        _read_coverage(saved["coverage"], len(groups[0])) if "coverage" in saved else Coverage(),
     )
+
+
+def _read_coverage(saved: Entry, series: int) -> Coverage:
+    shares = saved["shares"].floats(None)
+    saved.require(((shares > 0) & (shares < 1)).all(), "has a share that is not between 0 and 1")
+    owners = saved["series"].indices(shares.size, below=series)
+    cells = cells_of(owners, saved["periods"].indices(shares.size, least=-(2**30), below=2**30 + 1))
+    saved.require(np.unique(cells).size == cells.size, "repeats a period")
+    return Coverage(cells, shares)
+
+
+def _write_coverage(coverage: Coverage) -> dict[str, Saved]:
+    periods = coverage.cells - (coverage.series << 32)
+    return {"series": coverage.series.astype(np.int32), "periods": periods.astype(np.int32), "shares": coverage.shares}
 
 
 def _write_sizes(sizes: Sizes) -> dict[str, object]:
