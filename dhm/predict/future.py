@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from dhm.data.frames import Field, has_column, require_frame, shown
+from dhm.data.labels import Labels
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.errors import DataError, DataWarning, warn
+from dhm.errors import DataError, DataWarning, held_warnings, warn
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
@@ -102,12 +103,16 @@ def match_rows(
 ) -> Index:
     """For each wanted row, the position of the offered row with the same keys, or -1."""
 
-    def identify(frame: pd.DataFrame) -> pd.MultiIndex:
-        fields = [Field(frame, name) for name in keys]
-        read = [schema.calendar.periods(f) if f.name == schema.spec.time else f.values.to_numpy() for f in fields]
-        return pd.MultiIndex.from_arrays(read)
+    def codes_of(name: str) -> tuple[Index, Index]:
+        one, other = Field(wanted, name), Field(offered, name)
+        if name == schema.spec.time:
+            return schema.calendar.periods(one), schema.calendar.periods(other)
+        # Labels are matched as a fit matches them, so that 7 finds "7". Any doubts were raised when it read them.
+        with held_warnings():
+            own, labels = Labels().encode(one.values)
+            return own, labels.encode(other.values)[0]
 
-    ours, theirs = identify(wanted), identify(offered)
+    ours, theirs = (pd.MultiIndex.from_arrays(list(side)) for side in zip(*map(codes_of, keys), strict=True))
     if ours.equals(theirs):
         return np.arange(len(wanted))
     first = np.flatnonzero(~theirs.duplicated())

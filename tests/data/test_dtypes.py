@@ -67,8 +67,7 @@ def test_arrow_dictionaries_may_differ_between_chunks_and_decimals_may_be_missin
 @pytest.mark.parametrize("cut", [6, 10, 12])
 def test_a_number_and_its_text_are_one_series(spell, cut):
     data = DATA.assign(store=pd.Series([*DATA.store[:cut], *map(spell, DATA.store[cut:])], dtype=object))
-    found, expected = (MODEL.fit(rows[:10]).update(rows[10:]).forecast(1, NEXT).to_frame() for rows in (data, DATA))
-    close(found[["mean", "sd"]], expected[["mean", "sd"]])
+    close(scored(data), scored(DATA))
 
 
 def test_codes_and_different_numbers_stay_apart():

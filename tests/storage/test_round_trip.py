@@ -182,7 +182,7 @@ def test_float32_values_and_categorical_groups_are_exact_on_every_calendar(times
         np.array([2**63 + 1, 3], np.uint64),
         np.array([0.1, np.inf], np.float32),
         [True, False],
-        [1, "1"],
+        [1, "01"],
         [("a", 1), ("a", 2)],
         pd.array([1, 2], "Int32"),
         pd.array(["é\n", ""], "string"),
