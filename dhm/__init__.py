@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dhm import datasets, extremes, families, models, priors, storage, transforms
-    from dhm.columns import broken, excess, fourier, lag, size, spline
+    from dhm.columns import broken, events, excess, fourier, holidays, lag, lead, size, spline
     from dhm.data.files import read_table
     from dhm.errors import DataError, DataWarning, InferenceWarning, ModelError
     from dhm.hierarchy.model import DHM
@@ -49,7 +49,10 @@ __all__ = [
     "backtest",
     "broken",
     "datasets",
+    "events",
     "excess",
+    "holidays",
+    "lead",
     "extremes",
     "families",
     "fourier",
@@ -66,7 +69,7 @@ __all__ = [
 
 # Nothing is imported until it is used, so that `dhm --help` does not wait for NumPy, pandas and numba.
 _HOMES = {
-    "columns": ("broken", "excess", "fourier", "lag", "size", "spline"),
+    "columns": ("broken", "events", "excess", "fourier", "holidays", "lag", "lead", "size", "spline"),
     "data.files": ("read_table",),
     "errors": ("DataError", "DataWarning", "InferenceWarning", "ModelError"),
     "model": ("Model",),

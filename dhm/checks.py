@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dhm.arguments import is_number
-from dhm.columns import Derived, Lag
+from dhm.columns import Derived, Lag, Occasions
 from dhm.errors import ModelError
 from dhm.families.base import constant_of
 from dhm.hierarchy.model import read_scale
@@ -39,6 +39,11 @@ def _check_names(spec: ModelSpec) -> None:
     for term in (term for term in spec.terms if isinstance(term, Regression)):
         for column, _ in (pair for pair in term.baseline or () if spec.baselines[pair[0]] != pair[1]):
             raise ModelError(f"Two terms give {column!r} different baselines. A model has one for each column.")
+    for lead in (own for own in spec.leads if own.column in spec.responses):
+        raise ModelError(f"{lead!r} is of the response, whose future is what is forecast. Lead a covariate.")
+    titles = [column._title for column in spec.inputs if isinstance(column, Occasions)]
+    for title in (title for title in titles if titles.count(title) > 1):
+        raise ModelError(f"The model has two different calendars of {title}. Use one, in every term that needs it.")
     if spec.time in spec.keys:
         raise ModelError(f"{spec.time!r} is the time, so it cannot label groups. For a period's own effect use Noise.")
 

@@ -57,6 +57,7 @@ class ModelSpec:
         columns = (column for term in self.terms for column in (*term.inputs, term.times))
         self.inputs = tuple(dict.fromkeys(column for column in columns if column is not None))
         self.lags = tuple(column for column in self.inputs if isinstance(column, Lag))
+        self.leads = tuple(lag for lag in self.lags if lag.periods < 0)  # they are among the lags
         derived = [column for column in self.inputs if isinstance(column, Derived)]
         own = [column for column in (*self.inputs, *self.family.known.values()) if isinstance(column, str)]
         sources = (name for column in derived for name in column.sources if name not in self.responses)

@@ -33,7 +33,7 @@ DISTRIBUTED = Limit(
     "A fit to a Dask DataFrame does not support {}.",
     "Use a pandas DataFrame, from .compute(), if the rows fit.",
     "one_step leave_one_out predict return_level monitor ignore add_break save diagnostics plot map map_frame raster "
-    "series retire",
+    "series retire effects scenario components",
 )
 ENSEMBLE = Limit(
     "An ensemble, such as models.auto, does not support {}.",
@@ -41,6 +41,7 @@ ENSEMBLE = Limit(
     "priors loglik log_evidence draws states one_step leave_one_out return_level add_break diagnostics to_arviz "
     "map map_frame raster",
 )
+COMBINATION = Limit("An Ensemble has no {}, since its members share no terms.", "Ask a fit of one member.", "")
 ONE_MODEL = Limit("A single model has no {}.", "They belong to models.auto and to an Ensemble.", "weights")
 MESH = Limit("{} cannot draw a field at so many stations under this family.", 'Use "map" or "laplace".', "paths")
 

@@ -30,6 +30,7 @@ inference
 predict
 online
 ensemble
+explain
 reports
 plots
 storage.format

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dhm.columns import Derived
 from dhm.data.frames import Field
 from dhm.data.labels import Groups, Labels
 from dhm.data.schema import Schema
@@ -59,14 +58,15 @@ class Survey(NamedTuple):
                 'with .astype("category").'
             )
         named = (name for name in spec.covariates if name in self.categories)
-        return Schema(
+        calendar, periods = Calendar.of(Field(self.times, spec.time), spec.model.freq)
+        schema = Schema(
             spec,
-            Calendar.of(Field(self.times, spec.time), spec.model.freq)[0],
+            calendar,
             dict.fromkeys(spec.keys, Labels()),
             tuple(Groups(len(by)) for by in spec.groupings),
             {name: Labels().encode(self.categories[name][name])[1] for name in named},
-            settled={column: column.settle({}) for column in spec.inputs if isinstance(column, Derived)},
-        )
+        ).dated(int(periods.max()))
+        return replace(schema, settled={c: c.settle({}) if own is None else own for c, own in schema.settled.items()})
 
     def labelled(self, schema: Schema) -> Schema:
         """With any new coarse groups, coded as one reading of all the rows would code them."""

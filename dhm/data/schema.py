@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -68,10 +68,16 @@ class Schema:
             Groups(1, (), np.zeros((by.grid.size, 1), np.int32)) if isinstance(by, Cells) else Groups(len(by))
             for by in spec.groupings
         )
-        blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories)
+        blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories).dated(int(periods.max()))
         schema, records = blank._read(frame, periods, response)
         columns = schema._columns(records) | {None: spec.transform.forward(records.columns[:, 0])}
-        return replace(schema, settled={c: c.settle(columns) for c in spec.inputs if isinstance(c, Derived)}), records
+        settled = {column: column.settle(columns) if own is None else own for column, own in schema.settled.items()}
+        return replace(schema, settled=settled), records
+
+    def dated(self, last: int) -> Schema:
+        """With what derived columns settle from the first fit's periods."""
+        derived = (column for column in self.spec.inputs if isinstance(column, Derived))
+        return replace(self, settled={column: column.settle_dates(self.calendar.spans, last) for column in derived})
 
     def read(
         self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True, onward: bool = True
@@ -199,7 +205,7 @@ class Schema:
     def expand(self, column: Column) -> list[str]:
         """The names of the numeric features that a column becomes."""
         if isinstance(column, Derived):
-            return column.names
+            return column.named(self.settled.get(column))
         if column not in self.categories:
             return [column]
         return [f"{column}[{level}]" for level in self.categories[column].index[self._indicated[column]]]
@@ -232,18 +238,20 @@ class Schema:
     def _columns(self, records: Records) -> dict[Hashable, Array]:
         return dict(zip((*self.spec.covariates, *self.spec.lags), records.values.T, strict=True))
 
-    def features(self, records: Records) -> dict[str, Array]:
-        """Every feature's value in each row."""
+    def features(self, records: Records, inputs: Iterable[Column] | None = None) -> dict[str, Array]:
+        """Every feature's value in each row, or only those of some of the model's columns."""
         found: dict[str, Array] = {}
         columns, shift = self._columns(records), partial(self.shift, records.period)
         size, excess = self.sizes.of_rows(records) if self.spec.needs_size else (None, None)
         if cycle := next((term.cycle for term in self.spec.terms if self.shifts(term.cycle)), None):
             moved = shift(cycle)
             found |= {f"clock{own:+g}": np.asarray(moved == own, float) for own in self.shifts(cycle)}
-        for column in self.spec.inputs:
+        for column in self.spec.inputs if inputs is None else inputs:
             names = self.expand(column)
             if isinstance(column, Derived):
-                values = column.values(Context(records.period, shift, size, excess, columns, self.settled.get(column)))
+                values = column.values(
+                    Context(records.period, shift, size, excess, columns, self.calendar.spans, self.settled.get(column))
+                )
             elif column in self.categories:
                 values = [(columns[column] == code) + 0 * columns[column] for code in self._indicated[column]]
             else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.columns import Excess, Fourier, Lag, Size, Spline
+from dhm.columns import Excess, Fourier, Lag, Occasions, Size, Spline
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.variation import beyond_rounding
@@ -22,7 +22,7 @@ MOST_LEVERAGE, RIDGE, MOST_PHASES = 100.0, 1e-9, 2048
 
 def watched(schema: Schema) -> list[str]:
     """The features that are judged: those that the user gives, and whose effects last."""
-    spec, unjudged = schema.spec, (Excess, Fourier, Lag, Size, Spline)
+    spec, unjudged = schema.spec, (Excess, Fourier, Lag, Occasions, Size, Spline)
     columns = (column for term in spec.terms if not term.forgets for column in term.inputs)
     usual = (own for own in columns if not isinstance(own, unjudged) and not getattr(own, "scaled", False))
     return list(dict.fromkeys(name for column in usual for name in schema.expand(column)))
@@ -101,5 +101,7 @@ class Experience(NamedTuple):
 def feature_matrix(schema: Schema, records: Records) -> Array:
     """(rows, the `watched` features)."""
     names = watched(schema)
-    features = schema.features(records) if names else {}
+    features = (
+        schema.features(records, [own for own in schema.spec.inputs if not isinstance(own, Occasions)]) if names else {}
+    )
     return np.array([features[name] for name in names], float).reshape(len(names), records.size).T

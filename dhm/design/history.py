@@ -66,6 +66,11 @@ class History:
         records = with_lags(self.schema, records)
         return replace(self._able(records), batches=Journal([records]), tail=_tail(self.schema, records, self.last))
 
+    def leading_to(self, later: Records) -> "History":
+        """With the leads of its last rows taken from rows that are yet to come."""
+        records = with_lags(self.schema, self.records, later)
+        return replace(self._able(records), batches=Journal([records]))
+
     def sited(self, records: Records) -> "History":
         """The same rows, with these sites."""
         self.require_whole("Revising the approximation to old rows")
@@ -243,6 +248,9 @@ class History:
         longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))
         longer.require_room(longer.last)
         longer = longer._reopened(records)
+        if earliest > self.last and schema.spec.leads:
+            # These rows bring the leads of the ones before them.
+            return longer.revised(Records.joined([self.records, records])), None
         if earliest > self.last:
             tail = self.tail
             if tail is not None:

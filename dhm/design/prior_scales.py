@@ -28,7 +28,7 @@ NOISE_SHARE = 0.5
 
 # A season or an effect may plausibly be this share of the data's sd, however still the series have been.
 LEAST_EFFECT = 0.1
-# Default prior sds, in plausible effects: of a cycle's first harmonic, and of a covariate's effect over its own sd.
+# Default prior sds, in plausible effects: of a holiday or a first harmonic, and of a covariate over its own sd.
 SEASON, EFFECT = 1.5, 4.0
 
 
@@ -46,7 +46,8 @@ def measures(schema: Schema, design: Design, records: Records, y: dict[str, Arra
     def loading(factors: tuple[str, ...]) -> Array:
         return np.asarray(np.prod([features[name] for name in factors], axis=0)) * np.ones(records.size)
 
-    products = (design.factors(i, part) for i, parts in enumerate(design.components) for part in parts)
+    products = [design.factors(i, part) for i, parts in enumerate(design.components) for part in parts if not part.flag]
+    products += [(name,) for name in design.times if name]
     wanted = dict.fromkeys(own for whole in products if whole for own in (whole, *((name,) for name in whole)))
     found = Measures({factors: Variation.of(loading(factors), series) for factors in wanted}, {})
     for i, term in enumerate(spec.all_terms):
@@ -180,14 +181,14 @@ def _term_units(spec: ModelSpec, design: Design, measured: Measures, rough: dict
         for j, part in enumerate(design.components[i]):
             own, factors, plain = rough[part.feeds], design.factors(i, part), (part.feeds, None)
             reach = own.sd if plain in anchors else max(own.y.rms, own.sd * (not spec.gaussian)) or 1.0
-            size = times if part.scaled or not factors else loadings[factors].rms or 1.0
-            x = loadings[part.feature,] if part.feature and not part.scaled else Variation()
+            size = times if part.scaled or part.flag or not factors else loadings[factors].rms or 1.0
+            x = loadings[part.feature,] if part.feature and not (part.scaled or part.flag) else Variation()
             varied, wide = float(beyond_rounding(x.sd, x.mean)), 1.0 if term.by else WIDE
             anchor = next((key for key in ((part.feeds, design.times[i]), plain) if key in anchors), None)
             shared = anchor is not None and not term.by and not term.stationary
-            if part.harmonic:
+            if cyclic := part.harmonic or part.flag:
                 # Later harmonics are smaller, and a cycle that has not been seen whole must not be wild.
-                start[j] = SEASON * own.effect / times / math.sqrt(part.harmonic) / wide
+                start[j] = SEASON * own.effect / times / math.sqrt(cyclic) / wide
             elif varied and (shared or design.carrier(spec, i, part)):
                 start[j] = (
                     min(own.sd / varied, own.effect / (x.within or 1e-300))
@@ -206,10 +207,10 @@ def _term_units(spec: ModelSpec, design: Design, measured: Measures, rough: dict
             if (estimates := measured.estimates.get((i, j), Variation())).n > 2:
                 start[j] = np.clip(estimates.sd, 1e-3 * start[j], start[j])
             unit = own.ratio * part.unit / (abs(part.weight) or 1.0)
-            start[j] *= unit * (1.0 if own.vague or term.by or part.harmonic else 2 / WIDE)
+            start[j] *= unit * (1.0 if own.vague or term.by or cyclic else 2 / WIDE)
             # A season or a slope, like an effect, does not account for how far apart the series are.
-            share = min(own.effect / own.sd, 1.0) if part.harmonic or part.unit < 1 else 1.0
-            start[j] *= 1.0 if part.harmonic else share
+            share = min(own.effect / own.sd, 1.0) if cyclic or part.unit < 1 else 1.0
+            start[j] *= 1.0 if cyclic else share
             change[j], effect[j] = share * own.sd * unit / size, own.effect * unit / times
         units.append(PriorScales(centre, start, change, own.roughness, origin, effect))
     for (name, by_times), (i, j) in anchors.items():

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from dhm.ensemble.scores import LEVELS, Scores, weights_of
 from dhm.errors import held_warnings
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.sequence import Journal
+from dhm.support import COMBINATION
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -152,6 +153,9 @@ class Combination(Learner):
             own = fit.predict(frame).quantile(special.ndtr(KNOTS).tolist()).T
             values, whole = values + own * weight[:, None], whole & (own % 1 == 0).all(axis=1)
         return np.maximum.accumulate(values, axis=1), np.where(values.min(axis=1) < 0, -np.inf, 0.0), whole
+
+    def uplift(self, schema: Schema, plan: Records, baseline: Records) -> NoReturn:
+        raise COMBINATION.error("scenario")
 
     def findings(self, history: History) -> list[str]:
         return [f"horizon: weighted for {self.horizon} periods ahead"]

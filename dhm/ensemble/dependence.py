@@ -44,7 +44,8 @@ def _pairs(z: Array, spread: Array, groups: Index) -> Array:
     return found
 
 
-def _with_panel(groups: Index) -> Index:
+def with_panel(groups: Index) -> Index:
+    """With a first grouping, of all the series in one."""
     return owned(np.column_stack([np.zeros(len(groups), int), groups]), np.int64)
 
 
@@ -68,7 +69,7 @@ class Copula(Learner):
 
     def add_across(self, z: Array, spread: Array, groups: Index) -> None:
         """Scores (series, n), where each column is of one period and one origin."""
-        self.across += _pairs(owned(z), owned(spread), _with_panel(groups))
+        self.across += _pairs(owned(z), owned(spread), with_panel(groups))
 
     def add_along(self, z: Array) -> None:
         """Scores (series, leads) from one origin."""
@@ -93,7 +94,7 @@ class Copula(Learner):
             cell = np.unique(a << 32 | b, return_inverse=True)[1]
             return float(np.square(np.bincount(cell, spread)).sum() - spread @ spread)
 
-        columns = _with_panel(groups).T
+        columns = with_panel(groups).T
         both = np.array([[pairs(a, b) for b in columns] for a in columns])
         paired = both.diagonal() > 1e-9 * (spread @ spread)
         overlap = both / np.where(paired, both.diagonal(), np.inf)[:, None] + 1e-3 * np.eye(paired.size)
@@ -110,7 +111,7 @@ class Copula(Learner):
         b = max(b, near / 0.99)
         apart = np.abs(leads[:, None] - leads)
         root = np.linalg.cholesky(np.where(apart, near / b * b**apart, 1.0)).astype(np.float32)
-        units = [np.unique(column, return_inverse=True)[1] for column in _with_panel(groups).T]
+        units = [np.unique(column, return_inverse=True)[1] for column in with_panel(groups).T]
 
         def draw(n: int, rng: np.random.Generator) -> Array:
             def normals(count: int, share: float) -> Array:

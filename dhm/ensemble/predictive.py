@@ -1,6 +1,7 @@
 """What an ensemble's forecaster gives, and the joint distribution of some rows that follows from it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
+from dhm.ensemble.combination import up_to
 from dhm.ensemble.curves import Curves
 from dhm.ensemble.dependence import Copula
+from dhm.errors import held_warnings
 from dhm.inference.settings import Settings
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import in_parallel, serial_blas
 from dhm.runtime.pickling import Pickled
+from dhm.statespace.system.observations import sort_by
 
 # Draws are made in batches of about this many numbers.
 BATCH = 1e7
@@ -46,14 +50,32 @@ class Forecaster(Protocol):
     def restarted(self, history: History) -> Self:
         """After another history of the same data, such as an earlier one."""
 
+    def uplift(self, schema: Schema, plan: Records, baseline: Records) -> Callable[[Array, np.random.Generator], Array]:
+        """See `CurvePredictive.uplift`."""
+
     def findings(self, history: History) -> list[str]:
         """What it has found, in plain words."""
 
 
-class CurvePredictive(Pickled):
-    """The counterpart of `Predictive`."""
+def replayed(forecaster: Forecaster, history: History, origins: Index) -> Iterator[tuple[Forecaster, History]]:
+    """As it would have stood after each of some periods, in order."""
+    records = history.records.take(sort_by(history.records.period))
+    ends = records.period.searchsorted(origins, "right")
+    for i, origin in enumerate(origins.tolist()):
+        with held_warnings():
+            if i == 0:
+                forecaster = forecaster.restarted(past := up_to(history, origin))
+            else:
+                forecaster = forecaster.extended(
+                    past := replace(past, last=origin), records.take(np.arange(*ends[i - 1 : i + 1]))
+                )
+        yield forecaster, past
 
-    noise = True
+
+class CurvePredictive(Pickled):
+    """The counterpart of `Predictive`. A row in a period already seen is forecast from the period before it."""
+
+    noise, normal = True, None
 
     def __init__(
         self, forecaster: Forecaster, history: History, settings: Settings, schema: Schema, records: Records
@@ -61,8 +83,27 @@ class CurvePredictive(Pickled):
         self.forecaster, self.history, self.settings = forecaster, history, settings
         self.schema, self.records = schema, records
         with serial_blas():
-            self.curves = Curves(*forecaster.curves(history, schema, records), settings.seed)
+            each = [(at, *own.curves(past, schema, records.take(at))) for own, past, at in self.origins()]
+        at, values, floor, whole = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
+        order = slice(None) if len(each) == 1 else np.argsort(at)
+        self.curves = Curves(values[order], floor[order], whole[order], settings.seed)
         self.discrete = bool(self.curves.whole.all())
+
+    def origins(self) -> Iterator[tuple[Forecaster, History, Index]]:
+        """Each forecaster that some rows are asked of, with its history and those rows."""
+        history, period = self.history, self.records.period
+        if (later := period > history.last).any() or not period.size:
+            yield self.forecaster, history, np.flatnonzero(later)
+        if later.all():
+            return
+        # The first values have nothing before them, and stand for themselves.
+        origin = np.maximum(period - 1, history.seen.period.min())
+        for forecaster, past in replayed(self.forecaster, history, np.unique(origin[~later])):
+            yield forecaster, past, np.flatnonzero(~later & (origin == past.last))
+
+    def uplift(self, baseline: "CurvePredictive") -> Callable[[Array, np.random.Generator], Array]:
+        """A function from draws of a baseline to what these rows' covariates would add to them."""
+        return self.forecaster.uplift(self.schema, self.records, baseline.records)
 
     @lazy
     def _sampler(self) -> tuple[Callable[[int, np.random.Generator], Array], Index, int]:
@@ -70,6 +111,8 @@ class CurvePredictive(Pickled):
         _, first, series = np.unique(records.groups[:, 0], return_index=True, return_inverse=True)
         leads, lead = np.unique(records.period, return_inverse=True)
         spread = (values[first, -11] - values[first, 10]) / 2  # at one sd either side
+        # One-step errors are independent of each other.
+        leads = np.where(leads > self.history.last, leads, leads - 1e4 * (self.history.last + 1 - leads))
         draw = self.forecaster.dependence.sampler(records.groups[first, 1:], spread, leads)
         return draw, series * leads.size + lead, first.size * leads.size
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dhm.arguments import ColumnNames, is_number, read_names
-from dhm.columns import Column, Covariates, excess, size
+from dhm.columns import Column, Covariates, Derived, excess, read_holidays, size
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
 from dhm.families.base import IDENTITY
@@ -40,6 +40,7 @@ def panel(
     period: float | Sequence[float] | None = None,
     transform: str | Transform | None = None,
     covariates: Covariates = (),
+    holidays: str | Derived | Sequence[str | Derived] | None = None,
     family: Family = _GAUSSIAN,
     freq: Frequency | None = None,
 ) -> Model:
@@ -66,6 +67,8 @@ def panel(
         "sqrt" suits amounts that cannot be negative and may be zero. With none, intervals can reach below zero.
     covariates : str, derived column or list, optional
         Columns whose effects are constant, and shared by all series.
+    holidays : str, optional
+        A country's code, such as "US", for its holidays and the day either side; or `dhm.holidays` or `dhm.events`.
     family : a family from `dhm.families`
         Such as `NegativeBinomial()` for small counts.
     freq : str or int, optional
@@ -107,6 +110,8 @@ def panel(
             )
     if covariates:
         terms.append(Regression(*columns, times=times))
+    if days := read_holidays(holidays):
+        terms.append(Regression(*days, times=times, name="holidays"))
     if sized:
         # With the family's own noise, the variance is a + b size, as for counts. Untransformed, it needs c size^2 too.
         terms += [Intercept(), Noise(by=series, times=size(0.5))]

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, NoReturn
 import pandas as pd
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, whole_number
+from dhm.columns import Column, Covariates, Derived, Excess, Lag, Occasions, Size, read_holidays
 from dhm.data.frames import require_frame
 from dhm.data.schema import Schema
-from dhm.data.time.holidays import named_days
 from dhm.design.history import History
 from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.plan import usual_horizon
@@ -35,7 +35,12 @@ if TYPE_CHECKING:
 
 
 def _reading(
-    response: str, time: str, series: Names, groups: Sequence[Names], covariates: Names, freq: Frequency | None
+    response: str,
+    time: str,
+    series: Names,
+    groups: Sequence[Names],
+    covariates: Sequence[Column],
+    freq: Frequency | None,
 ) -> ModelSpec:
     """The spec of a model that reads these columns, and checks them as any other does."""
     terms = [Intercept(), *(Intercept(by=names, name=f"by {i}") for i, names in enumerate(groups))]
@@ -123,17 +128,24 @@ class Auto(EnsembleModel):
     time: str
     series: Names | None = None
     groups: Names = ()
-    covariates: Names = ()
+    covariates: tuple[Column, ...] = ()
     periods: tuple[float, ...] | None = None
-    holidays: str | None = None
+    holidays: str | Derived | Sequence[str | Derived] | None = None
     horizon: int | None = None
     freq: Frequency | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.response, str):
             raise ModelError(f"response is {self.response!r}. auto takes one column's name: fit each on its own.")
-        for name in ("series", "groups", "covariates"):
+        for name in ("series", "groups"):
             object.__setattr__(self, name, read_names(getattr(self, name), name) or (None if name == "series" else ()))
+        columns = self.covariates if isinstance(self.covariates, list | tuple) else (self.covariates,)
+        object.__setattr__(self, "covariates", () if self.covariates is None else tuple(columns))
+        for column in self.covariates:
+            if isinstance(column, Size | Excess) or (isinstance(column, Lag) and column.column == self.response):
+                raise ModelError(
+                    f"covariates has {column!r}, but auto sees to a series' own size and past. Leave it out."
+                )
         if self.groups and not self.series:
             raise ModelError(f"groups is {list(self.groups)}, but series is None. Name the columns of a series.")
         if self.periods is not None:
@@ -143,21 +155,20 @@ class Auto(EnsembleModel):
             object.__setattr__(self, "periods", tuple(sorted({float(period) for period in given})))  # type: ignore[arg-type]
         if self.horizon is not None:
             object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon"))
-        if self.holidays is not None:
-            if not isinstance(self.holidays, str):
-                raise ModelError(f'holidays is {self.holidays!r}. Give a country\'s code, such as "US" or "DE-BY".')
-            named_days(self.holidays, 2020)
+        if isinstance(self.holidays, list):
+            object.__setattr__(self, "holidays", tuple(self.holidays))
         _ = self._spec
 
     @lazy
     def _spec(self) -> ModelSpec:  # type: ignore[override]
         groups = [(name,) for name in self.groups]
-        return _reading(self.response, self.time, self.series or (), groups, self.covariates, self.freq)
+        columns = sorted([*self.covariates, *read_holidays(self.holidays)], key=lambda own: isinstance(own, Occasions))
+        return _reading(self.response, self.time, self.series or (), groups, columns, self.freq)
 
     def _forecaster(self, history: History, settings: Settings) -> Forecaster:
         if settings.method != "auto" or settings.sized or settings.warmup is not None:
             raise ModelError("models.auto chooses no method and samples nothing. Leave out method, draws and warmup.")
-        return AutoForecaster.of(history, self.periods, self.horizon, self.holidays)
+        return AutoForecaster.of(history, self.periods, self.horizon)
 
     def __repr__(self) -> str:
         return "a" + describe(self)[1:]
@@ -169,9 +180,9 @@ def auto(
     time: str,
     series: ColumnNames | None = None,
     groups: ColumnNames = (),
-    covariates: ColumnNames = (),
+    covariates: Covariates = (),
     periods: float | Sequence[float] | None = None,
-    holidays: str | None = None,
+    holidays: str | Derived | Sequence[str | Derived] | None = None,
     horizon: int | None = None,
     freq: Frequency | None = None,
 ) -> Auto:
@@ -186,12 +197,13 @@ def auto(
         What identifies a series. Leave it out for just one.
     groups : str or list of str
         Columns that put series in groups, such as a region. A series borrows from each of its groups.
-    covariates : str or list of str
-        Columns of numbers or categories that are known in advance, such as a price.
+    covariates : str or list
+        Columns of numbers or categories that are known in advance, such as a price, or a `lag` or `lead` of one.
     periods : float or list of float, optional
         The seasonal cycles, in periods, or () for none. By default, those of the calendar and any clear ones.
     holidays : str, optional
-        A country's code, such as "US", with any region after a hyphen, as in "DE-BY".
+        A country's code, such as "US" or "DE-BY", for its holidays and the day either side. Or what `dhm.holidays` or
+        `dhm.events` returns, or a list of those.
     horizon : int, optional
         The leads that matter most. By default it comes from the frequency. Any lead can be forecast.
     freq : str or int, optional

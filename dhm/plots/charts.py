@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from dhm.arguments import whole_number
 from dhm.errors import DataError
+from dhm.explain.scenarios import Difference
 from dhm.plots.figures import (
     COLOURS,
     DARK,
@@ -43,6 +44,10 @@ def _series_title(spec: ModelSpec, names: list[str], label: Hashable) -> str:
 def _past(forecast: Forecast, rows: Index, since: int) -> pd.Series:
     """The history of one panel: a series' values, or the sums of the periods in which all its series were seen."""
     records, sums = forecast._predictive.history.records.long(), forecast._sums
+    if isinstance(forecast._predictive, Difference) or (
+        sums is not None and (not sums.span or sums.parent is not None)
+    ):
+        return pd.Series(dtype=float)
     members = rows if sums is None else np.flatnonzero(np.isin(sums.target, rows))
     factors = np.ones(members.size) if sums is None else sums.weights[members]
     each = pd.Series(factors).groupby([forecast._records.period[members], forecast._records.groups[members, 0]])
@@ -63,7 +68,11 @@ def fan_chart(forecast: Forecast, series: Any, history: int | None, actual: Arra
     spec, calendar, keys, periods = forecast._spec, forecast._schema.calendar, forecast._keys, forecast._periods
     if not len(keys):
         raise DataError("The forecast has no rows to plot.")
-    names = [*forecast._series, *forecast._several] if forecast._sums is None else list(keys.columns[1:])
+    names = (
+        [*forecast._series, *forecast._several]
+        if forecast._sums is None
+        else list(keys.columns[1:].drop(forecast._marks))
+    )
     groups: dict[Any, Index] = {"total" if forecast._sums else spec.model.response: np.arange(len(keys))}
     if names:
         groups = keys.groupby(names if len(names) > 1 else names[0], sort=False, observed=True).indices

@@ -80,11 +80,14 @@ def with_ancestors(history: History, schema: Schema, records: Records) -> Record
 
 def reachable(history: History, schema: Schema, records: Records) -> Index:
     """Whether each future row comes before the first in its series whose lags can be neither read nor simulated."""
-    limit = np.full(len(schema.groups[0]), np.inf)
+    limit, given = (
+        np.full(len(schema.groups[0]), np.inf),
+        records if history.tail is None else Records.joined([history.tail, records]),
+    )
     while True:
         kept = records.period < limit[records.groups[:, 0]]
         try:
-            with_ancestors(history, schema, with_lags(schema, records.take(kept), history.tail))
+            with_ancestors(history, schema, with_lags(schema, records.take(kept), given))
         except Stranded as error:
             assert error.rows is not None
             np.minimum.at(limit, error.rows.groups[:, 0], error.rows.period)
@@ -92,10 +95,10 @@ def reachable(history: History, schema: Schema, records: Records) -> Index:
             return np.asarray(kept)
 
 
-def without_stranded(history: History, rows: pd.DataFrame) -> pd.DataFrame:
+def without_stranded(history: History, rows: pd.DataFrame, last: int) -> pd.DataFrame:
     """A forecast's rows. Those whose lags cannot be had are left out with a warning, unless every series has some."""
     schema, records = history.schema.read(rows, None, response=False)
-    kept = reachable(history, schema, records)
+    kept = reachable(history, schema, records) | (records.period > last)
     stranded = np.unique(records.groups[~kept, 0])
     if stranded.size in (0, np.unique(records.groups[:, 0]).size):
         return rows

@@ -15,22 +15,29 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
 
-def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.DataFrame:
-    """A frame for `predict`, series by series."""
-    schema, records, spec = history.schema, history.records, history.schema.spec
-    count = len(schema.groups[0])
-    require_memory(200.0 * count * h, f"Forecasting {count:,} series for {h:,} periods", "Ask for fewer periods.")
-    history.require_room(history.last + h)
+def latest_rows(history: History) -> Records:
+    """The newest row of each series that is not retired."""
+    records, count = history.records, len(history.schema.groups[0])
     series, newest, last_row = records.groups[:, 0], np.full(count, history.first), np.zeros(count, int)
     np.maximum.at(newest, series, records.period)
     latest = np.flatnonzero(records.period == newest[series])
     last_row[series[latest]] = latest
-    live = np.flatnonzero(~history.is_retired(schema))
+    return records.take(last_row[~history.is_retired(history.schema)])
+
+
+def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.DataFrame:
+    """A frame for `predict`, series by series. It goes on for as many more periods as any lead reaches."""
+    schema, spec, count = history.schema, history.schema.spec, len(history.schema.groups[0])
+    end, h = history.last + h, h - min((lead.periods for lead in spec.leads), default=0)
+    require_memory(200.0 * count * h, f"Forecasting {count:,} series for {h:,} periods", "Ask for fewer periods.")
+    history.require_room(history.last + h)
+    live = (latest := latest_rows(history)).groups[:, 0]
     periods = np.tile(history.last + 1 + np.arange(h, dtype=np.int32), live.size)
-    grid = records.take(np.repeat(last_row[live], h))._replace(period=periods)
-    rows, wanted = schema.keys(grid), dict.fromkeys((*spec.covariates, *spec.keys), np.ones(grid.size, bool))
-    for name in spec.only_lagged:
-        wanted[name] = periods + min(lag.periods for lag in spec.lags if lag.column == name) <= history.last + h
+    grid = latest.take(np.arange(live.size).repeat(h))._replace(period=periods)
+    rows, wanted = schema.keys(grid), dict.fromkeys((*spec.covariates, *spec.keys), periods <= end)
+    for name in (name for name in spec.covariates if any(lag.column == name for lag in spec.lags)):
+        least = min(lag.periods for lag in spec.lags if lag.column == name)
+        wanted[name] = periods + (least if name in spec.only_lagged else min(least, 0)) <= end
     if future is not None:
         keys = [name for name in (spec.time, *spec.groupings[0]) if has_column(require_frame(future, "future"), name)]
         if not keys:
@@ -49,6 +56,8 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.Dat
                 raise DataError(
                     f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it{closed}."
                 )
+            if name in needed and name not in spec.only_lagged and spec.leads:
+                rows[name] = rows[name].ffill()  # in the rows that are only there for a lead of another column
     for j, name in enumerate(spec.covariates):
         if name not in rows and wanted[name].any():
             rows[name] = _carried(history, j, name, live).repeat(h)
@@ -64,16 +73,6 @@ def _check_spelling(unused: list[str], omitted: list[str]) -> None:
                     f"future has {name!r}, which is ignored, and not the model's {known[close[0]]!r}. Rename it."
                 )
             )
-
-
-def require_live(history: History, schema: Schema, records: Records) -> None:
-    """Refuse later rows of a retired series."""
-    if (
-        history.retired
-        and (gone := history.is_retired(schema)[records.groups[:, 0]] & (records.period > history.last)).any()
-    ):
-        where = schema.describe(records, int(gone.argmax()))
-        raise DataError(f"There is a row for {where}, whose series is retired. Leave it out, or update with a value.")
 
 
 def carried_values(history: History, j: int, series: Index) -> Array:

@@ -5,6 +5,7 @@ p(rows | y) = sum over particles i of w[i] p(rows | y, theta[i])
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.pickling import Pickled
 from dhm.statespace.system.equations import Rows
+from dhm.transforms import IDENTITY
 
 # Draws are made in batches of at most this many numbers.
 BATCH = 2e7
@@ -56,6 +58,8 @@ class Predictive(Pickled):
     noise: bool
     kind: str = "smoothed"
     sums: tuple[Index, Array] | None = None  # each value's target and weight
+    baseline: Records | None = None  # other covariates for the same rows, whose predictors are taken off
+    with_means: bool = False  # whether draws are followed by the means that they were drawn about
 
     def summed(self, target: Index, weights: Array) -> "Predictive":
         """Of the sums of the values that share a target."""
@@ -87,6 +91,12 @@ class Predictive(Pickled):
         return self.records.answerable & ~(later & self.schema.spec.releases)
 
     @property
+    def normal(self) -> "Predictive | None":
+        """Itself, if its values are normal given the hyperparameters."""
+        spec = self.schema.spec
+        return self if spec.gaussian and spec.transform == IDENTITY and self.direct.all() else None
+
+    @property
     def _correlated(self) -> bool:
         """Whether the noise is among the states."""
         return not self.history.design.signal.all()
@@ -115,7 +125,9 @@ class Predictive(Pickled):
 
     @lazy
     def _rows(self) -> Rows:
-        return self.history.design.rows(self.schema, self.records, self.history.first)
+        rows = partial(self.history.design.rows, self.schema, first=self.history.first)
+        found = rows(self.records)
+        return found if self.baseline is None else found._replace(x=found.x - rows(self.baseline).x)
 
     @lazy
     def _predictors(self) -> SignalPredictor:
@@ -208,7 +220,9 @@ class Predictive(Pickled):
             elif self.noise:
                 y = scatter.draw(slice(None), eta.reshape(records.size, width, n), roots, rng)
             y = y if self.noise else scatter.mean(slice(None), eta.reshape(records.size, width, n))
-            return y[: self.records.size].reshape(-1, n)
+            found = [y, scatter.mean(slice(None), eta.reshape(records.size, width, n))] if self.with_means else [y]
+            found = [own[: self.records.size].reshape(-1, n) for own in found]
+            return np.concatenate(found) if self.with_means else found[0]
 
         return predictor.count * self._q, draw
 

@@ -12,18 +12,20 @@ import pandas as pd
 from scipy import special
 
 from dhm.arguments import tails
-from dhm.data.frames import Field, require_frame
+from dhm.data.frames import require_frame
 from dhm.data.records import Records
 from dhm.data.tables import beside
 from dhm.design.history import History
-from dhm.ensemble.combination import up_to
-from dhm.ensemble.predictive import CurvePredictive, Forecaster
+from dhm.ensemble.predictive import CurvePredictive, Forecaster, replayed
 from dhm.errors import DataError, held_warnings
+from dhm.explain.automatic import automatic, automatic_effects
+from dhm.explain.effects import EffectTable
 from dhm.inference.settings import Settings
 from dhm.online import interventions
 from dhm.online.monitor import Errors, witnesses
 from dhm.online.retiring import live_series, retiring
-from dhm.predict.future import require_live
+from dhm.predict.asking import Question
+from dhm.predict.feedback import with_ancestors
 from dhm.results.fit import Fit
 from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Array, Index
@@ -81,17 +83,22 @@ class EnsembleFit(Fit):
         table = {"mean": weights.mean(axis=0), "sd": weights.std(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(table, [f"weight[{name}]" for name in self._forecaster.names])
 
-    def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
-        """A fresh observation at each row, of a known series or a new one, in any period after the fit's last."""
+    def _predictive(self, question: Question, noise: bool) -> CurvePredictive:
         if not noise:
             raise ENSEMBLE.error("predict(noise=False)", 'The column "mean" of a forecast is its expected value.')
-        history = self._history
-        schema, records = history.schema.read(require_frame(rows, "rows"), (history.first, history.last), False)
-        if (past := records.period <= history.last).any():
-            problem = f"but an ensemble predicts only after its last period, {schema.calendar.name(history.last)}."
-            raise Field(rows, self._spec.time).fault(past, f"{problem} For past periods, use dhm.backtest.")
-        require_live(history, schema, records)
-        return Forecast(CurvePredictive(self._forecaster, history, self._settings, schema, records), rows.copy())
+        history, forecaster = question.history or self._history, self._forecaster
+        if not question.records.answerable.all():
+            with_ancestors(history, question.schema, question.records)  # it says which lag is missing
+        forecaster = forecaster if question.history is None else forecaster.restarted(history)
+        return CurvePredictive(forecaster, history, self._settings, question.schema, question.records)
+
+    def _coefficients(self, table: EffectTable, interval: float) -> dict[str, Array]:
+        return automatic_effects(automatic(self._forecaster, "effects"), self._history.schema, table, interval)
+
+    def scenario(self, rows: pd.DataFrame, baseline: pd.DataFrame) -> Forecast:
+        """See `Fit.scenario`."""
+        automatic(self._forecaster, "scenario")
+        return super().scenario(rows, baseline)
 
     @serial_blas()
     def update(self, rows: pd.DataFrame, late: str = "error", *, learn: bool = True) -> EnsembleFit:
@@ -124,13 +131,12 @@ class EnsembleFit(Fit):
         begin = max(begin, int(history.seen.period.min()) - history.first + 1)
         if begin >= history.periods:
             return
-        with held_warnings():
-            forecaster = self._forecaster.restarted(past := up_to(history, history.first + begin - 1))
-        for period, ahead in witnesses(recent, t, begin, history.periods):
+        origins = replayed(self._forecaster, history, history.first + np.arange(begin - 1, history.periods - 1))
+        for (period, ahead), (forecaster, past) in zip(
+            witnesses(recent, t, begin, history.periods), origins, strict=True
+        ):
             with held_warnings():
                 predictive = CurvePredictive(forecaster, past, self._settings, history.schema, recent.take(ahead))
-                past = replace(past, last=past.last + 1)
-                forecaster = forecaster.extended(past, recent.take(t == period))
             yield period, ahead, partial(_errors, predictive)
 
     @optional

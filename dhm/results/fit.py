@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -11,10 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dhm.arguments import tails, whole_number
-from dhm.data.frames import Field, require_frame, suggestion
-from dhm.data.lags import require_one_plan, with_lags
-from dhm.data.records import Records
+from dhm.arguments import tails
+from dhm.data.frames import require_frame, suggestion
 from dhm.data.schema import Schema
 from dhm.data.tables import beside, each_response
 from dhm.design.history import History
@@ -22,25 +19,19 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.settings import Settings
-from dhm.online import interventions
-from dhm.online.monitor import Errors, modal_forecasts, surprises
-from dhm.online.retiring import retiring, without_retired
-from dhm.online.updating import taken_in, updated
-from dhm.predict.doubts import check_origins, checked
-from dhm.predict.feedback import without_stranded
-from dhm.predict.future import future_rows, require_live
+from dhm.predict.doubts import check_origins
 from dhm.predict.predictive import Predictive
 from dhm.predict.states import states
 from dhm.priors import Prior
 from dhm.reports.export import to_arviz
 from dhm.reports.left_out import left_out
-from dhm.reports.lives import series_frame
 from dhm.reports.return_levels import Rate, return_levels
 from dhm.reports.summary import cell_coefficients, describe, draws_frame, summary_frame
+from dhm.results.fit_answers import Answers
+from dhm.results.fit_changes import Changes
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
 from dhm.results.overview import Overview
-from dhm.runtime.jit import Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import ModelSpec
@@ -68,7 +59,7 @@ def fit_model(spec: ModelSpec, data: pd.DataFrame, settings: Settings) -> Fit:
     return Fit(Posterior.of(history, settings, space))
 
 
-class Fit(Maps, Overview):
+class Fit(Answers, Changes, Maps, Overview):
     """The result of `Model.fit`. It never changes, and computes only what is asked of it.
 
     Examples
@@ -83,6 +74,9 @@ class Fit(Maps, Overview):
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._history, self._spec = posterior, posterior.history, posterior.history.schema.spec
         self._settings = posterior.settings
+
+    def _of(self, posterior: Posterior) -> Fit:
+        return Fit(posterior)
 
     def _with(self, **settings: Any) -> Fit:
         return Fit(replace(self._posterior, settings=replace(self._settings, **settings)))
@@ -214,40 +208,6 @@ class Fit(Maps, Overview):
         return left_out(self._posterior, series, interval)
 
     @optional
-    def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
-        """A fresh observation at each row: past or future, of a known group or a new one, at any place.
-
-        With `noise=False`, its expected value instead, a GEV's location or a GPD's scale. Any response column is
-        ignored. Where the fit has the same row with only some of its responses, the others are imputed from those.
-        """
-        history = self._history
-        schema, records = history.schema.read(
-            require_frame(rows, "rows"), (history.first, history.last), response=False
-        )
-        if (early := records.period < history.first).any():
-            first = schema.calendar.name(history.first)
-            raise Field(rows, self._spec.time).fault(early, f"before the model starts, at {first}. Drop the row.")
-        if records.period.min(initial=history.last + 1) <= history.last:
-            history.require_whole("predict, for a period already seen,")
-        history.require_room(int(records.period.max(initial=history.last)))
-        require_live(history, schema, records)
-        if history.tail is not None:
-            require_one_plan(schema, records)
-            later = records.period.min(initial=history.last + 1) > history.last
-            records = with_lags(schema, records, history.tail if later else history.records)
-        records = checked(self._posterior.space, history, schema, records)
-        return Forecast(Predictive(self._posterior, schema, records, noise), rows.copy())
-
-    def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
-        """Every series that is not retired, in each of the next h periods.
-
-        `future` supplies covariates, matched on time and on whichever series columns it has; its other rows are
-        ignored. A covariate that it omits is carried forward, if it has been constant within each series.
-        """
-        rows = future_rows(self._history, whole_number(h, "h"), future)
-        return self.predict(without_stranded(self._history, rows) if self._spec.lags else rows)
-
-    @optional
     def return_level(
         self, period: ArrayLike, rows: pd.DataFrame | None = None, *, rate: Rate = None, interval: float = 0.9
     ) -> pd.DataFrame:
@@ -271,91 +231,6 @@ class Fit(Maps, Overview):
             The rows' keys, `return_period`, and the level's posterior `mean, sd, median, lower, upper`.
         """
         return return_levels(self.forecast(1) if rows is None else self.predict(rows), period, rate, interval)
-
-    @serial_blas()
-    def update(self, rows: pd.DataFrame, late: str = "error", *, learn: bool = True) -> Fit:
-        """A new fit that has also seen these rows, without refitting.
-
-        Parameters
-        ----------
-        rows : DataFrame
-            Any number of later periods. New groups are welcome.
-        late : {"error", "add", "replace"}
-            What to do with rows for periods already seen. Taking them in filters the history again.
-        learn : bool
-            A full posterior reweights its draws, and refreshes them when the weights have decayed. A "map" fit seeks
-            its mode again as the history grows. False freezes either; a later update that learns catches up.
-        """
-        if not len(require_frame(rows, "rows")):
-            return self
-        history, new = self._history.extended(rows, late)
-        return Fit(taken_in(self._posterior, history, new, learn, late == "replace" and new is None))
-
-    @optional
-    def series(self) -> pd.DataFrame:
-        """A row for each series: its labels, the times of its `first` and `last` values, their count, and a `status`.
-
-        That is "new" in its first season, "dormant" after a long silence, "retired" after `retire`, or else "active".
-        """
-        return series_frame(self._history)
-
-    @optional
-    def retire(self, rows: pd.DataFrame) -> Fit:
-        """A new fit that no longer forecasts or sums the series of these rows, such as some of `series()`.
-
-        What they have taught about the others stays. A slim fit drops their states. A new value reopens one.
-        """
-        history = retiring(self._history, rows)
-        posterior = replace(self._posterior, history=history, _particles=dict(self._posterior._particles))
-        return Fit(without_retired(posterior) if self.slim else posterior)
-
-    @optional
-    def monitor(self, periods: int = 8, odds: float = 100.0) -> pd.DataFrame:
-        """Which series have surprised the model in its last few periods, and how.
-
-        Parameters
-        ----------
-        periods : int
-            How far back to look.
-        odds : float
-            The Bayes factor against the model at which to speak up. Raise it for a large panel.
-
-        Returns
-        -------
-        DataFrame
-            A row for each surprise, strongest first: its time and series, `actual`, `expected`, `z`, `log_odds`, and
-            a `verdict` of "outlier", "shift" or, until a later value tells them apart, "outlier or shift".
-        """
-        return surprises(self._history, self._watched, periods, odds)
-
-    def _watched(self, recent: Records, begin: int) -> Iterator[tuple[int, Index, Errors]]:
-        return modal_forecasts(self._posterior, recent, begin)
-
-    @serial_blas()
-    @optional
-    def ignore(self, rows: pd.DataFrame, *, learn: bool = True) -> Fit:
-        """A new fit that treats the values at these times and series as missing. Rows of `monitor()` will do."""
-        return Fit(taken_in(self._posterior, interventions.ignoring(self._history, rows), None, learn, True))
-
-    @serial_blas()
-    @optional
-    def add_break(
-        self, term: str | Term, time: Hashable, groups: Any = None, sd: ArrayLike | None = None, *, learn: bool = True
-    ) -> Fit:
-        """A new fit in which a term may jump at one time, past or future.
-
-        Parameters
-        ----------
-        term : str
-        time
-            The first period after the break.
-        groups : label, list or DataFrame, optional
-            The groups that jump, for a term with `by`. By default, all that are known.
-        sd : float or sequence, optional
-            The size of the jump, for all components or for each. By default it is wide, so the past is forgotten.
-        """
-        history, space = interventions.breaking(self._posterior, self._find(term), time, groups, sd)
-        return Fit(updated(self._posterior, history, None, learn, space))
 
     @optional
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:

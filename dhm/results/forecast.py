@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,20 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, tails, whole_number
-from dhm.data.frames import Field, has_column, suggestion
+from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside, each_response
 from dhm.ensemble.predictive import CurvePredictive
 from dhm.errors import DataError, ModelError
+from dhm.explain.automatic import automatic_parts
+from dhm.explain.components import model_parts
+from dhm.explain.scenarios import Difference
 from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
 from dhm.predict.marginals.select import marginals, simulated
 from dhm.predict.predictive import Predictive
-from dhm.reports.lives import check_summed
 from dhm.reports.places import Coordinates
+from dhm.results.sums import MARKS, Sums, summed
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
@@ -30,17 +33,6 @@ from dhm.transforms import IDENTITY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Sums(NamedTuple):
-    """How the rows of a forecast are added up."""
-
-    rows: Forecast
-    target: Index
-    weights: Array
-    keys: pd.DataFrame
-    periods: Index  # the first of each sum
-    span: int  # how many periods each covers
 
 
 class Forecast:
@@ -57,18 +49,25 @@ class Forecast:
     1  2026  10.9  1.4    10.9    8.6   13.1
     """
 
-    def __init__(self, predictive: Predictive | CurvePredictive, frame: pd.DataFrame, sums: Sums | None = None) -> None:
+    def __init__(
+        self, predictive: Predictive | CurvePredictive | Difference, frame: pd.DataFrame, sums: Sums | None = None
+    ) -> None:
         self._predictive, self._records, self._sums = predictive, predictive.records.long(), sums
         self._schema, self._spec = predictive.schema, predictive.schema.spec
         self._frame = each_response(frame, self._spec.responses) if sums is None else sums.keys
+        self._given = frame
         self._several = ["response"] * (len(self._spec.responses) > 1)
 
     def __len__(self) -> int:
         return len(self._frame)
 
-    def to_frame(self, interval: float = 0.9) -> pd.DataFrame:
-        """Each row's time and labels, then `mean, sd, median, lower, upper`, where the last two bound `interval`."""
-        return beside(self._keys, self._description(interval))
+    def to_frame(self, interval: float = 0.9, *, quantiles: ArrayLike = ()) -> pd.DataFrame:
+        """Each row's time and labels, then `mean, sd, median, lower, upper`, where the last two bound `interval`.
+
+        Each level in `quantiles` adds a column, such as `q0.95`.
+        """
+        levels = [] if quantiles is None else np.ravel(quantiles).tolist()
+        return beside(self._keys, self._description(interval) | {f"q{q}": self.quantile(q) for q in levels})
 
     def quantile(self, q: Any) -> Array:
         """The q-quantile of each row of `to_frame()`. Several levels give a row of the result for each."""
@@ -94,7 +93,12 @@ class Forecast:
         return draws
 
     def aggregate(
-        self, by: ColumnNames | None = None, weights: str | ArrayLike | None = None, *, periods: int = 1
+        self,
+        by: ColumnNames | None = None,
+        weights: str | ArrayLike | None = None,
+        *,
+        periods: int | str = 1,
+        cumulative: bool = False,
     ) -> Forecast:
         """The forecast of each period's sums, with the rows' joint uncertainty.
 
@@ -105,34 +109,57 @@ class Forecast:
             `predict`, or of `future`, will do. Several responses are never added to each other.
         weights : str, number, array or mapping, optional
             Multiply each row first: by a column, one number, one for each row, or a mapping from the series' labels.
-        periods : int, optional
+        periods : int or str, optional
             Also add up each run of this many periods, from the forecast's first: 3 turns months into quarters. A run is
-            labelled by its first period. To keep the series apart, name them in `by`.
+            labelled by its first period. To keep the series apart, name them in `by`. A frequency, such as "MS"
+            or "W", gives calendar sums, with the count of `periods` in each and whether it is `complete`.
+        cumulative : bool
+            Give running sums from the forecast's first period, such as the demand over each lead time.
         """
-        time = self._spec.time
-        names = [*(name for name in read_names(by, "by") if name not in (time, *self._several)), *self._several]
-        for name in (name for name in names if self._sums is None and not has_column(self._frame, name)):
-            raise DataError(
-                f"The forecast has no column {name!r}. {suggestion(name, list(self._frame))} A fit keeps only the "
-                "columns that its model uses: bring another in forecast's future=, beside the series columns."
-            )
-        codes = [Labels().read(Field(self._frame, name))[0] for name in names]
-        span = self._span * whole_number(periods, "periods")
-        starts = self._run_starts(span)
-        codes.append(Labels().encode(starts)[0])
-        target, groups = Groups(len(codes)).encode(codes, len(self))
-        first = np.zeros(len(groups), int)
-        first[target] = np.arange(len(self))
-        keys = {time: self._schema.calendar.times(starts[first])}
-        keys |= {name: Field(self._frame, name).values.array.take(first) for name in names}
-        sums = Sums(self, target, self._weights(weights), pd.DataFrame(keys), starts[first], span)
-        if (inner := self._sums) is not None:
-            weights = sums.weights[inner.target] * inner.weights
-            sums = sums._replace(rows=inner.rows, target=target[inner.target], weights=weights)
-        if inner is None and not set(names) >= set(self._spec.groupings[0]):
-            counted, q = sums.weights != 0, len(self._spec.responses)
-            check_summed(self._predictive.history, self._records.groups[counted, 0] // q, self._records.period[counted])
-        return Forecast(self._predictive, self._frame, sums)
+        return Forecast(self._predictive, self._frame, summed(self, by, weights, periods, cumulative))
+
+    def shares(self, by: ColumnNames, of: ColumnNames | None = None) -> Forecast:
+        """The forecast of each group's share of its parent in each period, which add up to 1.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The groups, as for `aggregate`.
+        of : str or list of str, optional
+            Their parents. By default, the total.
+        """
+        if isinstance(self._predictive, Difference):
+            raise ModelError("A scenario is a difference, so it has no shares. Take those of each plan's forecast.")
+        parents = [*read_names(of, "of"), *self._several]
+        sums = self.aggregate(list(dict.fromkeys([*parents, *read_names(by, "by")])))._sums
+        assert sums is not None
+        codes = [Labels().encode(own)[0] for own in (*(sums.keys[name] for name in parents), sums.periods)]
+        parent = Groups(len(codes)).encode(codes, len(sums.keys))[0]
+        if (sums.matrix @ sums.rows._means < 0).any():
+            raise ModelError("Some of these sums are forecast to be negative, so their shares would mean nothing.")
+        return Forecast(self._predictive, self._frame, sums._replace(parent=parent))
+
+    def components(self, *, usual: bool = False) -> pd.DataFrame:
+        """Each row's mean, split up: its keys, `component` and `contribution`, on the data's scale.
+
+        The components are "level", each season, each covariate and each holiday. The level is the mean with all the
+        others taken off. Under a transform or a link, they share the difference as they do on the model's scale.
+
+        Parameters
+        ----------
+        usual : bool
+            Measure each numeric covariate from its mean in the series' history, and not from zero. Then the level is
+            what would be sold at the usual price. `models.auto` always does.
+        """
+        if self._sums is not None and self._sums.parent is not None:
+            raise ModelError("Shares have no components. Take those of the sums.")
+        parts = self._components(usual)
+        row, which = np.indices((len(self), len(parts))).reshape(2, -1)
+        found = {
+            "component": pd.Index(list(parts)).take(which),
+            "contribution": np.column_stack(list(parts.values())).ravel(),
+        }
+        return beside(self._keys.iloc[row], found)
 
     def score(self, actual: pd.DataFrame | ArrayLike, interval: float = 0.9) -> pd.DataFrame:
         """Compare each row with what happened, on the data's scale.
@@ -200,7 +227,9 @@ class Forecast:
 
     @property
     def _title(self) -> str:
-        what = "Forecast of " + ("sums of " if self._sums else "") + f"{self._spec.named}: {len(self):,} rows"
+        kind = "" if self._sums is None else "sums of " if self._sums.parent is None else "shares of "
+        kind += "changes in " * isinstance(self._predictive, Difference)
+        what = f"Forecast of {kind}" + f"{self._spec.named}: {len(self):,} rows"
         name = self._schema.calendar.name
         return f"{what}, {name(self._periods.min())} to {name(self._periods.max())}" if len(self) else what
 
@@ -213,6 +242,12 @@ class Forecast:
         return pd.DataFrame({self._spec.time: self._schema.calendar.times(self._records.period)} | labels)
 
     @property
+    def _marks(self) -> list[str]:
+        """The last of its keys, if it is of calendar sums."""
+        marked = self._sums is not None and not self._span and tuple(self._sums.keys.columns[-2:]) == MARKS
+        return list(MARKS) * marked
+
+    @property
     def _periods(self) -> Index:
         return self._records.period if self._sums is None else self._sums.periods
 
@@ -220,47 +255,66 @@ class Forecast:
     def _span(self) -> int:
         return 1 if self._sums is None else self._sums.span
 
-    def _run_starts(self, span: int) -> Index:
-        """For each row, the first period of its run."""
-        if span == self._span or not len(self):
-            return self._periods
-        since = self._periods - self._periods.min()
-        if (length := since.max() + self._span) % span:
-            raise ModelError(
-                f"The forecast covers {length} periods, so its last run of {span} would be short. "
-                f"Forecast {length + -length % span}."
-            )
-        return self._periods - since % span
-
     @lazy
     def _adder(self) -> sparse.csr_array:
         assert self._sums is not None
-        target, weights = self._sums.target, self._sums.weights
-        return sparse.csr_array((weights, (target, np.arange(target.size))), (len(self), target.size))
+        return self._sums.matrix
+
+    def _finished(self, values: Array) -> Array:
+        """From values of the rows to those of what it forecasts."""
+        return values if self._sums is None else self._sums.shared(self._adder @ values)
 
     @lazy
-    def _normal_sums(self) -> Predictive | None:
-        """The sums, if they are normal given the hyperparameters. Otherwise they must be simulated."""
-        rows, sums, spec = self._predictive, self._sums, self._spec
-        if sums is None or sums.span > 1 or isinstance(rows, CurvePredictive):
-            return None
-        normal = spec.gaussian and spec.transform == IDENTITY and rows.direct.all()
-        return rows.summed(sums.target, sums.weights) if normal else None
+    def _normal(self) -> Predictive | None:
+        """Its own values, if they are normal given the hyperparameters. Otherwise sums must be simulated."""
+        rows, sums = self._predictive.normal, self._sums
+        if rows is None or sums is None:
+            return rows
+        return rows.summed(sums.target, sums.weights) if sums.span == 1 and sums.parent is None else None
 
     def _batches(self, n: int, rng: np.random.Generator) -> Iterator[Array]:
-        if self._normal_sums is not None and not self._several:
-            return self._normal_sums.draws(n, rng, lambda batch: batch)
-        return self._predictive.draws(n, rng, lambda batch: batch if self._sums is None else self._adder @ batch)
+        if self._normal is not None and not self._several:
+            return self._normal.draws(n, rng, lambda batch: batch)
+        return (self._predictive.normal or self._predictive).draws(n, rng, self._finished)
 
     @lazy
     def _marginals(self) -> Marginals:
-        if self._sums is None:
-            rows = self._predictive
+        rows = self._predictive
+        if self._normal is not None:
+            return Transformed(self._normal.mixture(), IDENTITY)
+        if self._sums is None and not isinstance(rows, Difference):
             return rows.curves if isinstance(rows, CurvePredictive) else marginals(rows)
-        if self._normal_sums is not None:
-            return Transformed(self._normal_sums.mixture(), IDENTITY)
-        mean = self._adder @ self._sums.rows._moments[0]
-        return simulated(self._predictive, len(self), lambda batch: self._adder @ batch, mean)
+        shares = self._sums is not None and self._sums.parent is not None
+        return simulated(rows.normal or rows, len(self), self._finished, None if shares else self._means)
+
+    @lazy
+    def _plans(self) -> list[Forecast]:
+        """The two sides of a scenario."""
+        assert isinstance(self._predictive, Difference)
+        return [Forecast(own, self._given) for own in (self._predictive.plan, self._predictive.baseline)]
+
+    @lazy
+    def _means(self) -> Array:
+        """They need no draws, even where the rest does."""
+        if self._sums is not None:
+            return np.asarray(self._adder @ self._sums.rows._means)
+        if isinstance(self._predictive, Difference) and self._normal is None:
+            changed = self._predictive.changed().repeat(len(self._spec.responses))
+            return np.asarray((self._plans[0]._means - self._plans[1]._means) * changed)
+        return self._moments[0]
+
+    def _components(self, usual: bool) -> dict[str, Array]:
+        rows = self._predictive
+        if self._sums is not None:
+            return {name: self._adder @ part for name, part in self._sums.rows._components(usual).items()}
+        if isinstance(rows, Difference):
+            ours, theirs = (own._components(usual) for own in self._plans)
+            zero = np.zeros(len(self))
+            found = {name: ours.get(name, zero) - theirs.get(name, zero) for name in ours | theirs}
+            return found | {"level": found["level"] + self._means - sum(found.values())}
+        return (automatic_parts(rows) if isinstance(rows, CurvePredictive) else model_parts(rows, usual)).split(
+            self._means
+        )
 
     @lazy
     def _moments(self) -> tuple[Array, Array]:
@@ -280,34 +334,16 @@ class Forecast:
         except (TypeError, ValueError):
             raise DataError(f"{what} must be one number, or one for each of the {len(self):,} rows.") from None
 
-    def _weights(self, weights: str | ArrayLike | None) -> Array:
-        if isinstance(weights, str):
-            values = Field(self._frame, weights).numbers()
-        elif isinstance(weights, Mapping) or (isinstance(weights, pd.Series) and not _positional(weights, len(self))):
-            given = pd.Series(weights)
-            default = (
-                self._series
-                if self._sums is None
-                else [name for name in self._keys.columns[1:] if name not in self._several]
-            )
-            names = list(given.index.names if all(given.index.names) else default)
-            if len(names) != given.index.nlevels or not given.index.is_unique:
-                raise DataError(f"weights must have one entry for each value of {', '.join(names) or 'a column'}.")
-            labels = [Field(self._frame, name).values for name in names]
-            index = pd.MultiIndex.from_arrays(labels) if len(names) > 1 else labels[0]
-            values = Field(given.reindex(index).to_frame("weights"), "weights").numbers()
-        else:
-            values = self._for_each_row(1.0 if weights is None else weights, "weights")
-        if not np.isfinite(values).all():
-            raise DataError(f"weights has no number for {self._keys.iloc[np.argmin(np.isfinite(values))].to_dict()}.")
-        return values
-
     def _observed(self, actual: pd.DataFrame) -> Array:
         """The response in `actual` for each row."""
         spec, series = self._spec, self._series
+        if isinstance(self._predictive, Difference):
+            raise ModelError(
+                "Only one plan ever happens, so no frame can score a scenario. Give differences as an array."
+            )
         if self._sums is not None and all(has_column(actual, name) for name in series):
-            return self._adder @ self._sums.rows._observed(actual)
-        if self._span > 1:
+            return self._finished(self._sums.rows._observed(actual))
+        if self._span != 1:
             raise DataError(
                 f"To score sums over periods, actual needs each series' rows, with {', '.join(map(repr, series))}. "
                 "Or give the sums as an array."
@@ -328,8 +364,3 @@ class Forecast:
         rows, series = self._frame if self._sums is None else self._sums.rows._frame, self._spec.groupings[0]
         named = [name for name in series if has_column(rows, name)]
         return named if len(named) == len(series) else list(dict.fromkeys([*named, *self._spec.coordinates]))
-
-
-def _positional(weights: pd.Series, rows: int) -> bool:
-    """Whether a Series is a column beside `to_frame()`, and not a mapping from labels."""
-    return isinstance(weights.index, pd.RangeIndex) and weights.index.name is None and len(weights) == rows

@@ -38,7 +38,7 @@ def _read(document: Entry) -> Fit:
         combination = read_combination(saved, history, partial(model._members, settings), _read, list(model.members))
         return EnsembleFit(model, history, settings, combination)
     assert isinstance(model, Auto)
-    return EnsembleFit(model, history, settings, read_auto(saved, history, model.holidays))
+    return EnsembleFit(model, history, settings, read_auto(saved, history))
 
 
 @serial_blas()

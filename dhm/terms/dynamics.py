@@ -87,9 +87,10 @@ class Dynamics:
         self._m0, self._C0 = self._means(start.mean), np.diag(self._each(start.sd, "initial") ** 2)
         self._inflate = None if term.discount is None else np.full((p, p), 1 / term.discount - 1)
         fixed = not any(c.size for c in self.coefficients)
-        self._G = self._transition({c.name: c.given for c in self.coefficients}) if fixed else None
+        self._G = self.transition({c.name: c.given for c in self.coefficients}) if fixed else None
 
-    def _transition(self, values: Settled) -> Array:
+    def transition(self, values: Settled) -> Array:
+        """G."""
         size = len(self.components) // len(self._sets)
         each = [self.term.transition([values[c.name] for c in own], size) for own in self._sets]
         return each[0] if len(each) == 1 else np.asarray(linalg.block_diag(*each))
@@ -157,7 +158,7 @@ class Dynamics:
     def block(self, values: Settled, places: Any = None, peaks: Peaks | None = None) -> Block:
         """The term's matrices."""
         p = len(self.components)
-        G = self._G if self._G is not None else self._transition(values)
+        G = self._G if self._G is not None else self.transition(values)
         W = values[self._matrix] if self._matrix else _diagonal(self.sds, values)
         C0 = values[self._start] if self._start else _diagonal(self.spreads, values) if self.spreads else self._C0
         if self.term.stationary and not self.term.forgets:

@@ -46,17 +46,14 @@ class _OnColumns(Term):
 
     def components(self, expand: Expand) -> list[Component]:
         found = [Component("intercept", level=not self.forgets)] if self.intercept or not self.columns else []
-        found += [
-            Component(
-                name,
-                feature=name,
-                scaled=getattr(column, "scaled", False),
-                harmonic=(i // 2 + 1) * isinstance(column, Fourier),
-            )
-            for column in self.columns
-            for i, name in enumerate(expand(column))
-        ]
-        return found if len(found) == 1 else [part._replace(suffix=f"[{part.name}]") for part in found]
+        found = [part._replace(suffix="[intercept]") for part in found]
+        for column in self.columns:
+            scaled, flag = (getattr(column, trait, False) for trait in ("scaled", "flags"))
+            for i, name in enumerate(expand(column)):
+                # All the days of a calendar share one default sd and spread.
+                own = {"suffix": f"[{name.partition(':')[0] if flag else name}]", "scaled": scaled, "flag": flag}
+                found.append(Component(name, feature=name, harmonic=(i // 2 + 1) * isinstance(column, Fourier), **own))  # type: ignore[arg-type]
+        return [found[0]._replace(suffix="")] if len(found) == 1 else found
 
 
 @dataclass(frozen=True, repr=False, init=False, kw_only=True)

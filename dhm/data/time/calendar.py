@@ -14,8 +14,9 @@ from dhm.data.time.irregular import check_spacing, counted_anyway, off_grid
 from dhm.data.time.packed import Packed, spells_date, unpacked
 from dhm.data.time.stamps import UNSETTLED, Times, read_times, write_times
 from dhm.data.time.zones import Rezoned, localised, microseconds, takes_utc
-from dhm.errors import DataError
+from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 
 # A run of empty periods is taken for a mistyped time if it is this long, and this many times all the rest.
 LONGEST_GAP, GAP_RATIO = 10_000, 100
@@ -113,6 +114,23 @@ class Calendar:
             return times.to_timestamp().to_numpy()
         return times.tz_localize(None).to_numpy() if isinstance(times, pd.DatetimeIndex) else times
 
+    def spans(self, periods: Index) -> tuple[Index, Index]:
+        """The first day of each period, and the day after its last."""
+        if (days := self.days) is None:
+            raise ModelError("A calendar of days needs dates, but the times are whole numbers. Give dates.")
+        before, start, after = (np.asarray(self.axis(periods + step)).astype("M8[D]") for step in (-1, 0, 1))
+        if days < 1.9:
+            return start, start + 1
+        if ((after - start).astype(int) % 7 == 0).all() and ((start - before).astype(int) % 7 == 0).all():
+            # Whole weeks that are dated by a Saturday or a Sunday end on it, as pandas has them.
+            return (start, after) if np.is_busday(start).any() else (before + 1, start + 1)
+        if days < 20:
+            return start, after
+        # A month, quarter or year may be dated by any day of its last month.
+        months, late = round(days / 30.44), (start + 7).astype("M8[M]") > start.astype("M8[M]")
+        first = start.astype("M8[M]") - late * (months - 1)
+        return first.astype("M8[D]"), (first + months).astype("M8[D]")
+
     def name(self, period: int) -> str:
         """One period, for a message."""
         return shown(self.times(np.array([period]))[0]).strip("'")
@@ -127,7 +145,7 @@ class Calendar:
             return inferred_grid(starts, starts).season
         return self.grid.season if self.dtype.kind == "M" else 1
 
-    @property
+    @lazy
     def days(self) -> float | None:
         """The mean length of a period, or None if the times are whole numbers that spell no dates."""
         if self.dtype.kind == "i" and not isinstance(self.grid, Packed):

@@ -107,6 +107,11 @@ class Bank(Learner):
             self._discount()
         return self.first[:, None] + mean + np.clip(correction, -MOST_CORRECTION * sd, MOST_CORRECTION * sd), sd
 
+    def parts(self, leads: int, blocks: Index) -> Array:
+        """What the states in each of some sets of blocks, (sets, B), add to the means: (sets, series, leads)."""
+        m, FG = self.m * self.weights()[0][:, None, None], self.gains.ahead(leads, self.counts)[0]
+        return np.array([m[:, own].reshape(len(m), -1) @ FG[:, own].reshape(leads, -1).T for own in blocks], float)
+
     def _discount(self) -> None:
         self.loss *= self.schedule.kept(MEMORY)
         self.scored *= self.schedule.kept(MEMORY)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dhm.columns import Occasions
 from dhm.data.records import Records
 from dhm.data.schema import Schema
-from dhm.data.time.holidays import holiday_columns
 from dhm.design.history import History
 from dhm.ensemble.auto.effects import SHARED_SD, Effects
 from dhm.ensemble.auto.plan import Plan
@@ -15,10 +15,6 @@ from dhm.runtime.jit import Array, Index
 MOST_NAMED = 3
 
 
-def _features(schema: Schema) -> list[str]:
-    return [name for column in schema.spec.inputs for name in schema.expand(column)]
-
-
 def _unlearned(effects: Effects) -> Index:
     """Whether the data have said next to nothing about each regressor."""
     return effects.precision.diagonal() < 1.05 / SHARED_SD**2
@@ -26,7 +22,7 @@ def _unlearned(effects: Effects) -> Index:
 
 def warn_of_new_effects(plan: Plan, effects: Effects, schema: Schema, X: Array) -> None:
     """If some rows' regressors move a covariate that the history never did."""
-    for j, name in enumerate(_features(schema)):
+    for j, name in enumerate(plan.features(schema)[: len(plan.scales)]):
         if _unlearned(effects)[j] and np.abs(X[:, j] - effects.m[:, 0, 0, j].mean()).max() > 0.1 + np.ptp(
             effects.m[:, 0, 0, j]
         ):
@@ -52,16 +48,18 @@ def _change(plan: Plan, effect: float, size: float) -> str:
 
 def _effects(plan: Plan, profiles: Profiles, effects: Effects, schema: Schema) -> list[str]:
     shared, unlearned, size, found = effects.shared()[0], _unlearned(effects), float(np.median(profiles.units)), []
-    for j, (name, scale) in enumerate(zip(_features(schema), plan.scales, strict=True)):
+    for j, (name, scale) in enumerate(zip(plan.features(schema), plan.scales, strict=False)):
         step = f" for a rise of {scale:.3g}" * bool(scale)
         found.append(f"{name} " + ("has not varied" if unlearned[j] else _change(plan, shared[j], size) + step))
-    if plan.country:
-        own = shared[-len(holiday_columns(plan.holidays)) :].reshape(3, -1)[1]
-        whole = own[0] + own[2:]
-        largest = (
-            f"{plan.holidays[j]} {_change(plan, whole[j], size)}" for j in np.argsort(-np.abs(whole))[:MOST_NAMED]
+    means = dict(zip(plan.features(schema), shared, strict=True))
+    for column in (column for column in schema.spec.inputs if isinstance(column, Occasions)):
+        whole = {
+            name: sum(map(means.__getitem__, own)) for name, own in column.contrasts(schema.settled[column]).items()
+        }
+        largest = sorted(whole, key=lambda name: -abs(whole[name]))[:MOST_NAMED]
+        found.append(
+            f"{column._title}, such as {', '.join(f'{name} {_change(plan, whole[name], size)}' for name in largest)}"
         )
-        found.append(f"holidays {_change(plan, own[0], size)} on a weekday ({', '.join(largest)})")
     return found
 
 

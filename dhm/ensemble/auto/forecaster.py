@@ -25,7 +25,7 @@ from dhm.ensemble.auto.findings import findings, warn_of_closed_periods, warn_of
 from dhm.ensemble.auto.hurdle import Hurdle
 from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
 from dhm.ensemble.auto.newcomers import like_their_peers
-from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.plan import Plan, covariates
 from dhm.ensemble.auto.series import Profiles
 from dhm.ensemble.curves import KNOTS
 from dhm.ensemble.dependence import Copula, standardised
@@ -63,7 +63,7 @@ class AutoForecaster(Learner):
             np.zeros(1, np.int64),
             Profiles(n, len(counts) - 1, len(plan.scales), plan.phases),
         )
-        self.effects = Effects(n, plan.width, plan.effect_gains) if plan.width else None
+        self.effects = Effects(n, len(counts) - 1, plan.width, plan.effect_gains) if plan.width else None
         self.banks = {
             name: kind(scale, counts, plan.gains, schedule, plan.phases)
             for name, (kind, scale) in (SIGNED_MEMBERS if plan.signed else MEMBERS).items()
@@ -75,11 +75,9 @@ class AutoForecaster(Learner):
         self.errors = np.full(ring, np.nan, np.float32)
 
     @classmethod
-    def of(
-        cls, history: History, periods: tuple[float, ...] | None, horizon: int | None, country: str | None
-    ) -> AutoForecaster:
+    def of(cls, history: History, periods: tuple[float, ...] | None, horizon: int | None) -> AutoForecaster:
         """After a first history. Where there is no room for all the settings, a sample of the series picks some."""
-        plan, room = Plan.of(history, periods, horizon, country)
+        plan, room = Plan.of(history, periods, horizon)
         if room < plan.settings.level.size:
             plan = replace(plan, settings=plan.settings.take(_most_used(plan, history, room)))
         return cls(plan, history.schema)._absorb(history, history.seen)
@@ -115,7 +113,7 @@ class AutoForecaster(Learner):
         seen = seen.take(sort_by(seen.period)) if seen.size else seen
         (steps, reached), last = plan.steps(history, seen.period), plan.passed(history)
         seen, steps = (seen, steps) if reached.all() else (seen.take(reached), steps[reached])
-        change = profiles.meet(seen, [*schema.features(seen).values()], plan.signed)
+        change = profiles.meet(seen, covariates(schema, seen), plan.signed)
         for part in filter(None, (*self.banks.values(), self.effects)):
             part.expect(change)
         while (passed := int(self.passed[0])) < last:
@@ -124,7 +122,7 @@ class AutoForecaster(Learner):
             at, Y = (rows.groups[:, 0], steps[some] - passed), np.full((change.size, end - passed), np.nan)
             Y[at], X = rows.y, np.zeros((*Y.shape, plan.width))
             if plan.width and rows.size:
-                X[at] = plan.regressors(schema, rows, profiles.centres[at[0]])
+                X[at] = self.regressors(schema, rows)
             self._step(Y, X, passed)
             self.passed[0] = end
             if end % stride == 0:
@@ -142,7 +140,7 @@ class AutoForecaster(Learner):
         effects = None
         if self.effects is not None:
             scaling = LINEAR if self.plan.signed else LOG
-            effects = self.effects.absorb(Z := scaling.forward(raw), X)
+            effects = self.effects.absorb(Z := scaling.forward(raw), X, groups)
             Y = scaling.inverse(Z - effects)
         self._each(lambda member: member.absorb(Y, groups, passed, due, effects))
         if self.sparse is not None:
@@ -209,36 +207,84 @@ class AutoForecaster(Learner):
             regrets[:, -1] -= 4 * np.log(np.clip(self.sparse.sparseness() / SPARSE, 1e-9, 1.0))
         return weights_of(regrets)
 
+    def knows(self, records: Records) -> Index:
+        """Whether each row's series has had a value."""
+        return np.asarray(np.append(self.newest > 0, False)[np.minimum(records.groups[:, 0], self.newest.size)])
+
+    def units_of(self, records: Records) -> Array:
+        """Each row's series' size. A new one has the median."""
+        units = self.profiles.units
+        return np.where(self.knows(records), units[np.minimum(records.groups[:, 0], units.size - 1)], np.median(units))
+
+    def leads(self, history: History, records: Records) -> Index:
+        """From 0, on the local clock."""
+        return np.asarray(np.maximum(self.plan.steps(history, records.period)[0] - self.passed[0], 0))
+
+    def regressors(self, schema: Schema, records: Records) -> Array:
+        """A new series' numeric covariates count as usual, since nothing shows what is usual for it."""
+        centres, series = self.profiles.centres, records.groups[:, 0]
+        own = np.where((series < len(centres))[:, None], centres[np.minimum(series, len(centres) - 1)], np.nan)
+        return self.plan.regressors(schema, records, own)
+
+    def _affected(self, values: Array, effects: Array) -> Array:
+        """Values in units of their sizes, with effects put in. A zero stays zero."""
+        scaling = LINEAR if self.plan.signed else LOG
+        return np.where((values == 0) & (not self.plan.signed), 0.0, scaling.inverse(scaling.forward(values) + effects))
+
+    def uplift(self, schema: Schema, plan: Records, baseline: Records) -> Callable[[Array, np.random.Generator], Array]:
+        """A function from draws of the baseline, (rows, n), to what the plan would add to them."""
+        if self.effects is None or not plan.size:
+            return lambda y, rng: 0 * y
+        change, units = self.regressors(schema, plan) - self.regressors(schema, baseline), self.units_of(plan)[:, None]
+        draw, moved = self.effects.sampler(plan.groups, change), change.any(axis=1)
+
+        def added(y: Array, rng: np.random.Generator) -> Array:
+            found, before = np.zeros(y.shape), y[moved] / units[moved]
+            after = self._affected(before, draw(y.shape[1], rng)[moved])
+            found[moved] = (
+                units[moved] * (after if self.plan.signed else np.where(before > 0, np.maximum(after, 0), after))
+                - y[moved]
+            )
+            return found
+
+        return added
+
     def curves(self, history: History, schema: Schema, records: Records) -> tuple[Array, Array, Index]:
-        series, profiles = records.groups[:, 0], self.profiles
-        lead = np.maximum(self.plan.steps(history, records.period)[0] - self.passed[0], 0)
+        series, lead, known, profiles = (
+            records.groups[:, 0],
+            self.leads(history, records),
+            self.knows(records),
+            self.profiles,
+        )
         warn_of_closed_periods(self.plan, profiles, schema, records, lead + self.passed[0])
-        known = np.append(self.newest > 0, False)[np.minimum(series, self.newest.size)]
-        leads, rows = int(lead.max(initial=0)) + 1, records.take(known)
+        leads, at = int(lead.max(initial=0)) + 1, (series[known], lead[known])
         cause = f"Forecasting {self.newest.size:,} series for {leads:,} periods"
         require_memory(100.0 * self.newest.size * leads + 300.0 * series.size, cause, "Ask for fewer periods.")
-        at, effects, doubt = (series[known], lead[known]), np.zeros(rows.size), None
-        if self.effects is not None and rows.size:
-            X, doubt = self.plan.regressors(schema, rows, profiles.centres[at[0]]), np.zeros((self.newest.size, leads))
+        effects, doubt = np.zeros(records.size), None
+        if self.effects is not None and records.size:
+            X, doubt = self.regressors(schema, records), np.zeros((self.newest.size, leads))
             warn_of_new_effects(self.plan, self.effects, schema, X)
-            effects, sd = self.effects.forecast(at[0], X)
-            np.maximum.at(doubt, at, np.hypot(EFFECT_ERROR * effects, np.minimum(sd, MOST_DOUBT)))
+            effects, sd = self.effects.forecast(series, X)
+            np.maximum.at(doubt, at, np.hypot(EFFECT_ERROR * effects, np.minimum(sd, MOST_DOUBT))[known])
         members, weights, units = self._members(leads, special.ndtr(KNOTS), None, doubt), self.weights(), profiles.units
 
         def combined(at: tuple[Index, Index], effects: Array | None = None) -> Array:
             found = reduce(np.add, (own * w[:, None] for own, w in zip(members(at), weights[at[0]].T, strict=True)))
-            if effects is not None:
-                scaling = LINEAR if self.plan.signed else LOG
-                found = np.where(found == 0, 0.0, scaling.inverse(scaling.forward(found) + effects[:, None]))
+            found = found if effects is None else self._affected(found, effects[:, None])
             return np.maximum.accumulate(np.maximum(found, self._floors()[at[0], None]) * units[at[0], None], axis=1)
 
         values, places = np.empty((series.size, KNOTS.size)), np.flatnonzero(known)
 
         def fill(some: slice) -> None:
-            values[places[some]] = combined((at[0][some], at[1][some]), None if doubt is None else effects[some])
+            values[places[some]] = combined(
+                (at[0][some], at[1][some]), None if doubt is None else effects[places[some]]
+            )
 
-        list(in_parallel(fill, (slice(start, start + ROWS_AT_ONCE) for start in range(0, rows.size, ROWS_AT_ONCE))))
+        list(in_parallel(fill, (slice(start, start + ROWS_AT_ONCE) for start in range(0, places.size, ROWS_AT_ONCE))))
         values[~known] = like_their_peers(profiles, records.groups[~known, 1:], lead[~known], combined)
+        if doubt is not None and not known.all():
+            unit = self.units_of(records)[~known, None]
+            values[~known] = unit * self._affected(values[~known] / unit, effects[~known, None])
         floors = self._floors()
         own, whole = np.where(known, series, 0), profiles.fractional == 0
         return values, np.where(known, floors[own], floors.min()), np.where(known, whole[own], whole.all())

@@ -61,6 +61,17 @@ class Own(Learner):
     def _moments(self, leads: int, groups: Index, slot: int | None) -> tuple[Array, Array]:
         return self.bank.forecast(leads, slot)
 
+    def parts(self, leads: int, groups: Index, blocks: Index) -> tuple[Array, Array]:
+        """The means, and `Bank.parts`."""
+        found = self._parts(leads, groups, np.vstack([blocks, ~blocks.any(axis=0)]))
+        return found.sum(axis=0) + self._first(groups)[:, None], found[:-1]
+
+    def _parts(self, leads: int, groups: Index, blocks: Index) -> Array:
+        return self.bank.parts(leads, blocks)
+
+    def _first(self, groups: Index) -> Array:
+        return self.bank.first
+
     def forecast(
         self, leads: int, groups: Index, passed: int, levels: Array, slot: int | None, doubt: Array | None = None
     ) -> Callable[[tuple[Index | slice, ...]], Array]:
@@ -105,3 +116,11 @@ class Pooled(Own):
         (mean, sd), (means, sds) = self.bank.forecast(leads, slot), self.shared.forecast(leads, slot)
         rows = index_rows(groups).T
         return sum((means[row] for row in rows), mean), np.sqrt(sum((sds[row] ** 2 for row in rows), sd**2))
+
+    def _parts(self, leads: int, groups: Index, blocks: Index) -> Array:
+        return np.asarray(
+            self.bank.parts(leads, blocks) + self.shared.parts(leads, blocks)[:, index_rows(groups)].sum(axis=2)
+        )
+
+    def _first(self, groups: Index) -> Array:
+        return np.asarray(self.bank.first + self.shared.first[index_rows(groups)].sum(axis=1))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dhm.columns import Occasions
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
-from dhm.data.time.holidays import holiday_columns, holiday_flags, holiday_names
 from dhm.design.history import History
 from dhm.ensemble.auto.gains import BankGains
 from dhm.ensemble.auto.members import LOG
@@ -50,13 +50,10 @@ class Plan:
     signed: bool  # seasons and effects add, where they would otherwise multiply
     settings: BankSettings
     scales: tuple[float, ...]
-    country: str | None
-    holidays: tuple[str, ...]
+    flags: int  # how many more columns mark holidays and the like
 
     @classmethod
-    def of(
-        cls, history: History, periods: tuple[float, ...] | None, horizon: int | None, country: str | None
-    ) -> tuple["Plan", int]:
+    def of(cls, history: History, periods: tuple[float, ...] | None, horizon: int | None) -> tuple["Plan", int]:
         """With all the settings, and how many of them there is room for."""
         schema, seen, count = history.schema, history.seen, len(history.schema.groups[0])
         series = seen.groups[:, 0]
@@ -66,8 +63,8 @@ class Plan:
                 _examined(history, signed), calendar_cycles(schema.calendar), bool(schema.calendar.days)
             )
         horizon = min(horizon or usual_horizon(schema.calendar, periods), MOST_HORIZON)
-        names = holiday_names(country, schema.calendar, history.first, history.last) if country else ()
-        scales = tuple(_scale(values, series) for values in schema.features(seen).values())
+        flags = sum(len(schema.expand(column)) for column in schema.spec.inputs if isinstance(column, Occasions))
+        scales = tuple(_scale(values, series) for values in covariates(schema, seen))
         states, origins = 2 * len(waves_of(periods)) + 10, ORIGINS
         while origins > 1 and 12 * count * SETTINGS * (states + origins * horizon) > ROOM:
             origins //= 2
@@ -77,9 +74,7 @@ class Plan:
         # Origins that kept to one day of the week would confuse the leads with the days.
         while origins > 1 and math.gcd(stride, _phases(periods)) > 1:
             stride += 1
-        return cls(
-            periods, Schedule(horizon, stride), signed, BankSettings.spread(SETTINGS), scales, country, names
-        ), room
+        return cls(periods, Schedule(horizon, stride), signed, BankSettings.spread(SETTINGS), scales, flags), room
 
     def require_room(self, series: int) -> None:
         """Refuse a forecaster that would not fit in memory beside its update."""
@@ -137,18 +132,26 @@ class Plan:
     @property
     def width(self) -> int:
         """How many regressors there are."""
-        return len(self.scales) + sum(map(bool, self.scales)) + len(holiday_columns(self.holidays)) * bool(self.country)
+        return len(self.scales) + sum(map(bool, self.scales)) + self.flags
+
+    def features(self, schema: Schema) -> list[str]:
+        """The feature behind each regressor."""
+        names = [name for column in schema.spec.inputs for name in schema.expand(column)]
+        return [*names, *(name for name, scale in zip(names, self.scales, strict=False) if scale)]
 
     def regressors(self, schema: Schema, records: Records, centres: Array) -> Array:
-        """(rows, width): each covariate, a bend for each numeric one, and the holidays. Each row has `centres`."""
-        scales = np.array(self.scales)
-        x = np.array([*schema.features(records).values()]).reshape(scales.size, records.size).T
-        x = np.clip(np.nan_to_num((x - centres * (scales > 0)) / np.where(scales, scales, 1.0)), -MOST_SDS, MOST_SDS)
-        columns = [x, (np.hypot(x[:, scales > 0], 1.0) - 1) / 2]
-        if self.country:
-            periods, at = np.unique(records.period, return_inverse=True)
-            columns.append(holiday_flags(self.country, self.holidays, schema.calendar, periods)[at])
-        return np.hstack(columns)
+        """(rows, width): each covariate, the holidays, and a bend for each numeric one. Each row has `centres`."""
+        scales, features = np.array(self.scales), schema.features(records)
+        x = np.array([features[name] for name in self.features(schema)[: scales.size + self.flags]]).T
+        own = (x[:, : scales.size] - np.where(scales > 0, centres, 0.0)) / np.where(scales, scales, 1.0)
+        own = np.clip(np.nan_to_num(own), -MOST_SDS, MOST_SDS)
+        return np.hstack([own, x[:, scales.size :], (np.hypot(own[:, scales > 0], 1.0) - 1) / 2])
+
+
+def covariates(schema: Schema, records: Records) -> list[Array]:
+    """The features that are not of holidays, which the model's columns have first."""
+    columns = [column for column in schema.spec.inputs if not isinstance(column, Occasions)]
+    return [*schema.features(records, columns).values()]
 
 
 def _phases(periods: tuple[float, ...]) -> int:

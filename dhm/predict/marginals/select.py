@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from dhm.data.records import Records
 from dhm.families.base import IDENTITY, LOG, mean_of
+from dhm.inference.settings import Settings
 from dhm.predict.marginals.compound import Compound
 from dhm.predict.marginals.distributions import Empirical, Marginals, Spliced, Transformed
 from dhm.predict.marginals.mixture import Mixture
@@ -19,15 +21,31 @@ from dhm.runtime.machine import require_memory
 from dhm.transforms import IDENTITY as UNCHANGED
 from dhm.transforms import Log
 
-if TYPE_CHECKING:
-    from dhm.ensemble.predictive import CurvePredictive
-
 # What is simulated gets as many draws in this range as make about this many numbers.
 LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
 
 
+class Drawable(Protocol):
+    """What `Predictive` and its counterparts have in common."""
+
+    @property
+    def records(self) -> Records:
+        """The rows."""
+
+    @property
+    def settings(self) -> Settings:
+        """The fit's."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the values are whole numbers."""
+
+    def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
+        """Batches of joint draws."""
+
+
 def simulated(
-    predictive: Predictive | CurvePredictive, count: int, finish: Callable[[Array], Array], mean: Array | None = None
+    predictive: Drawable, count: int, finish: Callable[[Array], Array], mean: Array | None = None
 ) -> Empirical:
     """`count` functions of the rows' values, known by their draws."""
     n = int(np.clip(SIMULATED_NUMBERS / max(predictive.records.y.size, 1), LEAST_DRAWS, MOST_DRAWS))

@@ -49,7 +49,7 @@ TERMS = makers_in(terms, "Intercept Level Trend Seasonal Regression AR Noise Dyn
 FAMILIES = makers_in(families, "Gaussian StudentT Poisson NegativeBinomial Binomial Gamma GEV GPD")
 PRIORS = makers_in(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
 STRUCTURES = makers_in(space, "Matern SPDE Grid MRF Unstructured")
-COLUMNS = makers_in(columns, "lag fourier spline size excess broken") | {"Grid.trend": _grid_trend}
+COLUMNS = makers_in(columns, "lag fourier spline size excess broken lead holidays events") | {"Grid.trend": _grid_trend}
 TRANSFORMS = makers_in(transforms, "BoxCox Rainfall")
 MESHES: Makers = {"Mesh": space.Mesh, "Mesh.around": space.Mesh.around}
 # What each argument may hold. Any other takes priors. "Default" stands for None in a list, which TOML cannot spell.
@@ -62,14 +62,20 @@ _TAKES: dict[str, Makers] = {
     "freq": {"Offset": _offset, "Timedelta": lambda nanoseconds: pd.Timedelta(nanoseconds, "ns")},
     **dict.fromkeys(("by", "grid", "on"), STRUCTURES),
     **dict.fromkeys(("own", "growth"), PRIORS | {"MRF": space.MRF}),
-    **dict.fromkeys(("columns", "times", "loadings", "covariates"), COLUMNS),
+    **dict.fromkeys(("columns", "times", "loadings", "covariates", "holidays"), COLUMNS),
 }
 _OTHERWISE = PRIORS | {"Default": lambda: None}
 _KINDS: dict[object, str] = {
     **{maker: kind for own in (TERMS, FAMILIES, PRIORS, STRUCTURES, TRANSFORMS) for kind, maker in own.items()},
     **{space.Mesh: "Mesh", terms.Release: "Release", columns.Surface: "Grid.trend"},
     **{columns.Lag: "lag", columns.Fourier: "fourier", columns.Spline: "spline"},
-    **{columns.Size: "size", columns.Excess: "excess", columns.Broken: "broken"},
+    **{
+        columns.Size: "size",
+        columns.Excess: "excess",
+        columns.Holidays: "holidays",
+        columns.Events: "events",
+        columns.Broken: "broken",
+    },
 }
 
 
@@ -93,6 +99,8 @@ def describe(value: object) -> Json:
                 return name
         remedy = "Use one of those, since only a term, a family or a structure may be your own"
         raise subclasses.unsavable(value, "is not one of dhm's own classes", remedy)
+    if isinstance(value, columns.Lag) and value.periods < 0:
+        return _describe_fields(value, "lead") | {"periods": -value.periods}
     return _describe_fields(value, _KINDS[type(value)])
 
 

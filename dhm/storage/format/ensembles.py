@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dhm.columns import Occasions
 from dhm.design.history import History
 from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.plan import MOST_HORIZON, Plan
@@ -33,11 +34,11 @@ def write_forecaster(forecaster: Forecaster, write_fit: Callable[[Fit], object])
         fits = {name: write_fit(fit) for name, fit in forecaster.fits.items()}
         return saved | {"horizon": forecaster.horizon, "fits": fits, "held": held}
     plan = forecaster.plan
-    saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales", "holidays")}
+    saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales")}
     return saved | plan.schedule._asdict() | {"settings": plan.settings._asdict()}
 
 
-def read_auto(saved: Entry, history: History, country: str | None) -> AutoForecaster:
+def read_auto(saved: Entry, history: History) -> AutoForecaster:
     """The inverse of `write_forecaster`, for `models.auto`."""
     schema, level = history.schema, saved["settings"]["level"].floats(range(BLOCK, 64 * BLOCK, BLOCK))
     others = (
@@ -45,15 +46,14 @@ def read_auto(saved: Entry, history: History, country: str | None) -> AutoForeca
     )
     settings, horizon = BankSettings(level, *others), saved["horizon"].integer(1, MOST_HORIZON + 1)
     saved.require(all(np.all((own >= 0) & (own < 1e6)) for own in settings), "has a setting out of range")
-    features = sum(len(schema.expand(column)) for column in schema.spec.inputs)
+    features = [isinstance(column, Occasions) for column in schema.spec.inputs for _ in schema.expand(column)]
     plan = Plan(
         tuple(own.number() for own in saved["periods"]),
         Schedule(horizon, saved["stride"].integer(1, 2 * MOST_HORIZON)),
         saved["signed"].flag(),
         settings,
-        tuple(own.number() for own in saved["scales"].each(features)),
-        country,
-        tuple(own.text() for own in saved["holidays"]),
+        tuple(own.number() for own in saved["scales"].each(features.count(False))),
+        sum(features),
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")
     forecaster = AutoForecaster(plan, schema)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.columns import Broken, Derived, Spline
+from dhm.columns.occasions import MOST_COLUMNS, Named, Occasions
 from dhm.data.labels import Groups, Labels
 from dhm.data.records import NEVER, cells_of
 from dhm.data.schema import Schema
@@ -191,12 +192,19 @@ def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Label
 
 
 def _write_derived(column: Derived, settled: Any) -> dict[str, Saved] | None:
+    if isinstance(column, Occasions):
+        return dict(settled._asdict())
     if isinstance(column, Spline):
         return {name: getattr(settled, name) for name in ("origin", "axes", "box", "knots", "weights", "centre")}
     return {"at": real(settled)} if isinstance(column, Broken) else None
 
 
 def _read_derived(saved: Entry, column: Derived) -> Any:
+    if isinstance(column, Occasions):
+        offsets = tuple(own.integer(-MOST_COLUMNS, MOST_COLUMNS) for own in saved["offsets"])
+        names = tuple(own.text() for own in saved["names"])
+        saved.require(0 < (2 + len(names)) * len(offsets) <= MOST_COLUMNS, "has too many days, or none")
+        return Named(names, offsets, saved["daily"].flag())
     if not isinstance(column, Spline):
         return saved["at"].number() if isinstance(column, Broken) else None
     width = len(column.columns)

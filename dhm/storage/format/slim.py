@@ -48,6 +48,8 @@ def slimmed(posterior: Posterior) -> Posterior:
 
 def thinned(history: History, workload: tuple[float, float]) -> History:
     """With only the rows that later forecasts and updates need."""
+    for lead in history.schema.spec.leads:
+        raise ModelError(f"slim=True cannot save this fit: {lead!r} needs the history at each update. Save it in full.")
     reach = max((lag.periods for lag in history.schema.spec.lags), default=1)
     before = max(history.last + 1 - reach, history.first)
     keep = history.records.period >= before

@@ -1,59 +1,20 @@
-"""Derived columns, which may stand wherever a term asks for a column."""
+"""Cycles, sizes, lags, leads and curves, as derived columns."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dhm.arguments import is_number, whole_number
+from dhm.columns.base import Context, Derived
 from dhm.errors import ModelError
-from dhm.runtime.jit import Array, Index
+from dhm.runtime.jit import Array
 from dhm.space.splines import SplineBasis
 from dhm.transforms import Transform, read_transform
 
 MOST_HARMONICS = 1000
-
-
-class Context(NamedTuple):
-    """What a derived column may know of each row."""
-
-    period: Index  # 0 at the first row of the first fit
-    shift: Callable[[float], Any]  # for a cycle's length, how many periods its clock has moved since then
-    size: Any  # the row's series' typical size, if a column asks for it
-    excess: Any  # and the sd of its noise beyond the panel's
-    columns: dict[Hashable, Array]  # its covariates and lags
-    settled: Any  # what `Derived.settle` gave at the first fit
-
-
-class Derived:
-    """A column, or several, computed from a row's period and series."""
-
-    needs_size = False
-    scaled = False  # whether its columns together have a variance of 1, and suit coefficients of the data's own size
-
-    @property
-    def sources(self) -> tuple[str, ...]:
-        """The columns that it is computed from."""
-        return ()
-
-    def settle(self, columns: dict[Hashable, Array]) -> Any:
-        """Whatever it fixes at the first fit. Under the key None is the first response, on the model's scale."""
-        return None
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each column."""
-        raise NotImplementedError
-
-    def values(self, context: Context) -> list[Array]:
-        """Each column."""
-        raise NotImplementedError
-
-
-Column = str | Derived
-Covariates = Column | Sequence[Column]
 
 
 def waves(period: float, harmonics: int | None) -> list[tuple[str, float, bool]]:
@@ -92,6 +53,10 @@ class Fourier(Derived):
     def __repr__(self) -> str:
         return f"fourier({self.period:g}, {self.harmonics})"
 
+    @property
+    def label(self) -> str:
+        return f"season {self.period:g}"
+
 
 @dataclass(frozen=True, repr=False)
 class Size(Derived):
@@ -128,7 +93,7 @@ class Excess(Derived):
 @dataclass(frozen=True, repr=False)
 class Lag(Derived):
     column: str
-    periods: int
+    periods: int  # negative for a lead
     transform: Any
 
     @property
@@ -142,14 +107,22 @@ class Lag(Derived):
     @property
     def names(self) -> list[str]:
         name = self.column if self.transform is None else f"{self.transform}({self.column})"
-        return [f"lag({name},{self.periods})"]
+        return [f"{self._kind}({name},{abs(self.periods)})"]
+
+    @property
+    def label(self) -> str:
+        return self.names[0]
 
     def values(self, context: Context) -> list[Array]:
         return [context.columns[self]]
 
     def __repr__(self) -> str:
         option = "" if self.transform is None else f", transform={self.transform!r}"
-        return f"lag({self.column!r}, {self.periods}{option})"
+        return f"{self._kind}({self.column!r}, {abs(self.periods)}{option})"
+
+    @property
+    def _kind(self) -> str:
+        return "lag" if self.periods > 0 else "lead"
 
 
 @dataclass(frozen=True, repr=False)
@@ -304,6 +277,23 @@ def lag(column: str, periods: int = 1, *, transform: str | Transform | None = No
         raise ModelError(f"lag's column is {column!r}. Give the name of a response or of a numeric column.")
     read_transform(transform)
     return Lag(column, whole_number(periods, "lag's periods"), transform)
+
+
+def lead(column: str, periods: int = 1, *, transform: str | Transform | None = None) -> Derived:
+    """The same series' value of a covariate, some periods later, as when sales dip before a promotion.
+
+    A forecast's `future` must reach that much further. The latest rows count once their lead is known, so each update
+    and each forecast filters the history again, and there is no slim form. The arguments are those of `lag`.
+
+    Examples
+    --------
+    >>> dhm.lead("promotion").names
+    ['lead(promotion,1)']
+    """
+    if not isinstance(column, str):
+        raise ModelError(f"lead's column is {column!r}. Give the name of a numeric column.")
+    read_transform(transform)
+    return Lag(column, -whole_number(periods, "lead's periods"), transform)
 
 
 def fourier(period: float, harmonics: int | None = None) -> Derived:
