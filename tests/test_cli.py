@@ -95,7 +95,7 @@ def test_reading_options_come_from_toml_or_flags_and_are_recalled(run, monkeypat
 
 
 def test_every_reading_option_has_a_flag():
-    from_the_model = {"time", "columns", "optional", "notes"}
+    from_the_model = {"time", "columns", "optional", "purpose", "notes", "found"}
     assert {field.name for field in dataclasses.fields(Options)} - from_the_model == {"dayfirst", *arguments.READING}
 
 

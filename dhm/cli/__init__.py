@@ -3,14 +3,16 @@
 `main` is here, `arguments.py` has the flags, and `commands.py` what each command does.
 """
 
-import os
 import re
+import signal
 import sys
 import warnings
+from argparse import Namespace
 from contextlib import suppress
 from typing import NoReturn
 
 from dhm.cli.arguments import READING, parse
+from dhm.cli.streams import abandon, tell
 from dhm.errors import DataError, ModelError
 
 # By the shells' convention, 128 and the number of the signal.
@@ -21,9 +23,12 @@ _RESPELLINGS = (
     (r"\bdayfirst=True\b", "--dayfirst"),
     (r"\bdayfirst=False\b", "--monthfirst"),
     (r"\bagain=True\b", "--again"),
-    (r"\bslim=True\b", "--slim"),
+    (r"\b(slim|strict)=True\b", r"--\1"),
+    (r"""\b(missing|totals)=\[([^][]+)\]""", r"--\1 \2"),
+    (r"""\bread_as=\{"([^"]*)": ([^}]+)\}""", r'--read-as "\1=\2"'),
+    (r"\bforecast\(h\)\.aggregate\(\)", "--total or --by"),
     (r"\bfuture=, a frame\b", "--future, a file"),
-    (r"""\b(late|method)=["'](\w+)["']""", r"--\1 \2"),
+    (r"""\b(late|method|allow)=["'](\w+)["']""", r"--\1 \2"),
     (rf"""(?<![-'"])\b({"|".join(READING)})=""", lambda found: f"--{found[1].replace('_', '-')} "),
     (r"(--[a-z-]+) (?=[.,:]( |$)| )", r"\1"),
 )
@@ -37,22 +42,34 @@ def _in_flags(message: object) -> str:
 
 
 def _stop(message: str, status: int = 1) -> NoReturn:
-    with suppress(OSError):
-        print(f"dhm: {message}", file=sys.stderr)
+    tell(message)
     raise SystemExit(status)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"dhm: warning: {_in_flags(message)}", file=sys.stderr)
+    tell(f"warning: {_in_flags(message)}")
 
 
-def _abandon_output() -> None:
-    """Python flushes standard output as it exits, and would report a failure to write there a second time."""
+def _run(given: Namespace, own_process: bool) -> None:
+    """Once a fit is saved the command has succeeded, and nothing that happens later may say otherwise."""
+    from dhm.cli import commands
+
+    given.saved = False
     try:
-        sys.stdout.flush()
-    except OSError:
-        with suppress(OSError, ValueError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            warnings.showwarning = _show_warning
+            getattr(commands, given.command)(given)
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except (Exception, KeyboardInterrupt) as error:
+        if not given.saved:
+            raise
+        abandon(sys.stdout)
+        tell(f"warning: the fit is saved, though the command then failed: {str(error) or type(error).__name__}")
+    if given.saved and own_process:
+        with suppress(ValueError):  # only the main thread may
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, signal.SIG_IGN)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -73,22 +90,18 @@ def main(arguments: list[str] | None = None) -> None:
     [2025, 2026]
     """
     try:
-        given = parse(arguments)
-        from dhm.cli import commands
-
-        with warnings.catch_warnings(action="default", category=UserWarning):
-            warnings.showwarning = _show_warning
-            getattr(commands, given.command)(given)
-        sys.stdout.flush()
+        _run(parse(arguments), arguments is None)
     except (DataError, ModelError, ImportError) as error:
         _stop(f"error: {_in_flags(error)}")
     except KeyboardInterrupt:
         _stop("interrupted.", INTERRUPTED)
     except BrokenPipeError:
-        _abandon_output()
+        abandon(sys.stdout)
         _stop("the output was closed before all of it was written.", BROKEN_PIPE)
     except OSError as error:
-        _abandon_output()
+        abandon(sys.stdout)
         _stop(f"error: {f'{error.filename}: ' if error.filename else ''}{str(error.strerror or error).rstrip('.')}.")
     except MemoryError:
         _stop("error: out of memory. Use fewer rows, or lower DHM_MEMORY_GB to be told which step is too large.")
+    finally:
+        abandon(sys.stderr)

@@ -23,6 +23,20 @@ def _renaming(text: str) -> tuple[str, str]:
     return old, new
 
 
+def _meaning(text: str) -> tuple[str, float]:
+    try:
+        old, new = _renaming(text)
+        return old, float(new)
+    except (ValueError, argparse.ArgumentTypeError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not TEXT=NUMBER, such as '<1=0.5'") from None
+
+
+def _hazards(text: str) -> list[str]:
+    for name in (name for name in _names(text) if name not in HAZARDS):
+        raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(HAZARDS)}.{_nearest(name, HAZARDS)}")
+    return _names(text)
+
+
 def _parts(text: str) -> Any:
     return dict(map(_renaming, _names(text))) if "=" in text else _names(text)
 
@@ -48,9 +62,15 @@ def _count_or_times(text: str) -> int | list[str]:
 
 # The options of `dhm.read_table` that take a value: how it is shown, how it is read, and its help.
 READING: dict[str, tuple[str, Any, str]] = {
-    "date_format": ("FORMAT", str, "a strptime format, or excel, unix or number"),
+    "date_format": ("FORMAT", str, "a strptime format, or excel, unix, number, week, quarter or financial"),
+    "first_year": ("YEAR", int, "the earliest year that two digits can stand for"),
+    "frequency": ("KIND", str, "year, quarter, month or day: the rows to keep, where the times mix these"),
+    "sum_by": ("FREQ", lambda text: int(text) if text.isdecimal() else text, "add up transactions: h, D, W, MS, ..."),
+    "totals": ("keep|LABEL", str, "keep series that are sums of others, or leave one more out; repeat it for more"),
     "time_from": ("COLUMNS", _parts, "the columns that make the time: Date,Time or year=Y,week=W"),
     "missing": ("[COLUMN=]CODE", str, "a code for a missing value; repeat it for more"),
+    "read_as": ("TEXT=NUMBER", _meaning, "a number for a text, such as '<1=0.5' or -=0; repeat it for more"),
+    "fill_down": ("COLUMNS", _names, "columns whose value is written only on the first of its rows"),
     "rename": ("OLD=NEW", _renaming, "the model's name for one of the file's columns; repeat it for more"),
     "wide": ("NAME", str, "what the headers of a wide table are: a label column, or the time"),
     "value": ("NAME", str, "what its cells are (default: the response)"),
@@ -62,9 +82,12 @@ READING: dict[str, tuple[str, Any, str]] = {
     "encoding": ("NAME", str, "for text that is neither UTF-8, UTF-16 nor cp1252"),
     "sheet": ("SHEET", lambda text: int(text) if text.isdecimal() and len(text) < 4 else text, "a name or number"),
     "header": ("LINE", int, "the line with the names, from 1, or 0 for none"),
+    "last_line": ("LINE", int, "the line that the table ends on"),
     "names": ("NAMES", _names, "names for the first columns, in order"),
     "max_mb": ("MB", float, "the largest file to read (default: 256)"),
 }
+REPEATED = ("missing", "rename", "read_as", "totals")
+HAZARDS = ("jump", "cut", "labels")
 AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "freq")
 FITTING = ("method", "seed", "draws", "warmup", "chains")
 
@@ -101,7 +124,7 @@ def _add_reading(command: _Parser) -> argparse._ArgumentGroup:
     order.add_argument("--dayfirst", action="store_const", const=True, help="03/04/2025 is in April")
     order.add_argument("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is in March")
     for name, (shown, read, text) in READING.items():
-        action = "append" if name in ("missing", "rename") else "store"
+        action = "append" if name in REPEATED else "store"
         group.add_argument(f"--{name.replace('_', '-')}", metavar=shown, type=read, action=action, help=text)
     group.add_argument("--read", metavar="TOML", help="take these options from a file's [read] table")
     return group
@@ -133,6 +156,10 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
             own.add_argument("fit", metavar="FIT", help="a file from dhm fit or Fit.save")
         if name != "demo":
             own.add_argument("-q", "--quiet", action="store_true", help="show no progress; warnings still appear")
+        if name not in ("demo", "summary"):
+            own.add_argument(
+                "--strict", action="store_true", help="stop, and write nothing, on any doubt about the data"
+            )
         return own
 
     slim = {"action": "store_true", "help": "drop the history for good, so that the file does not grow"}
@@ -144,7 +171,13 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
     command = add("update", "take new rows into a saved fit, without refitting")
     command.add_argument("data", metavar="DATA", help="the new rows; - is standard input")
     command.add_argument("-o", "--output", metavar="FIT", help="save here, and leave the old fit as it is")
-    command.add_argument("--late", choices=("error", "add", "replace"), default="error", help="rows for old periods")
+    late = ("error", "add", "replace", "skip")
+    command.add_argument("--late", choices=late, default="error", help="what to do with rows for periods already seen")
+    allowed = "go on despite a jump in time, a file that seems cut off, or new labels like known ones"
+    command.add_argument("--allow", metavar=",".join(HAZARDS), type=_hazards, action="extend", default=[], help=allowed)
+    command.add_argument(
+        "--dry-run", action="store_true", help="check the rows and say what would change; save nothing"
+    )
     command.add_argument("--again", action="store_true", help="take the rows even if the fit has them all")
     command.add_argument("--no-learn", action="store_true", help="move the states, but leave the draws' weights")
     command.add_argument("--wait", metavar="SECONDS", type=float, help="the longest to wait for another update")
@@ -190,9 +223,24 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
     return dict(commands.choices)
 
 
+def _attached(words: list[str]) -> list[str]:
+    """With a code such as -=0 or -1e30 joined to its flag, since argparse would take it for another flag."""
+    joined: list[str] = []
+    for word in words:
+        if (
+            joined[-1:] in (["--missing"], ["--read-as"])
+            and word.startswith("-")
+            and not word[1:].lstrip("-")[:1].isalpha()
+        ):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     """The arguments, or else `SystemExit` after help or a message."""
-    words = sys.argv[1:] if arguments is None else list(map(os.fspath, arguments))
+    words = _attached(sys.argv[1:] if arguments is None else list(map(os.fspath, arguments)))
     parser = _Parser("dhm", description="Forecast many related series at once with dynamic hierarchical models.")
     parser.add_argument("--version", action="version", version=f"dhm {__version__}")
     commands = _commands(parser)

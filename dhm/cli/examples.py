@@ -38,12 +38,15 @@ examples:
   dhm update sales.dhm today.csv
   dhm update sales.dhm corrections.csv --late replace --dayfirst
   dhm update sales.dhm today.csv -o trial.dhm
+  dhm update sales.dhm last_30_days.csv --late skip --strict
+  dhm update sales.dhm reopening.csv --allow jump --dry-run
 
-The file is read with the options that `dhm fit` was given. Updates of one fit wait for each other.
+The file is read as the fit's first file was. Updates of one fit wait for each other.
 """,
     "forecast": """\
 examples:
   dhm forecast history.csv --response sales --time day --series store --holidays US --steps 28
+  dhm forecast orders.csv --response amount --time ordered --series store --sum-by D --steps 28
   dhm forecast sales.dhm --steps 12 > forecast.csv
   dhm forecast sales.dhm --steps 12 --by region --interval 0.8
   dhm forecast sales.dhm --steps 3 --future prices.csv --total -o total.csv

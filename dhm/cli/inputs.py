@@ -1,6 +1,7 @@
 """What the commands read: a model's TOML, and tables with the options that flags, the TOML and the fit give."""
 
 import json
+import re
 import sys
 import tomllib
 from argparse import Namespace
@@ -19,6 +20,8 @@ from dhm.results.fit import Fit
 from dhm.storage import build_model
 
 MOST_TOML_BYTES = 20_000_000
+# The parser's time and memory grow with the square of the number of parts in a key.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _TABLES = {"fit": FITTING, "read": ("dayfirst", *READING)}
 
 
@@ -36,7 +39,11 @@ def _toml(path: str) -> dict[str, Any]:
     try:
         if len(data) > MOST_TOML_BYTES:
             raise ValueError("it is far too long")
-        found = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        if deep := _DEEP_KEY.search(text):
+            line = text.count("\n", 0, deep.start()) + 1
+            raise ValueError(f"line {line} has a key of more than 32 dotted parts")
+        found = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else error
         raise ModelError(f"{path} is not valid TOML: {cause}. See dhm fit --help for an example.") from None
@@ -69,6 +76,9 @@ def _codes(text: str) -> list[str | float]:
     """As typed, and as the number that it may be, so that -99 also finds -99.0."""
     with suppress(ValueError):
         return [text, float(text)]
+    with suppress(ValueError):
+        if text.startswith("[") and text.endswith("]"):  # a list, as Python and TOML spell it
+            return [text, *map(float, text[1:-1].split(","))]
     return [text]
 
 
@@ -82,10 +92,15 @@ def _missing(flags: list[str]) -> Any:
     return codes.get("", codes)
 
 
+def _totals(flags: list[str]) -> Any:
+    return flags[0] if flags in (["keep"], ["drop"]) else flags
+
+
 def reading_options(given: Namespace, earlier: dict[str, Any]) -> dict[str, Any]:
     """The flags, over any --read file, over some earlier options."""
     flags = {name: getattr(given, name) for name in _TABLES["read"] if getattr(given, name) is not None}
-    flags |= {name: read(flags[name]) for name, read in (("missing", _missing), ("rename", dict)) if name in flags}
+    readers: dict[str, Any] = {"missing": _missing, "rename": dict, "read_as": dict, "totals": _totals}
+    flags |= {name: read(flags[name]) for name, read in readers.items() if name in flags}
     options = earlier | (_toml(given.read)["read"] if given.read else {}) | flags
     # They are saved with the fit, as strict JSON.
     return dict(json.loads(json.dumps(options, default=str), parse_constant=str))
@@ -93,11 +108,4 @@ def reading_options(given: Namespace, earlier: dict[str, Any]) -> dict[str, Any]
 
 def read_rows(path: str, model: Model | EnsembleModel | Fit, options: dict[str, Any]) -> pd.DataFrame:
     """A file, or standard input."""
-    rows = read_table(sys.stdin.buffer if path == "-" else path, model=model, **options)
-    if isinstance(model, Fit):
-        # A file's numbers are floats, and one new label would turn all the whole ones of a fit made in Python.
-        for name, labels in model._history.schema.labels.items():
-            numeric = name in rows and labels.index.dtype.kind in "iu" and rows[name].dtype.kind == "f"
-            if numeric and (rows[name] % 1 == 0).all():
-                rows[name] = rows[name].astype("int64")
-    return rows
+    return read_table(sys.stdin.buffer if path == "-" else path, model=model, **options)

@@ -3,11 +3,12 @@
 import errno
 import os
 import stat
+from collections.abc import Collection
+from contextlib import nullcontext
 from functools import partial
 
 import pandas as pd
 
-from dhm.data.frames import require_frame
 from dhm.errors import DataError
 from dhm.model import Model
 from dhm.models.ensembles import Auto, Ensemble
@@ -25,7 +26,7 @@ from dhm.storage.format.schemas import read_schema
 from dhm.storage.format.subclasses import Undefined
 from dhm.storage.format.writing import require_path, save
 from dhm.storage.models import build_model
-from dhm.storage.repeats import already_taken
+from dhm.storage.protection import protected_update
 
 
 def _read(document: Entry) -> Fit:
@@ -87,16 +88,6 @@ def load(path: Location) -> Fit:
             raise DataError(f"{os.fspath(path)} is damaged: {cause}. Restore it from a copy, or fit again.") from fault
 
 
-def updated_once(fit: Fit, rows: pd.DataFrame, late: str, learn: bool, again: bool) -> Fit:
-    """`Fit.update`, unless the fit has all these rows."""
-    if not again and len(require_frame(rows, "rows")) and already_taken(fit._history, rows, late):
-        remedy = " If they are new replicates with the same values, pass again=True." * (late == "add")
-        raise DataError(
-            "The fit has already taken in these rows, so it is unchanged." + remedy * (not fit._spec.series)
-        )
-    return fit.update(rows, late, learn=learn)
-
-
 def update(
     path: Location,
     rows: pd.DataFrame,
@@ -104,6 +95,9 @@ def update(
     *,
     learn: bool = True,
     again: bool = False,
+    allow: str | Collection[str] = (),
+    strict: bool = False,
+    dry_run: bool = False,
     timeout: float | None = None,
 ) -> Fit:
     """Load a fit, take in some rows and save it, as `dhm update` does. Other updates of the file wait their turn.
@@ -112,9 +106,17 @@ def update(
     ----------
     path : str or Path
     rows, late, learn
-        As for `Fit.update`.
+        As for `Fit.update`. Under `late="skip"`, rows for periods already seen are left out, and if that is all of
+        them the file is not written.
     again : bool
-        Take the rows even if the fit has all of them already. By default that is an error, whatever `late` says.
+        Take the rows even if the fit has all of them already. By default that is an error, unless they are skipped.
+    allow : str or list of {"jump", "cut", "labels"}
+        Take the rows despite a jump in time far beyond the history, a file from `read_table` that seems cut off, or
+        a new label that looks like a known one. By default each is an error.
+    strict : bool
+        Make any `DataWarning` an error, also one that `read_table` gave for these rows.
+    dry_run : bool
+        Do all but write the file.
     timeout : float, optional
         The longest to wait for another update, in seconds.
 
@@ -122,6 +124,11 @@ def update(
     -------
     Fit
         The new fit.
+
+    Raises
+    ------
+    DataError
+        If the rows are refused. The file is then as it was.
 
     Examples
     --------
@@ -131,7 +138,9 @@ def update(
     >>> dhm.storage.update("y.dhm", data[3:]).forecast(1).to_frame()["year"].tolist()
     [2025]
     """
-    with locked(path, timeout):
-        fit = updated_once(load(path), rows, late, learn, again)
-        save(fit, path)
+    with nullcontext() if dry_run else locked(path, timeout):
+        old = load(path)
+        fit = protected_update(old, rows, late, learn=learn, again=again, allow=allow, strict=strict)
+        if fit is not old and not dry_run:
+            save(fit, path)
     return fit

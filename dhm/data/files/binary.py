@@ -1,8 +1,10 @@
 """Excel workbooks and Parquet files. Each is measured before its library unpacks it."""
 
 import datetime
+import html
 import importlib
 import io
+import json
 import re
 from types import ModuleType
 
@@ -29,13 +31,13 @@ def measure_workbook(members: dict[str, bytes], options: Options) -> None:
     for xml in members.values():
         filled = rb"""<(?:\w+:)?c\s[^<>]*?\br=["']%s["'][^<>]*+(?<!/)>"""
         if letters := set(re.findall(filled % rb"([A-Za-z]{1,7})\d+", xml)):
-            width = max(sum((c % 32) * 26**i for i, c in enumerate(reversed(column))) for column in letters)
+            width = max(map(_column_number, letters))
             options.require_cells(width * max(map(int, re.findall(filled % rb"[A-Za-z]+(\d{1,18})", xml)), default=0))
         uses = map(int, re.findall(rb"""\st=["']s["'][^<>]*+>\s*<(?:\w+:)?v>(\d{1,18})""", xml))
         options.require_bytes(sum(lengths[i] for i in uses if i < len(lengths)))
 
 
-def read_workbook(data: bytes, options: Options) -> Sheet:
+def read_workbook(data: bytes, members: dict[str, bytes], options: Options) -> Sheet:
     """The sheet asked for, or else the one visible sheet that holds a table."""
     calamine = _library("python_calamine", "excel")
     try:
@@ -47,7 +49,10 @@ def read_workbook(data: bytes, options: Options) -> Sheet:
         for name in names:
             sheet = book.get_sheet_by_name(name)
             options.require_cells(cells := cells + (sheet.total_height + 1) * (sheet.total_width + 1))
-            rows = ([_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False))
+            rows = [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)][
+                : options.last_line
+            ]
+            _unmerge(rows, getattr(sheet, "merged_cell_ranges", None) or [])
             found = [(line, row) for line, row in enumerate(rows, 1) if any(cell != "" for cell in row)]
             sheets[name] = Sheet([row for _, row in found], [line for line, _ in found])
     except BaseException as error:
@@ -59,7 +64,42 @@ def read_workbook(data: bytes, options: Options) -> Sheet:
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1 and scores[best[0]][1]:
         raise DataError(f"Sheets {', '.join(map(repr, best))} each hold a table. Choose one with sheet=.")
-    return sheets[best[0]] if best else Sheet([], [])
+    return sheets[best[0]]._replace(unsaved=_unsaved(members, best[0])) if best else Sheet([], [])
+
+
+def _unmerge(rows: list[list[object]], ranges: list[tuple[tuple[int, int], tuple[int, int]]]) -> None:
+    """A label or a time that is merged down a column belongs to each of its rows. An amount does not."""
+    for (top, left), (bottom, right) in ranges:
+        if left == right and top < len(rows) and left < len(rows[top]):
+            cell = rows[top][left]
+            for row in rows[top + 1 : bottom + 1]:
+                leads = isinstance(cell, int | float) and cell % 1 == 0 and any(map(is_value, row[left + 1 :]))
+                if row[left] == "" and (leads or isinstance(cell, str)) and any(each != "" for each in row):
+                    row[left] = cell
+
+
+def _unsaved(members: dict[str, bytes], name: str) -> tuple[tuple[int, int], ...]:
+    """The formulas of a sheet that no spreadsheet has worked out, as when a program wrote them."""
+
+    def tags(member: str, tag: str) -> list[dict[str, str]]:
+        found = re.findall(rf"<(?:\w+:)?{tag}\s[^<>]*+>", members.get(member, b"").decode(errors="replace"))
+        return [{k: html.unescape(v) for k, _, v in re.findall(r"""\b(\w++)=(["'])(.*?)\2""", each)} for each in found]
+
+    ids = [each.get("id") for each in tags("xl/workbook.xml", "sheet") if each.get("name") == name]
+    links = [
+        each.get("Target", "") for each in tags("xl/_rels/workbook.xml.rels", "Relationship") if each.get("Id") in ids
+    ]
+    xml = members.get("xl/" + links[0].removeprefix("/xl/"), b"") if links else b""
+    # The saved value of a formula that gives empty text is empty too, but then the cell's type is "str".
+    empty = (
+        rb"""<c\s(?![^<>]*\bt=["']str)[^<>]*?\br=["']([A-Z]{1,3})(\d{1,7})["'][^<>]*+>\s*+"""
+        rb"<f\b[^<>]*+>(?:[^<>]*+</f>)?\s*+(?:<v\s*+/>|<v></v>)?\s*+</c>"
+    )
+    return tuple((int(line), _column_number(letters) - 1) for letters, line in re.findall(empty, xml))
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter % 32) * 26**i for i, letter in enumerate(reversed(letters)))
 
 
 def _named_sheet(names: list[str], wanted: str | int) -> str:
@@ -102,17 +142,35 @@ def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
         options.require_bytes(sum(group.total_byte_size for group in groups))
         options.require_cells(sum(group.column(j).num_values for group in groups for j in range(meta.num_columns)))
         # As a dictionary, a long text that is repeated is held once.
-        flat = [each.name for each in meta.schema.to_arrow_schema() if not arrow.types.is_nested(each.type)]
+        kinds = {each.name: getattr(each.type, "storage_type", each.type) for each in meta.schema.to_arrow_schema()}
+        flat = [name for name, kind in kinds.items() if not arrow.types.is_nested(kind)]
         file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=flat)
-        frame = file.read(flat, use_threads=False).to_pandas(use_threads=False)
+        table = file.read(flat, use_threads=False)
+        if described := table.schema.pandas_metadata:
+            # pandas would try to make the types of the columns that were left out.
+            described["columns"] = [each for each in described["columns"] if each.get("field_name") in flat]
+            indexes = described["index_columns"]
+            described["index_columns"] = [each for each in indexes if not isinstance(each, str) or each in flat]
+            table = table.replace_schema_metadata({"pandas": json.dumps(described)})
+        frame = table.to_pandas(use_threads=False)
     except DataError:
         raise
     except (arrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         raise DataError(f"The Parquet file is damaged or cut short ({error}). Copy it again.") from None
+    return cells_of_frame(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def cells_of_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy with its named index as columns, and with text as the other readers give it."""
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    frame.attrs = {}
     for j in range(frame.shape[1]):
         if frame.dtypes.iloc[j].kind == "O" and not isinstance(frame.dtypes.iloc[j], pd.PeriodDtype):
-            positions, distinct = pd.factorize(frame.iloc[:, j])
+            try:
+                positions, distinct = pd.factorize(frame.iloc[:, j])
+            except TypeError:  # lists, say, in a column that may well be unused
+                positions, distinct = pd.factorize(frame.iloc[:, j].map(str))
             cells = [str(cell) if isinstance(cell, datetime.date | datetime.time) else cell for cell in distinct]
-            frame.isetitem(j, pd.Series(np.array([*cells, ""], object)[positions], frame.index, object))
-    return frame.set_axis([str(name) for name in frame.columns], axis=1).set_axis(frame.index + 1)
+            column = np.fromiter([*cells, ""], object)[positions]
+            frame.isetitem(j, pd.Series(column, frame.index, object))
+    return frame.set_axis([str(name) for name in frame.columns], axis=1)

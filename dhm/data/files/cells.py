@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dhm.data.numerals import is_absent, read_numeral
-from dhm.data.time.spellings import read_clock, spell
+from dhm.data.numerals import is_withheld, read_numeral
+from dhm.data.time.spellings import financial_year, read_clock, spell
 
 # What a spreadsheet would run. Apostrophes count too, so that a label's own are told from the one that guards it.
 FORMULA = r"'*(?:[\t\r]|\s*[=+\-@＝＋－＠])"
@@ -19,6 +19,8 @@ class Sheet(NamedTuple):
     rows: list[list[Any]]
     lines: list[int]  # where each row starts in the file, from 1
     separator: str | None = None
+    unended: bool = False  # whether the file stops in its last row, with no end of line
+    unsaved: tuple[tuple[int, int], ...] = ()  # the line and column of each formula that has no value
 
 
 def tidy(text: str) -> str:
@@ -37,16 +39,17 @@ def kind_of(cell: object) -> str:
     """One of "blank", "absent", "number", "time" and "text"."""
     if not isinstance(cell, str):
         return "number"
-    if is_absent(cell):
+    if is_withheld(cell):
         return "absent" if cell.strip() else "blank"
-    if not re.search(r"\d", cell):
+    if not re.search(r"[-\d–—]", cell):
         return "text"
-    point, comma, _ = read_numeral(cell)
+    point, comma, _ = read_numeral(cell, loose=True)
     if point == point or comma == comma:
         return "number"
     clock = read_clock(cell)
     stamped = re.fullmatch(r"\d{4}-?\d\d-?\d\d[T ]\d\d[\d:.]*(Z|[+-][\d:]+)?", cell)
-    return "time" if spell(cell) or stamped or (clock and not clock[0]) else "text"
+    numbered = re.fullmatch(r"(19|20)\d\d[-/M][0-5]\d", cell) or financial_year(cell)
+    return "time" if spell(cell) or stamped or numbered or (clock and not clock[0]) else "text"
 
 
 def is_value(cell: object) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dhm.data.files.cells import Sheet, as_text, is_value, kind_of
 from dhm.data.files.options import Options, key
+from dhm.data.totals import says_total
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 
@@ -16,6 +17,7 @@ _UNIT = (
     r"(?i)[(\[].*[)\]]|.*[%°$€£µ²³].*|\w{1,4}/\w{1,4}|[-–—]+|deg ?[cfk]|[kmc]?[gml]|[kmg]wh?|hpa|pp[mb]|eur|usd|gbp|chf"
     r"|units?|pcs|days|hours|utc|yyyy\W?mm.*|dd\W.*|thousands|millions|'?000s?"
 )
+_HEADING = r"(?i)#|\*|(source|(foot)?note|legend|key)s?\b"
 _TOP = 200
 _VALUES = ("number", "time")
 
@@ -43,7 +45,11 @@ def find_table(sheet: Sheet, options: Options) -> pd.DataFrame:
         if first > (at or 0) + 2 or not (kinds[first][valued] != "blank").any():
             break
         first += 1
-    last = len(rows)
+    own = [*options.names, *(_renamed(as_text(cell), options) for cell in header[len(options.names) :])]
+    clock = next((j for j, name in enumerate(own) if options.time and key(name) == key(options.time)), None)
+    first = first if clock is None else _below_details(rows, first, clock)
+    last = _above_cut(sheet, first, own, options)
+    last = _above_notes(sheet, first, last, valued, clock) if used.sum() > 1 else last
     while last > first and used.sum() > 1 and _is_footer(rows[last - 1], valued, last - first, options):
         last -= 1
     kept = [i for i in range(first, last) if rows[i] != header and not _is_comment(rows[i], width)]
@@ -51,6 +57,7 @@ def find_table(sheet: Sheet, options: Options) -> pd.DataFrame:
         raise DataError("It has a header but no rows of data.")
     if sheet.separator:
         _check_lengths(sheet, kept, len(header) or len(rows[kept[0]]), options)
+    _note_formulas(sheet, {lines[i] for i in kept}, own, options)
     cells = np.array([rows[i] + [""] * (width - len(rows[i])) for i in kept], object)
     names = [as_text(cell).strip() for cell in header] + [""] * (width - len(header))
     filled = np.flatnonzero((cells != "").any(axis=0) | [bool(name) for name in names])
@@ -110,6 +117,93 @@ def _find_header(rows: list[list[object]], kinds: Array, used: Index, start: int
     return max(scores, key=scores.__getitem__)
 
 
+def _renamed(name: str, options: Options) -> str:
+    return next((new for old, new in options.rename.items() if key(old) == key(name)), name)
+
+
+def _at(row: list[Any], j: int) -> Any:
+    return row[j] if j < len(row) else ""
+
+
+def _below_details(rows: list[list[Any]], first: int, clock: int) -> int:
+    """The first row with a time, if those before it describe the columns or total them."""
+    top = range(first, min(first + _TOP, len(rows)))
+    start = next((i for i in top if re.search(r"\d", as_text(_at(rows[i], clock)))), first)
+    if start == first or not is_value(_at(rows[start], clock)):
+        return first
+    numeric = [j for j, cell in enumerate(rows[start]) if j != clock and kind_of(cell) == "number"]
+    above = rows[first:start]
+    # A row of numbers that only lacks its time is data, and is reported.
+    worded = any(kind_of(_at(row, j)) in ("text", "time") for row in above for j in numeric)
+    if worded and all(_at(row, clock) != "" or not any(map(is_value, row)) for row in above):
+        return start
+    return start if all(_at(row, clock) == "" and says_total(row).any() for row in above) else first
+
+
+def _above_cut(sheet: Sheet, first: int, names: list[str], options: Options) -> int:
+    """The end of the rows, less one that the file stops in the middle of."""
+    rows, last = sheet.rows, len(sheet.rows)
+    if not sheet.unended or last <= first:
+        return last
+    row, before, line = rows[-1], rows[max(first, last - _TOP) : -1], sheet.lines[-1]
+    width = len(names) or max(map(len, before), default=0)
+    if options.wide or (names and key(names[-1]) in map(key, options.numbers[:1])):
+        options.found.unended = line
+    if len(row) >= width or any(len(each) < width for each in before[-3:]):
+        return last
+    if not any(map(is_value, row)):
+        # A note is short too. But the start of a row looks like the start of another, or of a label that is known.
+        schema, shape = getattr(options.purpose.history, "schema", None), re.compile(r"\d")
+        known = (
+            [labels.index for name, labels in schema.labels.items() if key(name) == key(names[0])]
+            if schema and names
+            else []
+        )
+        starts = {
+            shape.sub("0", as_text(cell)) for cell in (*(each[0] for each in before), *(known[0] if known else ()))
+        }
+        if not any(each.startswith(shape.sub("0", row[0])) for each in starts):
+            return last
+    elif before and kind_of(row[0]) != kind_of(before[-1][0]) and len(row) > 1 or says_total(row[:1]).any():
+        return last
+    lost = {key(name) for name in names[len(row) :]}
+    dropped = bool(options.wide or lost & set(map(key, options.wanted))) or not any(map(is_value, row))
+    options.found.cut = (
+        f"Line {line} has only {len(row)} of {width} cells and no end, so the file seems cut short."
+        + " The line is left out." * (dropped and bool(before))
+    )
+    return last - (dropped and bool(before))
+
+
+def _above_notes(sheet: Sheet, first: int, last: int, valued: Index, clock: int | None) -> int:
+    """The end of the data, where a legend or footnotes follow: after a blank line or a heading, no row is like data."""
+    end, columns = last, np.flatnonzero(valued).tolist()
+    for i in range(last - 1, max(first, last - _TOP), -1):
+        row = sheet.rows[i]
+        filled = [cell for cell in row if cell != ""]
+        # A footnote may start with its number, but then it has words where data have none.
+        numbered = len(filled) > 1 and bool(re.fullmatch(r"\d\d?", as_text(filled[0]))) and kind_of(filled[1]) == "text"
+        if any(map(is_value, filled[numbered:])) or (numbered and " " not in filled[1]):
+            break
+        worded = any(kind_of(_at(row, j)) == "text" for j in columns)
+        if len(filled) > 1 and not worded and (clock is None or not _at(row, clock)):
+            break
+        if len(filled) == 1 or sheet.lines[i] > sheet.lines[i - 1] + 1 or re.match(_HEADING, as_text(filled[0])):
+            end = i
+    return end
+
+
+def _note_formulas(sheet: Sheet, lines: set[int], names: list[str], options: Options) -> None:
+    wanted = set(map(key, (*options.wanted, *options.parts)))
+    for line, j in sheet.unsaved:
+        if line in lines and (options.wide or not options.columns or key(_at(names, j)) in wanted):
+            options.notes.append(
+                f"Line {line} has a formula with no saved value under {_at(names, j)!r}, which is taken as missing. "
+                "Open the workbook in a spreadsheet, and save it."
+            )
+            return
+
+
 def _is_footer(row: list[Any], valued: Index, remaining: int, options: Options) -> bool:
     """A note, or a total that has no time of its own."""
     filled = [cell for cell in row if cell != ""]
@@ -117,7 +211,7 @@ def _is_footer(row: list[Any], valued: Index, remaining: int, options: Options) 
         return len(filled) == 1 or len(row) < len(valued) and bool(re.match(r"(?i)#|(source|note)s?\b", filled[0]))
     if remaining < 2 or not isinstance(filled[0], str) or not re.fullmatch(TOTAL, filled[0].strip()):
         return False
-    return bool(options.wide) or not any(map(is_value, row[valued.argmax() :][:1]))
+    return (bool(options.wide) and options.totals != "keep") or not any(map(is_value, row[valued.argmax() :][:1]))
 
 
 def _is_comment(row: list[Any], width: int) -> bool:
@@ -131,10 +225,11 @@ def _check_lengths(sheet: Sheet, kept: list[int], width: int, options: Options) 
         if any(sheet.rows[i][width:]):
             raise DataError(
                 f"Line {sheet.lines[i]} has {len(sheet.rows[i])} cells, but the table has {width} columns. Put quotes "
-                f"around a cell that holds {sheet.separator!r}, or give separator= or header=."
+                f"around a cell that holds {sheet.separator!r}, or give separator=, header= or last_line=."
             )
     full = max(len(sheet.rows[i]) for i in kept)
-    if short := [i for i in odd if len(sheet.rows[i]) < min(width, full)]:
+    cut = len(sheet.rows) - 1 if options.found.cut else None
+    if short := [i for i in odd if len(sheet.rows[i]) < min(width, full) and i != cut]:
         options.notes.append(
             f"Line {sheet.lines[short[0]]} has only {len(sheet.rows[short[0]])} of {width} cells, and the rest are "
             "taken as missing. Check that the file is not cut short."

@@ -4,20 +4,42 @@ import codecs
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from dhm.data.frames import suggestion
 from dhm.errors import DataError
 from dhm.spec import ModelSpec
 
 CELLS_PER_MB, MOST_COLUMNS = 100_000, 20_000
-_NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns")
+_NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns", "fill_down")
+FREQUENCIES = ("year", "quarter", "month", "day")
+# What a fit recalls of its first file, wherever it is read. Habits only settle what a later file leaves in doubt.
+HABITS = ("decimal", "dayfirst", "date_format")
+MEANINGS = ("missing", "read_as", "fill_down", "frequency", "totals", "sum_by")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
 
 def key(name: str) -> str:
     """A column's name without regard to case or stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+
+
+class Purpose(NamedTuple):
+    """What a table is read for."""
+
+    spec: ModelSpec | None = None
+    history: Any = None  # a fit's
+    recalled: Mapping[str, Any] = {}
+
+
+@dataclass
+class Findings:
+    """What is gathered while reading."""
+
+    inferred: dict[str, Any] = field(default_factory=dict)  # as the options that would say so
+    left_out: list[str] = field(default_factory=list)  # what was rightly left out, and needs no warning
+    cut: str | None = None  # why the file seems cut off
+    unended: int | None = None  # the last line, if the file stops in a response with no end of line
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +65,17 @@ class Options:
     header: int | None = None
     names: tuple[str, ...] = ()
     rename: Mapping[str, str] = field(default_factory=dict)
+    read_as: Mapping[str, float] = field(default_factory=dict)
+    fill_down: tuple[str, ...] = ()
+    frequency: str | None = None
+    first_year: int | None = None
+    last_line: int | None = None
+    totals: Any = "drop"
+    sum_by: str | int | None = None
     max_mb: float = 256
+    purpose: Purpose = field(default=Purpose(), init=False)
     notes: list[str] = field(default_factory=list, init=False)
+    found: Findings = field(default_factory=Findings, init=False)
 
     @classmethod
     def read(cls, given: dict[str, Any], model: Any) -> "Options":
@@ -53,6 +84,8 @@ class Options:
         for name in given.keys() - known:
             raise DataError(f"There is no option {name!r} for reading a table. {suggestion(name, known)}")
         given = {name: value for name, value in given.items() if value is not None}
+        if (recalled := _recalled(model)) and not set(_listed(given.get("optional", []))) & set(model._spec.responses):
+            given = {name: recalled[name] for name in MEANINGS if name in recalled} | given
         given |= {name: _names(given[name], name) for name in _NAME_LISTS if name in given}
         if not isinstance(given.get("time_from", {}), Mapping):
             given["time_from"] = _names(given["time_from"], "time_from")
@@ -60,7 +93,22 @@ class Options:
             given["separator"] = _SEPARATORS.get(separator, separator)
         options = cls(**given)
         options._check()
-        return options if model is None else options._for_model(model)
+        if model is not None:
+            options = options._for_model(model)
+        options = options._with_value() if options.wide else options
+        if model is not None:
+            object.__setattr__(options, "purpose", Purpose(model._spec, getattr(model, "_history", None), recalled))
+        return options
+
+    def _with_value(self) -> "Options":
+        """With the cells' column of a wide table named, and both new columns given their roles."""
+        assert self.wide is not None
+        value = self.value or next(iter(self.numbers), "value")
+        if key(value) == key(self.wide):
+            raise DataError(f"wide and value are both {value!r}. wide names what the headers are, and value the cells.")
+        time = self.wide if self.time is None and self.time_from else self.time
+        labels = self.labels if self.wide in (time, *self.parts, *self.numbers) else (*self.labels, self.wide)
+        return replace(self, value=value, time=time, labels=labels, numbers=(*self.numbers, value))
 
     def _check(self) -> None:
         def texts(mapping: object) -> bool:
@@ -88,6 +136,19 @@ class Options:
                 all(isinstance(code, str | int | float) for group in groups for code in _listed(group)),
                 "a list of codes, or a mapping from columns to lists",
             ),
+            "read_as": (
+                isinstance(self.read_as, Mapping)
+                and all(isinstance(text, str) and isinstance(x, int | float) for text, x in self.read_as.items()),
+                'a mapping from text to numbers, such as read_as={"<1": 0.5}',
+            ),
+            "frequency": (self.frequency in (None, *FREQUENCIES), '"year", "quarter", "month" or "day"'),
+            "first_year": (self.first_year is None or self.first_year in range(1000, 9000), "a year, such as 1950"),
+            "last_line": (self.last_line is None or self.last_line in range(1, 2**31), "a line's number, from 1"),
+            "totals": (
+                isinstance(self.totals, list | tuple) or self.totals in ("drop", "keep"),
+                '"drop", "keep" or a list of the labels to leave out',
+            ),
+            "sum_by": (isinstance(self.sum_by, str | int | None), 'a frequency, such as "D", "W" or "MS"'),
             "max_mb": (isinstance(self.max_mb, int | float) and 0 < self.max_mb < 1e9, "a positive number"),
         }
         for name, (valid, wanted) in rules.items():
@@ -133,6 +194,15 @@ class Options:
         """The columns that the time is made from."""
         return list(self.time_from.values() if isinstance(self.time_from, Mapping) else self.time_from)
 
+    @property
+    def is_future(self) -> bool:
+        """Whether it is a table of covariates to come, which need have no response."""
+        return self.purpose.spec is not None and bool(set(self.purpose.spec.responses) & set(self.optional))
+
+    def habit(self, name: str) -> Any:
+        """How the fit's first file settled something, if it did."""
+        return self.purpose.recalled.get(name)
+
     def codes(self, column: str) -> list[str | float]:
         """What stands for a missing value in a column."""
         if not isinstance(self.missing, Mapping):
@@ -156,6 +226,10 @@ class Options:
             raise DataError(f"It has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Save it in long form.")
         if cells > (most := int(self.max_mb * CELLS_PER_MB)):
             raise DataError(f"It has {cells:,} cells, empty ones included, and the limit is {most:,}. Raise max_mb.")
+
+
+def _recalled(model: Any) -> dict[str, Any]:
+    return dict(getattr(getattr(model, "_settings", None), "reading", {}))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,10 +1,13 @@
 """Reading and writing a table. The readers load on first use, so importing dhm does not pay for them."""
 
+import json
 import os
 from typing import Any
 
 import pandas as pd
 
+from dhm.data.files.origin import Origin
+from dhm.data.hazards import Hazard
 from dhm.errors import DataError, DataWarning, warn
 
 
@@ -16,9 +19,10 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
 
     Parameters
     ----------
-    path : str, path or open file
+    path : str, path, open file or DataFrame
     model : Model or Fit, optional
-        Return the columns that it needs, each in its role. A fit also knows which covariates are categories.
+        Return the columns that it needs, each in its role. A fit also knows which covariates are categories, and
+        recalls how the values of its first file were read.
     time : str, optional
         The time column. If the file has a year and a month (quarter, week) or a date and a time instead, they make it.
     labels, numbers : str or list of str, optional
@@ -33,7 +37,17 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     dayfirst : bool, optional
         Whether 03/04/2025 is in April. Dates that do not show it stay text, for `Fit.update` to settle.
     date_format : str, optional
-        A `strptime` format, or what numbers stand for: "excel" (days), "unix" (seconds) or "number" (periods).
+        A `strptime` format, or what numbers stand for: "excel" (days), "unix" (seconds), "number" (periods), "week"
+        (202405), "quarter" (20241) or "financial" (2011-12).
+    first_year : int, optional
+        The earliest year that two digits can stand for.
+    frequency : {"year", "quarter", "month", "day"}, optional
+        The rows to keep, where the time column mixes these.
+    sum_by : str or int, optional
+        Add up transactions to periods of this length, such as "D", "W" or "MS". From a series' first transaction on, a
+        period with none is zero.
+    totals : "drop", "keep" or list, default "drop"
+        Whether to leave out series that are sums of others; or the labels of some more to leave out.
     wide : str, optional
         What the headers of a wide layout are: a label column, or the time.
     value : str, optional
@@ -42,6 +56,10 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
         The columns that run across, if not all that could.
     missing : list, or mapping from column to list, optional
         Codes for missing values, such as -9999.
+    read_as : mapping, optional
+        Numbers for texts, such as {"<1": 0.5, "-": 0}.
+    fill_down : str or list of str, optional
+        Columns whose value is written only on the first of its rows.
     decimal : {".", ","}, optional
     separator : str, optional
         One character, "tab" or "whitespace".
@@ -51,6 +69,8 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
         A workbook's sheet, by name or counted from 1.
     header : int, optional
         The line with the names, counted from 1, or 0 if there is none.
+    last_line : int, optional
+        The line that the table ends on.
     names : list of str, optional
         Names for the first columns, in order. Columns with no name are "column1" and so on.
     rename : mapping, optional
@@ -79,21 +99,32 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     >>> _ = Path("sales.csv").write_text("month;sales\\n2024-01;1,5\\n2024-02;2,25\\n")
     >>> dhm.read_table("sales.csv", time="month")["sales"].tolist()
     [1.5, 2.25]
+    >>> orders = pd.DataFrame({"at": ["2024-03-01 9:12", "2024-03-01 14:40", "2024-03-03 9:03"], "sales": [10, 30, 5]})
+    >>> dhm.read_table(orders, time="at", sum_by="D")["sales"].tolist()
+    [40.0, 0.0, 5.0]
     """
-    from dhm.data.files.options import Options
+    from dhm.data.files.options import HABITS, MEANINGS, Options
     from dhm.data.files.pipeline import read_frame
-    from dhm.data.files.wide import with_value
 
-    settings = Options.read(options, model)
-    settings = with_value(settings) if settings.wide else settings
+    settings, in_memory = Options.read(options, model), isinstance(path, pd.DataFrame)
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else getattr(path, "name", "the table")
+    name, found = "the table" if in_memory else str(name), settings.found
     try:
         frame = read_frame(path, settings)
     except DataError as error:
-        raise DataError(f"{name}: {error}") from None
-    for note in settings.notes:
-        warn(DataWarning(f"{name}: {note}"))
-    return frame
+        raise DataError(f"{name}: {error}{f' {found.cut}' if found.cut else ''}") from None
+    given = {option: options[option] for option in (*HABITS, *MEANINGS) if options.get(option) is not None}
+    given |= {"fill_down": settings.fill_down} if settings.fill_down else {}
+    # A fit saves them as strict JSON.
+    origin = Origin(json.loads(json.dumps(given | found.inferred, default=list), parse_constant=str))
+    origin.name, origin.left_out, origin.unended = name, tuple(found.left_out), found.unended
+    origin.lines = None if in_memory or settings.sum_by is not None else frame.index.to_numpy()
+    origin.notes, origin.cut = tuple(f"{name}: {note}" for note in settings.notes), found.cut and f"{name}: {found.cut}"
+    if origin.cut:
+        warn(Hazard(origin.cut, "cut"))
+    for note in origin.notes:
+        warn(DataWarning(note))
+    return origin.mark(frame.reset_index(drop=True))
 
 
 def write_table(frame: pd.DataFrame, path: Any = None) -> str:

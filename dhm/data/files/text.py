@@ -23,6 +23,8 @@ def read_text(text: str, options: Options) -> Sheet:
     separator = options.separator
     if hint := re.match(r'(?i)"?sep=(.)"?[ \t,;]*(?=[\r\n])', text):
         separator, text = separator or hint[1], text[hint.end() :]
+    if options.last_line and (end := next(islice(re.finditer(_END, text), options.last_line - 1, None), None)):
+        text = text[: end.end()]
     lines = max(text.count("\n"), text.count("\r"))
     options.require_cells(lines)
     separator = separator or _find_separator(text)
@@ -30,7 +32,8 @@ def read_text(text: str, options: Options) -> Sheet:
         return _aligned(text, options)
     options.require_cells(lines + text.count(separator))
     found = [(line, row) for line, row in _split(text, separator) if any(row)]
-    return Sheet([row for _, row in found], [line for line, _ in found], separator)
+    unended = bool(re.split(_END, text[-200:])[-1].strip(separator + " \t"))
+    return Sheet([row for _, row in found], [line for line, _ in found], separator, unended)
 
 
 def _split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
@@ -41,13 +44,17 @@ def _split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int
             yield line, list(map(clean, row_text.split(separator)))
         return
     mark, line, row, inside = re.escape(separator), 1, [], 0
-    pattern = rf'(?: *+"((?:[^"]++|"")*+)" *+|([^{mark}\r\n]*+))(?:({mark})|{_END}|\Z)'
+    # Some writers leave the quotes inside a cell as they are. Those come in pairs, on one line, and end no cell.
+    inner = rf'"(?! *+(?:{mark}|[\r\n]|\Z))'
+    careless = rf'[^"\r\n]*+(?:{inner}[^"\r\n]*+"[^"\r\n]*+)++'
+    pattern = rf'(?: *+"((?:[^"]++|"")*+|{careless})" *+|([^{mark}\r\n]*+))(?:({mark})|{_END}|\Z)'
     for cell in re.finditer(pattern, text):
         quoted, bare, more = cell.groups()
         if quoted is None:
             row.append(bare := tidy(bare))
             if strict and bare.startswith('"') and bare.count('"') % 2:
-                raise DataError(f"Line {line + inside} opens a quote that is not closed, at {bare[:30]!r}. Close it.")
+                remedy = "Close it, check that the file is not cut short, or give last_line= if it is a note."
+                raise DataError(f"Line {line + inside} opens a quote that is not closed, at {bare[:30]!r}. {remedy}")
         else:
             row.append(quoted.replace('""', '"'))
             inside += quoted.count("\n")
@@ -58,7 +65,9 @@ def _split(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int
 
 def _find_separator(text: str) -> str:
     """The separator that leaves the most digits in whole numbers and times. A decimal comma cuts them in two."""
-    lines = [line for line in re.split(_END, text[:_SAMPLE_SIZE]) if line.strip()][:_SAMPLE_LINES]
+    lines = [line for line in re.split(_END, text[:_SAMPLE_SIZE]) if line.strip()]
+    # Comments are prose, with numbers between spaces whatever the table has.
+    lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SAMPLE_LINES]
     sample, scores = "\n".join(lines), {}
 
     def digits(rows: list[list[str]]) -> int:

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from dhm.data.files.cells import as_text, kind_of
 from dhm.data.files.options import Options, key
+from dhm.data.files.periods import NUMBERED, in_century, mixture, numbered_periods, period_form
 from dhm.data.frames import Field
 from dhm.data.numerals import Numerals
-from dhm.data.time.spellings import MARKERS, month_number, read_clock
+from dhm.data.time.spellings import MARKERS, are_financial, month_number, order_of, read_clock
 from dhm.data.time.stamps import UNSETTLED, read_times
 from dhm.errors import DataError
 from dhm.runtime.jit import Index
@@ -44,6 +46,11 @@ def part_number(text: str, part: str) -> int | None:
     number = int(found[1]) if found else month_number(text) if part == "month" else None
     least = {"year": 1000, "hour": 0, "minute": 0}.get(part, 1)
     return number if number is not None and least <= number <= _MOST[part] else None
+
+
+def is_part(name: str, part: str) -> bool:
+    """Whether it is a usual name for a column of years, say."""
+    return re.fullmatch(_PARTS[part], key(name)) is not None
 
 
 def part_of(field: Field) -> str | None:
@@ -127,7 +134,8 @@ def combine(frame: pd.DataFrame, parts: dict[str, str], options: Options) -> pd.
         if part in _MOST:
             numbers = [part_number(text, part) for text in cells]
             if (bad := np.array([number is None for number in numbers])).any():
-                raise field.fault(bad[positions], f"which is not a valid {part}. Correct it.")
+                remedy = _once(name) if cells[positions[bad[positions].argmax()]] == "" else "Correct it."
+                raise field.fault(bad[positions], f"which is not a valid {part}. {remedy}")
             cells = [f"{number:0{1 if part == 'quarter' else 2}}" for number in numbers]
         elif part == "date":
             cells = [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text).removesuffix(" 00:00:00") for text in cells]
@@ -139,25 +147,74 @@ def combine(frame: pd.DataFrame, parts: dict[str, str], options: Options) -> pd.
     return pd.Series(joined + ":" + texts.get("minute", "00") if "hour" in texts else joined, frame.index, object)
 
 
-def read_time(field: Field, options: Options) -> pd.Series:
+def read_time(field: Field, options: Options, guessed: bool = False) -> pd.Series:
     """Integers, stamps or Periods. Dates that could be day or month first stay text, for a fit to settle."""
     if field.values.dtype.kind == "M" or isinstance(field.values.dtype, pd.PeriodDtype):
         return field.values
     positions, texts = _distinct(field)
     if "" in texts:
-        raise field.fault(positions == texts.index(""), "but every row needs a time. Fill it in, or drop the row.")
-    form, index = options.date_format, field.frame.index
-    if form not in (None, "excel", "unix", "number"):
-        return pd.Series(_formatted(field, texts, positions, str(form)).take(positions), index)
-    if form or all(kind_of(text) == "number" for text in texts) and not _dotted_months(texts):
-        return pd.Series(_from_numbers(field, texts, positions, options).take(positions), index)
-    text = pd.Series(np.array(texts, object)[positions], index, object)
+        problem = f"but every row needs a time. Fill it in, or drop the row. {_once(field.name)}"
+        raise field.fault(positions == texts.index(""), problem)
+    if options.date_format or (guessed and not are_financial(texts, 2)):
+        return _read_as(options.date_format, field, texts, positions, options)
+    if isinstance(habit := options.habit("date_format"), str):
+        with suppress(DataError):
+            return _read_as(habit, field, texts, positions, options)
+    times = _read_as(form := period_form(field.name, texts, options), field, texts, positions, options)
+    if form in NUMBERED:
+        options.found.inferred["date_format"] = form
+    return times
+
+
+def _read_as(form: str | None, field: Field, texts: list[str], positions: Index, options: Options) -> pd.Series:
+    if form in NUMBERED:
+        times = numbered_periods(field, texts, positions, str(form))
+    elif form not in (None, "excel", "unix", "number"):
+        times = _formatted(field, texts, positions, str(form))
+        times = in_century(times, field, positions, options) if "%y" in str(form) else times
+    elif form or all(kind_of(text) == "number" for text in texts) and not _dotted_months(texts):
+        times = _from_numbers(field, texts, positions, form, options)
+    elif (times := _from_text(field, texts, positions, options)) is None:
+        return pd.Series(np.array(texts, object)[positions], field.frame.index, object).infer_objects()
+    return pd.Series(times.take(positions), field.frame.index)
+
+
+def _from_text(field: Field, texts: list[str], positions: Index, options: Options) -> pd.Index | None:
+    """The time of each text, or None if they are better left as text."""
+    text = pd.Series(np.array(texts, object)[positions], field.frame.index, object)
     order = None if options.dayfirst is None else "day" if options.dayfirst else "month"
     try:
         times = read_times(Field(text.to_frame(field.name), field.name), UNSETTLED, order)
     except DataError as error:
-        raise DataError(f'{error} For another spelling, give date_format="%d/%m/%Y" or the like.') from None
-    return text.infer_objects() if times.swapped is not None else pd.Series(times.distinct.take(times.positions), index)
+        if mixed := mixture(field, texts, positions):
+            raise mixed from None
+        remedy = 'For another spelling, give date_format="%d/%m/%Y" or the like.'
+        if kind_of(texts[positions[0]]) == "text" and kind_of(texts[positions[-1]]) != "text":
+            remedy = "If the table starts lower, give header=, the line above its first row."
+        elif kind_of(texts[positions[0]]) != "text" and kind_of(texts[positions[-1]]) == "text":
+            remedy += " If the table ends above it, give last_line=."
+        raise DataError(f"{error} {remedy}") from None
+    distinct, shown, usual = pd.Index(times.distinct), order_of(times.style), options.habit("dayfirst")
+    if times.swapped is not None:
+        if usual is None:
+            return None
+        distinct = distinct if usual else times.swapped
+    elif shown and not order:
+        options.found.inferred["dayfirst"] = shown == "day"
+        if usual is not None and usual != (shown == "day"):
+            options.notes.append(
+                f"column {field.name!r} has the {shown} first, unlike the fit's first file. A date that could be "
+                f"either is still read the old way, unless you give dayfirst={shown == 'day'}."
+            )
+    if options.sum_by is not None and times.style == "ISO8601" and distinct.tz is not None:
+        return None  # a day is the local one, which only the text still shows
+    own = np.empty(len(texts), int)
+    own[positions] = times.positions
+    return in_century(distinct[own], field, positions, options) if "%y" in (times.style or "") else distinct[own]
+
+
+def _once(name: str) -> str:
+    return f'If it is written only on the first of its rows, give fill_down="{name}".'
 
 
 def _dotted_months(texts: list[str]) -> bool:
@@ -169,14 +226,15 @@ def _formatted(field: Field, texts: list[str], positions: Index, form: str) -> p
     try:
         stamps = pd.to_datetime(texts, format=form, errors="coerce", utc="%z" in form).as_unit("us")
     except (ValueError, re.error) as error:
-        raise DataError(f'date_format is {form!r} ({error}). Give a format, "excel", "unix" or "number".') from None
+        remedy = 'Give a format, "excel", "unix", "number", "week", "quarter" or "financial".'
+        raise DataError(f"date_format is {form!r} ({error}). {remedy}") from None
     if stamps.hasnans:
         raise field.fault(stamps.isna()[positions], f"which does not match date_format={form!r}. Correct one of them.")
     return stamps.to_period("M") if re.search("%[mbB]", form) and not re.search("%[djH]", form) else stamps
 
 
-def _from_numbers(field: Field, texts: list[str], positions: Index, options: Options) -> pd.Index:
-    cells, form = Numerals.of(texts), options.date_format
+def _from_numbers(field: Field, texts: list[str], positions: Index, form: str | None, options: Options) -> pd.Index:
+    cells = Numerals.of(texts)
     numbers = cells.under(options.decimal or cells.mark or ".")[cells.positions]
     if (bad := ~(np.abs(numbers) < 2**53)).any():
         raise field.fault(bad[positions], "which is not a number that can count time. Correct it.")
@@ -206,6 +264,6 @@ def guess_time(field: Field, options: Options) -> pd.Series | None:
     if options.date_format in ("excel", "unix", "number"):
         return None
     try:
-        return read_time(field, options)
+        return read_time(field, options, guessed=True)
     except DataError:
         return None

@@ -8,7 +8,8 @@ import pandas as pd
 from dhm.data.files.cells import as_text
 from dhm.data.files.options import Options, key
 from dhm.data.frames import Field
-from dhm.data.numerals import AMBIGUOUS, Numerals, is_absent, is_code, read_numeral
+from dhm.data.numerals import AMBIGUOUS, Numerals, is_code, is_withheld, read_numeral
+from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 
 # A column with this share of numbers among its distinct cells is one of numbers, with mistakes.
@@ -36,6 +37,33 @@ def note_respellings(field: Field, options: Options) -> None:
             return
 
 
+def with_blank_labels(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """With "" for a label that some series do without, such as the region of a country that has none."""
+    spec, history = options.purpose.spec, options.purpose.history
+    series = [name for name in spec.series if name in frame and name in options.labels] if spec else []
+    for name in series if len(series) > 1 else ():
+        blank, others = frame[name].isna().to_numpy(), [other for other in series if other != name]
+        if not blank.any() or frame[others][blank].isna().all(axis=1).any():
+            continue
+        if _is_optional(frame, name, others, options) if history is None else "" in history.schema.labels[name].index:
+            frame = frame.assign(**{name: frame[name].astype(object).fillna("").infer_objects()})
+    return frame
+
+
+def _is_optional(frame: pd.DataFrame, name: str, others: list[str], options: Options) -> bool:
+    """A cell left empty by mistake makes a series of a row or two, beside the one that it belongs to."""
+    blank, family = frame[name].isna().to_numpy(), frame.groupby(others, dropna=False).ngroup().to_numpy()
+    sizes, blanks = np.bincount(family), np.bincount(family, blank)
+    periods = frame[options.time].nunique() if options.time in frame else 1
+    if ((blanks > 0) & (blanks < sizes) & ((blanks > periods) | (blanks < max(2, 0.8 * periods)))).any():
+        return False
+    cells = frame[name][~frame.index.duplicated()].to_numpy(object)
+    if not blank[0] and not (cells[1:] == cells[:-1]).any() and (options.wide or blank[1]):
+        remedy = f'If it is written only on the first of its rows, give fill_down="{name}".'
+        options.notes.append(str(Field(frame, name).fault(blank, f"which is kept as a blank label. {remedy}")))
+    return True
+
+
 def read_values(frame: pd.DataFrame, names: list[str], separator: str | None, options: Options) -> dict[str, pd.Series]:
     """These columns as numbers, or as labels where they are not numbers and need not be."""
     found, numerals = {}, {}
@@ -47,15 +75,13 @@ def read_values(frame: pd.DataFrame, names: list[str], separator: str | None, op
             found[name] = field.values
         else:
             # Codes go first, so that one such as -999.9 says nothing of the decimal mark.
-            cells = Numerals.of(field.values.mask(field.values.isin([str(code) for code in codes]), ""))
-            words = ~(cells.readable | cells.where(is_absent, ~cells.readable))
+            cells = _numerals(field, codes, options)
+            words = ~(cells.readable | cells.where(is_withheld, ~cells.readable))
             if name in options.numbers or _holds_numbers(field, cells, words, options):
                 if words.any():
-                    remedy = "Correct it, or list it in missing=." + " Or list the column in labels=." * (
-                        name not in options.numbers
-                    )
-                    raise field.fault(words[cells.positions], f"which is not a number. {remedy}")
+                    raise _not_a_number(field, words[cells.positions], options)
                 numerals[name] = cells
+                _note_dashes(field, cells, options)
             else:
                 found[name] = read_labels(field, codes)
     marks = {cells.mark for cells in numerals.values()} - {None}
@@ -63,12 +89,47 @@ def read_values(frame: pd.DataFrame, names: list[str], separator: str | None, op
         field = Field(frame, name)
         mark = options.decimal or cells.mark or (min(map(str, marks)) if len(marks) == 1 else None)
         mark = mark or _usual_mark(field, cells, separator, options)
+        if cells.mark or cells.doubtful.any():
+            options.found.inferred.setdefault("decimal", mark)
         values = cells.under(mark)
         if (bad := np.isnan(values) & cells.readable).any():
             problem = f'which is not a number when the decimal mark is "{mark}". Correct it, or give decimal=.'
             raise field.fault(bad[cells.positions], problem)
         found[name] = _finished(field, values[cells.positions], mark, options)
     return found
+
+
+def _numerals(field: Field, codes: list[str | float], options: Options) -> Numerals:
+    positions, distinct = pd.factorize(field.values, use_na_sentinel=False)
+    meant: dict[str, object] = {text.strip(): float(value) for text, value in options.read_as.items()}
+    meant |= {str(code).strip(): "" for code in codes}
+    cells = [meant.get(cell.strip(), cell) if isinstance(cell, str) else cell for cell in distinct]
+    # Where the column could be one of labels, as with "EUR 1" and "12 b", only fractions speak for numbers.
+    loose = field.name in options.numbers or any(re.search(r"\d[.,']\d", str(cell)) for cell in cells[:200])
+    found = Numerals.of(pd.Series(cells, dtype=object), loose)
+    return found._replace(positions=found.positions[positions])
+
+
+def _not_a_number(field: Field, bad: Index, options: Options) -> DataError:
+    text = str(field.values.iloc[int(bad.argmax())]).strip()
+    if bound := re.fullmatch(r"([<≤>≥])=? ?(\d+(?:\.\d+)?)|(\d+)\+", text):
+        value = float(bound[2] or bound[3]) / (2 if bound[1] in ("<", "≤") else 1)
+        return field.fault(
+            bad, f'which is not a number but a bound. Give it a value, as in read_as={{"{text}": {value:g}}}.'
+        )
+    remedy = "Correct it, list it in missing=, or give it a value with read_as=."
+    remedy += " Or list the column in labels=." * (field.name not in options.numbers)
+    remedy += " If the table ends above it, give last_line=." * bool(bad[-1] and " " in text)
+    return field.fault(bad, f"which is not a number. {remedy}")
+
+
+def _note_dashes(field: Field, cells: Numerals, options: Options) -> None:
+    """Accountants write zero as a dash, and others a missing value. A column that has a zero means the latter."""
+    dashes = cells.where(lambda text: text.strip() in ("-", "–", "—"), ~cells.readable)
+    if dashes.any() and cells.readable.any() and not (cells.point == 0).any():
+        dash = cells.cells[dashes.argmax()].strip()
+        remedy = f'If it means zero, as in accounts, give read_as={{"{dash}": 0}}. If not, give missing=["{dash}"].'
+        options.notes.append(str(field.fault(dashes[cells.positions], f"which is taken as missing. {remedy}")))
 
 
 def _holds_numbers(field: Field, cells: Numerals, words: Index, options: Options) -> bool:
@@ -86,8 +147,12 @@ def _holds_numbers(field: Field, cells: Numerals, words: Index, options: Options
 
 def _usual_mark(field: Field, cells: Numerals, separator: str | None, options: Options) -> str:
     """The decimal mark where no number shows it. Semicolons go with decimal commas, and commas with points."""
-    if not cells.doubtful.any() or (separator != ";" and not cells.doubts_commas):
+    if not cells.doubtful.any():
         return "."
+    if options.habit("decimal") in (".", ","):
+        return str(options.habit("decimal"))
+    if separator != ";" and not cells.doubts_commas:
+        return _mark_by_size(field, cells, options)
     if separator == ";" and cells.doubts_commas:
         return ","
     fault = field.fault(cells.doubtful[cells.positions], f'{AMBIGUOUS} Give decimal="." or decimal=",".')
@@ -97,6 +162,25 @@ def _usual_mark(field: Field, cells: Numerals, separator: str | None, options: O
     if not (cells.readable & ~cells.doubtful & (cells.point != 0)).any():
         options.notes.append(f"{fault} It is taken to separate thousands.")
     return "."
+
+
+def _mark_by_size(field: Field, cells: Numerals, options: Options) -> str:
+    """The point of 1.020 is a decimal one, unless the column's other numbers, or the fit's, are a thousand times it."""
+    others = np.abs(cells.point[cells.readable & ~cells.doubtful])
+    spec, history = options.purpose.spec, options.purpose.history
+    if spec is not None and history is not None and field.name in spec.responses:
+        records = history.records
+        others = np.append(others, np.abs(records.columns[-200:, spec.responses.index(field.name)]))
+    others, sizes = others[others > 0], np.abs(cells.point[cells.doubtful])
+    if not others.size or np.median(others) < 30 * np.median(sizes):
+        return "."
+    # Whoever writes 1.020 for 1.02 would also write 980.000.
+    padded = any(re.search(r"\.\d\d0", cells.cells[i]) for i in np.flatnonzero(cells.doubtful))
+    thousands = others.min() > sizes.max() and (padded or others.size > 2)
+    taken = "to separate thousands, to match" if thousands else "as a decimal one, despite"
+    problem = f'{AMBIGUOUS} It is taken {taken} values such as {np.median(others):g}. Give decimal="." or decimal=",".'
+    options.notes.append(str(field.fault(cells.doubtful[cells.positions], problem)))
+    return "," if thousands else "."
 
 
 def _finished(field: Field, values: Array, mark: str, options: Options) -> pd.Series:

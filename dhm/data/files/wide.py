@@ -1,7 +1,6 @@
 """Wide layouts made long: series across, times across, or a row for each year and a column for each month."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,6 @@ from dhm.data.files.options import Options, key
 from dhm.data.files.times import find_parts, part_number
 from dhm.data.frames import suggestion
 from dhm.errors import DataError
-
-
-def with_value(options: Options) -> Options:
-    """The options, with the cells' column named and both new columns given their roles."""
-    assert options.wide is not None
-    value = options.value or next(iter(options.numbers), "value")
-    if key(value) == key(options.wide):
-        raise DataError(f"wide and value are both {value!r}. wide names what the headers are, and value the cells.")
-    time = options.wide if options.time is None and options.time_from else options.time
-    labels = (
-        options.labels if options.wide in (time, *options.parts, *options.numbers) else (*options.labels, options.wide)
-    )
-    return replace(options, value=value, time=time, labels=labels, numbers=(*options.numbers, value))
 
 
 def lengthen(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -62,18 +48,12 @@ def _across(frame: pd.DataFrame, options: Options) -> list[str]:
         return found
     parts = find_parts(frame, options).values()
     found = []
-    for name in (name for name in free if name not in parts and not re.fullmatch(TOTAL, name)):
+    for name in (
+        name for name in free if name not in parts and (options.totals == "keep" or not re.fullmatch(TOTAL, name))
+    ):
         kinds = list(map(kind_of, frame[name].iloc[:200])) if frame[name].dtype.kind in "Oiuf" else ["time"]
         if kinds.count("number") >= kinds.count("text") + kinds.count("time"):
             found.append(name)
     if not found:
         raise DataError("wide is given, but no column of numbers is left to run across. List them in wide_columns.")
     return found
-
-
-def without_future(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Without the blank periods at the end, such as the rest of this year, which a forecast would start after."""
-    seen = frame[options.value].notna().to_numpy()
-    if options.time is None or not seen.any() or pd.api.types.is_string_dtype(frame[options.time].dtype):
-        return frame
-    return frame[(frame[options.time] <= frame[options.time][seen].max()).to_numpy()]

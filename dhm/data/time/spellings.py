@@ -38,6 +38,7 @@ _LAYOUTS = {
     "YWn": ["G-V"], "WnY": ["-VG"], "YWnn": ["G-Vu"],
 }  # fmt: skip
 MARKERS = {"quarter": ("q", "qtr", "quarter", "t"), "week": ("w", "wk", "week", "kw"), "month": ("m",)}
+_FINANCIAL = re.compile(r"(?i)(?:FY ?)?((?:1[6-9]|20)\d\d) ?[-–/] ?(\d\d|\d{4})")
 _LETTERS = {word: part[0].upper() for part, words in MARKERS.items() for word in words}
 
 
@@ -151,8 +152,43 @@ def _assemble(layout: str, parts: list[str], gaps: list[str]) -> Spelling | None
     return Spelling("M", (year - 1970) * 12 + date.month - 1, form)
 
 
+def financial_year(text: str) -> int | None:
+    """The first year of one written as 2015-16, 2015/2016 or FY 2015-16. Up to 2011-12, it may also be a month."""
+    found = _FINANCIAL.fullmatch(text)
+    return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
+
+
+def are_financial(texts: list[str], enough: int) -> bool:
+    """Whether all are financial years, and either one is no month or there are `enough` to rule out chance."""
+    return bool(texts) and all(map(financial_year, texts)) and (len(set(texts)) >= enough or not all(map(spell, texts)))
+
+
+def in_years(times: Any, years: Index) -> Any:
+    """Stamps or Periods moved to these years."""
+    shift = years - np.asarray(times.year)
+    if isinstance(times, pd.PeriodIndex):
+        return pd.PeriodIndex.from_ordinals(
+            times.asi8 + shift * (4 if times.freqstr[0] == "Q" else 12), freq=times.freq
+        )
+    for step in np.unique(shift[shift != 0]):
+        times = times.where(shift != step, times + pd.DateOffset(years=int(step)))
+    return times
+
+
+def unbroken_years(years: Index) -> Index:
+    """Two-digit years were taken for 1969-2068. A run that this cuts in two, such as 62 to 77, starts before 1969."""
+    distinct = np.unique(years)
+    gaps = np.diff(distinct, append=distinct[0] + 100)
+    if distinct.size < 2 or gaps.max() <= 2 * np.sort(gaps)[-2]:
+        return years
+    return np.where(years > distinct[gaps.argmax()], years - 100, years)
+
+
 def read_column(texts: list[str], order: str | None = None) -> list[Reading]:
     """The different readings of all these texts: one, or two if ambiguous. With none, the one that came nearest."""
+    if are_financial(texts, 3):
+        starts = np.array([f"{financial_year(text)}-01-01" for text in texts], "M8[us]")
+        return [Reading(pd.DatetimeIndex(starts), "%Y-%m-%d", np.zeros(len(texts), bool))]
     spelt = [spell(text) for text in texts]
     orders = {form: order_of(form) for form in {each.form for ways in spelt for each in ways}}
     readings = [
@@ -179,4 +215,6 @@ def _reading(chosen: list[Spelling | None]) -> Reading:
     # The fullest format loses nothing, and one that shows the order of day and month is worth remembering.
     form = max(forms, key=lambda form: (form.count("%"), order_of(form) is not None, "%B" in form))
     times = pd.DatetimeIndex(values.view("M8[us]")) if kind == "D" else pd.PeriodIndex.from_ordinals(values, freq=kind)
+    if all("%y" in each for each in forms):
+        times = in_years(times, unbroken_years(np.asarray(times.year)))
     return Reading(times, form, bad)
