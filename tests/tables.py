@@ -4,7 +4,8 @@ import io
 
 import dhm
 from dhm.data.files import write_table
-from dhm.data.files.origin import origin_of
+from dhm.data.files.origin import fit_as_read
+from dhm.inference.settings import Settings
 
 NOISE = dhm.families.Gaussian(sd=1.0)
 ONE = dhm.Model("y", [dhm.Level(sd=1.0)], time="t", family=NOISE)
@@ -22,8 +23,7 @@ def read(text, model=ONE, **options):
 
 
 def fitted(text, model=ONE, **options):
-    rows = read(text, model, **options)
-    return model.fit(rows)._with(reading=dict(origin_of(rows)))
+    return fit_as_read(model._fit, read(text, model, **options), Settings.read("auto", 0, None, None, None, None, 4))
 
 
 def times(frame):

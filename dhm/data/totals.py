@@ -71,7 +71,7 @@ def find_totals(
         Whether a label suggests a total.
     """
     count = int(series.max(initial=-1)) + 1
-    if count < 3:
+    if count < 2:
         return []
     table, order = _sampled(series, periods, values, count)
     named = np.zeros(count, bool) if named is None else named
@@ -262,13 +262,14 @@ def describe_totals(totals: list[Total], columns: dict[str, Sequence[object]]) -
 
     first, *others = sorted(totals, key=lambda total: -total.parts.size)
     more = f" (and {len(others):,} more likewise, such as {name(others[0].series)})" if others else ""
-    return f"Among the series, {name(first.series)} is the sum of {first.parts.size:,} others{more}"
+    parts = f"{first.parts.size:,} others" if first.parts.size > 1 else "one other"
+    return f"Among the series, {name(first.series)} is the sum of {parts}{more}"
 
 
 def warn_of_totals(schema: "Schema", records: "Records") -> None:
     """Warn if the rows of a first fit hold a total beside its parts."""
     spec, members = schema.spec, schema.groups[0].members
-    if spec.coordinates or len(members) < 3:
+    if spec.coordinates or len(members) < 2:
         return
     named = np.zeros(len(members), bool)
     for name, codes in zip(spec.groupings[0], members.T, strict=True):

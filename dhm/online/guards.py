@@ -11,7 +11,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dhm.data.frames import Field
+from dhm.data.files.origin import naming_lines
+from dhm.data.frames import Field, require_frame
 from dhm.data.hazards import Hazard
 from dhm.data.records import Records
 from dhm.design.history import History
@@ -29,10 +30,17 @@ def hazards(old: History, new: History) -> list[Hazard]:
     return [*_jump(old, rows), *_lookalikes(old, new, rows)]
 
 
-def warn_of_hazards(old: History, new: History) -> None:
-    """Raise each of `hazards` as a `DataWarning`."""
-    for hazard in hazards(old, new):
+def guarded(history: History, rows: pd.DataFrame, late: str) -> tuple[History, Records | None] | None:
+    """`History.extended`, with `late="skip"` too and a warning for each hazard. None if no row is left to take in."""
+    with naming_lines(require_frame(rows, "rows")):
+        if late == "skip" and len(rows):
+            rows, late = without_seen(history, rows), "error"
+        if not len(rows):
+            return None
+        longer, new = history.extended(rows, late)
+    for hazard in hazards(history, longer):
         warn(hazard)
+    return longer, new
 
 
 def _jump(old: History, rows: Records) -> Iterator[Hazard]:

@@ -154,6 +154,26 @@ def test_totals_over_time_are_left_out(word):
     assert read(text, SHOPS).y.sum() == 66
 
 
+@pytest.mark.parametrize(
+    ("text", "model", "options", "expected"),
+    [
+        ("area,shop,2021\nN,a,100\n,b,50\nN Total,,150\nS,c,20\nS Total,,20\n", SHOPS, {"wide": "t"}, [100, 50, 20]),
+        ("area,shop,t,y\nN,a,1,9\nN,b,1,5\nN,Summe,1,14\nS,c,1,20\nS,d,1,3\nS,Summe,1,23\n", SHOPS, {}, [9, 5, 20, 3]),
+        ("t,shop,y\n1,a,70\n1,a,30\n1,b,50\n1,Total,150\n", ONE, {"sum_by": 1}, [150]),
+        ("shop,2021,2022\nTotal,101,104\na,101,104\n", SHOPS, {"wide": "t"}, [101, 104]),
+        ("shop,2021\nMittelwert,75.5\na,101\nb,50\n", SHOPS, {"wide": "t"}, [101, 50]),
+        (
+            "year,month,a\n2023,Nov,7\n,Dec,8\n2023 Ergebnis,,15\n2024,Jan,5\n2024 Ergebnis,,5\nGesamtergebnis,,20\n",
+            SHOPS,
+            {"wide": "shop", "fill_down": "year"},
+            [7, 8, 5],
+        ),
+    ],
+)
+def test_the_summaries_of_a_pivot_table_show_in_any_of_its_columns(text, model, options, expected):
+    assert read(text, model, **options).y.tolist() == expected
+
+
 def found(table):
     series, periods = np.indices(table.shape).reshape(2, -1)
     return {total.series for total in find_totals(series, periods, table.ravel().astype(float))}

@@ -12,7 +12,7 @@ import pytest
 
 import dhm
 from dhm import cli
-from dhm.online.guards import hazards
+from dhm.online.guards import guarded, hazards
 from tests.tables import SHOPS
 
 MODEL = """response = "y"\ntime = "t"\nseries = "shop"\nfamily = { kind = "Gaussian", sd = 1.0 }
@@ -122,6 +122,13 @@ def test_a_near_label_beside_the_known_one_is_a_new_series():
 def test_a_jump_is_judged_by_the_history(freq, count, later, jumps):
     times = pd.date_range("2000-01-01", periods=count, freq=freq)
     assert kinds(rows(times), rows([times[-1] + k * times.freq for k in later]), "add") == ["jump"] * jumps
+
+
+def test_in_memory_a_hazard_is_a_warning():
+    history = SHOPS.fit(rows(DAYS[:10]))._history
+    assert guarded(history, rows(DAYS[:10]), "skip") is None
+    with pytest.warns(dhm.DataWarning, match="'ALDER' is new"):
+        assert guarded(history, rows(DAYS[10:], ["ALDER"]), "skip")[0].periods == 12
 
 
 def test_strict_makes_a_warning_stop_any_command_and_the_advice_works_as_typed(run):

@@ -48,7 +48,7 @@ def kind_of(cell: object) -> str:
         return "number"
     clock = read_clock(cell)
     stamped = re.fullmatch(r"\d{4}-?\d\d-?\d\d[T ]\d\d[\d:.]*(Z|[+-][\d:]+)?", cell)
-    numbered = re.fullmatch(r"(19|20)\d\d[-/M][0-5]\d", cell) or financial_year(cell)
+    numbered = re.fullmatch(r"(19|20)\d\d[-/M][0-5]\d|FY ?(19|20)\d\d", cell) or financial_year(cell)
     return "time" if spell(cell) or stamped or numbered or (clock and not clock[0]) else "text"
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dhm.data.files.cells import Sheet, as_text, is_value, kind_of
 from dhm.data.files.options import Options, key
+from dhm.data.time.spellings import month_number
 from dhm.data.totals import says_total
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
@@ -18,6 +19,7 @@ _UNIT = (
     r"|units?|pcs|days|hours|utc|yyyy\W?mm.*|dd\W.*|thousands|millions|'?000s?"
 )
 _HEADING = r"(?i)#|\*|(source|(foot)?note|legend|key)s?\b"
+_MARK = r"[(\[]?\d\d?[)\].]?"
 _TOP = 200
 _VALUES = ("number", "time")
 
@@ -178,15 +180,23 @@ def _above_cut(sheet: Sheet, first: int, names: list[str], options: Options) -> 
 def _above_notes(sheet: Sheet, first: int, last: int, valued: Index, clock: int | None) -> int:
     """The end of the data, where a legend or footnotes follow: after a blank line or a heading, no row is like data."""
     end, columns = last, np.flatnonzero(valued).tolist()
+    counted = first < last and re.fullmatch(_MARK, as_text(sheet.rows[first][0]))
     for i in range(last - 1, max(first, last - _TOP), -1):
         row = sheet.rows[i]
         filled = [cell for cell in row if cell != ""]
+        time = "" if clock is None else as_text(_at(row, clock))
         # A footnote may start with its number, but then it has words where data have none.
-        numbered = len(filled) > 1 and bool(re.fullmatch(r"\d\d?", as_text(filled[0]))) and kind_of(filled[1]) == "text"
-        if any(map(is_value, filled[numbered:])) or (numbered and " " not in filled[1]):
+        numbered = len(filled) > 1 and bool(re.fullmatch(_MARK, as_text(filled[0]))) and kind_of(filled[1]) == "text"
+        # So may a detail such as "Last update" have a value, but it has no time.
+        detail = (
+            bool(time)
+            and not re.search(r"\d", time)
+            and not month_number(time)
+            and is_value(_at(sheet.rows[first], clock or 0))
+        )
+        if not detail and (any(map(is_value, filled[numbered:])) or (numbered and counted and " " not in filled[1])):
             break
-        worded = any(kind_of(_at(row, j)) == "text" for j in columns)
-        if len(filled) > 1 and not worded and (clock is None or not _at(row, clock)):
+        if len(filled) > 1 and not time and not any(kind_of(_at(row, j)) == "text" for j in columns):
             break
         if len(filled) == 1 or sheet.lines[i] > sheet.lines[i - 1] + 1 or re.match(_HEADING, as_text(filled[0])):
             end = i

@@ -38,6 +38,7 @@ class Findings:
 
     inferred: dict[str, Any] = field(default_factory=dict)  # as the options that would say so
     left_out: list[str] = field(default_factory=list)  # what was rightly left out, and needs no warning
+    totalled: bool = False  # whether the series were searched for totals
     cut: str | None = None  # why the file seems cut off
     unended: int | None = None  # the last line, if the file stops in a response with no end of line
 

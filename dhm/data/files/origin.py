@@ -1,13 +1,17 @@
 """Where a frame came from. It travels in the frame's `attrs`, so that a fit can recall it and errors can name lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import pandas as pd
 
+from dhm.data.totals import warn_of_totals
 from dhm.errors import DataError
+
+Result = TypeVar("Result")
 
 _KEY = "dhm"
 _ROWS = re.compile(r"(?P<word>\(row|\bRows?) (?P<first>\d+)(?: and (?P<second>\d+)(?= are))?")
@@ -29,6 +33,7 @@ class Origin(dict[str, Any]):
     lines: Any = None  # each row's line in the file, or None if no row has one of its own
     notes: tuple[str, ...] = ()  # what was warned of
     left_out: tuple[str, ...] = ()
+    totalled = False  # whether its series were searched for totals
     cut: str | None = None  # why the file seems cut off
     unended: int | None = None  # the last line, if the file stops in it
 
@@ -78,3 +83,13 @@ def naming_lines(frame: Any) -> Iterator[None]:
         if (origin := origin_of(frame)).describes(frame):
             error.args = (origin.in_lines(str(error)),)
         raise
+
+
+def fit_as_read(fit: Callable[[Any, Any], Result], data: Any, settings: Any) -> Result:
+    """`fit(data, settings)`, which then recalls how the data were read, and names their lines. It warns of totals."""
+    origin = origin_of(data)
+    with naming_lines(data):
+        found: Any = fit(data, replace(settings, reading=dict(origin)))
+    if origin.get("totals") != "keep" and not (origin.totalled and origin.describes(data)):
+        warn_of_totals(found._history.schema, found._history.records)
+    return found  # type: ignore[no-any-return]

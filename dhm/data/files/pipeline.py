@@ -10,7 +10,7 @@ from dhm.data.files import binary, sources
 from dhm.data.files.layout import find_table
 from dhm.data.files.options import Options, key
 from dhm.data.files.periods import of_frequency
-from dhm.data.files.summaries import without_future, without_series_totals, without_time_totals
+from dhm.data.files.summaries import without_future, without_hidden_totals, without_series_totals, without_time_totals
 from dhm.data.files.sums import summed
 from dhm.data.files.text import read_text
 from dhm.data.files.times import combine, find_parts, guess_time, read_time
@@ -40,11 +40,12 @@ def read_frame(source: Any, options: Options) -> pd.DataFrame:
         _require(frame, [str(name) for name in options.missing if key(str(name)) not in map(key, frame.columns)])
     if options.frequency and time in frame:
         frame = of_frequency(frame, str(time), options.frequency)
-    frame = with_blank_labels(_typed(frame, time, separator, in_memory, options), options)
+    cells, frame = frame, _typed(frame, time, separator, in_memory, options)
     if time is None and options.sum_by is not None:
         raise DataError("sum_by is given, but not the column of times. Give time= or model=.")
     if time is None or time not in frame or options.is_future and options.sum_by is None:
-        return frame
+        return with_blank_labels(frame, options)
+    frame = with_blank_labels(without_hidden_totals(frame, cells, time, options), options)
     frame = without_future(frame, time, options)
     frame = frame if options.sum_by is None else summed(frame, time, options)
     return without_series_totals(frame, time, options)

@@ -6,18 +6,20 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import as_text, kind_of
+from dhm.data.files.cells import as_text, is_value, kind_of
 from dhm.data.files.layout import TOTAL
 from dhm.data.files.options import Options
 from dhm.data.files.times import find_parts, is_part, part_number
 from dhm.data.frames import Field
 from dhm.data.numerals import Numerals
-from dhm.data.totals import describe_totals, find_totals, says_total
+from dhm.data.totals import Total, describe_totals, find_totals, says_total
 from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
 
 # Below this, one number may be the sum of others by chance.
 _TELLING = 20
+_PARTS = ("year", "quarter", "month", "week")
+_MEAN = r"(?i)(?:average|avg|mean|mittelwert|durchschnitt|moyenne|promedio|m[eé]dia|gemiddelde)[.:]?"
 _MOST_SUMMARIES = 5000
 
 
@@ -26,7 +28,8 @@ def without_time_totals(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     clocks = [name for name in (options.time, *options.parts) if name in frame]
     if options.time is not None and not options.time_from:
         clocks += find_parts(frame, options).values()
-        clocks += [name for name in frame if options.wide == options.time and is_part(name, "year")]
+        if options.time not in frame or any(is_part(options.time, part) for part in _PARTS):
+            clocks += [name for name in frame if any(is_part(name, part) for part in _PARTS)]
     timeless = np.zeros(len(frame), bool)
     for name in (name for name in set(clocks) if frame[name].dtype == object):
         positions, distinct = pd.factorize(frame[name], use_na_sentinel=False)
@@ -34,7 +37,8 @@ def without_time_totals(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     at = np.flatnonzero(timeless)
     if not 0 < at.size <= min(len(frame) * 0.6, _MOST_SUMMARIES):
         return frame
-    totals = np.array([says_total(row).any() for row in frame.iloc[at].to_numpy(object).tolist()])
+    rows = frame.iloc[at].to_numpy(object).tolist()
+    totals = np.array([says_total(row).any() or any(re.fullmatch(_MEAN, str(cell)) for cell in row) for row in rows])
     if not totals.all():
         totals |= _add_up(frame.drop(columns=clocks), timeless, options)
     if totals.any():
@@ -95,12 +99,41 @@ def roles(frame: pd.DataFrame, time: str | None, options: Options) -> tuple[list
     return (list(dict.fromkeys([*labels, *texts])) if options.wide or not labels else labels), list(responses)
 
 
-def without_series_totals(frame: pd.DataFrame, time: str, options: Options) -> pd.DataFrame:
-    """Without the series that are surely sums of others. Those that only seem so stay, with a warning."""
-    keys, responses = roles(frame, time, options)
+def without_hidden_totals(frame: pd.DataFrame, cells: pd.DataFrame, time: str, options: Options) -> pd.DataFrame:
+    """Without the totals that only columns of `cells` which were not asked for tell from their parts.
+
+    Such rows would be taken for replicates or transactions, or be refused as having no label.
+    """
+    keys = roles(frame, time, options)[0]
+    if options.totals == "keep" or not (frame[keys].isna().any(axis=None) or frame.duplicated([time, *keys]).any()):
+        return frame
+    distinct = {
+        name: cells[name].unique().tolist() for name in cells if name not in frame and cells[name].dtype == object
+    }
+    extra = [
+        name
+        for name, own in distinct.items()
+        if len(own) <= _MOST_SUMMARIES and not all(map(is_value, filter(None, own[:20])))
+    ]
+    if not any(says_total(distinct.get(name) or frame[name].unique().tolist()).any() for name in (*keys, *extra)):
+        return frame
+    wider = frame.assign(**{name: cells[name].to_numpy() for name in extra})
+    return without_series_totals(wider, time, options, extra)[list(frame)]
+
+
+def without_series_totals(
+    frame: pd.DataFrame, time: str, options: Options, extra: list[str] | None = None
+) -> pd.DataFrame:
+    """Without the series that are surely sums of others. Those that only seem so stay, with a warning.
+
+    With `extra` labels, only totals that say so are looked for, and rows may share a series and time.
+    """
+    own, responses = roles(frame.drop(columns=extra or []), time, options)
+    keys = [*(extra or ()), *own]
     spec, history = options.purpose.spec, options.purpose.history
     if options.totals == "keep" or not keys or not responses or (spec is not None and spec.coordinates):
         return frame
+    options.found.totalled = True
     series = frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
     labels = frame[keys].iloc[np.unique(series, return_index=True)[1]].astype(object).fillna("")
     names = [[as_text(cell) for cell in row] for row in labels.to_numpy().tolist()]
@@ -110,18 +143,23 @@ def without_series_totals(frame: pd.DataFrame, time: str, options: Options) -> p
         }
         if (given := np.array([tuple(row) in listed or not listed.isdisjoint(row) for row in names])).any():
             rest = frame[~given[series]]
-            return without_series_totals(rest, time, options) if len(rest) else rest
+            return without_series_totals(rest, time, options, extra) if len(rest) else rest
     periods = pd.factorize(frame[time], sort=frame[time].dtype != object, use_na_sentinel=False)[0]
-    if pd.Index(series.astype(np.int64) << 32 | periods).has_duplicates:
+    cell, cells = pd.factorize(series.astype(np.int64) << 32 | periods)
+    if len(cells) < len(frame) and extra is None:
         return frame
     codes = np.column_stack([pd.factorize(labels[name])[0] for name in keys])
     named = np.any([says_total(labels[name].tolist()) for name in keys], axis=0) | (labels == "").all(axis=1).to_numpy()
     values = frame[responses[0]].to_numpy(float)
-    totals, new = find_totals(series, periods, values, codes, named), np.ones(len(names), bool)
-    if history is not None:
+    sums = np.where(np.bincount(cell, ~np.isnan(values)), np.bincount(cell, np.nan_to_num(values)), np.nan)
+    totals = find_totals(cells >> 32, cells & 0xFFFFFFFF, sums, codes, named)
+    totals += _means(names, series, periods, values) if extra is None else []
+    named[[total.series for total in totals if re.fullmatch(_MEAN, names[total.series][-1])]] = True
+    new = np.ones(len(names), bool) if extra is None else named.copy()
+    if history is not None and own:
         # A series that the fit has is one of its series, whatever it adds up to.
-        known = [labels[name].isin(history.schema.labels[name].index) for name in keys]
-        new = ~np.all(known, axis=0)
+        known = [labels[name].isin(history.schema.labels[name].index) for name in own]
+        new &= ~np.all(known, axis=0)
     totals = [total for total in totals if new[total.series]]
     columns = {name: labels[name].tolist() for name in keys}
     sure = [total for total in totals if total.sure]
@@ -138,10 +176,22 @@ def without_series_totals(frame: pd.DataFrame, time: str, options: Options) -> p
     new[[total.series for total in totals]] = False
     _note_unproved(names, np.flatnonzero(new & named), np.bincount(series, np.nan_to_num(np.abs(values))), options)
     if sure:
-        rows = [names[total.series] for total in sure]
-        earlier = [] if isinstance(options.totals, str) else list(options.totals)
+        # A blank label in a later file is as likely a slip.
+        rows = [names[total.series] for total in sure if any(names[total.series])]
+        earlier = options.found.inferred.get("totals") or (
+            [] if isinstance(options.totals, str) else list(options.totals)
+        )
         options.found.inferred["totals"] = earlier + [row if len(row) > 1 else row[0] for row in rows]
     return frame[~np.isin(series, [total.series for total in sure])]
+
+
+def _means(names: list[list[str]], series: Index, periods: Index, values: Array) -> list[Total]:
+    """A series that says it is the average of the others, and is."""
+    for i in (i for i, row in enumerate(names) if row[-1][:1].isalpha() and re.fullmatch(_MEAN, row[-1])):
+        own, rest = (pd.Series(values[rows]).groupby(periods[rows]).mean() for rows in (series == i, series != i))
+        if len(names) > 2 and not ((own - rest).abs() > 0.01 * own.abs()).any():
+            return [Total(i, np.delete(np.arange(len(names)), i), True)]
+    return []
 
 
 def _note_unproved(names: list[list[str]], named: Index, sizes: Array, options: Options) -> None:

@@ -118,6 +118,7 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     # A fit saves them as strict JSON.
     origin = Origin(json.loads(json.dumps(given | found.inferred, default=list), parse_constant=str))
     origin.name, origin.left_out, origin.unended = name, tuple(found.left_out), found.unended
+    origin.totalled = found.totalled
     origin.lines = None if in_memory or settings.sum_by is not None else frame.index.to_numpy()
     origin.notes, origin.cut = tuple(f"{name}: {note}" for note in settings.notes), found.cut and f"{name}: {found.cut}"
     if origin.cut:

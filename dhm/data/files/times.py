@@ -155,6 +155,8 @@ def read_time(field: Field, options: Options, guessed: bool = False) -> pd.Serie
     if "" in texts:
         problem = f"but every row needs a time. Fill it in, or drop the row. {_once(field.name)}"
         raise field.fault(positions == texts.index(""), problem)
+    if not guessed and all(re.fullmatch(r"FY ?\d{4}", text) for text in texts):
+        texts = [text[-4:] for text in texts]
     if options.date_format or (guessed and not are_financial(texts, 2)):
         return _read_as(options.date_format, field, texts, positions, options)
     if isinstance(habit := options.habit("date_format"), str):
@@ -189,7 +191,9 @@ def _from_text(field: Field, texts: list[str], positions: Index, options: Option
         if mixed := mixture(field, texts, positions):
             raise mixed from None
         remedy = 'For another spelling, give date_format="%d/%m/%Y" or the like.'
-        if kind_of(texts[positions[0]]) == "text" and kind_of(texts[positions[-1]]) != "text":
+        if all(re.fullmatch(r"\d{4}[-/][0-5]\d", text) for text in texts):
+            remedy = 'If they are weeks, give date_format="week".'
+        elif kind_of(texts[positions[0]]) == "text" and kind_of(texts[positions[-1]]) != "text":
             remedy = "If the table starts lower, give header=, the line above its first row."
         elif kind_of(texts[positions[0]]) != "text" and kind_of(texts[positions[-1]]) == "text":
             remedy += " If the table ends above it, give last_line=."
