@@ -139,6 +139,7 @@ class Model:
         >>> model.fit(data).method
         'exact'
         """
+        from dhm.data.files.origin import fit_as_read
         from dhm.inference.settings import Settings
         from dhm.runtime.executors import is_partitioned
 
@@ -147,7 +148,7 @@ class Model:
             from dhm.cluster.fit import fit_distributed
 
             return fit_distributed(self._spec, data, settings)
-        return self._fit(data, settings)
+        return fit_as_read(self._fit, data, settings)
 
     def _fit(self, data: pd.DataFrame, settings: Settings) -> Fit:
         from dhm.results.fit import fit_model

@@ -242,7 +242,7 @@ class History:
     def extended(self, frame: pd.DataFrame, late: str) -> tuple["History", Records | None]:
         """The history with these rows, and their records; or None for those, if all must be filtered again."""
         if late not in ("error", "add", "replace"):
-            raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
+            raise ModelError(f'late is {late!r}. Use "error", "add", "replace" or "skip".')
         schema, records = self.schema.read(frame, (self.first, self.last), onward=late == "error")
         earliest, latest = int(records.period.min()), int(records.period.max())
         longer = replace(self, schema=schema, first=min(self.first, earliest), last=max(self.last, latest))

@@ -188,7 +188,7 @@ def _term_units(spec: ModelSpec, design: Design, measured: Measures, rough: dict
             shared = anchor is not None and not term.by and not term.stationary
             if cyclic := part.harmonic or part.flag:
                 # Later harmonics are smaller, and a cycle that has not been seen whole must not be wild.
-                start[j] = SEASON * own.effect / times / math.sqrt(cyclic) / wide
+                start[j] = SEASON * own.effect / times * (part.flag or part.harmonic**-0.5) / wide
             elif varied and (shared or design.carrier(spec, i, part)):
                 start[j] = (
                     min(own.sd / varied, own.effect / (x.within or 1e-300))

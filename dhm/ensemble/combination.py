@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from dhm.data.hazards import KINDS, vetted
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -93,7 +94,9 @@ class Combination(Learner):
             rows = new.take((new.period >= history.first + passed) & (new.period < history.first + end))
             if rows.size:
                 after._score(history, rows.take(rows.present & (after.newest[rows.groups[:, 0]] > 0)))
-                after.fits = {name: fit.update(frame_of(history.schema, rows)) for name, fit in after.fits.items()}
+                frame = frame_of(history.schema, rows)
+                with vetted(False, KINDS):  # the ensemble has checked these rows itself
+                    after.fits = {name: fit.update(frame) for name, fit in after.fits.items()}
             after._note(replace(history, last=history.first + end - 1), rows)
             if end == after.origin[0] + self.horizon:
                 after._renew()

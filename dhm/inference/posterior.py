@@ -100,8 +100,8 @@ class Posterior:
     def affordable(self, flops: float, least: int, most: int, bytes_each: float = 0.0) -> int:
         """How many particles a computation may use: what `flops` likelihoods' worth buys, within bounds and memory."""
         cost, state_bytes = self.history.workload
-        count = min(max(flops / cost, least), int(most * self.history.design.engine.most_particles))
-        return max(2, int(min(count, memory_limit() / 4 / (bytes_each + state_bytes))))
+        count = min(max(flops / max(cost, 1), least), int(most * self.history.design.engine.most_particles))
+        return max(2, int(min(count, memory_limit() / 4 / max(bytes_each + state_bytes, 1))))
 
     def to_carry(self) -> tuple[Index, Array]:
         """The points that updates step forward, and their weights."""

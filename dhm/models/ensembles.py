@@ -11,6 +11,7 @@ import pandas as pd
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, whole_number
 from dhm.columns import Column, Covariates, Derived, Excess, Lag, Occasions, Size, read_holidays
+from dhm.data.files.origin import fit_as_read
 from dhm.data.frames import require_frame
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -82,7 +83,7 @@ class EnsembleModel:
         """
         if is_partitioned(data):
             raise DISTRIBUTED.error("models.auto or an Ensemble")
-        return self._fit(data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
+        return fit_as_read(self._fit, data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
 
     def fit_each(
         self,

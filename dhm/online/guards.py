@@ -25,8 +25,7 @@ _SHOWN = 10
 
 def hazards(old: History, new: History) -> list[Hazard]:
     """What is suspect in the rows that made `new` of `old`."""
-    assert new.batches._last is not None
-    rows = new.batches._last[0]
+    rows = new.batches.newest
     return [*_jump(old, rows), *_lookalikes(old, new, rows)]
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import special
 
 from dhm.arguments import tails
-from dhm.data.frames import require_frame
 from dhm.data.records import Records
 from dhm.data.tables import beside
 from dhm.design.history import History
@@ -22,6 +21,7 @@ from dhm.explain.automatic import automatic, automatic_effects
 from dhm.explain.effects import EffectTable
 from dhm.inference.settings import Settings
 from dhm.online import interventions
+from dhm.online.guards import guarded
 from dhm.online.monitor import Errors, witnesses
 from dhm.online.retiring import live_series, retiring
 from dhm.predict.asking import Question
@@ -105,9 +105,9 @@ class EnsembleFit(Fit):
         """A new fit that has also seen these rows. See `Fit.update`. Rows for periods already seen mean a new pass."""
         if not learn:
             raise ENSEMBLE.error("learn=False", "Learning is part of each step, and never needs a refresh.")
-        if not len(require_frame(rows, "rows")):
+        if (longer := guarded(self._history, rows, late)) is None:
             return self
-        history, new = self._history.extended(rows, late)
+        history, new = longer
         require_one_row_each(history, history.records if new is None else new)
         if new is None:
             return self._model._fitted(history, self._settings)

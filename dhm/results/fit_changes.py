@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dhm.data.frames import require_frame
 from dhm.data.records import Records
 from dhm.design.history import History
 from dhm.inference.posterior import Posterior
 from dhm.online import interventions
+from dhm.online.guards import guarded
 from dhm.online.monitor import Errors, modal_forecasts, surprises
 from dhm.online.retiring import retiring, without_retired
 from dhm.online.updating import taken_in, updated
@@ -47,15 +47,15 @@ class Changes:
         ----------
         rows : DataFrame
             Any number of later periods. New groups are welcome.
-        late : {"error", "add", "replace"}
+        late : {"error", "add", "replace", "skip"}
             What to do with rows for periods already seen. Taking them in filters the history again.
         learn : bool
             A full posterior reweights its draws, and refreshes them when the weights have decayed. A "map" fit seeks
             its mode again as the history grows. False freezes either; a later update that learns catches up.
         """
-        if not len(require_frame(rows, "rows")):
+        if (longer := guarded(self._history, rows, late)) is None:
             return cast("Fit", self)
-        history, new = self._history.extended(rows, late)
+        history, new = longer
         return self._of(taken_in(self._posterior, history, new, learn, late == "replace" and new is None))
 
     @optional

@@ -42,7 +42,7 @@ class Component(NamedTuple):
     scaled: bool = False  # whether its feature is scaled already, so that its default prior need not be wide
     feeds: str = ""  # the family's parameter
     harmonic: int = 0  # which wave of a cycle it is, from 1, if it is one
-    flag: bool = False  # whether its feature marks a holiday or the like
+    flag: float = 0.0  # if its feature marks a holiday or the like, the size of its effect beside a single name's
 
 
 def check_column(value: object, what: str) -> None:

@@ -16,6 +16,9 @@ from dhm.hierarchy.matrices import read_matrices
 from dhm.runtime.jit import Array
 from dhm.terms.base import Component, Expand, Term, check_column
 
+# What holidays have in common may be this many times as large as what sets one apart.
+COMMON = 2.5
+
 
 @dataclass(frozen=True, repr=False, init=False, kw_only=True)
 class _OnColumns(Term):
@@ -51,7 +54,11 @@ class _OnColumns(Term):
             scaled, flag = (getattr(column, trait, False) for trait in ("scaled", "flags"))
             for i, name in enumerate(expand(column)):
                 # All the days of a calendar share one default sd and spread.
-                own = {"suffix": f"[{name.partition(':')[0] if flag else name}]", "scaled": scaled, "flag": flag}
+                own = {
+                    "suffix": f"[{name.partition(':')[0] if flag else name}]",
+                    "scaled": scaled,
+                    "flag": flag * (COMMON if name.partition(": ")[2].partition(" ")[0] == "any" else 1.0),
+                }
                 found.append(Component(name, feature=name, harmonic=(i // 2 + 1) * isinstance(column, Fourier), **own))  # type: ignore[arg-type]
         return [found[0]._replace(suffix="")] if len(found) == 1 else found
 

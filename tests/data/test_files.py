@@ -197,7 +197,7 @@ def test_a_model_or_a_fit_says_which_columns_and_an_update_settles_the_dates():
         model.fit(read(first, model=model))
     fit = model.fit(read(first, model=model, dayfirst=True))
     new = read("t,store,kind,y\n03/04/2025,7,1,5", model=fit)
-    assert new.iloc[0].tolist() == ["03/04/2025", "7", 5.0, "1"]
+    assert new.iloc[0].tolist() == [pd.Timestamp("2025-04-03"), "7", 5.0, "1"]
     close(fit.update(new).loglik, fit.update(new.assign(t=pd.Timestamp("2025-04-03"))).loglik)
     assert list(read("t,store,kind\n2025-04-03,7,x", model=fit, optional="y")) == ["t", "store", "kind"]
 

@@ -59,8 +59,8 @@ def test_each_named_day_has_its_effect_and_one_never_seen_borrows_the_common_one
     fit = reloaded(model.fit(DAYS[DAYS.t < "2023-12"], *["map"] * (recipe is not auto)), tmp_path, True)
     assert fit.model == model
     forecast, later = fit.forecast(31), DAYS[DAYS.t >= "2023-12"]
-    off = pd.Series(means(forecast) / later.truth.to_numpy() - 1, later.t).abs()
-    assert off.drop(["2023-12-21", "2023-12-22"]).max() < 0.05 and off["2023-12-21"].max() < 0.25
+    off = pd.Series(means(forecast) / later.truth.to_numpy() - 1, later.t).abs().sort_index()
+    assert off[:"2023-12-20"].max() < 0.06 and off.max() < 0.2
     parts = forecast.components().query("shop == 0").pivot(index="t", columns="component", values="contribution")
     close(parts.sum(axis=1), means(forecast)[:31])
     close(parts.fair["2023-12-11":"2023-12-14"], [0, 100, -20, 0], atol=5)

@@ -97,7 +97,7 @@ def _as_time(time: Any, like: pd.Index) -> Any:
 def _last_rows(history: Any, names: list[str]) -> pd.DataFrame:
     """The labels and covariates of the series that have a row in the fit's last period."""
     schema, records = history.schema, history.records
-    records = records.take(records.period == history.last)
+    records = records.take((records.period == history.last) & ~history.is_retired(schema)[records.groups[:, 0]])
     rows = schema.keys(records)
     for name, values in zip(schema.spec.covariates, records.values.T, strict=False):
         known = schema.categories.get(name)
