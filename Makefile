@@ -33,7 +33,7 @@ bench: .venv-bench/ready .venv/ready
 	for name in paths kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
 	.venv-bench/bin/dhm demo -o .venv-bench/demo.png
 	$(BIN)/python -m benchmarks.cluster_traffic
-	for name in automatic contest; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
+	for name in automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
 	$(if $(REFERENCE),$(BENCH).accuracy tourism short --auto $(WITH_REFERENCE))
 	$(BENCH).accuracy $(if $(REFERENCE),earlier earlier_short) colorado $(WITH_REFERENCE)
 	for name in responses families "lattices wikle colorado table rolling" "lattices sweeps" \

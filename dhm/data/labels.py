@@ -75,6 +75,8 @@ def _doubt_likenesses(distinct: pd.Index, new: Index, column: object) -> None:
         return
     codes = pd.factorize(np.array(keys, object))[0]
     doubted = np.flatnonzero((np.bincount(codes) > 1) & (np.bincount(codes, new[text]) > 0))
+    # Single letters are codes, whose case may well be meant.
+    doubted = doubted[np.bincount(codes, [len(text) > 1 for text in texts])[doubted] > 0]
     if doubted.size:
         one, other = sorted(texts[i] for i in np.flatnonzero(codes == doubted[0]))[:2]
         alike = unicodedata.normalize("NFC", one) == unicodedata.normalize("NFC", other)

@@ -22,7 +22,7 @@ from dhm.transforms import IDENTITY as UNCHANGED
 from dhm.transforms import Log
 
 # What is simulated gets as many draws in this range as make about this many numbers.
-LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 2e8
+LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 1.2e7
 
 
 class Drawable(Protocol):
