@@ -119,3 +119,55 @@ def test_latent_values_below_the_floor_are_a_point_mass_at_zero(name, df):
     close(marginals.log_density(y), [np.log(mass), -np.inf, np.nan])
     close(marginals.crps(y) - marginals.crps(y)[0], [0, 1, np.nan])
     close(marginals.quantile(mass / 2), 0)
+
+
+EXACT = {
+    "normal": stats.norm(100, 5),
+    "lognormal": stats.lognorm(1.0),
+    "gamma": stats.gamma(9),
+    "rare counts": stats.poisson(0.05),
+    "small counts": stats.poisson(2),
+    "large counts": stats.poisson(5000),
+    "spread counts": stats.nbinom(2, 0.1),
+    "differences of counts": stats.skellam(3, 3),
+}
+
+
+def from_draws(draws, y, whole=False):
+    """The log density at each y, from one row of draws."""
+    rows = np.tile(np.asarray(draws, float), (len(y), 1))
+    return Empirical(rows, rows.mean(axis=1), np.ones(len(y)) if whole else None).log_density(np.asarray(y, float))
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_the_log_density_of_draws_is_right_far_beyond_the_last_draw(name):
+    law, z = EXACT[name], np.array([-6, -4, -2, 0, 1.5, 3, 4, 6])
+    y, whole = law.ppf(stats.norm.cdf(z)), hasattr(law.dist, "pmf")
+    found = np.array([from_draws(draws, y, whole) for draws in law.rvs((20, 4000), random_state=0)])
+    errors = found - (law.logpmf if whole else law.logpdf)(y)
+    assert (np.sqrt((errors**2).mean(axis=0)) < [4, 0.8, 0.15, 0.1, 0.15, 0.3, 0.8, 4]).all()
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_the_density_of_draws_has_a_mass_of_one(name):
+    law, whole = EXACT[name], hasattr(EXACT[name].dist, "pmf")
+    low, high = law.ppf([1e-5, 1 - 1e-5])
+    y = np.arange(low, high + 1) if whole else law.ppf(stats.norm.cdf(np.linspace(-4.3, 4.3, 200)))
+    density = np.exp(from_draws(law.rvs(1000, random_state=1), y, whole))
+    close(density.sum() if whole else integrate.trapezoid(density, y), 1, 0.015)
+
+
+def test_draws_with_two_modes_a_point_mass_or_a_lattice_keep_them():
+    rng, y = np.random.default_rng(0), np.array([-3.0, 3.0, 8.0])
+    two = rng.normal(size=4000) + rng.choice([-3, 3], 4000)
+    close(from_draws(two, y), np.log((stats.norm.pdf(y, -3) + stats.norm.pdf(y, 3)) / 2), 0.2)
+    zeros = rng.lognormal(size=4000) * (rng.random(4000) < 0.6)
+    close(from_draws(zeros, [0, 1, 40]), np.log([0.4, *0.6 * stats.lognorm(1).pdf([1, 40])]), 0.1)
+    close(from_draws(rng.poisson(30, 4000) / 4, [7.5, 12]), stats.poisson(30).logpmf([30, 48]) + np.log(4), 0.1)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("draws", [[0] * 500, [7] * 500, [0] * 498 + [1, 3], [0] * 300 + [9] * 200, range(1, 501)])
+def test_no_value_is_impossible_for_want_of_draws(draws, whole):
+    found = from_draws(draws, [-5, 0, 1, 7, 1e4, 1e9, np.nan], whole)
+    assert np.isfinite(found[:-1]).all() and np.isnan(found[-1]) and found[5] < found[4] < 0

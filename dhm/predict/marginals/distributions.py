@@ -16,6 +16,10 @@ from dhm.transforms import IDENTITY, Transform
 # Moments that do not exist are those of the forecast without this much of each tail.
 CUT = 1e-6
 ROWS_AT_ONCE = 20_000
+# Draws with more repeated values than this lie on a lattice, as weighted counts do, and have no point masses.
+MOST_ATOMS = 3
+FEWEST_DRAWS = 30  # to which a shape is fitted
+PRIOR_DRAWS = 20  # what a smooth estimate of a probability is worth, beside the draws of that very value
 
 
 class Marginals(Protocol):
@@ -131,6 +135,123 @@ class Transformed:
         return total
 
 
+class _SmoothedDraws:
+    """A density from sorted draws without ties: a kernel estimate in the body, which fades into a fitted tail.
+
+    A kernel alone falls off beyond the last draw as a normal whose sd is the bandwidth, so one surprise costs hundreds.
+    Here the quantile t at the normal score z has log dt/dz = a + g z in each tail. That is exact for a normal (g = 0)
+    and for a lognormal, and is fitted to the gaps between quantiles. Positive, skewed draws first get a power.
+    """
+
+    def __init__(self, draws: Array) -> None:
+        low, middle, high = draws[(np.array([0.03, 0.5, 0.97]) * draws.size).astype(int)]
+        self.power, self.unit, self.least = 1.0, 1.0, -math.inf
+        if draws[0] > 0 and (high + low - 2 * middle) > 2 / math.sqrt(draws.size) * (high - low):
+            powers = np.linspace(0, 1, 13)
+            below, above = special.boxcox(low / middle, powers), special.boxcox(high / middle, powers)
+            self.power, self.unit = powers[np.abs((above + below) / (above - below)).argmin()], middle
+            self.least = 0.1 * draws[0] / middle
+        self.t = special.boxcox(draws / self.unit, self.power) if self.power < 1 else draws / self.unit
+
+    def _scaled(self, y: float) -> tuple[float, float]:
+        """y on the power's scale, and the log slope. Near zero the scale goes on straight, so nothing is impossible."""
+        if self.power == 1:
+            return y / self.unit, -math.log(self.unit)
+        x = max(y / self.unit, self.least)
+        slope = x ** (self.power - 1)
+        return special.boxcox(x, self.power) + slope * (y / self.unit - x), math.log(slope / self.unit)
+
+    def _tail(self, t: float, side: int) -> tuple[float, float]:
+        """The normal score of t, counted outwards on one side, and log dz/dt."""
+        outwards, n = self.t if side > 0 else -self.t[::-1], self.t.size
+        at = np.unique(n - np.geomspace(0.3 * n, 3, 9).round().astype(int))
+        z, counts = special.ndtri((at + 1) / (n + 1)), np.diff(at)
+        gaps = np.maximum(np.diff(outwards[at]), 1e-9 * (outwards[-1] - outwards[0]))
+        # A gap that spans m draws is nearly gamma with shape m.
+        slopes = np.log(gaps / np.diff(z)) + np.log(counts) - special.digamma(counts)
+        middles = (z[1:] + z[:-1]) / 2
+        centre, level = counts @ middles / counts.sum(), counts @ slopes / counts.sum()
+        precision = counts @ (middles - centre) ** 2
+        g = counts @ ((middles - centre) * slopes) / precision
+        # A bend within its own noise is dropped. It takes more to believe in a light tail, which punishes the harder.
+        g *= g * g / (g * g + (1 if g > 0 else 9) / precision)
+        anchor = int(special.ndtr(centre) * n)
+        start = special.ndtri((anchor + 1) / (n + 1))
+        u = (side * t - outwards[anchor]) / math.exp(level)
+        if g * u > 0 < u:
+            return start + math.log1p(g * u) / g, -level - math.log1p(g * u)
+        if g * u < 0 < u:
+            # The same to first order, but the slope at most doubles, so that the support has no end.
+            return start + 2 * u + math.log1p(-g * u) / g, -level + math.log(2 - 1 / (1 - g * u))
+        return start + u, -level
+
+    def _kernel(self, t: float) -> float:
+        draws, n = self.t, self.t.size
+        width = 0.9 * min(draws.std(), (draws[3 * n // 4] - draws[n // 4]) / 1.34 or math.inf) * n**-0.2
+        # One draw's worth of a wide kernel floors the gap between two modes.
+        near, wide = np.exp(-0.5 * ((draws - t) / width) ** 2).sum() / width, 1 / (draws[-1] - draws[0])
+        return math.log((near / math.sqrt(2 * math.pi) + wide) / (n + 1))
+
+    def log_density(self, y: float) -> float:
+        t, slope = self._scaled(y)
+        rank = special.ndtri((np.searchsorted(self.t, t) + 0.5) / (self.t.size + 1))
+        share = min(max((abs(rank) - 1.3) / 0.5, 0.0), 1.0)
+        found = (1 - share) * self._kernel(t) if share < 1 else 0.0
+        if share:
+            z, steepness = self._tail(t, 1 if rank > 0 else -1)
+            found += share * (steepness - 0.5 * z * z - 0.5 * math.log(2 * math.pi))
+        return float(found + slope)
+
+    def log_mass(self, low: float, high: float) -> float:
+        """Between two close values."""
+        (a, _), (b, _), n = self._scaled(low), self._scaled(high), self.t.size
+        side = 1 if a > self.t[int(0.95 * n)] else -1 if b < self.t[int(0.05 * n)] else 0
+        if side:
+            far, near = sorted(special.log_ndtr(-self._tail(t, side)[0]) for t in (a, b))
+            if far < near:
+                return float(near + math.log(-math.expm1(far - near)))
+        return self.log_density((low + high) / 2) + math.log(high - low)
+
+
+def _spread(draws: Array, width: float) -> Array:
+    """Sorted draws, with each run of equal ones spread evenly over a cell about their value."""
+    first, last = np.searchsorted(draws, draws), np.searchsorted(draws, draws, "right")
+    return np.sort(draws + width * ((np.arange(draws.size) - first + 0.5) / (last - first) - 0.5))
+
+
+def _log_density(draws: Array, y: float) -> float:
+    """Of sorted draws at y. At a point mass, such as a sum of zeros, it is the log probability."""
+    n, atoms = draws.size, np.unique(draws[1:][draws[1:] == draws[:-1]])
+    if atoms.size > MOST_ATOMS:
+        return _SmoothedDraws(_spread(draws, float(np.median(np.diff(np.unique(draws)))))).log_density(y)
+    if y in atoms:
+        return math.log((draws == y).mean())
+    rest = draws[~np.isin(draws, atoms)] if atoms.size else draws
+    if rest.size >= FEWEST_DRAWS:
+        return _SmoothedDraws(rest).log_density(y) + math.log(rest.size / n)
+    # Too few to show a shape: an exponential away from the median, whose scale y helps to set.
+    apart = np.abs(np.append(rest, y) - draws[n // 2])
+    scale = max(apart.mean(), 1e-100)
+    return float(math.log(max(rest.size, 0.5) / n / scale) - apart[-1] / scale)
+
+
+def _log_probability(draws: Array, y: float) -> float:
+    """Of sorted whole draws at y: a smooth estimate, which gives way to y's own frequency where that is well known."""
+    n, zeros = draws.size, int(np.searchsorted(draws, 0.5)) if draws[0] == 0 else 0
+    if zeros and y >= 0 and (n - zeros < FEWEST_DRAWS or draws[(zeros + n) // 2] <= 4):
+        # Small counts have too few distinct values to show a tail, so they get a negative binomial's.
+        mean = max(draws.mean(), 0.5 / n)
+        size = mean**2 / max(draws.var() - mean, mean**2 * (1.0 if n - zeros < FEWEST_DRAWS else 1e-4))
+        ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        smooth = ways - size * math.log1p(mean / size) - y * math.log1p(size / mean)
+    elif zeros > 2 and y == 0:
+        return math.log(zeros / n)
+    else:
+        rest = draws[zeros:] if zeros > 2 and y > 0 else draws
+        smooth = _SmoothedDraws(_spread(rest, 1.0) + 0.5).log_mass(y, y + 1) + math.log(rest.size / n)
+    return float(smooth + math.log(((draws == y).sum() + PRIOR_DRAWS) / (n * math.exp(smooth) + PRIOR_DRAWS)))
+
+
 class Empirical:
     """Distributions known only by draws (n, count), such as sums of transformed series.
 
@@ -162,17 +283,12 @@ class Empirical:
         )
 
     def log_density(self, y: Array) -> Array:
-        """A kernel estimate with Silverman's bandwidth, which is rough in the far tails."""
-        count = self.draws.shape[1]
-        sd, middle = self.draws.std(axis=1), (self.quantile(0.75) - self.quantile(0.25)) / 1.34
-        width = np.maximum(0.9 * np.where(middle > 0, np.minimum(sd, middle), sd) * count**-0.2, 1e-100)
-        if self.uniform is not None:
-            # A two-sided geometric kernel, folded at zero, keeps the mass on the counts.
-            rate, at = math.sqrt(2) / np.maximum(width, 0.25)[:, None], np.nan_to_num(y)[:, None]
-            folded = np.logaddexp(-rate * np.abs(self.draws - at), -rate * np.abs(self.draws + at + 1))
-            return special.logsumexp(folded, axis=1) + np.log(np.tanh(rate[:, 0] / 2) / count) + 0 * y
-        kernels = special.logsumexp(-0.5 * ((self.draws - np.nan_to_num(y)[:, None]) / width[:, None]) ** 2, axis=1)
-        return kernels - np.log(count * width * math.sqrt(2 * math.pi)) + 0 * y
+        """A kernel estimate where draws are many, and fitted tails where they are few."""
+        estimate = _log_density if self.uniform is None else _log_probability
+        found = np.where(np.isinf(y), -np.inf, np.nan)
+        for i in np.flatnonzero(np.isfinite(y) & np.isfinite(self.draws[:, [0, -1]]).all(axis=1)):
+            found[i] = estimate(self.draws[i], float(y[i]))
+        return found
 
     def crps(self, y: Array) -> Array:
         count = self.draws.shape[1]
