@@ -50,7 +50,7 @@ def test_the_baseline_and_scaled_errors_by_hand(level):
 @pytest.mark.parametrize("refit", [False, True])
 def test_nothing_after_an_origin_reaches_its_forecast(refit):
     changed = DATA.assign(y=DATA.y.where(DATA.t <= 9, 1e3 * DATA.y * (DATA.store == "a")))
-    changed = pd.concat([changed, DATA[(DATA.t > 9) & (DATA.store == "a")].assign(store="A")])
+    changed = pd.concat([changed, DATA[(DATA.t > 9) & (DATA.store == "a")].assign(store="Z")])
     usual, other = (
         dhm.backtest(LEARNED, data, horizon=2, origins=[7, 9, 11], levels=[None], refit=refit, method="map")
         for data in (DATA, changed)
