@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dhm.hierarchy.model import DHM
     from dhm.model import Model
     from dhm.models.ensembles import Ensemble
-    from dhm.reports.backtest import backtest
+    from dhm.results.backtest import backtest
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
     from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
@@ -71,7 +71,7 @@ _HOMES = {
     "errors": ("DataError", "DataWarning", "InferenceWarning", "ModelError"),
     "model": ("Model",),
     "models.ensembles": ("Ensemble",),
-    "reports.backtest": ("backtest",),
+    "results.backtest": ("backtest",),
     "results.fit": ("Fit",),
     "results.forecast": ("Forecast",),
     "space": ("MRF", "SPDE", "Grid", "Matern", "Mesh", "Unstructured"),

@@ -14,7 +14,7 @@ from dhm.cli.inputs import read_job, read_rows, reading_options
 from dhm.data.files import write_table
 from dhm.errors import DataError
 from dhm.models import auto
-from dhm.reports import backtest as backtests
+from dhm.results import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.spec import ModelSpec
 from dhm.storage import load, locked
