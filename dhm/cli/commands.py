@@ -19,7 +19,7 @@ from dhm.data.files.origin import origin_of
 from dhm.data.hazards import vetted
 from dhm.errors import DataError
 from dhm.models import auto
-from dhm.reports import backtest as backtests
+from dhm.results import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.spec import ModelSpec
 from dhm.storage import load, locked
