@@ -108,11 +108,11 @@ def test_too_few_origins_are_announced(both):
         assert np.isnan(both[both.origin == 21].compare().se[1])
     with pytest.warns(dhm.InferenceWarning, match="3 independent ones, so a difference needs 4.3"):
         assert both[both.origin >= 17].compare().se[1] > 0
-    with pytest.warns(dhm.InferenceWarning, match="all 3 origins overlap"):
-        assert np.isnan(dhm.backtest(MODELS, DATA, horizon=3, origins=3).compare().se[1])
+    with pytest.warns(dhm.InferenceWarning, match="3 origins are worth at most about 2.*12.7 standard errors"):
+        assert dhm.backtest(MODELS, DATA, horizon=3, origins=3).compare().se[1] > 0
 
 
-@pytest.mark.parametrize(("count", "step", "horizon"), [(5, 1, 1), (6, 1, 4), (12, 2, 6), (40, 1, 8)])
+@pytest.mark.parametrize(("count", "step", "horizon"), [(5, 1, 1), (5, 1, 8), (6, 1, 4), (12, 2, 6), (40, 1, 8)])
 @pytest.mark.parametrize("lasting", [0.0, 1.0])
 def test_intervals_cover_under_strong_shared_shocks(count, step, horizon, lasting):
     rng, cuts = np.random.default_rng(0), step * np.arange(count)

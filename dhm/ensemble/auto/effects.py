@@ -24,6 +24,8 @@ from dhm.runtime.jit import Array, Index, inlined, kernel, owned
 
 # Prior sds of an effect, on the log scale, for a flag or a covariate's sd: the panel's, and a series' about that.
 SHARED_SD, OWN_SD = 0.5, 0.25
+# The one setting is never quite a series' own model, so errors are this much larger than it says.
+MISFIT = 1.05
 OUTLIER, BOUND, MOST_EFFECT = 1.5, 3.0, 4.0
 
 
@@ -193,7 +195,7 @@ class Effects(Learner):
         for share, units in zip(shares, with_panel(groups[:, 1:]).T, strict=True):
             cells, at = np.unique(target.astype(np.int64) << 32 | units, return_inverse=True)
             variance += share * np.bincount(cells >> 32, np.bincount(at, sd) ** 2)
-        return np.array([np.bincount(target, weights * (Ps @ x)) + pull @ b0, np.sqrt(variance)])
+        return np.array([np.bincount(target, weights * (Ps @ x)) + pull @ b0, MISFIT * np.sqrt(variance)])
 
     def sampler(self, groups: Index, X: Array) -> Callable[[int, np.random.Generator], Array]:
         """A function that draws x' b jointly for some rows, (rows, n)."""

@@ -114,8 +114,7 @@ def standard_errors(influences: Array, origins: Index, horizon: int) -> tuple[Ar
     """Of the statistics with these influences (statistics, rows), and their degrees of freedom."""
     cuts, origin, counts = np.unique(origins, return_inverse=True, return_counts=True)
     n, w = cuts.size, counts / counts.sum()
-    if np.ptp(cuts) < horizon:
-        # No two origins are free of each other, so nothing shows how another stretch of time might differ.
+    if n == 1:
         return np.full(len(influences), np.nan), 0
     u = np.array([np.bincount(origin, each) for each in influences])
     Rw = (R := np.maximum(1 - np.abs(cuts[:, None] - cuts) / horizon, 0.0)) @ w
@@ -149,10 +148,9 @@ def warn_of_few_origins(paired: PairedLosses, df: int, interval: float | None) -
     count, horizon = paired.rows["origin_period"].nunique(), paired.rows["horizon"].max()
     advice = f"Backtest with at least origins={ENOUGH_DF + 1} and step={horizon}."
     if len(paired.names) > 1 and not df:
-        cause = "there is one origin" if count == 1 else f"the horizons of all {count} origins overlap"
-        warn(f"se is NaN: {cause}, so chance cannot be told from skill. {advice}")
+        warn(f"se is NaN: there is one origin, so chance cannot be told from skill. {advice}")
     elif len(paired.names) > 1 and df < ENOUGH_DF and interval is None:
         warn(
-            f"se is rough: the {count} origins are worth about {df + 1} independent ones, so a difference needs "
+            f"se is rough: the {count} origins are worth at most about {df + 1} independent ones, so a difference needs "
             f"{special.stdtrit(df, 0.975):.1f} standard errors, not 2, to be clear. {advice}"
         )

@@ -14,6 +14,7 @@ import pandas as pd
 
 from dhm.arguments import whole_number
 from dhm.data.frames import Field
+from dhm.data.hazards import KINDS, vetted
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.tables import key_names
@@ -194,7 +195,8 @@ def _tasks(
         else:
             notes: Notes = []
             new = data[(reached < records.period) & (records.period <= cut)]
-            with _noting(name, notes):
+            # No update here can spoil a saved fit, and the whole frame has been read already.
+            with _noting(name, notes), vetted(False, KINDS):
                 fit = model.fit(new, executor=executor, **options) if fit is None else fit.update(new)
             report(notes)
         known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & asked
