@@ -46,6 +46,8 @@ LEAST_VALUES = 3
 FAVOUR, YOUTH = 0.4, 4.0
 # The sparse member has its full weight from this share of zeros on, and none without any.
 SPARSE = 0.2
+# With more weight than this, it also sets how far the other members' upper tails reach at least.
+TRUSTED = 0.3
 # No quantile is further from zero than this many times the largest value or the median, nor an effect's sd above this.
 MOST_GROWTH, MOST_DOUBT = 10.0, 0.5
 WORTH_THREADS, PILOT, ROWS_AT_ONCE = 3000, 500, 50_000
@@ -177,6 +179,7 @@ class AutoForecaster(Learner):
         banks = self._each(lambda member: member.forecast(leads, profiles.groups, passed, levels, slot, doubt))
         sparse = None if self.sparse is None else self.sparse.quantiles(levels, slot is not None)
         thin = np.zeros(0, bool) if self.sparse is None else self.sparse.sparseness() >= SPARSE
+        best = self.weights()[:, -1] > TRUSTED if sparse is not None and levels[-1] > TAIL else thin
         largest, floor = np.maximum(profiles.highest, -profiles.lowest) / profiles.units, self._floors()
 
         def quantiles(at: Cells) -> Iterator[Array]:
@@ -187,6 +190,7 @@ class AutoForecaster(Learner):
                 if sparse is not None and levels[-1] > TAIL:
                     # A bank's errors on a run of zeros are many sds, which says little about how far its tail reaches.
                     reach = np.where(thin[own] & (levels > TAIL), sparse[own[:-1]] + 2 * np.abs(middle), np.inf)
+                    found = np.where(best[own] & (levels > TAIL), np.maximum(found, sparse[own[:-1]]), found)
                     most = np.minimum(most, np.maximum(reach, found[..., levels <= TAIL][..., -1:]))
                 yield np.clip(found, np.maximum(floor[own], -most), most, out=found)
             if sparse is not None:

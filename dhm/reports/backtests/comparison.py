@@ -151,6 +151,6 @@ def warn_of_few_origins(paired: PairedLosses, df: int, interval: float | None) -
         warn(f"se is NaN: there is one origin, so chance cannot be told from skill. {advice}")
     elif len(paired.names) > 1 and df < ENOUGH_DF and interval is None:
         warn(
-            f"se is rough: the {count} origins are worth at most about {df + 1} independent ones, so a difference needs "
-            f"{special.stdtrit(df, 0.975):.1f} standard errors, not 2, to be clear. {advice}"
+            f"se is rough: the {count} origins are worth at most about {df + 1} independent ones, so a difference "
+            f"needs {special.stdtrit(df, 0.975):.1f} standard errors, not 2, to be clear. {advice}"
         )
