@@ -90,6 +90,11 @@ def shops():
     return {"data": history, "today": today, "new_rows": today, "model": model, "fit": model.fit(history)}
 
 
+def priced():
+    data = shops()["data"].assign(price=np.random.default_rng(1).uniform(1, 2, 105))
+    return {"data": data[:-18], "plan": data[-18:]}
+
+
 def matrices(*responses):
     y = np.random.default_rng(0).normal(size=(13, 4, *responses))
     given = {"X1": np.eye(2).repeat(2, axis=0), "X2": np.ones((2, 1)), "V1": 1.0, "V2": 0.5, "G": 1.0, "W": 0.1}
@@ -155,6 +160,10 @@ def stations():
 
 # What each snippet takes for granted, beside `dhm`. They are given an `ExitStack`, for whatever must be closed.
 CONTEXTS = {
+    "answers-1": lambda _: priced(),
+    "auto-1": lambda _: shops(),
+    "auto-2": lambda _: shops(),
+    "results-2": lambda _: shops() | {"auto": dhm.models.auto("sales", time="month", series="store")},
     "arrays-1": lambda _: matrices(),
     "arrays-2": lambda _: matrices(2),
     "arrays-3": lambda _: matrices(),
