@@ -36,7 +36,7 @@ def matched(parameter: Known, values: ArrayLike, weights: Array) -> Prior:
 
 def loadings(term: Term) -> tuple[object, ...]:
     """What a term's coefficients multiply. Two terms with one name may differ in it."""
-    return term.components(lambda column: [repr(column)]), term.times, term.by, term.on
+    return term.components(lambda column: [repr(column)]), term.times, term.by, term.on, getattr(term, "baseline", None)
 
 
 def inheriting(parameter: Known, prior: Prior | None) -> Known:

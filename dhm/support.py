@@ -41,7 +41,7 @@ ENSEMBLE = Limit(
     "priors loglik log_evidence draws states one_step leave_one_out return_level add_break diagnostics to_arviz "
     "map map_frame raster",
 )
-COMBINATION = Limit("An Ensemble has no {}, since its members share no terms.", "Ask a fit of one member.", "")
+COMBINATION = Limit("An Ensemble has no {}.", "Ask a fit of one of its members, or use dhm.backtest.", "")
 ONE_MODEL = Limit("A single model has no {}.", "They belong to models.auto and to an Ensemble.", "weights")
 MESH = Limit("{} cannot draw a field at so many stations under this family.", 'Use "map" or "laplace".', "paths")
 

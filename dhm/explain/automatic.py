@@ -11,7 +11,7 @@ from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.members import LINEAR, LOG, SCALINGS
 from dhm.ensemble.auto.settings import waves_of
 from dhm.ensemble.predictive import CurvePredictive, Forecaster
-from dhm.explain.components import Parts, by_name
+from dhm.explain.components import Decomposition, by_name
 from dhm.explain.effects import EffectTable
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
@@ -53,7 +53,7 @@ def _parts(forecaster: AutoForecaster, history: History, schema: Schema, records
 
 
 @serial_blas()
-def automatic_parts(predictive: CurvePredictive) -> Parts:
+def automatic_parts(predictive: CurvePredictive) -> Decomposition:
     """Numeric covariates are measured from each series' usual values."""
     records, found = predictive.records, dict[str, Array]()
     whole = automatic(predictive.forecaster, "components")
@@ -64,8 +64,8 @@ def automatic_parts(predictive: CurvePredictive) -> Parts:
         for name, part in _parts(own, history, predictive.schema, rows).items():
             found.setdefault(name, np.zeros(records.size))[at] = part
     if whole.plan.signed:
-        return Parts({name: part * units for name, part in found.items()}, np.positive, np.positive)
-    return Parts(found, lambda y: LOG.forward(y / units), lambda z: units * np.maximum(LOG.inverse(z), 0.0))
+        return Decomposition({name: part * units for name, part in found.items()}, np.positive, np.positive)
+    return Decomposition(found, lambda y: LOG.forward(y / units), lambda z: units * np.maximum(LOG.inverse(z), 0.0))
 
 
 @serial_blas()

@@ -25,7 +25,7 @@ from dhm.runtime.machine import serial_blas
 from dhm.terms import Seasonal
 
 
-class Parts(NamedTuple):
+class Decomposition(NamedTuple):
     """What each named part adds to each value, on a scale of its own."""
 
     parts: dict[str, Array]
@@ -146,7 +146,7 @@ def _added(
 
 
 @serial_blas()
-def model_parts(predictive: Predictive, usual: bool) -> Parts:
+def model_parts(predictive: Predictive, usual: bool) -> Decomposition:
     """Of a written-out model. With `usual`, numeric covariates are measured from their means, and not from zero."""
     history, schema, records = predictive.history, predictive.schema, predictive.records
     spec, design, q = schema.spec, history.design, len(schema.spec.responses)
@@ -172,6 +172,6 @@ def model_parts(predictive: Predictive, usual: bool) -> Parts:
         parts_by_name[name] = parts_by_name.get(name, 0.0) + part
     if (link := spec.family.links[first]) == IDENTITY:
         plain = spec.model.transform is None
-        return Parts(parts_by_name, np.positive if plain else spec.transform.forward, spec.transform.inverse)
+        return Decomposition(parts_by_name, np.positive if plain else spec.transform.forward, spec.transform.inverse)
     trials = schema.known(records).get("trials", np.ones(records.size)).repeat(q)
-    return Parts(parts_by_name, lambda y: link.forward(y / trials), lambda x: trials * link.inverse(x))
+    return Decomposition(parts_by_name, lambda y: link.forward(y / trials), lambda x: trials * link.inverse(x))

@@ -90,6 +90,9 @@ def reachable(history: History, schema: Schema, records: Records) -> Index:
             with_ancestors(history, schema, with_lags(schema, records.take(kept), given))
         except Stranded as error:
             assert error.rows is not None
+            # A series that is only late with a value must not vanish from a slim fit's forecast.
+            if isinstance(error, StrandedSlim) and not history.dormant[error.rows.groups[:, 0]].all():
+                raise
             np.minimum.at(limit, error.rows.groups[:, 0], error.rows.period)
         else:
             return np.asarray(kept)

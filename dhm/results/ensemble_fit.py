@@ -87,6 +87,8 @@ class EnsembleFit(Fit):
         if not noise:
             raise ENSEMBLE.error("predict(noise=False)", 'The column "mean" of a forecast is its expected value.')
         history, forecaster = question.history or self._history, self._forecaster
+        if (question.records.period <= history.last).any():
+            automatic(forecaster, "forecast of a period already seen")
         if not question.records.answerable.all():
             with_ancestors(history, question.schema, question.records)  # it says which lag is missing
         forecaster = forecaster if question.history is None else forecaster.restarted(history)

@@ -43,7 +43,7 @@ class Answers:
 
         With `noise=False`, its expected value instead, a GEV's location or a GPD's scale. Any response column is
         ignored. Where the fit has the same row with only some of its responses, the others are imputed from those.
-        An ensemble forecasts a past row from the period before it, where a single model uses all its data.
+        `models.auto` forecasts a past row from the period before it, where a single model uses all its data.
         """
         question = Question.of(self._history, rows)
         return Forecast(self._predictive(question, noise), question.frame)

@@ -79,6 +79,7 @@ def test_a_new_series_takes_the_panels_effect_and_an_ensemble_refuses_by_name():
     rows = PAST[PAST.t == 12]
     for name, ask in {
         "effects": lambda: fit.effects("price"),
+        "forecast of a period already seen": lambda: fit.predict(PAST[:1]),
         "scenario": lambda: fit.scenario(rows, rows),
         "components": lambda: fit.predict(rows).components(),
     }.items():

@@ -10,6 +10,7 @@ from dhm.ensemble.auto import effects, hurdle
 from dhm.ensemble.auto.bank import Bank
 from dhm.ensemble.auto.gains import BankGains
 from dhm.ensemble.auto.indices import SHRINKAGE, Indices
+from dhm.ensemble.auto.recall import WEIGHT, Recall
 from dhm.ensemble.auto.recursions import forecasts
 from dhm.ensemble.auto.schedule import Schedule
 from dhm.ensemble.auto.settings import BankSettings
@@ -79,11 +80,11 @@ def test_effects_are_the_hierarchical_generalised_least_squares():
     rng, (N, T, c), gains = np.random.default_rng(2), (3, 30, 2), BankGains(SETTINGS, (4.0,), 1)
     X, Z = 0.3 * rng.normal(size=(N, T, c)), 1e-3 * rng.normal(size=(N, T))
     Z += X @ [1e-3, -2e-3]
-    found, variances = effects.Effects(N, c, gains), []
+    found, variances = effects.Effects(N, 0, c, gains), []
     for t in range(T):
         variances.append(found.variance[0])
         found.variance[:] = variances[-1]
-        found.absorb(Z[:, t : t + 1], X[:, t : t + 1])
+        found.absorb(Z[:, t : t + 1], X[:, t : t + 1], np.zeros((N, 0), int))
     whiten = (np.linalg.inv(np.linalg.cholesky(joint(0, (4.0,), T))) / np.sqrt(variances)[:, None])[2:]
     design = linalg.block_diag(*(whiten @ X))
     prior = np.kron(effects.SHARED_SD**2 + effects.OWN_SD**2 * np.eye(N), np.eye(c))
@@ -150,3 +151,15 @@ def test_the_copula_learns_and_draws_the_correlations_that_made_the_errors():
         found.add_along(z)
     draws = found.sampler(groups, np.ones(12), np.arange(6))(20_000, rng)
     assert np.abs(np.cov(draws) - np.kron(across, along)).max() < 0.06
+
+
+def test_recalled_forecasts_are_the_naive_ones_and_pass_over_gaps():
+    z = np.random.default_rng(0).normal(size=60)
+    z[[52, 45]] = np.nan
+    recall = Recall(1, Schedule(9, 3, (7,)))
+    for part in np.split(z[None], [5, 58], axis=1):
+        recall.absorb(part)
+    found = recall.departures(np.zeros((1, 9)), np.full((1, 9), 100.0))[0] * 100 / WEIGHT
+    same = np.array([z[53 + lead % 7 :: -7][:7] for lead in range(9)])
+    expected = [np.full(9, z[-1]), same[:, 0], np.nanmedian(same[:, :3], axis=1), np.nanmedian(same, axis=1)]
+    np.testing.assert_allclose(found[:, [0, 3, 4, 5]].T, expected, rtol=1e-5)

@@ -188,7 +188,6 @@ REFUSED = {
     "support plot.'trace'": lambda fit: fit.plot("trace"),
     "noise=False": lambda fit: fit.predict(NEXT, noise=False),
     "learn=False": lambda fit: fit.update(NEXT, learn=False),
-    "predicts only after": lambda fit: fit.predict(PAST),
     "support simulate": lambda fit: fit.model.simulate(PAST),
     "chooses no method": lambda _: AUTO.fit(PAST, "map"),
     "several rows for month 2015-01": lambda _: auto("y", time="month").fit(PAST),

@@ -112,7 +112,7 @@ def test_too_few_origins_are_announced(both):
         assert dhm.backtest(MODELS, DATA, horizon=3, origins=3).compare().se[1] > 0
 
 
-@pytest.mark.parametrize(("count", "step", "horizon"), [(5, 1, 1), (5, 1, 8), (6, 1, 4), (12, 2, 6), (40, 1, 8)])
+@pytest.mark.parametrize(("count", "step", "horizon"), [(5, 1, 1), (6, 1, 4), (12, 2, 6), (40, 1, 8)])
 @pytest.mark.parametrize("lasting", [0.0, 1.0])
 def test_intervals_cover_under_strong_shared_shocks(count, step, horizon, lasting):
     rng, cuts = np.random.default_rng(0), step * np.arange(count)
@@ -124,6 +124,19 @@ def test_intervals_cover_under_strong_shared_shocks(count, step, horizon, lastin
     se, df = standard_errors(influences, cuts.repeat(3 * horizon), horizon)
     assert 0.85 < np.sqrt((se**2).mean()) / mean.std() < 1.2
     assert 0.92 < (abs(mean) < stats.t.ppf(0.975, df) * se).mean() < 0.97
+
+
+def test_where_all_origins_overlap_the_error_is_not_understated():
+    cuts = np.arange(5)
+    differences = (
+        np.random.default_rng(0)
+        .normal(size=(2000, 12))[:, cuts[:, None] + np.arange(8)]
+        .cumsum(axis=2)
+        .reshape(2000, -1)
+    )
+    mean = differences.mean(axis=1)
+    se, df = standard_errors((differences - mean[:, None]) / 40, cuts.repeat(8), 8)
+    assert df == 1 and np.sqrt((se**2).mean()) > mean.std()
 
 
 @pytest.mark.calibration

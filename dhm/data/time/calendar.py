@@ -117,7 +117,9 @@ class Calendar:
     def spans(self, periods: Index) -> tuple[Index, Index]:
         """The first day of each period, and the day after its last."""
         if (days := self.days) is None:
-            raise ModelError("A calendar of days needs dates, but the times are whole numbers. Give dates.")
+            raise ModelError(
+                "A calendar of events or holidays needs dates, but the times are whole numbers. Give dates."
+            )
         before, start, after = (np.asarray(self.axis(periods + step)).astype("M8[D]") for step in (-1, 0, 1))
         if days < 1.9:
             return start, start + 1

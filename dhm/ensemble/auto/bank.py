@@ -3,13 +3,14 @@
 The weights come from each setting's absolute errors at all leads up to the horizon, and for the first leads from its
 one-step errors too (`scores.regret`). A stack then corrects the mean: one ridge regression, over all series, of the
 mean's error on the settings' departures from it. Its coefficients may be negative, so it can take the trend of one
-setting and the season of another.
+setting and the season of another. For hourly and daily data it also has some naive forecasts (`recall.py`).
 """
 
 import numpy as np
 
 from dhm.ensemble.auto import recursions
 from dhm.ensemble.auto.gains import BankGains
+from dhm.ensemble.auto.recall import Recall
 from dhm.ensemble.auto.recursions import ERROR, LASTING, LASTING_SHARE, RECENT
 from dhm.ensemble.auto.schedule import Due, Schedule
 from dhm.ensemble.learner import Learner
@@ -40,7 +41,9 @@ class Bank(Learner):
         self.loss, self.scored = np.zeros((series, K), np.float32), np.zeros(series)
         self.kept, self.means = np.zeros((*ring, K), np.float32), np.full(ring, np.nan, np.float32)
         self.sds = np.ones(ring, np.float32)
-        self.gram, self.moment, self.stacked = np.zeros((K, K)), np.zeros(K), np.zeros(2)
+        self.recall = Recall(series, schedule if kinds is None else schedule._replace(cycles=()))
+        width = K + self.recall.width
+        self.gram, self.moment, self.stacked = np.zeros((width, width)), np.zeros(width), np.zeros(2)
 
     def expect(self, change: Array) -> None:
         """Start the scale of each series with no value yet, from the variance of its changes or else the others'."""
@@ -58,6 +61,7 @@ class Bank(Learner):
         recursions.add_losses(Z, self.kept, self.means, *due, self.loss, self.scored)
         if self.kinds is None:
             self._add_to_stack(Z, due)
+            self.recall.absorb(Z)
         rate = 1 - self.schedule.kept(MEMORY) ** (1 / self.schedule.stride)
         state = self.m, self.running, self.counts, self.gaps
         recursions.filter_means(Z, *state, gains.G, gains.A, gains.Q, gains.robustness, rate)
@@ -69,7 +73,9 @@ class Bank(Learner):
         error = (Z[some, due.column] - mean) / sd
         i, d = np.nonzero(~np.isnan(error))
         error, X = error[i, d], (self.kept[some][i, due.slot[d], due.lead[d]] - mean[i, d, None]) / sd[i, d, None]
-        weighted = X.T / (np.maximum(np.abs(error), 0.7) * np.maximum(np.einsum("nk,nk->n", X, X) / X.shape[1], 1))
+        size = np.maximum(np.abs(error), 0.7) * np.maximum(np.einsum("nk,nk->n", X, X) / X.shape[1], 1)
+        X = np.hstack([X, self.recall.kept[some][i, due.slot[d], due.lead[d]]])
+        weighted = X.T / size
         self.gram += weighted @ X
         self.moment += weighted @ error
         self.stacked += due.slot.size * bool(error.size) / self.schedule.overlap, error.size
@@ -94,7 +100,7 @@ class Bank(Learner):
         (weights, near), (FG, sds, row) = self.weights(), self.gains.ahead(leads, self.counts)
         variance = (1 - LASTING_SHARE) * self.running[:, RECENT] + LASTING_SHARE * self.running[:, LASTING]
         scaled, nearness = weights * np.sqrt(variance), np.exp(-np.arange(leads) / (NEAR * self.schedule.horizon))
-        found, stack = np.empty((3, len(weights), leads), np.float32), self._stack()
+        found, (stack, naive) = np.empty((3, len(weights), leads), np.float32), np.split(self._stack(), [FG.shape[-1]])
         step = max(1, 2**20 // (leads * stack.size))
         for at in (slice(start, start + step) for start in range(0, len(weights), step)):
             f = recursions.forecasts(self.m[at], FG)
@@ -102,6 +108,10 @@ class Bank(Learner):
             if slot is not None:
                 self.kept[at, slot] = f
         mean, sd, correction = found[0], np.maximum(found[1], 1e-9), found[2]
+        if naive.size:
+            correction = correction + sd * ((departures := self.recall.departures(mean, sd)) @ naive)
+            if slot is not None:
+                self.recall.kept[:, slot] = departures
         if slot is not None:
             self.means[:, slot], self.sds[:, slot] = np.where(self.counts[:, None] > 1, mean, np.nan), sd
             self._discount()

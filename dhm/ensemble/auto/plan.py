@@ -25,7 +25,7 @@ SETTINGS, ORIGINS = 96, 4
 ROOM = 3e8
 # The data count as signed when this share of the series has a negative value.
 SIGNED = 0.2
-MOST_EXAMINED, MOST_HORIZON, MOST_PHASES = 300, 400, 60
+MOST_EXAMINED, MOST_HORIZON, MOST_PHASES, MOST_RECALLED = 300, 400, 60, 700
 # A covariate counts for at most this many of its sds.
 MOST_SDS = 6.0
 
@@ -74,7 +74,11 @@ class Plan:
         # Origins that kept to one day of the week would confuse the leads with the days.
         while origins > 1 and math.gcd(stride, _phases(periods)) > 1:
             stride += 1
-        return cls(periods, Schedule(horizon, stride), signed, BankSettings.spread(SETTINGS), scales, flags), room
+        frequent = origins == ORIGINS and (schema.calendar.days or 7) < 2
+        cycles = tuple(int(period) for period in periods if frequent and period % 1 == 0 and period <= MOST_RECALLED)
+        return cls(
+            periods, Schedule(horizon, stride, cycles), signed, BankSettings.spread(SETTINGS), scales, flags
+        ), room
 
     def require_room(self, series: int) -> None:
         """Refuse a forecaster that would not fit in memory beside its update."""

@@ -25,6 +25,7 @@ class Schedule(NamedTuple):
 
     horizon: int
     stride: int
+    cycles: tuple[int, ...] = ()  # those whose last few rounds are recalled
 
     @property
     def slots(self) -> int:

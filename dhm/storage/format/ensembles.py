@@ -10,7 +10,7 @@ import numpy as np
 from dhm.columns import Occasions
 from dhm.design.history import History
 from dhm.ensemble.auto.forecaster import AutoForecaster
-from dhm.ensemble.auto.plan import MOST_HORIZON, Plan
+from dhm.ensemble.auto.plan import MOST_HORIZON, MOST_RECALLED, Plan
 from dhm.ensemble.auto.schedule import Schedule
 from dhm.ensemble.auto.settings import BLOCK, BankSettings
 from dhm.ensemble.combination import Combination, Fitter
@@ -49,7 +49,11 @@ def read_auto(saved: Entry, history: History) -> AutoForecaster:
     features = [isinstance(column, Occasions) for column in schema.spec.inputs for _ in schema.expand(column)]
     plan = Plan(
         tuple(own.number() for own in saved["periods"]),
-        Schedule(horizon, saved["stride"].integer(1, 2 * MOST_HORIZON)),
+        Schedule(
+            horizon,
+            saved["stride"].integer(1, 2 * MOST_HORIZON),
+            tuple(own.integer(2, MOST_RECALLED + 1) for own in saved["cycles"]),
+        ),
         saved["signed"].flag(),
         settings,
         tuple(own.number() for own in saved["scales"].each(features.count(False))),
