@@ -1,9 +1,9 @@
 """The `dhm` command. Until the arguments are parsed it imports only the standard library, so help is instant.
 
-`main` is here, `arguments.py` has the flags, and `commands.py` what each command does.
+`main` is here, `arguments.py` has the flags, and `commands.py` what each command does. Those that only ask a fit
+are in `answers.py` and `report/`.
 """
 
-import re
 import signal
 import sys
 import warnings
@@ -11,34 +11,13 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import NoReturn
 
-from dhm.cli.arguments import READING, parse
+from dhm.cli.arguments import parse
+from dhm.cli.spelling import in_flags
 from dhm.cli.streams import abandon, tell
 from dhm.errors import DataError, ModelError
 
 # By the shells' convention, 128 and the number of the signal.
 INTERRUPTED, BROKEN_PIPE = 130, 141
-# The library's advice is in Python's spelling.
-_RESPELLINGS = (
-    (r"\bdayfirst=True or dayfirst=False[^\n]*?\)\.", "--dayfirst or --monthfirst."),
-    (r"\bdayfirst=True\b", "--dayfirst"),
-    (r"\bdayfirst=False\b", "--monthfirst"),
-    (r"\bagain=True\b", "--again"),
-    (r"\b(slim|strict)=True\b", r"--\1"),
-    (r"""\b(missing|totals)=\[([^][]+)\]""", r"--\1 \2"),
-    (r"""\bread_as=\{"([^"]*)": ([^}]+)\}""", r'--read-as "\1=\2"'),
-    (r"\bforecast\(h\)\.aggregate\(\)", "--total or --by"),
-    (r"\bfuture=, a frame\b", "--future, a file"),
-    (r"""\b(late|method|allow)=["'](\w+)["']""", r"--\1 \2"),
-    (rf"""(?<![-'"])\b({"|".join(READING)})=""", lambda found: f"--{found[1].replace('_', '-')} "),
-    (r"(--[a-z-]+) (?=[.,:]( |$)| )", r"\1"),
-)
-
-
-def _in_flags(message: object) -> str:
-    text = str(message)
-    for pattern, flag in _RESPELLINGS:
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
-    return text
 
 
 def _stop(message: str, status: int = 1) -> NoReturn:
@@ -47,18 +26,18 @@ def _stop(message: str, status: int = 1) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    tell(f"warning: {_in_flags(message)}")
+    tell(f"warning: {in_flags(message)}")
 
 
 def _run(given: Namespace, own_process: bool) -> None:
     """Once a fit is saved the command has succeeded, and nothing that happens later may say otherwise."""
-    from dhm.cli import commands
+    from dhm.cli.commands import COMMANDS
 
     given.saved = False
     try:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = _show_warning
-            getattr(commands, given.command)(given)
+            COMMANDS[given.command](given)
         if sys.stdout is not None:
             sys.stdout.flush()
     except (Exception, KeyboardInterrupt) as error:
@@ -92,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         _run(parse(arguments), arguments is None)
     except (DataError, ModelError, ImportError) as error:
-        _stop(f"error: {_in_flags(error)}")
+        _stop(f"error: {in_flags(error)}")
     except KeyboardInterrupt:
         _stop("interrupted.", INTERRUPTED)
     except BrokenPipeError:

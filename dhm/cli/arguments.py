@@ -4,7 +4,7 @@ import argparse
 import difflib
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -56,6 +56,21 @@ def _probability(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a probability between 0 and 1, such as 0.9")
 
 
+def _levels(text: str) -> list[float]:
+    return list(map(_probability, _names(text)))
+
+
+def _label(text: str) -> tuple[str, str]:
+    column, equals, label = text.partition("=")
+    if not (column and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=LABEL")
+    return column, label
+
+
+def _count_or_unit(text: str) -> int | str:
+    return _count(text) if text.lstrip("-").isdecimal() else text
+
+
 def _count_or_times(text: str) -> int | list[str]:
     return _count(text) if text.isdecimal() else list(filter(None, _names(text)))
 
@@ -88,7 +103,8 @@ READING: dict[str, tuple[str, Any, str]] = {
 }
 REPEATED = ("missing", "rename", "read_as", "totals")
 HAZARDS = ("jump", "cut", "labels")
-AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "freq")
+AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "events", "freq")
+STATUSES = ("active", "new", "dormant", "retired")
 FITTING = ("method", "seed", "draws", "warmup", "chains")
 
 
@@ -144,7 +160,67 @@ def _add_fitting(command: _Parser) -> None:
 
 def _add_table(command: _Parser) -> None:
     command.add_argument("--interval", type=_probability, default=0.9, help="of lower to upper (default: 0.9)")
+    _add_output(command)
+
+
+def _add_output(command: _Parser) -> None:
+    text = "write here instead of to standard output; as Parquet if it ends in .parquet"
+    command.add_argument("-o", "--output", metavar="FILE", help=text)
+
+
+def _add_source(command: _Parser) -> None:
+    command.add_argument("fit", metavar="FIT|DATA", help="a saved fit or, with --response and --time, a file of data")
+    columns = command.add_argument_group("forecasting a file of data in one step")
+    columns.add_argument("--response", metavar="COLUMN", help="what to forecast")
+    columns.add_argument("--time", metavar="COLUMN", help="the date or period of each row")
+    columns.add_argument("--series", metavar="COLUMNS", type=_names, help="what identifies a series")
+    columns.add_argument("--groups", metavar="COLUMNS", type=_names, help="groups of series, such as a region")
+    columns.add_argument("--covariates", metavar="COLUMNS", type=_names, help="known in advance; see --future")
+    columns.add_argument("--holidays", metavar="COUNTRY", help="a code such as US or DE-BY")
+    columns.add_argument("--events", metavar="FILE", help="your own days, past and future: a date and a name for each")
+    columns.add_argument("--freq", help="the length of a period, where the times do not settle it")
+    command.add_argument("--future", metavar="FILE", help="the covariates in the periods ahead")
+
+
+def _add_answers(add: Callable[[str, str], _Parser]) -> None:
+    command = add("forecast", "write the forecasts of a saved fit, or of a file of data, as CSV or Parquet")
+    _add_source(command)
+    command.add_argument("--steps", metavar="H", type=_count, required=True, help="how many periods ahead")
+    command.add_argument("--baseline", metavar="FILE", help="other covariates: forecast what --future adds to these")
+    group = command.add_argument_group("sums")
+    sums = group.add_mutually_exclusive_group()
+    sums.add_argument("--by", metavar="COLUMNS", type=_names, help="add up the series within these columns")
+    sums.add_argument("--total", action="store_true", help="add up all the series")
+    periods = "add up each run of N periods, or each calendar week (W), month (MS), quarter (QS) or year (YS)"
+    group.add_argument("--periods", metavar="N|UNIT", type=_count_or_unit, default=1, help=periods)
+    group.add_argument("--cumulative", action="store_true", help="running sums, as for the demand over a lead time")
+    group.add_argument("--shares", action="store_true", help="each series' share of the total, or each --by group's")
+    group.add_argument("--of", metavar="COLUMNS", type=_names, help="with --shares: of these parents, not of the total")
+    group = command.add_argument_group("columns")
+    levels = "more columns, such as q0.95"
+    group.add_argument("--quantiles", metavar="P,P", type=_levels, action="extend", default=[], help=levels)
+    group.add_argument("--components", action="store_true", help="split each mean into level, seasons and effects")
+    group.add_argument("--usual", action="store_true", help="with --components: covariates from their means, not zero")
+    group.add_argument("--origin", action="store_true", help="a last column with the last period that the fit has seen")
+    _add_table(command)
+    _add_reading(command)
+
+    command = add("report", "write a forecast and its reasons as one page of HTML")
+    _add_source(command)
+    command.add_argument("--steps", metavar="H", type=_count, help="how many periods ahead (default: by the frequency)")
+    command.add_argument("--top", metavar="N", type=_count, default=6, help="how many series to draw (default: 6)")
     command.add_argument("-o", "--output", metavar="FILE", help="write here instead of to standard output")
+    command.set_defaults(by=None, of=None)
+    _add_reading(command)
+
+    command = add("effects", "write how much a covariate or each holiday matters")
+    command.add_argument("column", metavar="COLUMN", help="a covariate, or holidays, or events")
+    command.add_argument("--by", metavar="COLUMNS", type=_names, help="for each label of these columns")
+    _add_table(command)
+
+    command = add("series", "list a saved fit's series, with their spans and status")
+    command.add_argument("--status", choices=STATUSES, action="append", help="only these; repeat it for more")
+    _add_output(command)
 
 
 def _commands(parser: _Parser) -> dict[str, _Parser]:
@@ -152,11 +228,11 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
 
     def add(name: str, text: str) -> _Parser:
         own: _Parser = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
-        if name in ("update", "summary"):
+        if name in ("update", "retire", "summary", "effects", "series"):
             own.add_argument("fit", metavar="FIT", help="a file from dhm fit or Fit.save")
         if name != "demo":
             own.add_argument("-q", "--quiet", action="store_true", help="show no progress; warnings still appear")
-        if name not in ("demo", "summary"):
+        if name not in ("demo", "summary", "effects", "series"):
             own.add_argument(
                 "--strict", action="store_true", help="stop, and write nothing, on any doubt about the data"
             )
@@ -184,22 +260,19 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
     command.add_argument("--slim", **slim)  # type: ignore[arg-type]
     _add_reading(command).add_argument("--plain", action="store_true", help="without the options that the fit recalls")
 
-    command = add("forecast", "write the forecasts of a saved fit, or of a file of data, as CSV")
-    command.add_argument("fit", metavar="FIT|DATA", help="a saved fit or, with --response and --time, a file of data")
-    columns = command.add_argument_group("forecasting a file of data in one step")
-    columns.add_argument("--response", metavar="COLUMN", help="what to forecast")
-    columns.add_argument("--time", metavar="COLUMN", help="the date or period of each row")
-    columns.add_argument("--series", metavar="COLUMNS", type=_names, help="what identifies a series")
-    columns.add_argument("--groups", metavar="COLUMNS", type=_names, help="groups of series, such as a region")
-    columns.add_argument("--covariates", metavar="COLUMNS", type=_names, help="known in advance; see --future")
-    columns.add_argument("--holidays", metavar="COUNTRY", help="a code such as US or DE-BY")
-    columns.add_argument("--freq", help="the length of a period, where the times do not settle it")
-    command.add_argument("--steps", metavar="H", type=_count, required=True, help="how many periods ahead")
-    command.add_argument("--future", metavar="FILE", help="the covariates in those periods")
-    sums = command.add_mutually_exclusive_group()
-    sums.add_argument("--by", metavar="COLUMNS", type=_names, help="add up the series within these columns")
-    sums.add_argument("--total", action="store_true", help="add up all the series")
-    _add_table(command)
+    _add_answers(add)
+
+    command = add("retire", "stop forecasting and summing some of a saved fit's series")
+    command.add_argument(
+        "data", metavar="SERIES", nargs="?", help="a file with the series' columns; - is standard input"
+    )
+    where = "the series with this label; repeat it for more"
+    command.add_argument("--where", metavar="COLUMN=LABEL", type=_label, action="append", default=[], help=where)
+    command.add_argument("--dormant", action="store_true", help="those that have long had no value")
+    command.add_argument("-o", "--output", metavar="FIT", help="save here, and leave the old fit as it is")
+    command.add_argument("--dry-run", action="store_true", help="say how many would be retired; save nothing")
+    command.add_argument("--wait", metavar="SECONDS", type=float, help="the longest to wait for another job")
+    command.set_defaults(slim=False)
     _add_reading(command)
 
     command = add("summary", "describe a saved fit and its parameters")
@@ -238,6 +311,35 @@ def _attached(words: list[str]) -> list[str]:
     return joined
 
 
+def _conflicts(given: argparse.Namespace) -> dict[str, object]:
+    """Each mistake among flags that are fine one by one, and whether it was made."""
+    found: dict[str, object] = {}
+    if given.command in ("forecast", "report"):
+        automatic = any(getattr(given, name) is not None for name in AUTOMATIC)
+        for name in ("response", "time"):
+            found[f"to forecast a file of data, give --{name} too"] = automatic and getattr(given, name) is None
+        piped = [given.fit, given.future, getattr(given, "baseline", None)].count("-")
+        found["only one file can come from standard input"] = piped > 1
+    if given.command == "forecast":
+        found |= {
+            "--baseline is compared with a plan, so give --future too": given.baseline and not given.future,
+            "--of names the parents of shares, so give --shares too": given.of and not given.shares,
+            "--usual is a way to measure components, so give --components too": given.usual and not given.components,
+            "the total's share is always 1, so give --shares with --by, or alone": given.shares and given.total,
+            "a scenario is a difference, so --baseline has no --shares": given.shares and given.baseline,
+            "shares have no --components": given.shares and given.components,
+            "--components splits only the mean, so it has no --quantiles": given.components and given.quantiles,
+        }
+        if isinstance(given.periods, int) and (over := given.steps % given.periods):
+            whole = given.steps + given.periods - over
+            found[f"the last run of {given.periods} periods would be short, so give --steps {whole}"] = True
+    if given.command == "retire":
+        picked = given.where or given.dormant
+        found["say which series to retire, with a file, --where or --dormant"] = given.data is None and not picked
+        found["give either a file of series, or --where and --dormant"] = given.data is not None and picked
+    return found
+
+
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     """The arguments, or else `SystemExit` after help or a message."""
     words = _attached(sys.argv[1:] if arguments is None else list(map(os.fspath, arguments)))
@@ -251,9 +353,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     else:
         parser.refuse_unknown(words[:1])
     given = parser.parse_args(words)
-    if given.command == "forecast" and any(getattr(given, name) is not None for name in AUTOMATIC):
-        for name in (name for name in ("response", "time") if getattr(given, name) is None):
-            commands["forecast"].error(f"to forecast a file of data, give --{name} too")
+    given.also_read = []  # files that the inputs name, which the output must not overwrite either
+    for mistake in (mistake for mistake, made in _conflicts(given).items() if made):
+        commands[given.command].error(mistake)
     if given.command == "demo":
         chart = given.output
         if chart.suffix.lower() not in (".png", ".pdf", ".svg"):

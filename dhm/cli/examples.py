@@ -21,6 +21,7 @@ examples:
   dhm fit model.toml history.csv -o sales.dhm
   dhm update sales.dhm today.csv
   dhm forecast sales.dhm --steps 12 > forecast.csv
+  dhm report sales.dhm -o report.html
   dhm forecast --help
 
 {MODEL}""",
@@ -50,6 +51,37 @@ examples:
   dhm forecast sales.dhm --steps 12 > forecast.csv
   dhm forecast sales.dhm --steps 12 --by region --interval 0.8
   dhm forecast sales.dhm --steps 3 --future prices.csv --total -o total.csv
+  dhm forecast sales.dhm --steps 14 --cumulative --quantiles 0.5,0.95 --origin -o stock.parquet
+  dhm forecast sales.dhm --steps 90 --by region --periods MS
+  dhm forecast sales.dhm --steps 28 --shares --of region
+  dhm forecast sales.dhm --steps 28 --future prices.csv --components --total
+  dhm forecast sales.dhm --steps 28 --future cut.csv --baseline prices.csv --total --periods 28
+""",
+    "report": """\
+examples:
+  dhm report sales.dhm -o report.html
+  dhm report sales.dhm --steps 56 --future prices.csv --top 12 -o report.html
+  dhm report history.csv --response sales --time day --series store --holidays US -o report.html
+
+A covariate that --future does not give is held at each series' typical recent value, and the page says so.
+""",
+    "effects": """\
+examples:
+  dhm effects sales.dhm price --by region
+  dhm effects sales.dhm holidays --interval 0.8
+""",
+    "series": """\
+examples:
+  dhm series sales.dhm
+  dhm series sales.dhm --status dormant -o closed.csv
+""",
+    "retire": """\
+examples:
+  dhm retire sales.dhm closed.csv
+  dhm retire sales.dhm --where store=Leeds --where store=York
+  dhm retire sales.dhm --dormant --dry-run
+
+A later value reopens a series. Changes to one fit wait for each other.
 """,
     "summary": """\
 examples:

@@ -1,6 +1,7 @@
 """What the commands read: a model's TOML, and tables with the options that flags, the TOML and the fit give."""
 
 import json
+import os
 import re
 import sys
 import tomllib
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from dhm.cli.arguments import FITTING, READING
+from dhm.columns import events
 from dhm.data.files import read_table
 from dhm.data.frames import suggestion
 from dhm.errors import DataError, ModelError
@@ -60,12 +62,38 @@ def _toml(path: str) -> dict[str, Any]:
     return found
 
 
+def read_events(path: str, dayfirst: bool | None) -> list[list[str]]:
+    """Pairs of a date and a name, from a file with a column of each, or with only dates."""
+    table = read_table(path, dayfirst=dayfirst)
+    try:
+        return [[str(day), name] for day, name in events(table).days(1, 9999)]
+    except ModelError:
+        raise DataError(
+            f"{path}: Events need one column of dates and at most one of names, with no gaps. It has "
+            f"{list(table.columns)}. If its dates could be read two ways, give --dayfirst or --monthfirst."
+        ) from None
+
+
+def _with_events(part: Any, given: Namespace, dayfirst: bool | None) -> Any:
+    """With the `file` of any events read, from beside the TOML. The fit then holds the days, and needs no file."""
+    if isinstance(part, list):
+        return [_with_events(each, given, dayfirst) for each in part]
+    if not isinstance(part, dict):
+        return part
+    if part.get("kind") != "events" or "file" not in part:
+        return {key: _with_events(each, given, dayfirst) for key, each in part.items()}
+    if "frame" in part or not isinstance(part["file"], str):
+        raise ModelError('events takes either a file, such as file = "events.csv", or a frame of [date, name] pairs.')
+    given.also_read.append(path := os.path.join(os.path.dirname(given.model), part["file"]))
+    return {key: each for key, each in part.items() if key != "file"} | {"frame": read_events(path, dayfirst)}
+
+
 def read_job(given: Namespace) -> Job:
     """For `fit` and `backtest`."""
     found = _toml(given.model)
     fitting, reading = found.pop("fit"), found.pop("read")
     try:
-        model = build_model(found)
+        model = build_model(_with_events(found, given, reading_options(given, reading).get("dayfirst")))
     except ModelError as error:
         raise ModelError(f"{given.model}: {error}") from None
     fitting |= {name: getattr(given, name) for name in FITTING if getattr(given, name) is not None}

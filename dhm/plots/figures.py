@@ -30,6 +30,12 @@ def literal(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def shortened(text: str, letters: int) -> str:
+    """On one line, and without its middle if it is too long, as names differ at the ends."""
+    text = " ".join(text.split())
+    return text if len(text) <= letters else f"{text[: letters // 2]}…{text[letters // 2 + 1 - letters :]}"
+
+
 def new_panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
@@ -50,6 +56,23 @@ def label_time(axis: Axes, name: str, times: Array) -> None:
         axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         axis.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+
+
+class _Amounts(ticker.ScalarFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self.fix_minus(f"{x:,.0f}") if self._plain() else super().__call__(x, pos)
+
+    def get_offset(self) -> str:
+        return "" if self._plain() else super().get_offset()
+
+    def _plain(self) -> bool:
+        ticks = np.asarray(self.axis.get_majorticklocs())  # type: ignore[union-attr]
+        return bool(ticks.size and 1e4 <= np.abs(ticks).max() < 1e12 and not (ticks % 1).any())
+
+
+def label_amounts(axis: Axes) -> None:
+    """Write large amounts out in full, since a factor of 1e6 in a corner is easily missed."""
+    axis.yaxis.set_major_formatter(_Amounts(useOffset=False))
 
 
 def label_weekdays(axis: Axes) -> None:

@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 
 from dhm.data.frames import suggestion
 from dhm.errors import ModelError
-from dhm.plots import charts, covariance, maps, return_levels, terms
+from dhm.plots import charts, covariance, effects, maps, return_levels, terms
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 KINDS: dict[str, Callable[..., Figure]] = {
     "components": terms.components,
+    "effects": effects.draw,
     "trace": charts.traces,
     "priors": charts.priors,
     "return_levels": return_levels.draw,

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from dhm.arguments import is_number
 from dhm.errors import DataError, ModelError
 from dhm.families import GPD
-from dhm.plots.charts import _series_title
 from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, add_legend, fit_labels, literal, new_panels
+from dhm.plots.panels import series_name
 from dhm.reports.places import map_rows, period_of
 from dhm.reports.return_levels import exceedance_rates
 
@@ -92,7 +92,7 @@ def draw(
         )
         axis.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.xaxis.set_minor_formatter(ticker.NullFormatter())
-        axis.set_title(_series_title(spec, names, label), loc="left")
+        axis.set_title(literal(series_name(spec, names, label)), loc="left")
     if series is None and len(labels) > len(chosen):
         figure.suptitle(f"The first {len(chosen)} of {len(labels):,} series")
     fit_labels(figure)

@@ -141,11 +141,17 @@ class EnsembleFit(Fit):
 
     @optional
     def plot(self, kind: str = "weights", **options: Any) -> Figure:
-        """How the members' weights vary over the series. For forecasts, use `forecast(h).plot()`."""
+        """How the members' weights vary over the series, or "effects" as in `Fit.plot`."""
         from dhm.plots.charts import weights
+        from dhm.plots.gallery import draw
 
+        if kind == "effects":
+            automatic(self._forecaster, "effects")
+            return draw(self, kind, options)
         if kind != "weights" or options:
-            raise ENSEMBLE.error(f"plot({kind!r}{', ...' * bool(options)})", 'Use "weights", or forecast(h).plot().')
+            raise ENSEMBLE.error(
+                f"plot({kind!r}{', ...' * bool(options)})", 'Use "weights", "effects" or forecast(h).plot().'
+            )
         return weights(self._forecaster.names, self._forecaster.weights())
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:

@@ -262,6 +262,7 @@ class Fit(Answers, Changes, Maps, Overview):
         ----------
         kind : str
             "components": each term over time.
+            "effects": the rows of `effects`, by name. It takes `column` (by default, each), `by` and `interval`.
             "trace": the draws. "priors": each posterior beside its prior.
             "return_levels": level against return period, with the observed values at their plotting positions. It
             takes `series` (by default the first six), `time` (the next period), `covariates` as for `map`, `longest`

@@ -151,8 +151,6 @@ class Forecast:
             Measure each numeric covariate from its mean in the series' history, and not from zero. Then the level is
             what would be sold at the usual price. `models.auto` always does.
         """
-        if self._sums is not None and self._sums.parent is not None:
-            raise ModelError("Shares have no components. Take those of the sums.")
         parts = self._components(usual)
         row, which = np.indices((len(self), len(parts))).reshape(2, -1)
         found = {
@@ -196,10 +194,26 @@ class Forecast:
         actual : DataFrame or array, optional
             What happened, as for `score`.
         """
-        from dhm.plots.charts import fan_chart
+        from dhm.plots.fans import fan_chart
 
         y = None if actual is None else self.score(actual)["actual"].to_numpy()
         return fan_chart(self, series, history, y)
+
+    def plot_components(self, series: object = None, *, usual: bool | None = None, parts: int = 6) -> Figure:
+        """The level of each series or sum, what each of its `components` adds or takes away, and the mean.
+
+        Parameters
+        ----------
+        series : list, optional
+            As for `plot`.
+        usual : bool, optional
+            As for `components`. By default true, unless the fit is slim.
+        parts : int
+            The most to name. The rest, and any too small to see, are gathered as "other".
+        """
+        from dhm.plots.contributions import draw
+
+        return draw(self, series, usual, parts)
 
     def map(self, time: Hashable = None, *, coords: Coordinates = None) -> Figure:
         """The mean and the sd of one period's rows, side by side, with the fit's stations marked.
@@ -305,6 +319,8 @@ class Forecast:
 
     def _components(self, usual: bool) -> dict[str, Array]:
         rows = self._predictive
+        if self._sums is not None and self._sums.parent is not None:
+            raise ModelError("Shares have no components. Take those of the sums.")
         if self._sums is not None:
             return {name: self._adder @ part for name, part in self._sums.rows._components(usual).items()}
         if isinstance(rows, Difference):
