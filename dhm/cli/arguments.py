@@ -209,6 +209,8 @@ def _add_answers(add: Callable[[str, str], _Parser]) -> None:
     _add_source(command)
     command.add_argument("--steps", metavar="H", type=_count, help="how many periods ahead (default: by the frequency)")
     command.add_argument("--top", metavar="N", type=_count, default=6, help="how many series to draw (default: 6)")
+    watch = "how many of an ensemble's largest series to check for surprises (default: as many as is quick)"
+    command.add_argument("--watch", metavar="N", type=_count, help=watch)
     command.add_argument("-o", "--output", metavar="FILE", help="write here instead of to standard output")
     command.set_defaults(by=None, of=None)
     _add_reading(command)

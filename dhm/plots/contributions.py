@@ -56,8 +56,10 @@ def paint_parts(
     x = dates.date2num(times) if times.dtype.kind == "M" else np.asarray(times, float)
     half = (0.4 if rows.size <= 100 else 0.5) * (np.median(gaps) if (gaps := np.diff(np.unique(x))).size else 1.0)
     above, below, mean = base, base, base + sum(parts.values(), np.zeros(rows.size))
+    # A part that would be under a pixel tall gets no place in the legend.
+    thinnest = max(0.002 * np.ptp([base, mean]), 1e-9 * np.abs(mean).max())
     for name, part, colour in [*stacked, ("other parts" if "other" in colours else "other", other, GREY)]:
-        if np.abs(part).max() <= 1e-9 * np.abs(mean).max():
+        if np.abs(part).max() <= thinnest:
             continue
         start = np.where(part > 0, above, below)
         corners = [(x - half, start), (x + half, start), (x + half, start + part), (x - half, start + part)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from matplotlib import ticker
@@ -23,6 +23,7 @@ from dhm.plots.panels import series_name, unit_of_time
 from dhm.runtime.jit import Array
 
 if TYPE_CHECKING:
+    from dhm.results.ensemble_fit import EnsembleFit
     from dhm.results.fit import Fit
 
 MOST_ROWS, ROW_INCHES = 24, 0.24
@@ -36,7 +37,10 @@ def effect_columns(fit: Fit) -> list[Column]:
 class Intervals(NamedTuple):
     """One panel."""
 
-    title: str
+    name: str
+    by: str
+    note: str  # on the rows that are left out
+    interval: float
     unit: str
     names: list[str]
     values: Array  # (3, names): the mean, and the two ends
@@ -54,13 +58,13 @@ class Intervals(NamedTuple):
         responses = spec.responses if len(spec.responses) > 1 else [""]
         names = [", ".join(filter(None, (e, g, r))) for e in effects for g in groups for r in responses]
         names = names if any(names) else ["all series" if table.series.size > 1 else name]
-        values, notes = np.array([found[end] for end in ("mean", "lower", "upper")]), f"{interval:.0%} intervals"
+        values, notes = np.array([found[end] for end in ("mean", "lower", "upper")]), ""
         order = np.argsort(-values[0], kind="stable")
         if order.size > most:
-            notes = f"the {most // 2} highest and lowest of {order.size:,}, {notes}"
+            notes = f"the {most // 2} highest and lowest of {order.size:,}"
             order = np.append(order[: most // 2], order[-most // 2 :])
-        title = name + f", by {' and '.join(table.keys)}" * bool(table.keys.shape[1]) + f" ({notes})"
-        return cls(title, unit, [names[i] for i in order], values[:, order], relative)
+        kept = [names[i] for i in order]
+        return cls(name, " and ".join(table.keys), notes, interval, unit, kept, values[:, order], relative)
 
     def under(self, whole: Intervals) -> Intervals:
         """With the same effect over all the series as its first row."""
@@ -75,12 +79,17 @@ class Intervals(NamedTuple):
         axis.set_yticks(at, list(map(literal, self.names)), fontsize=9)
         for y, value in enumerate(mean):
             size = 100 * value if self.relative else value
-            text = format(size, "+,.0f" if 100 <= abs(size) < 1e9 else "+.3g") + "%" * self.relative
+            text = (
+                format(
+                    size,
+                    "+z,.0f" if 100 <= abs(size) < 1e9 else "+z.1f" if self.relative and abs(size) < 100 else "+.3g",
+                )
+                + "%" * self.relative
+            )
             axis.text(1.01, y, text, transform=axis.get_yaxis_transform(), va="center", fontsize=9)
         if self.relative:
             axis.xaxis.set_major_formatter(ticker.PercentFormatter(1))
         axis.set(ylim=(at.size - 0.5, -0.5), xlabel=literal(self.unit))
-        axis.set_title(literal(self.title), loc="left")
         axis.grid(axis="y", color="0.92")
         axis.set_axisbelow(True)
 
@@ -113,7 +122,7 @@ def _measured(fit: Fit, table: EffectTable, interval: float) -> tuple[dict[str, 
         named = spec.model.transform if isinstance(spec.model.transform, str) else "transformed"
         unit = unit_of(spec, response, fed).replace("transformed", named, spec.model.transform is not None)
         return fit._coefficients(table, interval), f"change in {unit}{rise.format(1)}", False
-    forecaster: Any = automatic(getattr(fit, "_forecaster"), "effects")  # noqa: B009
+    forecaster = automatic(cast("EnsembleFit", fit)._forecaster, "effects")
     # A whole unit of a price that moves by cents would take away 100%, so the step is a round one of its own size.
     plan, step = forecaster.plan, 1.0
     scales = dict(zip(plan.features(schema), plan.scales, strict=False))
@@ -125,12 +134,16 @@ def _measured(fit: Fit, table: EffectTable, interval: float) -> tuple[dict[str, 
     return found, f"change in {response}{rise.format(step)}", not plan.signed
 
 
-def figure_of(panels: list[Intervals]) -> Figure:
+def figure_of(panels: list[Intervals], titled: bool = True) -> Figure:
     """One under another, each as tall as its rows need."""
     heights = [ROW_INCHES * (len(panel.names) + 0.5) for panel in panels]
     figure, axes = new_panels(len(panels), 1, (8.0, max(heights) + 1.0))
     for axis, panel in zip(axes, panels, strict=True):
         panel.paint(axis)
+        notes = ", ".join(filter(None, (panel.note, f"{panel.interval:.0%} intervals")))
+        title = panel.name + f", by {panel.by}" * bool(panel.by) + f" ({notes})"
+        axis.set_title(literal(title) * titled, loc="left")
+        axis.set_ylabel(literal(panel.by) * titled)
     figure.set_figheight(len(panels) * (max(heights) + 0.85))
     fit_labels(figure)
     axes[0].get_gridspec().set_height_ratios(heights)  # type: ignore[union-attr]

@@ -19,6 +19,7 @@ from dhm.results.fit import Fit
 
 # Checking every one-step error of a longer history would take longer than all the rest.
 MOST_CHECKED = 300_000
+MOST_SKEW = 1.5
 
 
 def _checks(fit: Fit) -> tuple[list[str], str]:
@@ -36,21 +37,31 @@ def _checks(fit: Fit) -> tuple[list[str], str]:
     return [f"{row.Index}: {row.finding}. {row.advice}" for row in found.itertuples()], ""
 
 
+def _skewed(outlook: Outlook) -> list[str]:
+    """A level that wanders on a log scale makes a mean that few futures reach, and the page leads with means."""
+    return [
+        f"the mean of {line.response!r} in the last period is {ratio:,.1f} times its median, so a few very high "
+        "outcomes account for much of it. Go by the medians, or forecast fewer steps."
+        for line in outlook.totals
+        if line.quantiles[1, -1] > 0 and (ratio := line.means[-1] / line.quantiles[0, -1]) > MOST_SKEW
+    ]
+
+
 def _listed(lines: list[str]) -> Markup:
     return tag("ul", *(tag("li", sentence(line[0].upper() + line[1:])) for line in lines))
 
 
-def _page(fit: Fit, outlook: Outlook, steps: int, assumed: list[str], held: list[Warning]) -> str:
+def _page(fit: Fit, outlook: Outlook, steps: int, assumed: list[str], held: list[Warning], watch: int | None) -> str:
     history, name = fit._history, fit._history.schema.calendar.name
-    parts = {"Total" if outlook.count > 1 else "Forecast": sections.total(fit, outlook)}
+    parts = {"Total" if outlook.n_series > 1 else "Forecast": sections.total(fit, outlook)}
     parts["Components"] = sections.components(fit, outlook)
     if outlook.largest:
         parts["Largest series"] = sections.largest(fit, outlook, steps)
     parts["Effects"] = sections.covariates(fit, outlook)
-    parts["Recent surprises"] = sections.surprises(fit, outlook)
+    parts["Recent surprises"] = sections.surprises(fit, outlook, watch)
     (failed, unchecked), about = _checks(fit), fit._overview()[0]
     own = [line.removeprefix("warning: ") for line in about if line.startswith("warning: ")]
-    doubts = list(dict.fromkeys([*map(in_flags, held), *failed]))
+    doubts = list(dict.fromkeys([*map(in_flags, held), *_skewed(outlook), *failed]))
     doubts += [line for line in own if not any(line in other for other in doubts)]
     parts["Warnings"] = joined(
         _listed(doubts) if doubts else tag("p", "There are none."), *[sections.aside(unchecked)] * bool(unchecked)
@@ -95,7 +106,7 @@ def run(given: Namespace) -> None:
         # The page should not follow the user's own style, and the browser has the glyphs that Matplotlib lacks.
         with plt.style.context("default"), plt.ioff(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            text = _page(fit, outlook, steps, assumed, held)
+            text = _page(fit, outlook, steps, assumed, held, given.watch)
     emit(given, text)
     if given.output is not None:
-        say(given, f"wrote {given.output}: {outlook.count:,} series, {sections.periods_of(fit, steps)} ahead.")
+        say(given, f"wrote {given.output}: {outlook.n_series:,} series, {sections.periods_of(fit, steps)} ahead.")

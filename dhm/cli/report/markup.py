@@ -16,7 +16,8 @@ h1 { font-size: 1.8rem; margin: .8rem 0 .2rem; line-height: 1.25 }
 h2 { font-size: 1.3rem; margin: 2.2rem 0 .5rem; padding-bottom: .2rem; border-bottom: 1px solid #d5dbe1 }
 h3 { font-size: 1.05rem; margin: 1.6rem 0 .2rem }
 p, li { max-width: 52rem }
-nav a { margin-right: 1.1rem; color: #005a8e; display: inline-block }
+a { color: #005a8e }
+nav a { margin-right: 1.1rem; display: inline-block }
 .lead { font-size: 1.2rem }
 .aside { color: #55606c }
 .caution { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem .9rem }
@@ -29,10 +30,10 @@ th { color: #55606c; font-weight: 600 }
 td.number { white-space: nowrap }
 .pair { display: flex; flex-wrap: wrap; gap: 0 1rem; align-items: flex-start }
 .pair figure { flex: 1 1 24rem }
-figure { margin: .4rem 0; break-inside: avoid }
+figure { margin: .4rem 0; break-inside: avoid; overflow-x: auto }
 svg { display: block; width: 100%; height: auto }
-svg text { unicode-bidi: plaintext }
 summary { cursor: pointer; color: #005a8e }
+h3 .aside { font-weight: 400; font-size: .92rem }
 h2, h3 { break-after: avoid }
 @media print { nav { display: none } body { font-size: 12px } .pair figure { flex-basis: 40% } }
 """
@@ -54,7 +55,9 @@ def joined(*parts: object) -> Markup:
 def tag(name: str, *parts: object, **attributes: str) -> Markup:
     """An element. The attribute `kind` is its class."""
     pairs = "".join(f' {"class" if key == "kind" else key}="{escape(value)}"' for key, value in attributes.items())
-    return Markup(f"<{name}{pairs}>{joined(*parts)}</{name}>" + "\n" * (name not in ("bdi", "b", "a", "td", "th")))
+    return Markup(
+        f"<{name}{pairs}>{joined(*parts)}</{name}>" + "\n" * (name not in ("bdi", "b", "a", "span", "td", "th"))
+    )
 
 
 def label(text: object) -> Markup:
@@ -100,7 +103,12 @@ def picture(figure: Figure, description: str) -> Markup:
     plt.close(figure)
     # Each figure numbers its groups from 1, and no two elements of a page may share a name.
     svg = re.sub(r'<g id="[^"]*"', "<g", text.getvalue()[text.getvalue().index("<svg") :])
-    svg = svg.replace("<svg", f'<svg role="img" aria-label="{escape(description)}"', 1)
+    # On a narrow screen a wide chart scrolls, since its words would shrink past reading.
+    svg = svg.replace(
+        "<svg",
+        f'<svg style="min-width: {0.6 * figure.get_figwidth():.1f}in" role="img" aria-label="{escape(description)}"',
+        1,
+    )
     return tag("figure", Markup(svg), style=f"max-width: {1.08 * figure.get_figwidth():.1f}in")
 
 

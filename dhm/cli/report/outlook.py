@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dhm.arguments import tails
 from dhm.data.frames import Field, has_column
-from dhm.data.records import Records
 from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.plots.contributions import has_usual
@@ -22,16 +22,17 @@ from dhm.results.sums import Sums
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 
-# How many of a series' last values say what is typical of a covariate now.
-RECENT = 13
+# What is typical of a covariate now is judged from a series' last values: this many, or a quarter of a year's if more.
+RECENT, QUARTER_DAYS = 13, 91
 INTERVAL = 0.9
 
 
 def _typical(history: History, j: int, name: str, live: Index) -> pd.Index:
     """Each series' middle value of late, or its commonest category. It is always one that has occurred."""
     records, categories = history.records, history.schema.categories.get(name)
+    recent = max(RECENT, round(QUARTER_DAYS / (history.schema.calendar.days or np.inf)))
     rows = pd.DataFrame({"series": records.groups[:, 0], "period": records.period, "value": records.values[:, j]})
-    rows = rows.dropna().sort_values("period", kind="stable").groupby("series").tail(RECENT)
+    rows = rows.dropna().sort_values("period", kind="stable").groupby("series").tail(recent)
     if categories is None:
         found = rows.groupby("series")["value"].quantile(0.5, interpolation="lower")
     else:
@@ -44,15 +45,14 @@ def _typical(history: History, j: int, name: str, live: Index) -> pd.Index:
 def completed(history: History, steps: int, future: pd.DataFrame | None) -> tuple[pd.DataFrame | None, list[str]]:
     """A plan with every covariate that changes, and the names of those that had to be assumed."""
     schema, spec, latest = history.schema, history.schema.spec, latest_rows(history)
-    live, lagged = latest.groups[:, 0], {name: [] for name in spec.only_lagged}  # type: ignore[var-annotated]
-    for lag in spec.lags:
-        lagged.get(lag.column, []).append(lag.periods)
+    live = latest.groups[:, 0]
+    lagged = {name: min(lag.periods for lag in spec.lags if lag.column == name) for name in spec.only_lagged}
     lacking = {
         name: j
         for j, name in enumerate(spec.covariates)
         if name not in spec.keys
         and (future is None or not has_column(future, name))
-        and min(lagged.get(name) or [0]) < steps
+        and lagged.get(name, 0) < steps
         and np.isnan(carried_values(history, j, live)).any()
     }
     if not lacking:
@@ -90,8 +90,13 @@ class Outlook(NamedTuple):
 
     totals: list[Line]
     largest: list[Line]
-    count: int  # of the series
+    ranked: Index  # all the series that are forecast, from the largest down
     unexplained: str  # why there are no components
+
+    @property
+    def n_series(self) -> int:
+        """How many are forecast."""
+        return self.ranked.size
 
     @classmethod
     def of(cls, fit: Fit, forecast: Forecast, top: int) -> "Outlook":
@@ -100,16 +105,17 @@ class Outlook(NamedTuple):
         means, series, response = forecast._means, records.groups[:, 0] // q, np.arange(len(forecast)) % q
         live = np.unique(series)
         sizes = np.nan_to_num(np.abs(np.bincount(series, np.where(response, 0, means))))[live]
-        chosen = live[np.argsort(-sizes, kind="stable")[: top if live.size > 1 else 0]]
+        ranked = live[np.argsort(-sizes, kind="stable")]
+        chosen = ranked[: top if live.size > 1 else 0]
         members = [np.flatnonzero(response == j) for j in range(q)]
         members += [np.flatnonzero((series == own) & (response == j)) for own in chosen for j in range(q)]
-        summed = _sums(forecast, members)
+        total = forecast.aggregate() if live.size > 1 else forecast
+        summed, quantiles = _sums(forecast, members, total)
         try:
             parts, unexplained = forecast._components(has_usual(forecast)), ""
         except ModelError as error:
             parts, unexplained = {}, str(error)
-        total = forecast.aggregate() if live.size > 1 else forecast
-        quantiles, total_parts = total.quantile(LEVELS), {name: total._finished(own) for name, own in parts.items()}
+        total_parts = {name: total._finished(own) for name, own in parts.items()}
         totals, largest = [], []
         for j, name in enumerate(spec.responses):
             rows = np.flatnonzero(total._keys["response"] == name) if q > 1 else np.arange(len(total))
@@ -123,17 +129,23 @@ class Outlook(NamedTuple):
                 own = {key: part[rows] for key, part in parts.items()}
                 numbers = quantiles[:, rows], means[rows], own, summed[:, k]
                 largest.append(Line(name, spec.responses[k % q], forecast, rows, *numbers))
-        return cls(totals, largest, live.size, unexplained)
+        return cls(totals, largest, ranked, unexplained)
 
 
-def _sums(forecast: Forecast, members: list[Index]) -> Array:
-    """(3, sums): of each of some sets of rows. They overlap, so one simulation serves them all."""
-    ends, n = np.cumsum([0, *map(len, members)]), len(forecast)
-    matrix = sparse.csr_array((np.ones(ends[-1]), np.concatenate(members), ends), (len(members), n))
-    keys = pd.DataFrame(index=range(len(members)))
-    sums = Sums(forecast, np.zeros(n, int), np.ones(n), keys, np.zeros(len(members), int), 0, matrix)
-    found = Forecast(forecast._predictive, forecast._frame, sums)._description(INTERVAL)
-    return np.array([found[name] for name in ("mean", "lower", "upper")])
+def _sums(forecast: Forecast, members: list[Index], total: Forecast) -> tuple[Array, Array]:
+    """The mean and the interval of the sum of each of some sets of rows, and the total's quantiles at `LEVELS`.
+
+    Simulation is most of a large report's time, so one serves them all.
+    """
+    ends, n, k = np.cumsum([0, *map(len, members)]), len(forecast), len(members)
+    matrix = sparse.csr_array((np.ones(ends[-1]), np.concatenate(members), ends), (k, n))
+    if simulated := total is not forecast and total._normal is None:
+        matrix = sparse.csr_array(sparse.vstack([matrix, total._adder]))
+    keys = pd.DataFrame(index=range(matrix.shape[0]))
+    sums = Sums(forecast, np.zeros(n, int), np.ones(n), keys, np.zeros(len(keys), int), 0, matrix)
+    found = Forecast(forecast._predictive, forecast._frame, sums)
+    summed = np.vstack([found._means, found.quantile(tails(INTERVAL))])[:, :k]
+    return summed, found.quantile(LEVELS)[:, k:] if simulated else total.quantile(LEVELS)
 
 
 def _quantiles(forecast: Forecast, wanted: Index) -> Array:
@@ -142,6 +154,6 @@ def _quantiles(forecast: Forecast, wanted: Index) -> Array:
     if not isinstance(whole, Predictive) or spec.lags or spec.releases:
         return forecast.quantile(LEVELS)
     kept, found = wanted[:: len(spec.responses)], np.full((len(LEVELS), len(forecast)), np.nan)
-    records: Records = whole.records.take(kept)
+    records = whole.records.take(kept)
     found[:, wanted] = Forecast(replace(whole, records=records), forecast._given[kept]).quantile(LEVELS)
     return found

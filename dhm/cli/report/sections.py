@@ -14,7 +14,9 @@ from dhm.plots.figures import add_legend, fit_labels, new_panels
 from dhm.plots.panels import series_name, unit_of_time
 from dhm.results.fit import Fit
 
-MOST_SURPRISES, MOST_EFFECTS, MOST_PARTS, WATCHED = 15, 8, 12, 8
+MOST_SURPRISES, MOST_EFFECTS, MOST_PARTS, MOST_COLOURS, WATCHED = 15, 8, 12, 8, 8
+# The values that an ensemble learns again in a few seconds, and the fewest series to which that may cut it.
+MOST_REPLAYED, LEAST_WATCHED = 400_000, 100
 WIDE, HALF = (10.0, 3.1), (5.3, 2.8)
 _RANGE = f"{INTERVAL:.0%} range"
 
@@ -58,30 +60,32 @@ def _stack(line: Line, size: tuple[float, float], colours: dict[str, str]) -> Ma
     return _finished(figure, f"The components of {line.response}: {line.name}")
 
 
-def _colours(lines: list[Line]) -> dict[str, str]:
-    """The same in all their charts."""
+def _colours(outlook: Outlook) -> dict[str, str]:
+    """A part has the same in every chart."""
+    lines = [*outlook.totals, *outlook.largest]
     parts = {name: np.concatenate([line.parts[name] for line in lines]) for name in lines[0].parts if name != "level"}
     ends = np.cumsum([0, *(line.rows.size for line in lines)])
-    return contributions.leading(parts, [np.arange(*ends[i : i + 2]) for i in range(len(lines))])
+    return contributions.leading(parts, [np.arange(*ends[i : i + 2]) for i in range(len(lines))], MOST_COLOURS)
+
+
+def _rounded(line: Line) -> list[str]:
+    """Its sum over all the steps and that sum's range, without the digits that the range makes meaningless."""
+    width = line.summed[2] - line.summed[1]
+    sizes = np.nan_to_num(np.minimum(width, np.abs(line.summed)), posinf=0)
+    pairs = zip(line.summed, sizes, strict=True)
+    values = [round(value, 2 - int(np.log10(size))) if size >= 1000 else value for value, size in pairs]
+    return [amount(value, max(abs(line.summed[0]), width / 10)) for value in values]
 
 
 def headline(fit: Fit, outlook: Outlook, steps: int) -> Markup:
     """The answer, in a sentence for each response."""
-    scope = f" over all {outlook.count:,} series" * (outlook.count > 1)
-    return joined(
-        *(
-            tag(
-                "p",
-                f"In the next {periods_of(fit, steps).removeprefix('1 ')}, ",
-                label(line.response),
-                " is expected to add up to ",
-                tag("b", amount(line.summed[0])),
-                f"{scope}, with a {INTERVAL:.0%} chance of {_range(*line.summed)}.",
-                kind="lead",
-            )
-            for line in outlook.totals
-        )
-    )
+    found, scope = [], f" and all {outlook.n_series:,} series" * (outlook.n_series > 1)
+    for line in outlook.totals:
+        mean, lower, upper = _rounded(line)
+        start = f"Over the next {periods_of(fit, steps).removeprefix('1 ')}{scope}, the forecast of "
+        end = f". There is a {INTERVAL:.0%} chance that the sum lies between {lower} and {upper}."
+        found.append(tag("p", start, label(line.response), " adds up to ", tag("b", mean), end, kind="lead"))
+    return joined(*found)
 
 
 def total(fit: Fit, outlook: Outlook) -> Markup:
@@ -104,7 +108,7 @@ def components(fit: Fit, outlook: Outlook) -> Markup:
     """Of the total."""
     if outlook.unexplained:
         return aside("This fit cannot split its forecast into parts. ", sentence(outlook.unexplained))
-    if not _colours(outlook.totals):
+    if not _colours(outlook):
         return aside("No season, covariate or holiday moves this forecast, so all of it is the level.")
     origin = "zero, since a slim fit has no history to say what is usual"
     origin = origin if fit.slim and fit.method != "ensemble" else "its usual value in each series"
@@ -129,7 +133,7 @@ def components(fit: Fit, outlook: Outlook) -> Markup:
             for name, part in [*listed, ("forecast (mean)", line.means)]
         ]
         header = ["part", "in all periods", "least in one", "most in one"]
-        found += [_stack(line, WIDE, _colours(outlook.totals)), table(header, rows, range(1, 4))]
+        found += [_stack(line, WIDE, _colours(outlook)), table(header, rows, range(1, 4))]
     return joined(*found)
 
 
@@ -140,15 +144,23 @@ def largest(fit: Fit, outlook: Outlook, steps: int) -> Markup:
     names = [joined(label(line.name), *[", ", label(line.response)] * several) for line in lines]
     signed = any((line.means < 0).any() for line in (*lines, *outlook.totals))
     rows = (
-        [name, amount(line.summed[0]), _range(*line.summed)]
-        + [f"{line.summed[0] / totals[line.response]:.{1 + (outlook.count > 200)}%}" if totals[line.response] else "–"]
+        [name, _rounded(line)[0], " to ".join(_rounded(line)[1:])]
+        + [
+            f"{line.summed[0] / totals[line.response]:.{1 + (outlook.n_series > 200)}%}"
+            if totals[line.response]
+            else "–"
+        ]
         * (not signed)
         for name, line in zip(names, lines, strict=True)
     )
     header = [", ".join(fit._spec.groupings[0]), f"next {periods_of(fit, steps)}", _RANGE, *["share"] * (not signed)]
-    count, colours = len(lines) // len(totals), _colours(lines)
-    which = f"All {count}" if count == outlook.count else f"The {count:,} largest of {outlook.count:,}"
-    found = [aside(f"{which} series, in order of their forecasts."), table(header, rows, range(1, 4))]
+    count, colours = len(lines) // len(totals), _colours(outlook)
+    which = (
+        f"All {count}"
+        if count == outlook.n_series
+        else f"The{f' {count:,}' * (count > 1)} largest of {outlook.n_series:,}"
+    )
+    found = [aside(f"{which} series, by the size of the forecast."), table(header, rows, range(1, 4))]
     for name, line in zip(names, lines, strict=True):
         charts = [_fan(line, HALF), _stack(line, HALF, colours)] if colours else [_fan(line, (WIDE[0], 2.4))]
         found += [tag("h3", name), tag("div", *charts, kind="pair")]
@@ -178,7 +190,11 @@ def covariates(fit: Fit, outlook: Outlook) -> Markup:
             if sizes and len(panels[0].names) == 1:
                 by = list(spec.groupings[min(sizes, key=sizes.__getitem__)])
                 panels = [effects.Intervals.of(fit, column, by, INTERVAL, 12).under(panels[0])]
-            found.append(picture(effects.figure_of(panels), f"The effect of {panels[0].title}"))
+            panel = panels[0]
+            # In the chart, a name that runs right to left would reorder the words around it.
+            notes = [tag("span", f" ({panel.note})", kind="aside")] * bool(panel.note)
+            found.append(tag("h3", label(panel.name), *[", by ", label(panel.by)] * bool(panel.by), *notes))
+            found.append(picture(effects.figure_of(panels, titled=False), f"The effect of {panel.name}"))
         except ModelError as error:
             found.append(aside("This fit cannot give the effect of ", label(column), ". ", sentence(str(error))))
     if len(kept) < len(columns):
@@ -186,17 +202,32 @@ def covariates(fit: Fit, outlook: Outlook) -> Markup:
     return joined(*found)
 
 
-def surprises(fit: Fit, outlook: Outlook) -> Markup:
+def _watched(fit: Fit, outlook: Outlook, most: int | None) -> tuple[Fit, int]:
+    """An ensemble learns its history again to look back, so a large one keeps only its largest series for that."""
+    n = outlook.n_series
+    if most is None:
+        most = max(LEAST_WATCHED, MOST_REPLAYED * n // fit._value_count() // LEAST_WATCHED * LEAST_WATCHED)
+    if fit.method != "ensemble" or most >= n:
+        return fit, n
+    return fit.retire(pd.DataFrame(fit._history.schema.group_labels(0, outlook.ranked[most:]))), most
+
+
+def surprises(fit: Fit, outlook: Outlook, most: int | None) -> Markup:
     """The odds rise with the number of series, so that chance alone does not fill the table."""
     if fit.slim:
         return aside("This fit cannot look for surprises: it is slim, and has not kept its recent values.")
-    spec, odds, span = fit._spec, max(100, 10 * outlook.count), periods_of(fit, min(WATCHED, fit._history.periods))
+    spec, odds, span = fit._spec, max(100, 10 * outlook.n_series), periods_of(fit, min(WATCHED, fit._history.periods))
+    fewer, n = _watched(fit, outlook, most)
+    scope = f"Only the {n:,} largest series were checked, which is quicker. --watch {outlook.n_series} checks them all."
+    notes = [aside(scope)] * (n < outlook.n_series)
     try:
-        found = fit.monitor(WATCHED, odds)
+        found = fewer.monitor(WATCHED, odds)
     except ModelError as error:
         return aside("This fit cannot look for surprises. ", sentence(str(error)))
     if found.empty:
-        return tag("p", f"No series has surprised the model in the last {span}, at odds of {odds:,} to 1.")
+        return joined(
+            tag("p", f"Nothing has surprised the model in the last {span}, at odds of {odds:,} to 1."), *notes
+        )
     # The keys come first, and one may have been renamed to make way for a result.
     keys = found.iloc[:MOST_SURPRISES, :-5].set_axis(
         [spec.time, *spec.keys, *["response"] * (len(spec.responses) > 1)], axis=1
@@ -221,6 +252,7 @@ def surprises(fit: Fit, outlook: Outlook) -> Markup:
             "has lasted, and it takes a later value to tell them apart."
         ),
         table(header, rows, range(len(header) - 2, len(header))),
+        *notes,
     )
 
 
