@@ -9,7 +9,7 @@ from unittest import mock
 
 import matplotlib.pyplot as plt
 
-TUTORIALS = sorted(Path(__file__).parent.glob("[0-9]_*.py"))
+TUTORIALS = sorted(Path(__file__).parent.glob("[0-9]*_*.py"), key=lambda path: int(path.name.partition("_")[0]))
 
 
 def run(tutorial, folder, quick=False):
@@ -31,7 +31,7 @@ def main():
     parser.add_argument("numbers", nargs="*", metavar="NUMBER", help="which to run; by default, all")
     parser.add_argument("--quick", action="store_true", help="small sizes, only to check that they run")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "figures", help="where figures go")
-    options, known = parser.parse_args(), {path.name[0]: path for path in TUTORIALS}
+    options, known = parser.parse_args(), {path.name.partition("_")[0]: path for path in TUTORIALS}
     if unknown := set(options.numbers) - set(known):
         parser.error(f"there is no tutorial {unknown.pop()}")
     for number in options.numbers or known:

@@ -3,7 +3,7 @@ import pytest
 from tutorials.run import TUTORIALS, run
 
 
-@pytest.mark.quick("1_first_forecast", "2_updating", "3_chapter_examples", "6_counts_and_amounts")
+@pytest.mark.quick("1_first_forecast", "2_updating", "3_chapter_examples", "6_counts_and_amounts", "10_planning")
 # Reduced sizes need not converge, but nothing else may warn.
 @pytest.mark.filterwarnings("ignore::dhm.InferenceWarning")
 @pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda path: path.stem)
