@@ -79,6 +79,16 @@ def test_a_backtest_gives_averages_or_every_row(run):
     assert set(rows.origin) == {"2020-09", "2020-10"}
 
 
+def test_a_backtest_ranks_models_that_read_different_columns(run):
+    Path("other.toml").write_text(
+        'kind = "auto"\nresponse = "y"\ntime = "month"\nseries = "site"\ncovariates = "height"'
+    )
+    common = "history.csv --horizon 1 --origins 5 --quantiles 0.9"
+    found = table(run(f"backtest model.toml {common} --versus other.toml --score pinball_0.9")).set_index("model")
+    for name in ("model.toml", "other.toml"):
+        assert found.loss[name] == pytest.approx(table(run(f"backtest {name} {common}"))["pinball_0.9"][0])
+
+
 def test_reading_options_come_from_toml_or_flags_and_are_recalled(run, monkeypatch):
     expected = run("update fit.dhm today.csv -o next.dhm") + run("forecast next.dhm --steps 1")
     odd = DATA.rename(columns={"y": "Umsatz", "site": " SITE "})

@@ -116,7 +116,7 @@ def forecast(given: Namespace) -> None:
 def effects(given: Namespace) -> None:
     """`dhm effects`."""
     check_output(given, given.fit)
-    emit_table(given, opened(given).effects(given.column, given.by, given.interval))
+    emit_table(given, opened(given).effects(given.column, given.by, given.interval, per=given.per))
 
 
 def series(given: Namespace) -> None:

@@ -218,6 +218,7 @@ def _add_answers(add: Callable[[str, str], _Parser]) -> None:
     command = add("effects", "write how much a covariate or each holiday matters")
     command.add_argument("column", metavar="COLUMN", help="a covariate, or holidays, or events")
     command.add_argument("--by", metavar="COLUMNS", type=_names, help="for each label of these columns")
+    command.add_argument("--per", type=float, default=1.0, help="the change in the covariate (default: 1)")
     _add_table(command)
 
     command = add("series", "list a saved fit's series, with their spans and status")
@@ -289,6 +290,9 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
     command.add_argument("--total", action="store_true", help="also score the grand total")
     command.add_argument("--refit", action="store_true", help="fit anew at each origin, instead of updating")
     command.add_argument("--season", type=_count, help="the lag of the seasonal-naive baseline")
+    command.add_argument("--quantiles", metavar="P,P", type=_levels, help="the levels of the pinball loss")
+    command.add_argument("--versus", metavar="MODEL.toml", action="append", default=[], help="rank it beside others")
+    command.add_argument("--score", default="scaled_crps", help="with --versus, the loss (default: %(default)s)")
     command.add_argument("--details", action="store_true", help="every forecast, instead of the average scores")
     _add_table(command)
     _add_fitting(command)

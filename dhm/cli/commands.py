@@ -24,7 +24,7 @@ from dhm.cli.jobs import (
 from dhm.data.files.options import HABITS
 from dhm.data.frames import suggestion
 from dhm.data.hazards import vetted
-from dhm.errors import DataError, ModelError
+from dhm.errors import DataError, ModelError, held_warnings
 from dhm.results import backtest as backtests
 from dhm.results.fit import Fit
 from dhm.spec import ModelSpec
@@ -116,18 +116,24 @@ def retire(given: Namespace) -> None:
 def backtest(given: Namespace) -> None:
     """`dhm backtest`."""
     job, levels = read_job(given), given.by or []
-    check_output(given, given.model, given.data)
+    models = {given.model: job.model} | {path: read_job(given, path).model for path in given.versus}
+    check_output(given, *models, given.data)
     sums = [name for by in levels for name in summed_by(ModelSpec.of(job.model), by)]
     rows = read(given, given.data, job.model, job.reading | {"columns": sums})
+    for spec in map(ModelSpec.of, models.values()):
+        if lacking := [name for name in (*spec.keys, *spec.covariates) if name not in rows]:
+            with held_warnings():  # the first reading has raised them
+                rows[lacking] = read(given, given.data, spec.model, job.reading)[lacking]
+    names = ("horizon", "origins", "step", "refit", "season", "interval", "quantiles")
     with vetted_rows(rows, given.strict):
         scores = backtests.backtest(
-            job.model,
+            models if given.versus else job.model,
             rows,
             levels=[*levels, *[None] * given.total],
-            **{name: getattr(given, name) for name in ("horizon", "origins", "step", "refit", "season", "interval")},
+            **{name: getattr(given, name) for name in names},
             **job.fitting,
         )
-    emit_table(given, scores if given.details else scores.summary())
+    emit_table(given, scores if given.details else scores.compare(given.score) if given.versus else scores.summary())
 
 
 def demo(given: Namespace) -> None:

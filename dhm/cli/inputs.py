@@ -88,8 +88,9 @@ def _with_events(part: Any, given: Namespace, dayfirst: bool | None) -> Any:
     return {key: each for key, each in part.items() if key != "file"} | {"frame": read_events(path, dayfirst)}
 
 
-def read_job(given: Namespace) -> Job:
-    """For `fit` and `backtest`."""
+def read_job(given: Namespace, path: str | None = None) -> Job:
+    """For `fit` and `backtest`: of the command's own model, or of another."""
+    given = given if path is None else Namespace(**vars(given) | {"model": path})
     found = _toml(given.model)
     fitting, reading = found.pop("fit"), found.pop("read")
     try:

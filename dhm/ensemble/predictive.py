@@ -1,6 +1,7 @@
 """What an ensemble's forecaster gives, and the joint distribution of some rows that follows from it."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Protocol, Self
 
@@ -83,7 +84,11 @@ class CurvePredictive(Pickled):
         self.forecaster, self.history, self.settings = forecaster, history, settings
         self.schema, self.records = schema, records
         with serial_blas():
-            each = [(at, *own.curves(past, schema, records.take(at))) for own, past, at in self.origins()]
+            each = []
+            for own, past, at in self.origins():
+                # What an earlier forecaster could not tell is no doubt about this one.
+                with nullcontext() if past is history else held_warnings():
+                    each.append((at, *own.curves(past, schema, records.take(at))))
         at, values, floor, whole = each[0] if len(each) == 1 else map(np.concatenate, zip(*each, strict=True))
         order = slice(None) if len(each) == 1 else np.argsort(at)
         self.curves = Curves(values[order], floor[order], whole[order], settings.seed)

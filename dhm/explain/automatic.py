@@ -72,14 +72,14 @@ def automatic_parts(predictive: CurvePredictive) -> Decomposition:
 def automatic_effects(
     forecaster: AutoForecaster, schema: Schema, table: EffectTable, interval: float
 ) -> dict[str, Array]:
-    """The mean over each label's series, for one unit at their usual values: a share, or an amount if signed."""
+    """The mean over each label's series, about their usual values: a share, or an amount if signed."""
     plan, effects, series, names = forecaster.plan, forecaster.effects, table.series, forecaster.plan.features(schema)
     assert effects is not None
     weights = (forecaster.units_of(series) if plan.signed else 1.0) / np.bincount(table.target)[table.target]
     found = []
     for features in table.contrasts.values():
         x, at = np.zeros(plan.width), [names.index(name) for name in features]
-        x[at] = 1 / np.array([*(scale or 1.0 for scale in plan.scales), *[1.0] * plan.width])[at]
+        x[at] = table.per / np.array([*(scale or 1.0 for scale in plan.scales), *[1.0] * plan.width])[at]
         found.append(effects.sums(x, series.groups, weights, table.target))
     mean, sd = np.hstack(found)
     lower, upper = (mean + sd * special.ndtri(level) for level in tails(interval))

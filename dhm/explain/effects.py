@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dhm.arguments import ColumnNames, read_names
+from dhm.arguments import ColumnNames, is_number, read_names
 from dhm.columns import Column, Derived
 from dhm.data.frames import Field, suggestion
 from dhm.data.labels import Groups, Labels
@@ -31,10 +31,13 @@ class EffectTable(NamedTuple):
     series: Records  # the newest row of each
     target: Index  # each one's label
     keys: pd.DataFrame
+    per: float = 1.0  # the rise whose effect is wanted
 
     @classmethod
-    def of(cls, history: History, column: Column, by: ColumnNames | None) -> "EffectTable":
+    def of(cls, history: History, column: Column, by: ColumnNames | None, per: float = 1.0) -> "EffectTable":
         """Check the arguments."""
+        if not is_number(per) or not per:
+            raise ModelError(f"per is {per!r}. Give the change in the covariate whose effect you want, such as 0.1.")
         schema, series, names = history.schema, latest_rows(history), read_names(by, "by")
         for name in (name for name in names if name not in schema.spec.keys):
             raise ModelError(
@@ -44,7 +47,7 @@ class EffectTable(NamedTuple):
         target, groups = Groups(len(names)).encode([Labels().read(Field(keys, name))[0] for name in names], series.size)
         first = np.zeros(len(groups), int)
         first[target] = np.arange(series.size)
-        return cls(_contrasts(schema, column), series, target, keys.iloc[first])
+        return cls(_contrasts(schema, column), series, target, keys.iloc[first], per)
 
     def frame(self, results: dict[str, Array], responses: tuple[str, ...]) -> pd.DataFrame:
         """Results run contrast by contrast, then label by label. With several contrasts, `effect` names each."""
@@ -78,7 +81,7 @@ def coefficients(posterior: Posterior, table: EffectTable) -> Mixture:
 
     If that leaves none, or if a term has `times`, the coefficient is the mean over the label's series.
     """
-    history, (contrasts, series, target, keys) = posterior.history, table
+    history, (contrasts, series, target, keys, per) = posterior.history, table
     schema, design, q = history.schema, history.design, len(history.schema.spec.responses)
     drifts = history.dropped is None and any(
         not term.constant and (term.inputs or isinstance(term.times, str)) and not term.forgets
@@ -95,7 +98,7 @@ def coefficients(posterior: Posterior, table: EffectTable) -> Mixture:
         for c, factors in enumerate(design.channels):
             for name in set(names) & set(factors) if blocks[c] not in design.layout.transient else ():
                 own[:, c] = np.prod(
-                    [1 / counts[target], *(features[other] for other in factors if other != name)], axis=0
+                    [per / counts[target], *(features[other] for other in factors if other != name)], axis=0
                 )
     if x[:, :, whole[blocks]].any():
         x, rows = x * whole[blocks], rows._replace(unit=rows.unit * whole.astype(np.int32))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -128,9 +126,7 @@ def _measured(fit: Fit, table: EffectTable, interval: float) -> tuple[dict[str, 
     scales = dict(zip(plan.features(schema), plan.scales, strict=False))
     if len(features) == 1 and (scale := scales.get(features[0])):
         step = 10.0 ** round(np.log10(scale))
-        forecaster = copy.copy(forecaster)
-        forecaster.plan = replace(plan, scales=tuple(own / step for own in plan.scales))
-    found = automatic_effects(forecaster, schema, table, interval)
+    found = automatic_effects(forecaster, schema, table._replace(per=step), interval)
     return found, f"change in {response}{rise.format(step)}", not plan.signed
 
 

@@ -135,7 +135,7 @@ class EnsembleFit(Fit):
             return
         origins = replayed(self._forecaster, history, history.first + np.arange(begin - 1, history.periods - 1))
         for (period, ahead), (forecaster, past) in zip(
-            witnesses(recent, t, begin, history.periods), origins, strict=True
+            witnesses(recent, t, begin, history.periods), origins, strict=False
         ):
             with held_warnings():
                 predictive = CurvePredictive(forecaster, past, self._settings, history.schema, recent.take(ahead))

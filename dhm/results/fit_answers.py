@@ -86,7 +86,9 @@ class Answers:
         return Forecast(Difference(*plans), ours.frame)
 
     @optional
-    def effects(self, column: Column, by: ColumnNames | None = None, interval: float = 0.9) -> pd.DataFrame:
+    def effects(
+        self, column: Column, by: ColumnNames | None = None, interval: float = 0.9, *, per: float = 1.0
+    ) -> pd.DataFrame:
         """A covariate's whole coefficient for each label of `by`: `mean, sd, lower, upper`.
 
         That is the sum of its shared part and those of the groups that the label settles, in the last period, on the
@@ -99,6 +101,8 @@ class Answers:
             A column of categories, a derived one or "holidays" has several effects, named in the column `effect`.
         by : str or list of str, optional
             Columns that label the model's series or groups.
+        per : float
+            The change to measure, where a whole unit is far more than the covariate ever moves.
 
         Examples
         --------
@@ -108,7 +112,7 @@ class Answers:
         [-10.0]
         """
         tails(interval)
-        table = EffectTable.of(self._history, column, by)
+        table = EffectTable.of(self._history, column, by, per)
         return table.frame(self._coefficients(table, interval), self._spec.responses)
 
     @optional

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dhm.data.tables import beside, each_response
 from dhm.ensemble.predictive import CurvePredictive
 from dhm.errors import DataError, ModelError
 from dhm.explain.automatic import automatic_parts
-from dhm.explain.components import model_parts
+from dhm.explain.components import Decomposition, model_parts
 from dhm.explain.scenarios import Difference
 from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
@@ -324,13 +324,22 @@ class Forecast:
         if self._sums is not None:
             return {name: self._adder @ part for name, part in self._sums.rows._components(usual).items()}
         if isinstance(rows, Difference):
-            ours, theirs = (own._components(usual) for own in self._plans)
-            zero = np.zeros(len(self))
-            found = {name: ours.get(name, zero) - theirs.get(name, zero) for name in ours | theirs}
-            return found | {"level": found["level"] + self._means - sum(found.values())}
-        return (automatic_parts(rows) if isinstance(rows, CurvePredictive) else model_parts(rows, usual)).split(
-            self._means
-        )
+            ours, theirs = (own._decomposition(usual) for own in self._plans)
+            changes = {
+                name: ours.parts.get(name, 0.0) - theirs.parts.get(name, 0.0) for name in ours.parts | theirs.parts
+            }
+            found = ours._replace(parts=cast(dict[str, Array], changes)).split(self._plans[0]._means)
+            # The plans' uncertainties differ too, which moves their means a little. That goes with what has changed.
+            rest = found.pop("level") + self._means - self._plans[0]._means
+            size = sum(map(np.abs, found.values()), np.zeros(len(self)))
+            share = rest / np.where(size > 0, size, np.inf)
+            return {"level": rest * (size == 0)} | {name: own + share * np.abs(own) for name, own in found.items()}
+        return self._decomposition(usual).split(self._means)
+
+    def _decomposition(self, usual: bool) -> Decomposition:
+        rows = self._predictive
+        assert not isinstance(rows, Difference)
+        return automatic_parts(rows) if isinstance(rows, CurvePredictive) else model_parts(rows, usual)
 
     @lazy
     def _moments(self) -> tuple[Array, Array]:

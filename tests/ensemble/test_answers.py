@@ -62,6 +62,18 @@ def test_a_past_row_is_forecast_and_explained_from_the_period_before():
     close(means(changed.predict(rows)), means(forecast)[1:], rtol=1e-3)
 
 
+def test_a_price_with_two_values_has_the_effect_of_the_step_between_them():
+    cheap = PAST.promo.to_numpy()
+    rows = PAST.assign(y=PAST.y * np.exp(-PAST.slope * PAST.price), price=4 - 0.8 * cheap)
+    found = (
+        dhm.models.auto("y", time="t", series="shop", covariates="price", periods=12)
+        .fit(rows)
+        .effects("price", per=-0.8)
+    )
+    close(found["mean"], [np.expm1(PAST.lift.mean())], rtol=0.06)
+    assert found.sd[0] < 0.03
+
+
 def test_signed_data_have_effects_in_their_own_units():
     fit = AUTO.fit(PAST.assign(y=lambda rows: 100 * (np.log(rows.y) - 5)))
     close(fit.effects("promo")["mean"], [100 * PAST.lift.mean()], rtol=0.05)

@@ -140,6 +140,7 @@ def test_under_a_transform_both_plans_share_their_states_and_noise(rows):
         close((expected < scenario.quantile(q)[:, None]).mean(axis=1), q, atol=0.04)
     close(means(scenario), means(fit.predict(cut)) - means(fit.predict(rows)))
     assert not fit.scenario(rows, baseline=rows).sample(5, 1).any()
+    close(table(scenario.components()).price, means(scenario), rtol=1e-6)
     parts, mean = table(fit.predict(rows).components()), means(fit.predict(rows))
     others = sum(loadings(rows)[name] @ M for name in ("season 4", "price", "offer"))
     close(parts.level, mean * np.exp(-others), rtol=1e-6)

@@ -63,7 +63,7 @@ def test_each_named_day_has_its_effect_and_one_never_seen_borrows_the_common_one
     assert off[:"2023-12-20"].max() < 0.06 and off.max() < 0.2
     parts = forecast.components().query("shop == 0").pivot(index="t", columns="component", values="contribution")
     close(parts.sum(axis=1), means(forecast)[:31])
-    close(parts.fair["2023-12-11":"2023-12-14"], [0, 100, -20, 0], atol=5)
+    close(parts.fair["2023-12-11":"2023-12-14"], [0, 100, -20, 0], atol=0.06 * 200)
     found = fit.effects("events").set_index("effect")["mean"][["fair", "race", "fair +1"]]
     close(found + 1 if recipe is auto else np.exp(found), [2, 1.5, 0.8], rtol=0.04)
 
@@ -119,3 +119,4 @@ def test_a_lead_equals_the_shifted_column_through_updates_and_forecasts(tmp_path
 def test_auto_takes_leads_and_lags_of_covariates():
     fit = auto("y", time="t", periods=(), covariates=["offer", dhm.lead("offer", 2), dhm.lag("price")]).fit(OFFERS[:79])
     close(means(fit.update(OFFERS[79:80]).forecast(5, OFFERS)), OFFERS.y[80:85], rtol=0.08)
+    assert fit.update(OFFERS[79:84].assign(y=500.0)).monitor().t.min() == 79

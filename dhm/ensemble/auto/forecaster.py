@@ -24,9 +24,8 @@ from dhm.ensemble.auto.effects import Effects
 from dhm.ensemble.auto.findings import findings, warn_of_closed_periods, warn_of_new_effects
 from dhm.ensemble.auto.hurdle import Hurdle
 from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
-from dhm.ensemble.auto.newcomers import like_their_peers
 from dhm.ensemble.auto.plan import Plan, covariates
-from dhm.ensemble.auto.series import Profiles
+from dhm.ensemble.auto.series import Profiles, like_their_peers
 from dhm.ensemble.curves import KNOTS
 from dhm.ensemble.dependence import Copula, standardised
 from dhm.ensemble.learner import Learner

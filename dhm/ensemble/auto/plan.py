@@ -50,6 +50,7 @@ class Plan:
     signed: bool  # seasons and effects add, where they would otherwise multiply
     settings: BankSettings
     scales: tuple[float, ...]
+    lines: Array  # (2, numeric covariates): the height and slope of the line through each one's bend
     flags: int  # how many more columns mark holidays and the like
 
     @classmethod
@@ -64,7 +65,11 @@ class Plan:
             )
         horizon = min(horizon or usual_horizon(schema.calendar, periods), MOST_HORIZON)
         flags = sum(len(schema.expand(column)) for column in schema.spec.inputs if isinstance(column, Occasions))
-        scales = tuple(_scale(values, series) for values in covariates(schema, seen))
+        columns = covariates(schema, seen)
+        scales = tuple(_scale(values, series) for values in columns)
+        lines = np.reshape(
+            [_line(own, series, scale) for own, scale in zip(columns, scales, strict=True) if scale], (-1, 2)
+        ).T
         states, origins = 2 * len(waves_of(periods)) + 10, ORIGINS
         while origins > 1 and 12 * count * SETTINGS * (states + origins * horizon) > ROOM:
             origins //= 2
@@ -77,7 +82,13 @@ class Plan:
         frequent = origins == ORIGINS and (schema.calendar.days or 7) < 2
         cycles = tuple(int(period) for period in periods if frequent and period % 1 == 0 and period <= MOST_RECALLED)
         return cls(
-            periods, Schedule(horizon, stride, cycles), signed, BankSettings.spread(SETTINGS), scales, flags
+            periods,
+            Schedule(horizon, stride, cycles),
+            signed,
+            BankSettings.spread(SETTINGS),
+            scales,
+            lines.copy(),
+            flags,
         ), room
 
     def require_room(self, series: int) -> None:
@@ -149,7 +160,8 @@ class Plan:
         x = np.array([features[name] for name in self.features(schema)[: scales.size + self.flags]]).T
         own = (x[:, : scales.size] - np.where(scales > 0, centres, 0.0)) / np.where(scales, scales, 1.0)
         own = np.clip(np.nan_to_num(own), -MOST_SDS, MOST_SDS)
-        return np.hstack([own, x[:, scales.size :], (np.hypot(own[:, scales > 0], 1.0) - 1) / 2])
+        bends = _bend(own[:, scales > 0]) - self.lines[0] - self.lines[1] * own[:, scales > 0]
+        return np.hstack([own, x[:, scales.size :], bends])
 
 
 def covariates(schema: Schema, records: Records) -> list[Array]:
@@ -169,6 +181,18 @@ def _scale(values: Array, series: Array) -> float:
     means = np.bincount(series, values) / np.maximum(np.bincount(series), 1)
     size = float(np.abs(values).max())
     return next((float(sd) for sd in ((values - means[series]).std(), values.std()) if sd > 1e-9 * size), size)
+
+
+def _bend(x: Array) -> Array:
+    return np.asarray((np.hypot(x, 1.0) - 1) / 2)
+
+
+def _line(values: Array, series: Array, scale: float) -> tuple[float, float]:
+    """A bend is measured from this line, so that the covariate's own coefficient is its mean slope."""
+    x = (values - (np.bincount(series, values) / np.maximum(np.bincount(series), 1))[series]) / scale
+    bend = _bend(x := np.clip(x, -MOST_SDS, MOST_SDS))
+    slope = float((x - x.mean()) @ bend / max(x.size * x.var(), 1e-9))
+    return float(bend.mean() - slope * x.mean()), slope
 
 
 def _examined(history: History, signed: bool) -> Array:

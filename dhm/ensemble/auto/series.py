@@ -1,14 +1,19 @@
 """What is known of each series apart from its dynamics: its groups, its size, and the kind of values that it takes."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import special
 
 from dhm.data.records import Records
 from dhm.ensemble.auto.members import LOG
+from dhm.ensemble.curves import KNOTS, STEP
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index
 
 # A signed series' size is its sd, if its first rows have this many values.
 ENOUGH = 5
+LEAST_PEERS, MOST_PEERS = 3, 200
 
 
 def _means(series: Index, values: Array, count: int) -> Array:
@@ -63,3 +68,24 @@ class Profiles(Learner):
         np.fmin(self.lowest, np.fmin.reduce(Y, axis=1), out=self.lowest)
         np.fmax(self.highest, np.fmax.reduce(Y, axis=1), out=self.highest)
         self.fractional += (np.floor(Y) < Y).sum(axis=1)
+
+
+def like_their_peers(
+    profiles: Profiles, groups: Index, leads: Index, curves: Callable[[tuple[Index, Index]], Array]
+) -> Array:
+    """(rows, knots), for series with no value: each is as one picked at random from its peers.
+
+    Those are the series that share the most of its groups, as long as there are a few.
+    """
+    found, levels = np.empty((leads.size, KNOTS.size)), special.ndtr(KNOTS)
+    mass = np.diff(special.ndtr(np.concatenate([[-np.inf], KNOTS[1:] - STEP / 2, [np.inf]])))
+    kinds, kind = np.unique(np.column_stack([groups, leads]), axis=0, return_inverse=True)
+    for k, (*own, lead) in enumerate(kinds):
+        shared = np.where(profiles.newest > 0, (profiles.groups == own).sum(axis=1), -1)
+        peers = np.flatnonzero(shared >= max(np.sort(shared)[-min(LEAST_PEERS, shared.size)], 0))
+        peers = peers[:: -(-peers.size // MOST_PEERS)]
+        values = curves((peers, np.full(peers.size, lead))).ravel()
+        order = np.argsort(values)
+        weights = np.tile(mass / peers.size, peers.size)[order]
+        found[kind.ravel() == k] = np.interp(levels, np.cumsum(weights) - weights / 2, values[order])
+    return found

@@ -34,7 +34,7 @@ def write_forecaster(forecaster: Forecaster, write_fit: Callable[[Fit], object])
         fits = {name: write_fit(fit) for name, fit in forecaster.fits.items()}
         return saved | {"horizon": forecaster.horizon, "fits": fits, "held": held}
     plan = forecaster.plan
-    saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales")}
+    saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales", "lines")}
     return saved | plan.schedule._asdict() | {"settings": plan.settings._asdict()}
 
 
@@ -56,7 +56,8 @@ def read_auto(saved: Entry, history: History) -> AutoForecaster:
         ),
         saved["signed"].flag(),
         settings,
-        tuple(own.number() for own in saved["scales"].each(features.count(False))),
+        scales := tuple(own.number() for own in saved["scales"].each(features.count(False))),
+        saved["lines"].floats(2, sum(map(bool, scales))),
         sum(features),
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")

@@ -22,6 +22,15 @@ def results(fit, rows):
     return frames[0].join(frames[1].add_suffix("_updated"))
 
 
+def pack(path):
+    """Only to keep the repository small."""
+    with zipfile.ZipFile(path) as file:
+        members = {member: file.read(member) for member in file.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as file:
+        for member, data in members.items():
+            file.writestr(member, data)
+
+
 def write(name, slim):
     case, path = CASES[name], HERE / f"{name.replace(' ', '-')}{'-slim' * slim}.dhm"
     if path.exists():
@@ -29,12 +38,7 @@ def write(name, slim):
     fit = case.fit() if name in UNTOUCHED else case.fit().update(case.rows(FIRST, FIRST + 1), learn=False)
     fit = fit.add_break("level[region,kind,site]", "2021-03") if name == "three keys" else fit
     fit.save(path, slim=slim)
-    # Packed, only to keep the repository small.
-    with zipfile.ZipFile(path) as file:
-        members = {member: file.read(member) for member in file.namelist()}
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as file:
-        for member, data in members.items():
-            file.writestr(member, data)
+    pack(path)
     rows = case.rows(FIRST + 1, FIRST + 2)
     rows.to_csv(path.with_suffix(".rows.csv"), index=False)
     results(dhm.load(path) if slim else fit, rows).to_csv(path.with_suffix(".expected.csv"), index=False)
