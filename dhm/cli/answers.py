@@ -10,7 +10,7 @@ from dhm.cli.arguments import READING
 from dhm.cli.inputs import read_events, reading_options
 from dhm.cli.jobs import check_output, emit, emit_table, opened, read, recall, say, summed_by
 from dhm.columns import events
-from dhm.data.files.output import is_parquet
+from dhm.data.files.formats.output import is_parquet
 from dhm.data.hazards import vetted
 from dhm.data.records import NEVER
 from dhm.data.tables import beside

@@ -12,8 +12,8 @@ import pandas as pd
 from dhm.cli.inputs import read_rows
 from dhm.cli.streams import tell
 from dhm.data.files import write_table
+from dhm.data.files.formats.output import is_parquet, parquet_bytes, require_parquet
 from dhm.data.files.origin import origin_of
-from dhm.data.files.output import is_parquet, parquet_bytes, require_parquet
 from dhm.data.hazards import vetted
 from dhm.errors import DataError
 from dhm.results.fit import Fit

@@ -7,9 +7,9 @@ from dhm.arguments import tails
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
+from dhm.ensemble.auto.banks.settings import waves_of
 from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.members import LINEAR, LOG, SCALINGS
-from dhm.ensemble.auto.settings import waves_of
 from dhm.ensemble.predictive import CurvePredictive, Forecaster
 from dhm.explain.components import Decomposition, by_name
 from dhm.explain.effects import EffectTable

@@ -7,13 +7,13 @@ from scipy import linalg, special, stats
 
 import dhm
 from dhm.ensemble.auto import effects, hurdle
-from dhm.ensemble.auto.bank import Bank
-from dhm.ensemble.auto.gains import BankGains
+from dhm.ensemble.auto.banks.bank import Bank
+from dhm.ensemble.auto.banks.gains import BankGains
+from dhm.ensemble.auto.banks.recall import WEIGHT, Recall
+from dhm.ensemble.auto.banks.recursions import forecasts
+from dhm.ensemble.auto.banks.schedule import Schedule
+from dhm.ensemble.auto.banks.settings import BankSettings
 from dhm.ensemble.auto.indices import SHRINKAGE, Indices
-from dhm.ensemble.auto.recall import WEIGHT, Recall
-from dhm.ensemble.auto.recursions import forecasts
-from dhm.ensemble.auto.schedule import Schedule
-from dhm.ensemble.auto.settings import BankSettings
 from dhm.ensemble.curves import KNOTS, Curves
 from dhm.ensemble.dependence import Copula
 from tests.frames import close

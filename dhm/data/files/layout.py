@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import Sheet, as_text, is_value, kind_of
+from dhm.data.files.formats.cells import Sheet, as_text, is_value, kind_of
 from dhm.data.files.options import Options, key
 from dhm.data.time.spellings import month_number
 from dhm.data.totals import says_total

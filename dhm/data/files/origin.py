@@ -54,7 +54,11 @@ class Origin(dict[str, Any]):
 
     def in_lines(self, message: str) -> str:
         """A message about rows of the frame, as one about lines of the file."""
-        if self.lines is None or message.startswith(f"{self.name}: ") or not _ROWS.search(message):
+        if (
+            self.lines is None
+            or message.startswith(f"{self.name}: ")
+            or not (_ROWS.search(message) or message.startswith("column "))
+        ):
             return message
 
         def line(found: re.Match[str]) -> str:

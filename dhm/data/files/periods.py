@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import as_text
+from dhm.data.files.formats.cells import as_text
 from dhm.data.files.options import FREQUENCIES, Options, key
 from dhm.data.frames import Field
 from dhm.data.time.spellings import are_financial, financial_year, in_years, spell, unbroken_years

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.files import binary, sources
+from dhm.data.files.formats import binary, sources
+from dhm.data.files.formats.text import read_text
 from dhm.data.files.layout import find_table
 from dhm.data.files.options import Options, key
 from dhm.data.files.periods import of_frequency
 from dhm.data.files.summaries import without_future, without_hidden_totals, without_series_totals, without_time_totals
 from dhm.data.files.sums import summed
-from dhm.data.files.text import read_text
 from dhm.data.files.times import combine, find_parts, guess_time, read_time
 from dhm.data.files.values import note_respellings, read_labels, read_values, with_blank_labels
 from dhm.data.files.wide import lengthen

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import as_text, is_value, kind_of
+from dhm.data.files.formats.cells import as_text, is_value, kind_of
 from dhm.data.files.layout import TOTAL
 from dhm.data.files.options import Options
 from dhm.data.files.times import find_parts, is_part, part_number

@@ -144,7 +144,7 @@ def write_table(frame: pd.DataFrame, path: Any = None) -> str:
     str
         The CSV, whether or not it was written anywhere.
     """
-    from dhm.data.files.output import csv_text
+    from dhm.data.files.formats.output import csv_text
 
     text = csv_text(frame)
     if hasattr(path, "write"):

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import as_text, kind_of
+from dhm.data.files.formats.cells import as_text, kind_of
 from dhm.data.files.options import Options, key
 from dhm.data.files.periods import NUMBERED, in_century, mixture, numbered_periods, period_form
 from dhm.data.frames import Field

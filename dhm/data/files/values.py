@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import as_text
+from dhm.data.files.formats.cells import as_text
 from dhm.data.files.options import Options, key
 from dhm.data.frames import Field
 from dhm.data.numerals import AMBIGUOUS, Numerals, is_code, is_withheld, read_numeral

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import kind_of
+from dhm.data.files.formats.cells import kind_of
 from dhm.data.files.layout import TOTAL
 from dhm.data.files.options import Options, key
 from dhm.data.files.times import find_parts, part_number

@@ -29,9 +29,7 @@ def _alias(step: int) -> str:
 
 
 def _summing(freq: str) -> str:
-    return (
-        f'Sum transactions to periods with dhm.read_table(..., sum_by="{freq}"), or --sum-by {freq} on the command line'
-    )
+    return f'Sum transactions to periods as the table is read, with sum_by="{freq}"'
 
 
 def counted_anyway(

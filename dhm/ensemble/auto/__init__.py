@@ -1,5 +1,5 @@
 """The automatic forecaster: West and Harrison's multi-process model, with a hierarchy on its weights.
 
-Start at `forecaster.py`, which takes in each period and combines the `members.py`. Most members are a `bank.py` of
-small dynamic linear models, whose variances are the fixed `settings.py`. `plan.py` is what the first fit decides.
+Start at `forecaster.py`, which takes in each period and combines the `members.py`. Most members are `banks/` of
+small dynamic linear models with fixed variances. `plan.py` is what the first fit decides.
 """

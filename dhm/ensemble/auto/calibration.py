@@ -9,7 +9,7 @@ absolute errors. The distribution of u is a histogram over the whole panel, whic
 import numpy as np
 from scipy import special
 
-from dhm.ensemble.auto.schedule import Due, Schedule
+from dhm.ensemble.auto.banks.schedule import Due, Schedule
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index, kernel, owned
 

@@ -16,8 +16,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, sparse
 
-from dhm.ensemble.auto.bank import USUAL_CHANGE
-from dhm.ensemble.auto.gains import BankGains
+from dhm.ensemble.auto.banks.bank import USUAL_CHANGE
+from dhm.ensemble.auto.banks.gains import BankGains
 from dhm.ensemble.dependence import with_panel
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index, inlined, kernel, owned

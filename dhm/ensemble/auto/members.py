@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.ensemble.auto.bank import Bank
+from dhm.ensemble.auto.banks.bank import Bank
+from dhm.ensemble.auto.banks.gains import BankGains
+from dhm.ensemble.auto.banks.schedule import Due, Schedule
 from dhm.ensemble.auto.calibration import Calibration
-from dhm.ensemble.auto.gains import BankGains
 from dhm.ensemble.auto.indices import Indices, index_kinds, index_rows
-from dhm.ensemble.auto.schedule import Due, Schedule
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index
 

@@ -10,11 +10,11 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
 from dhm.design.history import History
-from dhm.ensemble.auto.gains import BankGains
+from dhm.ensemble.auto.banks.gains import BankGains
+from dhm.ensemble.auto.banks.schedule import Schedule
+from dhm.ensemble.auto.banks.settings import BLOCK, BankSettings, waves_of
 from dhm.ensemble.auto.members import LOG
-from dhm.ensemble.auto.schedule import Schedule
 from dhm.ensemble.auto.seasons import calendar_cycles, found_cycles
-from dhm.ensemble.auto.settings import BLOCK, BankSettings, waves_of
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from dhm.data.time.calendar import Calendar
-from dhm.ensemble.auto.settings import waves_of
+from dhm.ensemble.auto.banks.settings import waves_of
 from dhm.runtime.jit import Array
 
 YEAR = 365.25

@@ -9,10 +9,10 @@ import numpy as np
 
 from dhm.columns import Occasions
 from dhm.design.history import History
+from dhm.ensemble.auto.banks.schedule import Schedule
+from dhm.ensemble.auto.banks.settings import BLOCK, BankSettings
 from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.plan import MOST_HORIZON, MOST_RECALLED, Plan
-from dhm.ensemble.auto.schedule import Schedule
-from dhm.ensemble.auto.settings import BLOCK, BankSettings
 from dhm.ensemble.combination import Combination, Fitter
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.predictive import Forecaster

@@ -7,8 +7,8 @@ psi[h-1]^2), which is exact once it has.
 
 import numpy as np
 
-from dhm.ensemble.auto.recursions import forecasts
-from dhm.ensemble.auto.settings import BankSettings
+from dhm.ensemble.auto.banks.recursions import forecasts
+from dhm.ensemble.auto.banks.settings import BankSettings
 from dhm.runtime.jit import Array, Index, kernel
 from dhm.runtime.lazy import lazy
 from dhm.runtime.vectors import DOUBLES, filled, load, store

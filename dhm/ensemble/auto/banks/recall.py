@@ -5,7 +5,7 @@ Their medians pass over a holiday or an outage as no linear filter can, which ma
 
 import numpy as np
 
-from dhm.ensemble.auto.schedule import Schedule
+from dhm.ensemble.auto.banks.schedule import Schedule
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array
 

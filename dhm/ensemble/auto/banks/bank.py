@@ -8,11 +8,11 @@ setting and the season of another. For hourly and daily data it also has some na
 
 import numpy as np
 
-from dhm.ensemble.auto import recursions
-from dhm.ensemble.auto.gains import BankGains
-from dhm.ensemble.auto.recall import Recall
-from dhm.ensemble.auto.recursions import ERROR, LASTING, LASTING_SHARE, RECENT
-from dhm.ensemble.auto.schedule import Due, Schedule
+from dhm.ensemble.auto.banks import recursions
+from dhm.ensemble.auto.banks.gains import BankGains
+from dhm.ensemble.auto.banks.recall import Recall
+from dhm.ensemble.auto.banks.recursions import ERROR, LASTING, LASTING_SHARE, RECENT
+from dhm.ensemble.auto.banks.schedule import Due, Schedule
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import regret, weights_of
 from dhm.runtime.jit import Array, Index, owned

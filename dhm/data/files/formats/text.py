@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from dhm.data.files.cells import Sheet, is_value, kind_of, tidy
+from dhm.data.files.formats.cells import Sheet, is_value, kind_of, tidy
 from dhm.data.files.options import MOST_COLUMNS, Options
 from dhm.errors import DataError
 

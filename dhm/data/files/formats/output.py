@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import FORMULA, tidy
+from dhm.data.files.formats.cells import FORMULA, tidy
 from dhm.data.frames import require_frame
 from dhm.errors import DataError
 

@@ -11,7 +11,7 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from dhm.data.files.cells import Sheet, is_value, tidy
+from dhm.data.files.formats.cells import Sheet, is_value, tidy
 from dhm.data.files.options import Options, key
 from dhm.data.frames import suggestion
 from dhm.errors import DataError
