@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from dhm.arguments import read_names
-from dhm.columns import Derived, Lag
+from dhm.columns import Column, Derived, Excess, Lag, Size
 from dhm.families import Gaussian
 from dhm.runtime.lazy import lazy
 from dhm.space.base import Structure
@@ -85,6 +85,15 @@ class ModelSpec:
     def has_intercept(self) -> bool:
         """Whether some term can carry the response's mean."""
         return any(part.level for term in self.terms if not term.times for part in term.components(lambda _: [""]))
+
+    @lazy
+    def effects(self) -> list[Column]:
+        """The columns that have an effect of their own. A series' size and its own past belong to its level."""
+        lasting = [term for term in self.terms if not term.forgets]
+        times = (term.times for term in lasting if self.has_intercept and not (term.inputs or term.cycle))
+        columns = dict.fromkeys([*(column for term in lasting for column in term.inputs), *filter(None, times)])
+        past = [lag for lag in self.lags if lag.column in self.responses]
+        return [column for column in columns if not isinstance(column, Size | Excess) and column not in past]
 
     def feeds(self, term: Term) -> Names:
         """The family's parameters that a term feeds. Either usual name will do for the first."""

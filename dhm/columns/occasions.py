@@ -18,8 +18,8 @@ from dhm.errors import ModelError
 from dhm.runtime.jit import Array
 
 Days = tuple[tuple[np.datetime64, str], ...]
-# A day off in lieu counts as the holiday itself.
-_IN_LIEU = re.compile(r" \((observed|estimated|observed, estimated)\)$")
+# A day off in lieu counts as the holiday itself, and has a further effect of its own.
+_NOTE, IN_LIEU = re.compile(r" \((observed|estimated|observed, estimated)\)$"), " (in lieu)"
 MOST_COLUMNS, YEARS_AHEAD = 1000, 2
 
 
@@ -29,6 +29,7 @@ class Named(NamedTuple):
     names: tuple[str, ...]
     offsets: tuple[int, ...]  # in days or, where periods are longer, in periods
     daily: bool
+    others: bool  # whether a day of another name counts
 
 
 class Occasions(Derived):
@@ -46,11 +47,24 @@ class Occasions(Derived):
         start, end = spans(np.array([0, last]))
         years, length = start.astype("M8[Y]").astype(int) + 1970, int((end - start).astype(int).min())
         names = tuple(dict.fromkeys(name for _, name in self.days(int(years[0]), int(years[1]) + YEARS_AHEAD)))
+        names = tuple(
+            name for name in names if (length == 1 or not name.endswith(IN_LIEU)) and (length < 28 or self._moves(name))
+        )
         # A window is rounded out to whole weeks, but is lost in a month that it does not half fill.
         before, after = (round(days / length + 0.49 * np.sign(days) * (length < 28)) for days in self.window)
         if (2 + len(names)) * (after - before + 1) > MOST_COLUMNS:
             raise ModelError(f"{self!r} has over {MOST_COLUMNS:,} effects. Use fewer names, or a shorter window.")
-        return Named(names, tuple(range(before, after + 1)), length == 1)
+        return Named(names, tuple(range(before, after + 1)), length == 1, length < 28)
+
+    def _moves(self, name: str) -> bool:
+        """Whether it may fall in different months. If not, monthly data cannot tell it from the season."""
+        return True
+
+    def within(self, spans: Spans, first: int, last: int) -> bool:
+        """Whether any of its days is in the periods from one to another."""
+        start, end = (days[k] for k, days in enumerate(spans(np.array([first, last]))))
+        years = (int(day.astype("M8[Y]").astype(int)) + 1970 for day in (start, end))
+        return any(start <= day < end for day, _ in self.days(*years))
 
     def _kinds(self, settled: Named) -> list[str]:
         return ["any", *["any, at a weekend"] * settled.daily, *settled.names]
@@ -62,7 +76,12 @@ class Occasions(Derived):
 
     def contrasts(self, settled: Named) -> dict[str, list[str]]:
         pairs = ((name, offset) for name in settled.names for offset in settled.offsets)
-        return {_beside(n, o): [f"{self._title}: {_beside(own, o)}" for own in ("any", n)] for n, o in pairs}
+        return {
+            _beside(n, o): [
+                f"{self._title}: {_beside(own, o)}" for own in dict.fromkeys(("any", n.removesuffix(IN_LIEU), n))
+            ]
+            for n, o in pairs
+        }
 
     def values(self, context: Context) -> list[Array]:
         settled, (at, periods) = context.settled, pd.factorize(context.period)
@@ -73,6 +92,7 @@ class Occasions(Derived):
             start, end = (day - offset * settled.daily for day in other)
             years = np.array([min(start.min(), own[0].min()), max(end.max(), own[1].max())]).astype("M8[Y]").astype(int)
             days = self.days(int(years[0]) + 1970, int(years[1]) + 1970)
+            days = tuple(own for own in days if own[1] in kinds or (settled.others and not own[1].endswith(IN_LIEU)))
             dates = np.array([day for day, _ in days], "M8[D]")
             # A day that is itself an occasion is in no other's window.
             free = ~np.isin(own[0], dates) if offset and settled.daily else True
@@ -87,9 +107,10 @@ class Occasions(Derived):
         flags, parts = values.reshape(shape)[:, common:], contributions.reshape(shape)
         shared, count = parts[:, :common].sum(axis=1, keepdims=True), flags.sum(axis=1, keepdims=True)
         each = (parts[:, common:] + shared * flags / np.maximum(count, 1)).sum(axis=0)
-        found = dict(zip(settled.names, each, strict=True)) | {
-            f"other {self._title}": (shared * (count == 0)).sum(axis=(0, 1))
-        }
+        found = {f"other {self._title}": (shared * (count == 0)).sum(axis=(0, 1))}
+        for name, own in zip(settled.names, each, strict=True):
+            whole = name.removesuffix(IN_LIEU)
+            found[whole] = found.get(whole, 0.0) + own
         return {name: own for name, own in found.items() if own.any()}
 
     def _options(self) -> str:
@@ -113,6 +134,11 @@ class Holidays(Occasions):
     def days(self, first: int, last: int) -> Days:
         return tuple(day for year in range(first, last + 1) for day in _public(self.country, self.subdivision, year))
 
+    def _moves(self, name: str) -> bool:
+        days = self.days(2000, 2040)
+        in_lieu = {day for day, own in days if own.endswith(IN_LIEU)}
+        return len({str(day)[5:7] for day, own in days if own == name and day not in in_lieu}) > 1
+
     def __repr__(self) -> str:
         return f"holidays({self.country!r}{f', {self.subdivision!r}' * bool(self.subdivision)}{self._options()})"
 
@@ -129,7 +155,9 @@ def _public(country: str, subdivision: str | None, year: int) -> Days:
     except (NotImplementedError, TypeError) as error:
         given = "-".join(map(str, filter(None, (country, subdivision))))
         raise ModelError(f'holidays is {given!r}: {error}. Give a country\'s code, such as "US" or "DE-BY".') from None
-    return tuple((np.datetime64(day), _IN_LIEU.sub("", name)) for day in sorted(found) for name in found.get_list(day))
+    days = [(np.datetime64(day), name) for day in sorted(found) for name in found.get_list(day)]
+    in_lieu = ((day, _NOTE.sub(IN_LIEU, name)) for day, name in days if " (observed" in name)
+    return (*((day, _NOTE.sub("", name)) for day, name in days), *in_lieu)
 
 
 @dataclass(frozen=True, repr=False)

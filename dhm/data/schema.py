@@ -173,7 +173,7 @@ class Schema:
             codes = known.encode(field.values)[0]
             if (unseen := codes >= len(known)).any():
                 listed = ", ".join(map(shown, known.index[:8]))
-                advice = f"Refit to add one, or use Intercept(by={field.name!r}), which takes new labels as they come."
+                advice = f"Refit to add one. In a written-out model, Intercept(by={field.name!r}) takes new labels."
                 raise field.fault(unseen, f"a category that the fit has not seen. It knows {listed}. {advice}")
             values = np.where(codes < 0, np.nan, codes)
         if (bad := np.isnan(values) & needed).any():

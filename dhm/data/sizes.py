@@ -156,6 +156,14 @@ class Sizes(NamedTuple):
         far = np.maximum(x - highest, lowest - x) > OFF * (highest - lowest)
         return np.flatnonzero(far & (own.n[series] >= ENOUGH))
 
+    def widened(self, spec: ModelSpec, new: Records, strays: Index) -> Sizes:
+        """With ranges that take in the new values that are not strays, so that steady growth makes none."""
+        series, x = (np.delete(own, strays) for own in (new.groups[:, 0], spec.transform.forward(new.y)))
+        lowest, highest = self.series.lowest.copy(), self.series.highest.copy()
+        np.fmin.at(lowest, series, x)
+        np.fmax.at(highest, series, x)
+        return self._replace(series=self.series._replace(lowest=lowest, highest=highest))
+
     def is_off(self, better: Sizes) -> bool:
         """Whether better measures of any series differ enough to be worth filtering the history again."""
         (size, usual), (new_size, _) = self._levels(), better._levels()

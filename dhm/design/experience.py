@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.columns import Excess, Fourier, Lag, Occasions, Size, Spline
+from dhm.columns import Fourier, Occasions, Spline
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.variation import beyond_rounding
@@ -22,10 +22,9 @@ MOST_LEVERAGE, RIDGE, MOST_PHASES = 100.0, 1e-9, 2048
 
 def watched(schema: Schema) -> list[str]:
     """The features that are judged: those that the user gives, and whose effects last."""
-    spec, unjudged = schema.spec, (Excess, Fourier, Lag, Occasions, Size, Spline)
-    columns = (column for term in spec.terms if not term.forgets for column in term.inputs)
-    usual = (own for own in columns if not isinstance(own, unjudged) and not getattr(own, "scaled", False))
-    return list(dict.fromkeys(name for column in usual for name in schema.expand(column)))
+    unjudged = (Fourier, Occasions, Spline)
+    usual = (own for own in schema.spec.effects if not isinstance(own, unjudged))
+    return [name for column in usual for name in schema.expand(column)]
 
 
 def cycles(schema: Schema) -> list[float]:
@@ -85,17 +84,17 @@ class Experience(NamedTuple):
         """Of each feature."""
         return beyond_rounding(np.sqrt(self.scatter.diagonal() / max(self.n, 1)), self.mean)
 
-    def beyond(self, X: Array) -> tuple[Array, Array]:
-        """The part of each row's features that the data cannot speak for; and of that, what they never varied in."""
+    def beyond(self, X: Array) -> Array:
+        """The part of each row's features that the data cannot speak for."""
         sd, unit = self.sd, np.where(self.sd, self.sd, 1.0)
         sizes, directions = np.linalg.eigh(self.scatter / np.outer(unit, unit) * np.outer(sd > 0, sd > 0))
-        apart = X - self.mean
+        apart = np.nan_to_num(X - self.mean)  # a lag that is missing is refused elsewhere
         apart = np.where(sd > 0, apart, np.sign(apart) * beyond_rounding(np.abs(apart) / 4, self.mean) * 4)
         along, never = apart / unit @ directions, sizes < RIDGE * self.n
         doubtful = np.where(
             never, np.abs(along) > 1e-6 * np.abs(directions.T) @ (sd > 0), along**2 > MOST_LEVERAGE * sizes
         )
-        return (along * doubtful) @ directions.T * unit, (along * doubtful * never) @ directions.T * unit
+        return np.asarray((along * doubtful) @ directions.T * unit)
 
 
 def feature_matrix(schema: Schema, records: Records) -> Array:

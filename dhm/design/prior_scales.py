@@ -211,7 +211,7 @@ def _term_units(spec: ModelSpec, design: Design, measured: Measures, rough: dict
             # A season or a slope, like an effect, does not account for how far apart the series are.
             share = min(own.effect / own.sd, 1.0) if cyclic or part.unit < 1 else 1.0
             start[j] *= 1.0 if cyclic else share
-            change[j], effect[j] = share * own.sd * unit / size, own.effect * unit / times
+            change[j], effect[j] = share * own.sd * unit / size, own.effect * unit / (times if part.feature else 1.0)
         units.append(PriorScales(centre, start, change, own.roughness, origin, effect))
     for (name, by_times), (i, j) in anchors.items():
         units[i].centre[j] = 0.0 if by_times else rough[name].y.mean

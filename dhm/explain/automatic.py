@@ -11,11 +11,15 @@ from dhm.ensemble.auto.banks.settings import waves_of
 from dhm.ensemble.auto.forecaster import AutoForecaster
 from dhm.ensemble.auto.members import LINEAR, LOG, SCALINGS
 from dhm.ensemble.predictive import CurvePredictive, Forecaster
+from dhm.errors import warn
 from dhm.explain.components import Decomposition, by_name
 from dhm.explain.effects import EffectTable
 from dhm.runtime.jit import Array
 from dhm.runtime.machine import serial_blas
 from dhm.support import COMBINATION
+
+# A series is often zero if under this share of its values are not.
+OFTEN_ZERO = 0.6
 
 
 def automatic(forecaster: Forecaster, what: str) -> AutoForecaster:
@@ -76,6 +80,13 @@ def automatic_effects(
     plan, effects, series, names = forecaster.plan, forecaster.effects, table.series, forecaster.plan.features(schema)
     assert effects is not None
     weights = (forecaster.units_of(series) if plan.signed else 1.0) / np.bincount(table.target)[table.target]
+    if (
+        forecaster.sparse is not None
+        and (forecaster.sparse.hits[:, -1] < OFTEN_ZERO * forecaster.sparse.trials[:, -1]).mean() > 0.25
+    ):
+        warn(
+            "Many of these series are often zero, and auto understates the effects on such series. Use a count family."
+        )
     found = []
     for features in table.contrasts.values():
         x, at = np.zeros(plan.width), [names.index(name) for name in features]

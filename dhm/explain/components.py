@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.columns import Column, Derived, Excess, Fourier, Lag, Size
+from dhm.columns import Derived, Fourier
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -45,24 +45,10 @@ class Decomposition(NamedTuple):
         return {"level": mean - sum(found.values(), np.zeros(mean.size))} | found
 
 
-def explained(schema: Schema) -> list[Column]:
-    """The columns that are parts of their own. A series' size and its own past belong to its level."""
-    spec = schema.spec
-    times = (
-        term.times for term in spec.terms if spec.has_intercept and not (term.inputs or term.cycle or term.forgets)
-    )
-    own = dict.fromkeys(
-        [*(column for term in spec.terms if not term.forgets for column in term.inputs), *filter(None, times)]
-    )
-    return [
-        c for c in own if not isinstance(c, Size | Excess) and not (isinstance(c, Lag) and c.column in spec.responses)
-    ]
-
-
 def by_name(schema: Schema, features: dict[str, Array], added: dict[str, Array]) -> dict[str, Array]:
     """What some features add, gathered into parts."""
     found: dict[str, Array] = {}
-    for column in explained(schema):
+    for column in schema.spec.effects:
         if names := [name for name in schema.expand(column) if name in added]:
             own, X = (np.array([table[name] for name in names]) for table in (added, features))
             parts = (
@@ -77,7 +63,7 @@ def by_name(schema: Schema, features: dict[str, Array], added: dict[str, Array])
 def _usual(history: History, records: Records) -> dict[str, Array]:
     """Each numeric feature's mean over its row's series, or over the panel for a new one. A flag's is left out."""
     schema, old, found = history.schema, history.records.with_response(), {}
-    columns = [own for own in explained(schema) if not isinstance(own, Fourier) and not getattr(own, "flags", False)]
+    columns = [own for own in schema.spec.effects if not isinstance(own, Fourier) and not getattr(own, "flags", False)]
     counts = np.bincount(old.groups[:, 0], minlength=records.groups[:, 0].max(initial=0) + 1)
     for name, values in schema.features(old, columns).items():
         if not np.isin(values, (0, 1)).all():
@@ -154,7 +140,7 @@ def model_parts(predictive: Predictive, usual: bool) -> Decomposition:
     if usual:
         history.require_whole("components(usual=True)")
         features |= {name: features[name] - mean for name, mean in _usual(history, records).items()}
-    wanted = {name for column in explained(schema) for name in schema.expand(column)}
+    wanted = {name for column in schema.spec.effects for name in schema.expand(column)}
     added: dict[str, Array] = {}
     for i, term in enumerate(spec.terms):
         own = {

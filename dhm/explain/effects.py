@@ -14,7 +14,6 @@ from dhm.data.schema import Schema
 from dhm.data.tables import beside, each_response
 from dhm.design.history import History
 from dhm.errors import ModelError
-from dhm.explain.components import explained
 from dhm.inference.posterior import Posterior
 from dhm.predict.future import latest_rows
 from dhm.predict.marginals.mixture import Mixture
@@ -60,7 +59,7 @@ class EffectTable(NamedTuple):
 def _contrasts(schema: Schema, column: Column) -> dict[str, list[str]]:
     """A column may be named by itself, by what it is derived from, by one of its effects, or as "holidays"."""
     spec, each = schema.spec, dict[Column, dict[str, list[str]]]()
-    for own in dict.fromkeys([*explained(schema), *spec.lags]):
+    for own in dict.fromkeys([*schema.spec.effects, *spec.lags]):
         plain = {name: [name] for name in schema.expand(own)}
         each[own] = own.contrasts(schema.settled[own]) if isinstance(own, Derived) else plain
     every = {name: features for contrasts in each.values() for name, features in contrasts.items()}

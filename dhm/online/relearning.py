@@ -41,10 +41,11 @@ def remeasured(history: History, new: Records | None, anyway: bool) -> tuple[His
     if not sizes.founders:
         return history, False
     strays = np.zeros(0, int) if new is None else sizes.strays(schema.spec, new)
+    sizes = sizes if new is None else sizes.widened(schema.spec, new, strays)
     if history.dropped is not None:
         if new is not None and strays.size:
             warn(DataWarning(UNMEASURED.format(schema.describe(new, int(strays[0])))))
-        return history, False
+        return replace(history, schema=replace(schema, sizes=sizes)), False
     count, changed = sizes.series.n.copy(), False
     if new is not None:
         count[new.groups[strays, 0]] = 0.0

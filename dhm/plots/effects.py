@@ -14,7 +14,6 @@ from dhm.columns import Column, Fourier, Occasions
 from dhm.data.tables import unit_of
 from dhm.errors import ModelError
 from dhm.explain.automatic import automatic, automatic_effects
-from dhm.explain.components import explained
 from dhm.explain.effects import EffectTable
 from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, fit_labels, literal, new_panels
 from dhm.plots.panels import series_name, unit_of_time
@@ -29,7 +28,7 @@ MOST_ROWS, ROW_INCHES = 24, 0.24
 
 def effect_columns(fit: Fit) -> list[Column]:
     """The columns whose effects mean something one by one, as the waves of a season do not."""
-    return [column for column in explained(fit._history.schema) if not isinstance(column, Fourier)]
+    return [column for column in fit._history.schema.spec.effects if not isinstance(column, Fourier)]
 
 
 class Intervals(NamedTuple):

@@ -11,6 +11,7 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.errors import DataError, DataWarning, warn
+from dhm.runtime.jit import Index
 
 
 class Question(NamedTuple):
@@ -22,8 +23,8 @@ class Question(NamedTuple):
     history: History | None  # the fit's with the leads that these rows bring it, if they bring any
 
     @classmethod
-    def of(cls, history: History, rows: pd.DataFrame, until: int | None = None) -> "Question":
-        """Rows after the period `until` are there only for their leads."""
+    def of(cls, history: History, rows: pd.DataFrame, wanted: Index | None = None) -> "Question":
+        """In a model with lags, rows that are not `wanted` are there only to give theirs to the others."""
         schema, records = history.schema.read(require_frame(rows, "rows"), (history.first, history.last), False)
         if (early := records.period < history.first).any():
             first = schema.calendar.name(history.first)
@@ -40,14 +41,13 @@ class Question(NamedTuple):
             return cls(rows.copy(), schema, records, None)
         require_one_plan(schema, records)
         records = with_lags(schema, records, history.tail if later.all() else history.records)
-        if not schema.spec.leads or not records.size:
-            return cls(rows.copy(), schema, records, None)
-        kept = _led(schema, records) if until is None else records.period <= until
-        revised = history.leading_to(records.take(later)) if later.any() else None
-        return cls(rows[kept].copy(), schema, records.take(kept), revised)
+        if wanted is None:
+            wanted = _led(schema, records) if schema.spec.leads and records.size else np.ones(records.size, bool)
+        revised = history.leading_to(records.take(later)) if schema.spec.leads and later.any() else None
+        return cls(rows[wanted].copy(), schema, records.take(wanted), revised)
 
 
-def _led(schema: Schema, records: Records) -> np.ndarray:
+def _led(schema: Schema, records: Records) -> Index:
     """All but the last rows, if nothing gives their leads."""
     spec, lead = schema.spec, min(schema.spec.leads, key=lambda own: own.periods)
     unled = np.isnan(records.values[:, len(spec.covariates) + spec.lags.index(lead)])

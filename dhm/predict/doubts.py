@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from dhm.columns import Fourier, waves
+from dhm.columns import Column, Fourier, Occasions, waves
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.experience import Experience, cycles, feature_matrix, phases, unshown, watched
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import warn
+from dhm.inference.posterior import Posterior
+from dhm.predict.states import constants
+from dhm.runtime.jit import Index
 from dhm.terms.dynamics import WIDE, Dynamics
 
 # A covariate is far from zero at this many of its sds.
 FAR = 20.0
+# A coefficient is clearly not zero at this many of its sds.
+CLEAR = 3.0
+# A series has always skipped a place in a cycle up to this long if it has had this many values at each of its others.
+MOST_OPENING, ALWAYS = 60, 6
 
 
 def _by_default(space: ParameterSpace) -> list[Dynamics]:
@@ -22,13 +29,42 @@ def _by_default(space: ParameterSpace) -> list[Dynamics]:
     return [own for own in unsaid if not own.term.stationary and f"{own.term.label}.initial" not in inherited]
 
 
-def checked(space: ParameterSpace, history: History, schema: Schema, records: Records) -> Records:
-    """Rows to be predicted, after any warning. An effect that has never been seen counts as one plausible effect."""
-    terms = _by_default(space)
+def checked(posterior: Posterior, schema: Schema, records: Records) -> Records:
+    """Rows to be predicted, after any warning. An effect that the data do not show counts as one plausible effect."""
+    history, terms = posterior.history, _by_default(posterior.space)
+    for column in dict.fromkeys(column for own in terms for column in own.term.inputs):
+        check_occasions(history, column, records)
     if not records.size or not (watched(schema) or cycles(schema)) or (experience := history.experience) is None:
         return records
     _check_cycles(terms, experience, schema, records)
-    return _check_covariates(terms, experience, schema, records) if experience.mean.size else records
+    for cycle in sorted(cycles(schema))[:1] if history.dropped is None else ():
+        if cycle % 1 == 0 and cycle <= MOST_OPENING and experience.shown[cycles(schema).index(cycle)].all():
+            (place, count), seen = phases(schema, history.seen.period, cycle), history.seen
+            shown = np.bincount(seen.groups[:, 0] * count + place, minlength=len(schema.groups[0]) * count)
+            check_opening(shown.reshape(-1, count), phases(schema, records.period, cycle)[0], schema, records)
+    return _check_covariates(posterior, terms, experience, schema, records) if experience.mean.size else records
+
+
+def check_occasions(history: History, column: Column, records: Records) -> None:
+    """Warn if some rows hold a holiday or the like, and the history holds none."""
+    if isinstance(column, Occasions) and records.size:
+        spans = history.schema.calendar.spans
+        if not column.within(spans, history.first, history.last) and column.within(
+            spans, records.period.min(), records.period.max()
+        ):
+            warn(f"The effects of {column!r} rest on their prior alone, since the data hold none of its days.")
+
+
+def check_opening(shown: Index, places: Index, schema: Schema, records: Records) -> None:
+    """Warn of rows at a place in a cycle that their series has always skipped. `shown` is (series, places)."""
+    own = shown[np.minimum(records.groups[:, 0], len(shown) - 1), places]
+    usual = np.where(shown > 0, shown, np.iinfo(np.int32).max).min(axis=1) * shown.any(axis=1)
+    if (blind := (own == 0) & (np.append(usual, 0)[np.minimum(records.groups[:, 0], len(shown))] >= ALWAYS)).any():
+        warn(
+            f"{blind.sum():,} of the rows, such as {schema.describe(records, int(blind.argmax()))}, are at a point of "
+            f"the cycle of {shown.shape[1]} at which their series has never had a value. If it is closed then, give "
+            "those rows a 0 or leave them out, or they add to its totals."
+        )
 
 
 def _check_cycles(terms: list[Dynamics], experience: Experience, schema: Schema, records: Records) -> None:
@@ -48,41 +84,50 @@ def _check_cycles(terms: list[Dynamics], experience: Experience, schema: Schema,
                 break
 
 
-def _check_covariates(terms: list[Dynamics], experience: Experience, schema: Schema, records: Records) -> Records:
-    names, spec, sd = watched(schema), schema.spec, experience.sd
-    X = feature_matrix(schema, records)
+def _check_covariates(
+    posterior: Posterior, terms: list[Dynamics], experience: Experience, schema: Schema, records: Records
+) -> Records:
+    names, spec, sd, space = watched(schema), schema.spec, experience.sd, posterior.space
+    X, zeros = feature_matrix(schema, records), Experience(1e9, 0 * sd, 0 * experience.scatter, experience.shown)
     # With nothing to carry the mean, a constant covariate is known by its own size.
-    centre = (
-        experience
-        if spec.has_intercept
-        else experience.plus(Experience(1e9, 0 * sd, 0 * experience.scatter, experience.shown))
-    )
-    doubtful, never = centre._replace(n=experience.n).beyond(X)
-    prior, effect, said = np.zeros(len(names)), np.inf, set()
+    doubtful = (experience if spec.has_intercept else experience.plus(zeros)._replace(n=experience.n)).beyond(X)
+    sizes, effect, said = np.zeros(len(names)), np.inf, set()
     for own in terms:
-        for part, start, plausible in zip(own.components, own.units.start, own.units.effect, strict=True):
-            if part.feature not in names or part.feature in said:
+        i = space.dynamics.index(own)
+        for k, (part, start, plausible) in enumerate(
+            zip(own.components, own.units.start, own.units.effect, strict=True)
+        ):
+            feature = part.feature or (space.design.times[i] if part.level and not own.term.by else None)
+            if feature not in names or feature in said:
                 continue
-            j, size = names.index(part.feature), start * (1.0 if own.term.by else WIDE)
-            prior[j], effect = size, min(effect, plausible)
+            j, effect = names.index(feature), min(effect, plausible)
             if (blind := np.abs(doubtful[:, j]) > 1e-3 * sd[j]).any():
                 cause = "hardly varied apart from the other covariates" if sd[j] else "never varied"
                 warn(
-                    f"{own.term.label} rests on its prior alone for {part.feature!r}, which has {cause} in the data, "
+                    f"{own.term.label} rests on its prior alone for {feature!r}, which has {cause} in the data, "
                     f"but differs at {schema.describe(records, int(blind.argmax()))}. Its effect there is unknown. "
                     "If you know it, give the term initial=."
                 )
-                said.add(part.feature)
-            elif not own.term.by and 0 < size * sd[j] < 0.03 * plausible < np.inf and np.ptp(X[:, j]):
+                said.add(feature)
+                sizes[j] = start if own.term.by else _unknown_size(posterior, i, k)
+            elif not own.term.by and 0 < WIDE * start * sd[j] < 0.03 * plausible < np.inf and np.ptp(X[:, j]):
                 warn(
-                    f"The prior of {own.term.label} is too narrow for {part.feature!r}, whose size the first rows did "
+                    f"The prior of {own.term.label} is too narrow for {feature!r}, whose size the first rows did "
                     "not show, so its effect may be understated. Fit again."
                 )
-    share = effect / np.maximum(np.linalg.norm(never * prior, axis=1), 1e-30)
+    share = np.minimum(effect / np.maximum(np.linalg.norm(doubtful * sizes, axis=1), 1e-30), 1)
     values = records.values.copy()
-    for name in said & set(spec.covariates) - {lag.column for lag in spec.lags}:
-        values[:, spec.covariates.index(name)] -= (1 - np.minimum(share, 1)) * never[:, names.index(name)]
+    for c, name in enumerate([*spec.covariates, *(lag.names[0] for lag in spec.lags)]):
+        if name in said and sizes[j := names.index(name)]:
+            values[:, c] -= (1 - share) * doubtful[:, j]
     return records._replace(values=values)
+
+
+def _unknown_size(posterior: Posterior, term: int, component: int) -> float:
+    """How large a shared coefficient may be; or 0 if it is clearly not zero, and so is to be extrapolated."""
+    parts = len(posterior.space.design.components[term])
+    mean, variance = (own[component::parts] for own in constants(posterior, term).moments())
+    return float(np.sqrt(mean**2 + variance).max()) if np.all(mean**2 < CLEAR**2 * variance) else 0.0
 
 
 def check_origins(space: ParameterSpace, history: History) -> None:

@@ -98,19 +98,18 @@ def reachable(history: History, schema: Schema, records: Records) -> Index:
             return np.asarray(kept)
 
 
-def without_stranded(history: History, rows: pd.DataFrame, last: int) -> pd.DataFrame:
-    """A forecast's rows. Those whose lags cannot be had are left out with a warning, unless every series has some."""
+def forecastable(history: History, rows: pd.DataFrame, last: int) -> Index:
+    """The rows up to a period. Any whose lags cannot be had go with a warning, unless every series has some."""
     schema, records = history.schema.read(rows, None, response=False)
-    kept = reachable(history, schema, records) | (records.period > last)
-    stranded = np.unique(records.groups[~kept, 0])
+    wanted = np.asarray(records.period <= last)
+    lost = wanted & ~reachable(history, schema, records)
+    stranded = np.unique(records.groups[lost, 0])
     if stranded.size in (0, np.unique(records.groups[:, 0]).size):
-        return rows
-    where = schema.describe(records, int(kept.argmin()))
-    problem = (
-        f"The forecast and its sums leave out {(~kept).sum():,} rows of {stranded.size:,} series, such as {where},"
-    )
+        return wanted
+    where = schema.describe(records, int(lost.argmax()))
+    problem = f"The forecast and its sums leave out {lost.sum():,} rows of {stranded.size:,} series, such as {where},"
     warn(DataWarning(f"{problem} whose lags reach back to values that are not there and cannot be simulated."))
-    return rows[kept].reset_index(drop=True)
+    return np.asarray(wanted & ~lost)
 
 
 class Feedback:

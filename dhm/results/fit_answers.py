@@ -17,12 +17,12 @@ from dhm.inference.posterior import Posterior
 from dhm.online.updating import updated
 from dhm.predict.asking import Question
 from dhm.predict.doubts import checked
-from dhm.predict.feedback import without_stranded
+from dhm.predict.feedback import forecastable
 from dhm.predict.future import future_rows
 from dhm.predict.predictive import Predictive
 from dhm.reports.summary import describe
 from dhm.results.forecast import Forecast
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.spec import ModelSpec
 from dhm.support import optional
 
@@ -45,8 +45,7 @@ class Answers:
         ignored. Where the fit has the same row with only some of its responses, the others are imputed from those.
         `models.auto` forecasts a past row from the period before it, where a single model uses all its data.
         """
-        question = Question.of(self._history, rows)
-        return Forecast(self._predictive(question, noise), question.frame)
+        return self._asked(rows, None, noise)
 
     def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
         """Every series that is not retired, in each of the next h periods.
@@ -54,10 +53,8 @@ class Answers:
         `future` supplies covariates, matched on time and on whichever series columns it has; its other rows are
         ignored. A covariate that it omits is carried forward, if it has been constant within each series.
         """
-        history = self._history
-        rows, last = future_rows(history, whole_number(h, "h"), future), history.last + h
-        question = Question.of(history, without_stranded(history, rows, last) if self._spec.lags else rows, last)
-        return Forecast(self._predictive(question, True), question.frame)
+        rows = future_rows(self._history, whole_number(h, "h"), future)
+        return self._asked(rows, forecastable(self._history, rows, self._history.last + h) if self._spec.lags else None)
 
     @optional
     def scenario(self, rows: pd.DataFrame, baseline: pd.DataFrame) -> Forecast:
@@ -123,11 +120,15 @@ class Answers:
         question = Question(schema.keys(seen), schema, seen._replace(y=np.full_like(seen.y, np.nan)), None)
         return Forecast(self._predictive(question, True), question.frame).components(usual=usual)
 
+    def _asked(self, rows: pd.DataFrame, wanted: Index | None, noise: bool = True) -> Forecast:
+        question = Question.of(self._history, rows, wanted)
+        return Forecast(self._predictive(question, noise), question.frame)
+
     def _predictive(self, question: Question, noise: bool) -> Predictive | CurvePredictive:
         posterior = (
             self._posterior if question.history is None else updated(self._posterior, question.history, None, False)
         )
-        records = checked(posterior.space, posterior.history, question.schema, question.records)
+        records = checked(posterior, question.schema, question.records)
         return Predictive(posterior, question.schema, records, noise)
 
     def _coefficients(self, table: EffectTable, interval: float) -> dict[str, Array]:

@@ -213,7 +213,7 @@ def test_written_labels_are_inert_and_read_back_the_same(rows):
     cells = list(csv.reader(io.StringIO(text, newline="")))
     assert not any(row[0].startswith(tuple("=+-@\t\r")) for row in cells)
     assert [float(row[1]) for row in cells[1:]] == frame.sales.tolist()
-    same(read(text, time="day", labels="=store", numbers="sales")[list(frame)], frame)
+    same(read(text, time="day", labels="=store", numbers="sales", totals="keep")[list(frame)], frame)
 
 
 def test_times_are_written_in_iso(tmp_path):

@@ -125,3 +125,15 @@ def coverage(model, seed, shock):
 def test_intervals_for_effects_and_uplifts_cover_as_they_say(model, shock):
     found = pd.DataFrame([coverage(model, seed, shock) for seed in range(30)]).mean()
     assert found.between(0.85, 0.95).all(), found
+
+
+@pytest.mark.parametrize("factor", [0.05, 1000])
+def test_a_false_start_leaves_no_trace(factor):
+    fit = AUTO.fit(PAST.assign(y=PAST.y.mask((PAST.t == 0) & (PAST.shop == 0), factor * PAST.y)))
+    close(*(own.predict(PLAN[:6]).quantile([0.05, 0.95]) for own in (fit, FIT)), rtol=0.05)
+
+
+def test_effects_on_sparse_counts_say_that_they_are_understated():
+    fit = AUTO.fit(PAST.assign(y=np.random.default_rng(0).poisson(0.3, len(PAST))))
+    with pytest.warns(dhm.InferenceWarning, match="often zero"):
+        fit.effects("promo")

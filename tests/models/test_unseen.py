@@ -240,3 +240,49 @@ def test_a_daily_cycle_follows_the_local_clock(zone, start, freq, kind, tmp_path
 def test_an_oversize_model_is_refused_by_its_cause(make, message):
     with pytest.raises(dhm.ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        dhm.Regression(dhm.lag("promo")),
+        dhm.Regression("promo", dhm.lead("promo")),
+        dhm.Level(times="promo", name="lift"),
+    ],
+    ids=["lag", "lead", "times"],
+)
+def test_a_first_promotion_is_tame_however_it_enters(term):
+    data = shops(40).assign(promo=lambda rows: 1.0 * (rows.t > 37))
+    terms = [dhm.Level(), dhm.Seasonal(12, 1, sd=0), dhm.Intercept(by="shop"), term]
+    fit = dhm.Model("y", terms, time="t", series="shop", transform="log").fit(data[data.t < 36], "map")
+    with pytest.warns(dhm.InferenceWarning, match="rests on its prior alone for '.*promo"):
+        close(
+            means(fit.forecast(4, pd.DataFrame({"t": range(36, 41), "promo": [0, 0, 1, 1, 1]}))),
+            data.truth[data.t >= 36],
+            0.15,
+        )
+
+
+@pytest.mark.parametrize(
+    "recipe", [lambda **own: panel(**own, period=12, transform="log"), dhm.models.auto], ids=["panel", "auto"]
+)
+def test_a_covariate_far_beyond_its_history_is_tame_and_says_so(recipe):
+    data = shops(37).assign(rate=lambda rows: np.where(rows.t == 36, 0.35, 0.3 + 1e-4 * (rows.t % 5 == 0)))
+    fit = recipe(response="y", time="t", series="shop", covariates="rate").fit(
+        data[data.t < 36], *["map"] * (recipe is not dhm.models.auto)
+    )
+    with pytest.warns(dhm.InferenceWarning, match="'rate'"):
+        close(fit.forecast(1, data).quantile(0.5), data.truth[data.t == 36], 0.3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [panel("y", time="t", series="shop", period=7), dhm.models.auto("y", time="t", series="shop", periods=7)],
+    ids=["panel", "auto"],
+)
+def test_a_day_that_only_one_series_skips_is_not_forecast_without_a_word(model):
+    data = shops(56).query("shop != 2 or t % 7 < 5")
+    fit = model.fit(data, "map" if isinstance(model, dhm.Model) else "auto")
+    fit.forecast(5)
+    with pytest.warns(dhm.InferenceWarning, match="2 of the rows, such as shop 2, t 61, .* never had a value"):
+        fit.forecast(7)

@@ -120,3 +120,37 @@ def test_auto_takes_leads_and_lags_of_covariates():
     fit = auto("y", time="t", periods=(), covariates=["offer", dhm.lead("offer", 2), dhm.lag("price")]).fit(OFFERS[:79])
     close(means(fit.update(OFFERS[79:80]).forecast(5, OFFERS)), OFFERS.y[80:85], rtol=0.08)
     assert fit.update(OFFERS[79:84].assign(y=500.0)).monitor().t.min() == 79
+
+
+def test_a_backtest_takes_its_leads_from_after_the_horizon():
+    def errors(column):
+        terms = [
+            dhm.Level(sd=0.5, initial=dhm.priors.Normal(0, 99)),
+            dhm.Regression(column, initial=dhm.priors.Normal(0, 50)),
+        ]
+        return dhm.backtest(
+            dhm.Model("y", terms, time="t", family=Gaussian(sd=3)), OFFERS, horizon=3, origins=[60, 86]
+        ).error
+
+    close(errors(dhm.lead("offer", 2)), errors("soon")[:4])
+
+
+def test_a_shop_that_closes_on_the_day_and_not_in_lieu_is_forecast_so():
+    days = pd.date_range("2021-01-01", "2023-12-26")
+    data = pd.DataFrame(
+        {"t": days, "y": np.random.default_rng(0).normal(100, 3, days.size) * ((days.month != 12) | (days.day != 25))}
+    )
+    found = auto("y", time="t", holidays="US").fit(data[:-3]).forecast(3).quantile(0.5)
+    close(found, [100, 0, 100], atol=15)
+
+
+def test_months_leave_fixed_holidays_to_the_season_and_a_history_with_none_says_so():
+    months = pd.DataFrame({"t": pd.date_range("2019", periods=60, freq="MS"), "y": 10.0 + np.arange(60) % 12})
+    named = set(auto("y", time="t", holidays="DE").fit(months).effects("holidays").effect)
+    assert len(named) == 4 and {"Good Friday", "Ascension Day"} < named
+    fit = panel("y", time="t", series="shop", holidays="US").fit(
+        DAYS[DAYS.t.between("2023-07-10", "2023-08-31")], "map"
+    )
+    fit.forecast(2)
+    with pytest.warns(dhm.InferenceWarning, match="the data hold none of its days"):
+        fit.forecast(7)

@@ -7,9 +7,10 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.ensemble.auto.effects import SHARED_SD, Effects
-from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.plan import MOST_SDS, Plan
 from dhm.ensemble.auto.series import Profiles
 from dhm.errors import warn
+from dhm.predict.doubts import check_occasions, check_opening
 from dhm.runtime.jit import Array, Index
 
 MOST_NAMED = 3
@@ -20,8 +21,12 @@ def _unlearned(effects: Effects) -> Index:
     return effects.precision.diagonal() < 1.05 / SHARED_SD**2
 
 
-def warn_of_new_effects(plan: Plan, effects: Effects, schema: Schema, X: Array) -> None:
-    """If some rows' regressors move a covariate that the history never did."""
+def warn_of_new_effects(
+    plan: Plan, effects: Effects, history: History, schema: Schema, records: Records, X: Array
+) -> None:
+    """If some rows' regressors move a covariate that the history never did, or further than it did by far."""
+    for column in schema.spec.inputs:
+        check_occasions(history, column, records)
     for j, name in enumerate(plan.features(schema)[: len(plan.scales)]):
         if _unlearned(effects)[j] and np.abs(X[:, j] - effects.m[:, 0, 0, j].mean()).max() > 0.1 + np.ptp(
             effects.m[:, 0, 0, j]
@@ -30,16 +35,27 @@ def warn_of_new_effects(plan: Plan, effects: Effects, schema: Schema, X: Array) 
                 f"{name!r} has not varied within any series, so its effect is unknown. The forecast takes it as none, "
                 "with a wider interval."
             )
+        elif (
+            plan.scales[j]
+            and (far := np.abs(X[:, j]) >= MOST_SDS).any()
+            and plan.lines[2, np.count_nonzero(plan.scales[:j])] < MOST_SDS - 1
+        ):
+            warn(
+                f"{name!r} is far outside its history at {schema.describe(records, int(far.argmax()))}. It counts as "
+                f"{MOST_SDS * plan.scales[j]:.3g} from its usual value, and no more. Check its units."
+            )
 
 
 def warn_of_closed_periods(plan: Plan, profiles: Profiles, schema: Schema, records: Records, steps: Index) -> None:
     """If some rows are at a place in the shortest cycle that has been passed a few times, and never had a value."""
-    if profiles.shown.max() >= 2 and (blind := profiles.shown[steps % plan.phases] == 0).any():
+    if profiles.shown.max() >= 2 and (blind := profiles.shown.sum(axis=0)[steps % plan.phases] == 0).any():
         warn(
             f"The season of {plan.phases} is a guess in {blind.sum():,} of the rows, such as "
             f"{schema.describe(records, int(blind.argmax()))}: the data have no value at that point of it. If nothing "
             "happens then, as on a closed day, give those rows a 0 or leave them out."
         )
+    else:
+        check_opening(profiles.shown, steps % plan.phases, schema, records)
 
 
 def _change(plan: Plan, effect: float, size: float) -> str:

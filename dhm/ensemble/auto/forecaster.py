@@ -114,7 +114,10 @@ class AutoForecaster(Learner):
         seen = seen.take(sort_by(seen.period)) if seen.size else seen
         (steps, reached), last = plan.steps(history, seen.period), plan.passed(history)
         seen, steps = (seen, steps) if reached.all() else (seen.take(reached), steps[reached])
-        change = profiles.meet(seen, covariates(schema, seen), plan.signed)
+        change, false = profiles.meet(seen, covariates(schema, seen), plan.signed)
+        if false.size:
+            seen = seen._replace(y=seen.y.copy())
+            seen.y[false] = np.nan
         for part in filter(None, (*self.banks.values(), self.effects)):
             part.expect(change)
         while (passed := int(self.passed[0])) < last:
@@ -266,7 +269,7 @@ class AutoForecaster(Learner):
         effects, doubt = np.zeros(records.size), None
         if self.effects is not None and records.size:
             X, doubt = self.regressors(schema, records), np.zeros((self.newest.size, leads))
-            warn_of_new_effects(self.plan, self.effects, schema, X)
+            warn_of_new_effects(self.plan, self.effects, history, schema, records, X)
             effects, sd = self.effects.forecast(series, X)
             np.maximum.at(doubt, at, np.hypot(EFFECT_ERROR * effects, np.minimum(sd, MOST_DOUBT))[known])
         members, weights, units = self._members(leads, special.ndtr(KNOTS), None, doubt), self.weights(), profiles.units

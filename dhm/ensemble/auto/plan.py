@@ -50,7 +50,7 @@ class Plan:
     signed: bool  # seasons and effects add, where they would otherwise multiply
     settings: BankSettings
     scales: tuple[float, ...]
-    lines: Array  # (2, numeric covariates): the height and slope of the line through each one's bend
+    lines: Array  # (3, numeric covariates): the height and slope of the line through each one's bend, and its reach
     flags: int  # how many more columns mark holidays and the like
 
     @classmethod
@@ -68,7 +68,7 @@ class Plan:
         columns = covariates(schema, seen)
         scales = tuple(_scale(values, series) for values in columns)
         lines = np.reshape(
-            [_line(own, series, scale) for own, scale in zip(columns, scales, strict=True) if scale], (-1, 2)
+            [_line(own, series, scale) for own, scale in zip(columns, scales, strict=True) if scale], (-1, 3)
         ).T
         states, origins = 2 * len(waves_of(periods)) + 10, ORIGINS
         while origins > 1 and 12 * count * SETTINGS * (states + origins * horizon) > ROOM:
@@ -187,12 +187,12 @@ def _bend(x: Array) -> Array:
     return np.asarray((np.hypot(x, 1.0) - 1) / 2)
 
 
-def _line(values: Array, series: Array, scale: float) -> tuple[float, float]:
+def _line(values: Array, series: Array, scale: float) -> tuple[float, float, float]:
     """A bend is measured from this line, so that the covariate's own coefficient is its mean slope."""
     x = (values - (np.bincount(series, values) / np.maximum(np.bincount(series), 1))[series]) / scale
     bend = _bend(x := np.clip(x, -MOST_SDS, MOST_SDS))
     slope = float((x - x.mean()) @ bend / max(x.size * x.var(), 1e-9))
-    return float(bend.mean() - slope * x.mean()), slope
+    return float(bend.mean() - slope * x.mean()), slope, float(np.abs(x).max())
 
 
 def _examined(history: History, signed: bool) -> Array:

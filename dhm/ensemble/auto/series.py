@@ -13,7 +13,9 @@ from dhm.runtime.jit import Array, Index
 
 # A signed series' size is its sd, if its first rows have this many values.
 ENOUGH = 5
-LEAST_PEERS, MOST_PEERS = 3, 200
+# A first value is a false start if it is beyond all the later ones by this many of their mean changes.
+FALSE_START = 2.5
+LEAST_PEERS, MOST_PEERS = 2, 200
 
 
 def _means(series: Index, values: Array, count: int) -> Array:
@@ -30,7 +32,7 @@ class Profiles(Learner):
         self.size, self.centres = np.full(series, np.nan), np.full((series, features), np.nan)
         self.lowest, self.highest = np.zeros(series), np.zeros(series)
         self.fractional = np.zeros(series, np.int64)
-        self.shown = np.zeros(phases, np.int64)  # how often each place in the shortest cycle has had any value
+        self.shown = np.zeros((series, phases), np.int64)  # how often each place in the shortest cycle has had a value
 
     @property
     def units(self) -> Array:
@@ -38,8 +40,11 @@ class Profiles(Learner):
         unknown = np.isnan(self.size)
         return np.where(unknown, 1.0 if unknown.all() else np.nanmin(self.size), self.size)
 
-    def meet(self, seen: Records, features: list[Array], signed: bool) -> Array:
-        """Settle what these rows, in order of time, can. Returns the variance of the changes of new series, or NaN."""
+    def meet(self, seen: Records, features: list[Array], signed: bool) -> tuple[Array, Index]:
+        """Settle what these rows, in order of time, can.
+
+        Returns the variance of the changes of new series, or NaN; and the rows that are false starts.
+        """
         count, new = self.size.size, self.newest[seen.groups[:, 0]] == 0
         series, y = seen.groups[new, 0], seen.y[new]
         self.groups[seen.groups[:, 0]] = seen.groups[:, 1:]
@@ -56,15 +61,30 @@ class Profiles(Learner):
         np.copyto(self.size, size, where=np.isnan(self.size))
         order = np.argsort(series, kind="stable")
         series, z = series[order], (y / self.units[series])[order]
-        changes, within = np.abs(np.diff(z if signed else LOG.forward(z))), np.diff(series) == 0
-        enough = np.bincount(series, minlength=count) >= ENOUGH
-        return np.where(enough, _means(series[1:][within], changes[within], count) ** 2, np.nan)
+        z, first = z if signed else LOG.forward(z), np.diff(series, prepend=-1) > 0
+        changes, later = np.abs(np.diff(z, prepend=0.0)), ~first & ~np.roll(first, 1)
+        counts, starts = np.bincount(series, minlength=count), np.flatnonzero(first)
+        # Every filter starts from its first value and cannot bound it, so a part month or a slip there would last.
+        rest = np.where(first, np.nan, z)
+        beyond = (
+            np.fmax(z[starts] - np.fmax.reduceat(rest, starts), np.fmin.reduceat(rest, starts) - z[starts])
+            if z.size
+            else z
+        )
+        false = (counts[series[starts]] > 2 * ENOUGH) & (
+            beyond > FALSE_START * _means(series[later], changes[later], count)[series[starts]]
+        )
+        used = ~first
+        used[starts[false] + 1] = False
+        change = np.where(counts >= ENOUGH, _means(series[used], changes[used], count) ** 2, np.nan)
+        return change, np.flatnonzero(new)[order[starts[false]]]
 
     def absorb(self, Y: Array, passed: int) -> None:
         """Values (series, periods) on the data's scale, which follow `passed` others."""
         seen = ~np.isnan(Y)
         np.copyto(self.newest, passed + Y.shape[1] - seen[:, ::-1].argmax(axis=1), where=seen.any(axis=1))
-        np.add.at(self.shown, (passed + np.flatnonzero(seen.any(axis=0))) % self.shown.size, 1)
+        for t, column in enumerate(seen.T, passed):
+            self.shown[:, t % self.shown.shape[1]] += column
         np.fmin(self.lowest, np.fmin.reduce(Y, axis=1), out=self.lowest)
         np.fmax(self.highest, np.fmax.reduce(Y, axis=1), out=self.highest)
         self.fractional += (np.floor(Y) < Y).sum(axis=1)
@@ -75,7 +95,7 @@ def like_their_peers(
 ) -> Array:
     """(rows, knots), for series with no value: each is as one picked at random from its peers.
 
-    Those are the series that share the most of its groups, as long as there are a few.
+    Those are the series that share the most of its groups, as long as there are two.
     """
     found, levels = np.empty((leads.size, KNOTS.size)), special.ndtr(KNOTS)
     mass = np.diff(special.ndtr(np.concatenate([[-np.inf], KNOTS[1:] - STEP / 2, [np.inf]])))

@@ -56,6 +56,7 @@ class _Origin(NamedTuple):
     rows: pd.DataFrame  # those to forecast
     records: Records
     positions: Index  # of the rows in the data
+    wanted: Index  # which of the rows are forecast. The others only give them their lags and leads
 
 
 @contextmanager
@@ -184,6 +185,7 @@ def _tasks(
     spec = ModelSpec.of(model)
     # A row with no response is not scored, but later lags need its covariates.
     asked = ~np.isnan(records.values[:, : len(spec.covariates)]).any(axis=1) if spec.lags else records.present
+    reach = -min((lead.periods for lead in spec.leads), default=0)
     fit: Any = None
     for reached, cut in zip([-1, *cuts], cuts, strict=False):
         if refit:
@@ -200,9 +202,9 @@ def _tasks(
                 fit = model.fit(new, executor=executor, **options) if fit is None else fit.update(new)
             report(notes)
         known = np.isin(records.groups[:, 0], records.groups[records.period <= cut, 0]) & asked
-        at = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon))
+        at = np.flatnonzero(known & (cut < records.period) & (records.period <= cut + horizon + reach))
         at = at[np.lexsort((records.period[at], records.groups[at, 0]))]
-        yield _Origin(name, cut, fit, data.iloc[at], records.take(at), at)
+        yield _Origin(name, cut, fit, data.iloc[at], records.take(at), at, records.period[at] <= cut + horizon)
 
 
 def _score_origin(pasts: list[Array], rules: ScoringRules, origins: tuple[_Origin, ...]) -> tuple[list[Scored], Notes]:
@@ -212,9 +214,8 @@ def _score_origin(pasts: list[Array], rules: ScoringRules, origins: tuple[_Origi
         with _noting(origin.name, notes):
             fit = origin.fit() if callable(origin.fit) else origin.fit
             if fit._spec.lags and origin.records.size:
-                at = reachable(fit._history, *fit._history.schema.read(origin.rows, None, response=False))
-                rows, records, positions = origin.rows.iloc[at], origin.records.take(at), origin.positions[at]
-                origin = origin._replace(rows=rows, records=records, positions=positions)
+                at = origin.wanted & reachable(fit._history, *fit._history.schema.read(origin.rows, None, False))
+                origin = origin._replace(records=origin.records.take(at), positions=origin.positions[at], wanted=at)
         ready.append((fit, origin))
     # A row that one model cannot forecast leaves the sums of all of them, or those would be sums of different things.
     shared = reduce(np.intersect1d, (origin.positions for _, origin in ready))
@@ -224,5 +225,7 @@ def _score_origin(pasts: list[Array], rules: ScoringRules, origins: tuple[_Origi
         seen = records.present & np.isin(origin.positions, shared).repeat(len(fit._spec.responses))
         with _noting(origin.name, notes):
             past = past[:, : origin.cut + 1]
-            found.append(list(scored(fit.predict(origin.rows), records, seen, past, rules)) if seen.any() else [])
+            found.append(
+                list(scored(fit._asked(origin.rows, origin.wanted), records, seen, past, rules)) if seen.any() else []
+            )
     return found, notes

@@ -57,7 +57,7 @@ def read_auto(saved: Entry, history: History) -> AutoForecaster:
         saved["signed"].flag(),
         settings,
         scales := tuple(own.number() for own in saved["scales"].each(features.count(False))),
-        saved["lines"].floats(2, sum(map(bool, scales))),
+        saved["lines"].floats(3, sum(map(bool, scales))),
         sum(features),
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")

@@ -204,7 +204,7 @@ def _read_derived(saved: Entry, column: Derived) -> Any:
         offsets = tuple(own.integer(-MOST_COLUMNS, MOST_COLUMNS) for own in saved["offsets"])
         names = tuple(own.text() for own in saved["names"])
         saved.require(0 < (2 + len(names)) * len(offsets) <= MOST_COLUMNS, "has too many days, or none")
-        return Named(names, offsets, saved["daily"].flag())
+        return Named(names, offsets, saved["daily"].flag(), saved["others"].flag())
     if not isinstance(column, Spline):
         return saved["at"].number() if isinstance(column, Broken) else None
     width = len(column.columns)
