@@ -1,6 +1,7 @@
 """`models.auto` online, on short series, and at scale. The real panels are those of `contest.py`."""
 
 import os
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -92,10 +93,9 @@ def short(options):
             some = [label for label in cut if label in set(past.series)]
             some = some[:: -(-len(some) // (3 if name in ("pedestrian", "pjm_load") else 12))]
             own, model = replace(window, future=window.future[window.future.series.isin(some)]), window.model
-            alone = [
-                replace(model, freq=window.about.freq).fit(past[past.series == label]).predict(rows).quantile(DECILES)
-                for label, rows in own.future.groupby("series", sort=False)
-            ]
+            with warnings.catch_warnings(action="ignore", category=dhm.InferenceWarning):  # so little shows no holiday
+                model, each = replace(model, freq=window.about.freq), own.future.groupby("series", sort=False)
+                alone = [model.fit(past[past.series == label]).predict(rows).quantile(DECILES) for label, rows in each]
             together = model.fit(past).predict(own.future).quantile(DECILES)
             found.append([own.losses(deciles).mean() for deciles in (together, np.hstack(alone))])
         if found:

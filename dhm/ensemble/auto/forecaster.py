@@ -45,7 +45,7 @@ LEAST_VALUES = 3
 FAVOUR, YOUTH = 0.4, 4.0
 # The sparse member has its full weight from this share of zeros on, and none without any.
 SPARSE = 0.2
-# With more weight than this, it also sets how far the other members' upper tails reach at least.
+# With more weight than this, in a series or over a panel, it sets how far the other members' upper tails reach.
 TRUSTED = 0.3
 # No quantile is further from zero than this many times the largest value or the median, nor an effect's sd above this.
 MOST_GROWTH, MOST_DOUBT = 10.0, 0.5
@@ -181,7 +181,8 @@ class AutoForecaster(Learner):
         banks = self._each(lambda member: member.forecast(leads, profiles.groups, passed, levels, slot, doubt))
         sparse = None if self.sparse is None else self.sparse.quantiles(levels, slot is not None)
         thin = np.zeros(0, bool) if self.sparse is None else self.sparse.sparseness() >= SPARSE
-        best = self.weights()[:, -1] > TRUSTED if sparse is not None and levels[-1] > TAIL else thin
+        trust = self.weights()[:, -1] if sparse is not None and levels[-1] > TAIL else np.zeros(thin.size)
+        best = (trust > TRUSTED) | (thin & (trust.sum() > TRUSTED * trust.size))
         largest, floor = np.maximum(profiles.highest, -profiles.lowest) / profiles.units, self._floors()
 
         def quantiles(at: Cells) -> Iterator[Array]:

@@ -13,7 +13,7 @@ from dhm.runtime.jit import Array, kernel, owned
 
 DISCOUNTS, SIZE_DISCOUNT, LIKELIHOOD_DISCOUNT = np.array([0.65, 0.83, 0.92, 0.97]), 0.9, 0.98
 # How many values the panel's chance, mean log size and variance are worth.
-PRIOR_CHANCE, PRIOR_SIZE, PRIOR_VARIANCE = 1.2, 0.5, 3.0
+PRIOR_CHANCE, PRIOR_SIZE, PRIOR_VARIANCE = 1.2, 1.5, 8.0
 OWN, POOLED = 0.3, 1.0
 
 
