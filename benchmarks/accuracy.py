@@ -83,7 +83,7 @@ def compare(task, options):
             "y", time="time", series=task.series, groups=task.groups, period=task.period, transform=transform
         )
         early = task.past[task.past["time"].rank(method="dense") <= 6]
-        model.fit(early, method="map", progress=False).forecast(1).to_frame()  # loads the kernels
+        model.fit(early, method="map", progress=False).predict(early[-1:]).to_frame()  # loads the kernels
         for method in ("map", "auto") if options.auto else ("map",):
             seconds, (forecast, _) = timed(lambda model=model, method=method: forecast_of(model, method))
             name = f"dhm {method}{f', {transform}' if transform else ''}"
