@@ -135,7 +135,8 @@ def without_series_totals(
         return frame
     options.found.totalled = True
     series = frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    labels = frame[keys].iloc[np.unique(series, return_index=True)[1]].astype(object).fillna("")
+    labels = frame[keys].iloc[np.unique(series, return_index=True)[1]].astype(object)
+    labels = pd.DataFrame(np.where(labels.isna(), "", labels), labels.index, labels.columns, dtype=object)
     names = [[as_text(cell) for cell in row] for row in labels.to_numpy().tolist()]
     if not isinstance(options.totals, str):
         listed = {
