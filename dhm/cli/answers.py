@@ -17,6 +17,7 @@ from dhm.data.tables import beside
 from dhm.errors import DataError, held_warnings, warn
 from dhm.models import auto
 from dhm.predict.future import future_rows
+from dhm.reports.lives import all_lives
 from dhm.results.fit import Fit
 from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Index
@@ -124,8 +125,7 @@ def series(given: Namespace) -> None:
     check_output(given, given.fit)
     saved = opened(given)
     frame, history = saved.series(), saved._history
-    lives, retired = history.lives, history.retired
-    lives = lives if retired is None else lives.plus(retired.take(~lives.has(retired.members)))
+    lives = all_lives(history)
     for name, periods in (("first", lives.first), ("last", lives.last)):
         times = pd.Series(_iso_times(saved, np.where(known := periods != NEVER, periods, history.last)))
         frame[name] = (times.astype("Int64") if times.dtype.kind == "i" else times).where(known)

@@ -7,17 +7,22 @@ from dhm.data.frames import shown
 from dhm.data.records import NEVER
 from dhm.data.tables import beside
 from dhm.design.history import History
+from dhm.design.lives import Lives
 from dhm.errors import DataWarning, warn
 from dhm.runtime.jit import Index
 
 
+def all_lives(history: History) -> Lives:
+    """The lives of the fit's series, and then of the retired ones that it no longer holds."""
+    lives, retired = history.lives, history.retired
+    return lives if retired is None else lives.plus(retired.take(~lives.has(retired.members)))
+
+
 def series_frame(history: History) -> pd.DataFrame:
     """See `Fit.series`."""
-    schema, lives, calendar = history.schema, history.lives, history.schema.calendar
-    kinds = [history.is_retired(schema), history.dormant, lives.new(calendar, history.first)]
+    schema, lives, calendar = history.schema, all_lives(history), history.schema.calendar
+    kinds = [history.is_retired(schema), history.dormant, history.lives.new(calendar, history.first)]
     status = np.select(kinds, ["retired", "dormant", "new"], "active").tolist()
-    if history.retired is not None:
-        lives = lives.plus(history.retired.take(~lives.has(history.retired.members)))
     columns = zip(schema.spec.groupings[0], lives.members.T, strict=True)
     keys = pd.DataFrame(
         {name: schema.labels[name].index.take(codes) for name, codes in columns}, range(lives.last.size)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -25,9 +23,6 @@ from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Array, Index
 from dhm.spec import ModelSpec
 from dhm.support import optional
-
-if TYPE_CHECKING:
-    pass
 
 
 class Answers:
