@@ -1,7 +1,7 @@
 """Hyperparameters, and the maps to them from the unconstrained numbers that optimisers and samplers move."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,11 @@ from dhm.statespace.system.loglik import Scale
 
 # Every hyperparameter's value, by name: a number or an array.
 Settled = dict[str, Any]
+
+
+def differences(function: Callable[[Array], float], x: Array, step: float = 1e-5) -> Array:
+    """A cheap function's gradient."""
+    return np.array([function(x + move) - function(x - move) for move in step * np.eye(x.size)]) / (2 * step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,10 @@ class Known:
     def log_density(self, x: Array) -> float:
         """The log prior density of the coordinates."""
         return 0.0
+
+    def gradient(self, x: Array, slope: Any) -> Array:
+        """Of `log_density` plus a function of the value, which has this slope there."""
+        return differences(lambda x: self.log_density(x) + float(np.vdot(slope, self.value(x))), x)
 
     def draw(self, rng: np.random.Generator) -> Any:
         """A value from the prior."""
@@ -118,6 +127,11 @@ class Scalar(Known):
         quantity, jacobian = self._quantity(x[0])
         return float(self.given.logpdf(quantity)) + jacobian - math.log(self._mass[1] - self._mass[0])
 
+    def gradient(self, x: Array, slope: Any) -> Array:
+        up, down = [x[0] + 1e-5], [x[0] - 1e-5]
+        change = self.log_density(up) - self.log_density(down) + slope * (self.value(up) - self.value(down))  # type: ignore[arg-type]
+        return np.array([change / 2e-5])
+
     def draw(self, rng: np.random.Generator) -> float:
         return float(self.quantile(rng.random()) ** (0.5 if self.squared else 1))
 
@@ -166,6 +180,16 @@ class Covariance(Known):
     def log_density(self, x: Array) -> float:
         return float(self._prior[1] - self.given.df * x[: len(self.labels)].sum() - self._trace(x) / 2)
 
+    def gradient(self, x: Array, slope: Any) -> Array:
+        return self._pulled(x, slope, 1.0)
+
+    def _pulled(self, x: Array, slope: Array, weight: float) -> Array:
+        """The gradient, where the log density falls by `weight` times half of `_trace`."""
+        L = self._root(x)
+        whitened = lapack.dtrtrs(L, self._prior[0], lower=1)[0]
+        by_L = (slope + slope.T) @ L + weight * lapack.dtrtrs(L, whitened @ whitened.T, lower=1, trans=1)[0]
+        return np.concatenate([(by_L * L).sum(axis=1) - self.given.df, (by_L * L.diagonal()[:, None])[self._below]])
+
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(Scale(*self.given.as_squares()).draw(rng, 1)[0])
 
@@ -202,6 +226,12 @@ class Shape(Covariance):
         # The overall size is integrated out.
         integral = math.lgamma(p * df / 2) - p * df / 2 * math.log(self._trace(x) / 2) - math.log(2)
         return float(self._prior[1] - df * x[:p].sum() + integral)
+
+    def gradient(self, x: Array, slope: Any) -> Array:
+        p, x = len(self.labels), np.append(0.0, x)
+        matrix, slope = super().value(x), slope * np.multiply.outer(self.units, self.units)
+        slope = (slope - np.eye(p) * np.vdot(slope, matrix) / matrix.trace()) * p / matrix.trace()
+        return self._pulled(x, slope, p * self.given.df / self._trace(x))[1:]
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self._normalised(super().draw(rng))

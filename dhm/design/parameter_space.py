@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -161,7 +161,7 @@ class ParameterSpace:
         x[: len(self.owners)] = [value for name in self.places for value in self.parameters[name].start()]
         return x
 
-    def _own_coordinates(self, x: Array) -> tuple[Array, float]:
+    def own_coordinates(self, x: Array) -> tuple[Array, float]:
         """The parameters' coordinates with the pool's shift taken out, and its spread."""
         if self.pool is None:
             return x, 0.0
@@ -171,28 +171,28 @@ class ParameterSpace:
 
     def values(self, x: Array) -> Settled:
         """Every parameter's value."""
-        own, spread = self._own_coordinates(x)
+        own, spread = self.own_coordinates(x)
         values = {name: p.value(own[self.places[name]] if p.size else own) for name, p in self.parameters.items()}
         return values if self.pool is None else values | {OFFSETS: self.pool.offsets(x[own.size :], spread)}
 
     def converted(self, old: "ParameterSpace", x: Array, offsets: Array) -> Array:
         """The coordinates here of a point from a space with another pool, given every group's offset."""
         assert self.pool is not None
-        own, spread = old._own_coordinates(x)
+        own, spread = old.own_coordinates(x)
         pooled = self.pool.coordinates(offsets, spread)
         own[self.places.get("obs.sd", slice(0))] += self.pool.shift(pooled, spread)
         return np.append(own, pooled)
 
     def log_prior(self, x: Array) -> float:
         """The prior density of the coordinates."""
-        own, spread = self._own_coordinates(x)
+        own, spread = self.own_coordinates(x)
         total = sum(self.parameters[name].log_density(own[at]) for name, at in self.places.items())
         return total if self.pool is None else total + self.pool.log_density(x[own.size :], spread)
 
-    def tilt(self, x: Array, periods: int) -> float:
-        """About what integrating out any fields of coefficients would add to the log density."""
-        own = {name: (self.parameters[name], x[at]) for name, at in self.places.items()} if self.tied else {}
-        return sum(dynamics.term._tilt(own, periods) for dynamics in self.dynamics)
+    def tilts(self, periods: int) -> dict[str, Callable[[Any], float]]:
+        """About what integrating out any fields of coefficients would add to the log density, by parameter."""
+        found = {f"{d.term.label}.{name}": f for d in self.dynamics for name, f in d.term._tilts(periods).items()}
+        return {name: tilt for name, tilt in found.items() if name in self.places}
 
     def draw(self, rng: np.random.Generator) -> Settled:
         """Values from the prior."""
@@ -229,7 +229,7 @@ class ParameterSpace:
         return judge(values.reshape(*x.shape[:-1], -1)).reached(0)
 
     @lazy
-    def _shifts(self) -> dict[int, Array]:
+    def shifts(self) -> dict[int, Array]:
         """For a block, the map from its levels at the covariates' means, where priors are stated, to those at zero."""
         design, found = self.design, dict[int, Array]()
         for i, dynamics in enumerate(self.dynamics):
@@ -249,7 +249,7 @@ class ParameterSpace:
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [block.for_responses(factor) for block in own]
             blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
-        for b, shift in self._shifts.items():
+        for b, shift in self.shifts.items():
             blocks[b] = blocks[b]._replace(C0=shift @ blocks[b].C0 @ shift.T)
         for term, period, units, variance in self.breaks:
             b, at = self.design.places[term]

@@ -34,6 +34,10 @@ class Kernel:
         """The diagonal of `covariance`."""
         return np.ones(len(places))
 
+    def slopes(self, places: Array, by_covariance: Array) -> list[Any] | None:
+        """A function's slopes in the parameters, from those in the covariance; or None, to have them differenced."""
+        return None
+
     def doubt(self, values: list[Any]) -> str | None:
         """A warning, if the structure is a poor approximation at these values."""
         return None

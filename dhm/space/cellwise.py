@@ -33,9 +33,8 @@ class Normals(Known):
         z = (x - self.given.mean) / self.given.sd
         return float(-z @ z / 2 - self.count * np.mean(np.log(np.multiply(self.given.sd, np.sqrt(2 * np.pi)))))
 
-    def slope(self, x: Array) -> Array:
-        """Of `log_density`."""
-        return np.asarray((self.given.mean - x) / np.square(self.given.sd))
+    def gradient(self, x: Array, slope: Any) -> Array:
+        return np.asarray(slope + (self.given.mean - x) / np.square(self.given.sd))
 
     def draw(self, rng: np.random.Generator) -> Array:
         return rng.normal(self.given.mean, self.given.sd, self.count)

@@ -77,5 +77,10 @@ class _Unstructured(Kernel):
     def covariance(self, values: list[Array], a: Index, b: Index) -> Array:
         return np.asarray(values[0][np.ix_(a, b)])
 
+    def slopes(self, places: Index, by_covariance: Array) -> list[Array]:
+        slope = np.zeros((len(self.groups),) * 2)
+        slope[np.ix_(places, places)] = by_covariance
+        return [slope]
+
     def variance(self, values: list[Array], places: Index) -> Array:
         return np.asarray(values[0].diagonal()[places])

@@ -152,9 +152,13 @@ class Term:
         """Whether that G depends on the response."""
         return False
 
-    def _tilt(self, learned: dict[str, tuple[Known, Array]], periods: int) -> float:
-        """Laplace's log factor for any field among its coefficients, from each parameter and its coordinates."""
-        return 0.0
+    def _slopes(self, coefficients: list[Any], pulled: Any) -> list[Any]:
+        """A function's slopes in its coefficients, from what that G's `pulled` gives."""
+        raise NotImplementedError
+
+    def _tilts(self, periods: int) -> dict[str, Callable[[Any], float]]:
+        """Laplace's log factor for any field among its coefficients, as a function of one of its parameters."""
+        return {}
 
     def transition(self, coefficients: list[Any], size: int) -> Array:
         """G."""

@@ -20,7 +20,7 @@ from dhm.priors import HalfNormal, InverseWishart, Normal
 from dhm.runtime.jit import Array
 from dhm.space.base import Kernel
 from dhm.statespace.system.equations import Block
-from dhm.statespace.system.unit_covariance import UnitCovariance
+from dhm.statespace.system.unit_covariance import UnitCovariance, kron
 from dhm.terms.base import Component, Peaks, Term
 
 # A default initial sd is this many times the size that would explain all the data.
@@ -80,8 +80,8 @@ class Dynamics:
             earlier = inherited.get(f"{term.label}.initial")
             fits = earlier is not None and np.size(earlier.mean) == units.centre.size
             self.initial = earlier if fits else term.initial or Normal(*default)
-        self._between = [replace(c, name=f"{term.label}.{c.name}") for c in kernel.parameters] if kernel else []
-        self.parameters |= {c.name: c for c in self._between}
+        self.between = [replace(c, name=f"{term.label}.{c.name}") for c in kernel.parameters] if kernel else []
+        self.parameters |= {c.name: c for c in self.between}
         self.parameters = {name: inheriting(p, inherited.get(name)) for name, p in self.parameters.items()}
         start = self.initial or Normal(0, 0)
         self._m0, self._C0 = self._means(start.mean), np.diag(self._each(start.sd, "initial") ** 2)
@@ -93,7 +93,7 @@ class Dynamics:
         """G."""
         size = len(self.components) // len(self._sets)
         each = [self.term.transition([values[c.name] for c in own], size) for own in self._sets]
-        return each[0] if len(each) == 1 else np.asarray(linalg.block_diag(*each))
+        return each[0] if len(each) == 1 else _block_diagonal(each)
 
     def _means(self, given: ArrayLike) -> Array:
         """With several responses there is a column for each, and all of them may be given, end to end."""
@@ -153,23 +153,30 @@ class Dynamics:
 
     def structure(self, values: Settled) -> list[Any]:
         """The values of its kernel's parameters."""
-        return [values[c.name] for c in self._between]
+        return [values[c.name] for c in self.between]
 
     def block(self, values: Settled, places: Any = None, peaks: Peaks | None = None) -> Block:
         """The term's matrices."""
-        p = len(self.components)
         G = self._G if self._G is not None else self.transition(values)
         W = values[self._matrix] if self._matrix else _diagonal(self.sds, values)
         C0 = values[self._start] if self._start else _diagonal(self.spreads, values) if self.spreads else self._C0
         if self.term.stationary and not self.term.forgets:
-            C0 = (
-                np.linalg.solve(np.eye(p * p) - np.kron(G, G), W.ravel()).reshape(p, p)
-                if p <= 12
-                else linalg.solve_discrete_lyapunov(G, W)
-            )
-            C0 = (C0 + C0.T) / 2
+            C0 = _stationary(G, W)
         between = None if self.kernel is None else UnitCovariance(self.kernel, self.structure(values), places)
         return Block(G, W, self._m0, C0, self._inflate, (), between, self.coupling(values, peaks))
+
+    def slopes(self, values: Settled, by_W: Array, by_C0: Array) -> Settled:
+        """A function's slopes in the sds and the spreads, from those in the term's W and C0."""
+        found: Settled = {}
+        if self.term.stationary and not self.term.forgets:
+            by_W = by_W + _stationary((self._G if self._G is not None else self.transition(values)).T, by_C0)
+        for matrix, names, slope in ((self._matrix, self.sds, by_W), (self._start, self.spreads, by_C0)):
+            if matrix:
+                found[matrix] = slope
+            for i, name in enumerate(names):
+                if name is not None:
+                    found[name] = found.get(name, 0.0) + 2 * values[name] * slope[i, i]
+        return found
 
     def coupling(self, values: Settled, peaks: Peaks | None = None) -> Any:
         """Its G between units, if it has one."""
@@ -184,6 +191,21 @@ class Dynamics:
         if self._matrix and not self.parameters[self._matrix].size:
             rows[self._matrix] = matrix_rows(self._matrix, [c.name for c in self.components], values[self._matrix])
         return rows
+
+
+def _stationary(G: Array, W: Array) -> Array:
+    """C = G C G' + W."""
+    p = len(G)
+    if p > 12:
+        C = linalg.solve_discrete_lyapunov(G, W)
+    else:
+        C = W / (1 - G * G) if p == 1 else np.linalg.solve(np.eye(p * p) - kron(G, G), W.ravel()).reshape(p, p)
+    return np.asarray((C + C.T) / 2)
+
+
+def _block_diagonal(each: list[Array]) -> Array:
+    """Of matrices of one size, without the overhead of SciPy's."""
+    return (np.eye(len(each))[:, None, :, None] * np.array(each)[:, :, None]).reshape(len(each) * len(each[0]), -1)
 
 
 def _diagonal(names: list[str | None], values: Settled) -> Array:

@@ -6,6 +6,7 @@ This is the model of Wikle, Berliner and Cressie (1998). Natvig and Tvete add gr
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -98,6 +99,15 @@ class Stencil(NamedTuple):
             values,
             np.broadcast_to(kept * self.growth, (end - begin, cells.size)) if self.growth.any() else None,
         )
+
+    def pulled(self, by_values: Array, by_inputs: Array) -> tuple[Array, Array, Array, float]:
+        cells, (ny, nx), kept = self.own.size, self.shape, self.kept(0, len(by_values))
+        by_own, by_growth = by_values[:, :cells] * kept, by_inputs * kept
+        counts = [(ny - abs(north)) * (nx - abs(east)) for north, east in SIDES.values()]
+        by_sides = np.bincount(np.arange(4).repeat(counts), by_values[:, cells:].sum(axis=0), 4)
+        excess = np.log(self._replace(rate=1.0).kept(0, len(by_values)) + 1e-300)
+        by_rate = float(np.sum((by_own * self.own + by_growth * self.growth) * excess))
+        return by_own.sum(axis=0), by_sides, by_growth.sum(axis=0), by_rate
 
     def matrix(self) -> sparse.csr_array:
         """G, when nothing is released."""
@@ -193,12 +203,9 @@ class VAR(Term):
     def _releases(self) -> bool:
         return self.release is not None
 
-    def _tilt(self, learned: dict[str, tuple[Known, Array]], periods: int) -> float:
-        if f"{self.label}.own.sd" not in learned:
-            return 0.0
+    def _tilts(self, periods: int) -> dict[str, Callable[[Any], float]]:
         # Without this, the joint mode would fit each cell's own lag to its noise.
-        sd, x = learned[f"{self.label}.own.sd"]
-        return -self.grid.size / 2 * math.log1p(OWN_INFORMATION * periods * sd.value(x) ** 2)
+        return {"own.sd": lambda sd: -self.grid.size / 2 * math.log1p(OWN_INFORMATION * periods * sd**2)}
 
     @property
     def _sides(self) -> tuple[Any, ...]:
@@ -246,6 +253,11 @@ class VAR(Term):
             sum(rate),
             excess,
         )
+
+    def _slopes(self, coefficients: list[Any], pulled: Any) -> list[Any]:
+        (own, _, growth, rate), (by_own, by_sides, by_growth, by_rate) = self.split(coefficients), pulled
+        found = [*self.fields[0].slopes(own, by_own), *by_sides]
+        return found + (self.fields[1].slopes(growth, by_growth) if growth else []) + [by_rate] * len(rate)
 
     def __repr__(self) -> str:
         return describe(self).replace(f", by={self.grid!r}", "")

@@ -101,14 +101,18 @@ class ApproximatedValues:
         obs.schema, obs.records = schema, seen
         return obs
 
+    def correction(self, obs: ObservationSet, values: Settled) -> float:
+        """The log-likelihood of the values, less that of the sites that stand in for them."""
+        assert isinstance(obs, ApproximatedObservations)
+        if obs.tilted is None:
+            observed = FamilyValues(self, obs.schema, obs.records)
+            obs.tilted = Tilted(observed, observed.sites)
+        return obs.tilted.correction(values)
+
     def assimilating(self, engine: Engine, values: Settled) -> Engine:
         def corrected(obs: ObservationSet, wanted: bool) -> ObservationSet:
-            if not wanted or not isinstance(obs, ApproximatedObservations):
-                return obs
-            if obs.tilted is None:
-                observed = FamilyValues(self, obs.schema, obs.records)
-                obs.tilted = Tilted(observed, observed.sites)
-            return obs.shifted(-2 * obs.tilted.correction(values))
+            approximated = wanted and isinstance(obs, ApproximatedObservations)
+            return obs.shifted(-2 * self.correction(obs, values)) if approximated else obs
 
         return TransformedEngine(engine, corrected)
 

@@ -144,7 +144,7 @@ class DynamicsTarget:
             value, prior = values[name], parameter.log_density(own[name])
             density += prior
             if isinstance(parameter, Normals):
-                gradient += list(slopes[name] + parameter.slope(value))
+                gradient += list(parameter.gradient(value, slopes[name]))
                 continue
             for moved in own[name] + 1e-7 * np.eye(parameter.size):
                 gradient.append(

@@ -72,6 +72,9 @@ class Coupling(Protocol):
     def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
         """Its rows, columns and values (periods or 1, nonzeros); and any known input (periods, units)."""
 
+    def pulled(self, by_values: Array, by_inputs: Array) -> Any:
+        """A function's slopes in its own parts, from those in the values and inputs of all periods from the first."""
+
 
 class Block(NamedTuple):
     """The dynamics of each unit of one block."""

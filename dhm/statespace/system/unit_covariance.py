@@ -34,10 +34,6 @@ class UnitCovariance:
         """Lower triangular, so that its leading rows are those of the earlier units alone."""
         return np.asarray(linalg.cholesky(self.matrix, lower=True, check_finite=False))
 
-    def same(self, other: "UnitCovariance") -> bool:
-        """Whether the two have the same parameters."""
-        return all(np.array_equal(a, b) for a, b in zip(self.values, other.values, strict=True))
-
     def later(self, known: int) -> tuple[Array, Array]:
         """The units after the first `known`: their regression on those, and the root of what is left."""
         if not known:
