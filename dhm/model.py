@@ -216,7 +216,9 @@ class Model:
         """This model, with priors matched to an earlier fit's posterior wherever the two share a parameter's name.
 
         Learned hyperparameters are matched one by one, and so are shared constant coefficients of the same columns,
-        unless there is a common scale. What is known stays known, and other states start as they would have. Fit it to
+        unless there is a common scale. A constant for each cell of a grid keeps its means: they become a regression
+        named like it with "_earlier", and the term itself is the change since.
+        What is known stays known, and other states start as they would have. Fit it to
         new rows only, or the old ones count twice.
 
         Examples
@@ -228,7 +230,7 @@ class Model:
         ['level.sd']
         """
         from dhm.matching import loadings
-        from dhm.reports.summary import matched_priors
+        from dhm.reports.summary import earlier_cells, matched_priors
         from dhm.results.fit import Fit
 
         if not isinstance(fit, Fit):
@@ -245,7 +247,14 @@ class Model:
             if earlier.get(term.label) != loadings(term) or (term.initial and 0 in np.ravel(term.initial.sd)):
                 for name in ("initial", "own.field", "growth.field"):
                     found.pop(f"{term.label}.{name}", None)
-        return replace(self, inherited=tuple((dict(self.inherited) | found).items()))
+        terms, found = list(self.terms), dict(self.inherited) | found
+        for term in self.terms:
+            if earlier.get(term.label) == loadings(term) and (kept := earlier_cells(fit._posterior, term)):
+                terms = [*(own for own in terms if own.label != kept[0].label), kept[0]]
+                found[f"{term.label}.spread"] = kept[1]
+                for name in (f"{term.label}.dependence", f"{kept[0].label}.initial"):
+                    found.pop(name, None)
+        return replace(self, terms=terms, inherited=tuple(found.items()))
 
     def __repr__(self) -> str:
         options = {name: getattr(self, name) for name in ("time", "series", "freq", "family", "scale", "transform")}

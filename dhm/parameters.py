@@ -120,17 +120,19 @@ class Scalar(Known):
         return low + (high - low) * share, math.log(high - low) - abs(x) - 2 * math.log1p(math.exp(-abs(x)))
 
     def value(self, x: Array) -> float:
-        quantity = self._quantity(x[0])[0]
+        quantity = self._quantity(float(x[0]))[0]
         return math.sqrt(quantity) if self.squared else quantity
 
     def log_density(self, x: Array) -> float:
-        quantity, jacobian = self._quantity(x[0])
+        quantity, jacobian = self._quantity(float(x[0]))
         return float(self.given.logpdf(quantity)) + jacobian - math.log(self._mass[1] - self._mass[0])
 
     def gradient(self, x: Array, slope: Any) -> Array:
-        up, down = [x[0] + 1e-5], [x[0] - 1e-5]
-        change = self.log_density(up) - self.log_density(down) + slope * (self.value(up) - self.value(down))  # type: ignore[arg-type]
-        return np.array([change / 2e-5])
+        (low, high), (quantity, jacobian) = self.bounds, self._quantity(at := float(x[0]))
+        bend = 0.0 if low == -math.inf else 1.0 + self.squared if high == math.inf else -math.tanh(at / 2)
+        step = 1e-5 * math.exp(jacobian)
+        change = self.given.logpdf(quantity + step) - self.given.logpdf(quantity - step)
+        return np.array([change / 2e-5 + bend + slope * 1e5 * step / (2 * math.sqrt(quantity) if self.squared else 1)])
 
     def draw(self, rng: np.random.Generator) -> float:
         return float(self.quantile(rng.random()) ** (0.5 if self.squared else 1))

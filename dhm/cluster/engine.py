@@ -94,6 +94,10 @@ class DistributedObservations(Outline):
         super().__init__(layout, n_units[1:], periods)
         self.parts, self.extent = parts, (layout, n_units, values, periods)
 
+    @property
+    def count(self) -> int:
+        return self.extent[2]
+
     def sums(self, system: System) -> Array:
         """Over all partitions, flat."""
         expected, key = _expected.get(), _key(system)

@@ -3,6 +3,7 @@
 from dhm.columns.base import Column, Context, Covariates, Derived
 from dhm.columns.derived import (
     Broken,
+    CellValues,
     Excess,
     Fourier,
     Lag,
@@ -27,6 +28,7 @@ __all__ = [
     "Covariates",
     "Derived",
     "Events",
+    "CellValues",
     "Excess",
     "Fourier",
     "Holidays",

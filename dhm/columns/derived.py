@@ -213,6 +213,33 @@ class Surface(Derived):
         return f"{self.grid!r}.trend({self.degree}{f', along={self.along!r}' if self.along else ''})"
 
 
+@dataclass(frozen=True, repr=False)
+class CellValues(Derived):
+    """A number for each cell of a grid, such as an earlier fit's estimate of it."""
+
+    grid: Any
+    cells: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cells", tuple(map(float, self.cells)))
+        if len(self.cells) != self.grid.size:
+            raise ModelError(f"There are {len(self.cells):,} values for the {self.grid.size:,} cells of {self.grid!r}.")
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(self.grid.columns)
+
+    @property
+    def names(self) -> list[str]:
+        return ["cells"]
+
+    def values(self, context: Context) -> list[Array]:
+        return [np.array(self.cells)[self.grid._locate(*(context.columns[name] for name in self.sources))]]
+
+    def __repr__(self) -> str:
+        return f"<a value for each of {len(self.cells):,} cells>"
+
+
 def spline(*columns: str, size: int = 15) -> Derived:
     """Smooth curves or surfaces over one to three columns: a thin-plate basis with no constant, fixed at the first fit.
 

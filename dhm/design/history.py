@@ -108,6 +108,12 @@ class History:
         self.require_whole("What was asked")
         return self.records.with_response()
 
+    def since(self, begin: int) -> Records:
+        """The rows from one of the engines' periods on."""
+        recent = [batch for batch in self.batches if batch.size and batch.period.max() >= self.first + begin]
+        records = Records.joined(recent) if begin and recent else self.records
+        return records.take(records.period >= self.first + begin) if begin else records
+
     def require_whole(self, what: str) -> None:
         """Refuse something that a slim fit cannot do."""
         if self.dropped is not None:

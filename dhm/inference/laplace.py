@@ -75,19 +75,21 @@ def importance_sample(
     """Draw until the sample is reliable, or clearly will not become so, or for a fixed number of rounds."""
     attempts: dict[Proposal | VarianceProposal, int] = {}
     points: list[Point] = []
-    size = round(settings.ess / 2)
+    size, planned = round(settings.ess / 2), 3
+    most = min(MOST_ROUNDS, max(3, int(settings.budget(target.obs.count) / 2 / (size * target.obs.cost))))
     shares: dict[Proposal | VarianceProposal, int] = {proposal: size}
     with Progress("Importance draws", 3 * size, settings.progress) as progress:
         for done in itertools.count(1):
-            progress.total = size * max(3, done)
+            progress.total = size * max(planned, done)
             for part, count in shares.items():
                 attempts[part] = attempts.get(part, 0) + count
             points += evaluate(target, np.vstack([p.draw(rng, n) for p, n in shares.items()]), settings, progress)
             sample = _weighted(points, target.flat(points), attempts, settings)
             efficiency = effective_size(sample.weights) / len(points)
+            planned = min(most, math.ceil(2 / efficiency))
             if efficiency < 0.75:
                 proposal = proposal.refitted(sample.x, sample.weights)
-            hopeless = (done >= FAIR_TRIAL and efficiency < LEAST_EFFICIENCY) or done >= MOST_ROUNDS
+            hopeless = (done >= FAIR_TRIAL and efficiency < LEAST_EFFICIENCY) or done >= most
             if done == rounds or hopeless or settled(sample, target, settings):
                 break
             shares = {proposal: size}

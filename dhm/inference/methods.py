@@ -13,12 +13,14 @@ from dhm.inference.laplace import importance_sample, reliable, settled
 from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.lattice.dynamics import Setting
 from dhm.inference.lattice.sampler import LatticeSampler
+from dhm.inference.mcmc.frames import SitedModel
 from dhm.inference.mcmc.hyperparameters import rejuvenate, run_chains
 from dhm.inference.mcmc.latent import LatentSampler
 from dhm.inference.mcmc.paths import sample_paths
 from dhm.inference.mode import Mode, find_mode
 from dhm.inference.propagation import approximate, doubt
 from dhm.inference.proposal import Proposal
+from dhm.inference.reweighted import reweighted
 from dhm.inference.sample import Sample, systematic
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
@@ -32,9 +34,9 @@ from dhm.support import require, supports
 MOST_WEIGHTED_COORDINATES = 60
 # With a proposal this good, jumps alone are quicker than Hamiltonian moves.
 JUMPS_SUFFICE = 0.3
-# Unless the family is Gaussian, "auto" samples exactly while a sweep takes less arithmetic than this. With more
-# hyperparameters it also needs more sweeps, so their number of moves counts again.
-AFFORDABLE_SWEEP = 3e9
+# Unless the family is Gaussian, "auto" runs exact chains if they should converge within this share of their budget,
+# or this much arithmetic. If the approximation that it takes otherwise proves poor, they may have all of it.
+QUICK_SHARE, LEAST_WAIT = 0.1, 3e11
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
 PILOT_PERIODS = 4
@@ -111,25 +113,55 @@ def _beyond_gaussian(
     """Find the sites, then use their Gaussian model or correct it exactly."""
     assert space.likelihood is not None
     history, mode, trouble = approximate(space, history, start, settings.progress)
-    method, observed = settings.method, FamilyValues(space.likelihood, history.schema, history.seen)
-    sampler = LatentSampler(space, history.obs, observed, None)
-    limit = space.design.engine.limit
+    model = SitedModel(space, history.obs, FamilyValues(space.likelihood, history.schema, history.seen))
+    method, limit, sampler = settings.method, space.design.engine.limit, LatentSampler(model, None)
     if settings.chained:
         require(limit, "paths", f'method="{method}"')
-    if method == "auto":
-        wanted = sampler.cost * max(sampler.moves, 1) < AFFORDABLE_SWEEP or trouble
-        method = "gibbs" if wanted and supports(limit, "paths") else "laplace"
-    if method == "map" or (method == "laplace" and mode is None):
+    # The choice is that of the default draws, so that asking for fewer does not change the method.
+    budget = (
+        replace(settings, draws=1000).budget(history.obs.count)
+        if method == "auto" and supports(limit, "paths")
+        else 0.0
+    )
+    if method == "map" or (mode is None and not settings.chained and sampler.need() > budget):
         return history, Outcome("map", mode, single_point(mode.point.x if mode else start), trouble)
-    if method == "laplace" and mode is not None:
-        outcome = _sampled(mode, replace(settings, method=method), rng, None)
-        return history, outcome._replace(trouble=trouble or outcome.trouble or doubt(history, mode))
-    if mode is not None:
-        sampler = replace(sampler, proposal=Proposal.around(mode))
-        if sampler.proposal and space.size > FEW_COORDINATES:
+    if mode is None:
+        return history, _by_chains(sampler, None, settings, rng)
+    sampler, quick = (
+        replace(sampler, proposal=Proposal.around(mode)),
+        max(QUICK_SHARE * budget, min(budget, LEAST_WAIT)),
+    )
+    assert sampler.proposal is not None
+    if budget and space.size > FEW_COORDINATES:
+        sample = reweighted(model, sampler.proposal, settings, rng)
+        if sample is not None and reliable(sample, settings):
+            return history, Outcome("laplace", mode, sample)
+    if settings.chained or (sampler.need() < budget and trouble) or sampler.need() < quick:
+        if space.size > FEW_COORDINATES:
             sampler = replace(sampler, proposal=importance_sample(mode.target, sampler.proposal, settings, rng, 4)[1])
+        if settings.chained or trouble or sampler.need(sampler.trial(rng)) < quick:
+            return history, _by_chains(sampler, mode, settings, rng)
+    assert sampler.proposal is not None
+    sample, proposal = importance_sample(mode.target, sampler.proposal, settings, rng)
+    trouble = trouble or _unreliable(sample, space.owners, settings) or doubt(history, mode)
+    sampler = replace(sampler, proposal=proposal)
+    if trouble and sampler.need() < budget and sampler.need(sampler.trial(rng)) < 2 * budget:
+        return history, _by_chains(sampler, mode, settings, rng)
+    return history, Outcome("laplace", mode, sample, trouble)
+
+
+def _by_chains(sampler: LatentSampler, mode: Mode | None, settings: Settings, rng: np.random.Generator) -> Outcome:
     sample, convergence = sample_paths(sampler, settings, rng)
-    return history, Outcome("gibbs", mode, sample, unconverged(convergence, space.owners, settings))
+    return Outcome("gibbs", mode, sample, unconverged(convergence, sampler.space.owners, settings))
+
+
+def _unreliable(sample: Sample, names: list[str], settings: Settings) -> str | None:
+    """A warning, unless importance weights pass their checks."""
+    if reliable(sample, settings):
+        return None
+    assert sample.convergence is not None and sample.pareto_k is not None
+    found = f"Pareto k is {sample.pareto_k:.2f}, and {sample.convergence.worst(names)}"
+    return f'The Laplace approximation is poor: {found}. Use method="mcmc".'
 
 
 def _on_lattice(
@@ -182,10 +214,8 @@ def _sampled(mode: Mode, settings: Settings, rng: np.random.Generator, starts: A
         sample, proposal = importance_sample(target, proposal, settings, rng, 2 if settings.chained else None)
         if not settings.chained and reliable(sample, settings):
             return Outcome("laplace", mode, sample)
-        assert sample.convergence is not None and sample.pareto_k is not None
         if method == "laplace":
-            found = f"Pareto k is {sample.pareto_k:.2f}, and {sample.convergence.worst(names)}"
-            return Outcome(method, mode, sample, f'The Laplace approximation is poor: {found}. Use method="mcmc".')
+            return Outcome(method, mode, sample, _unreliable(sample, names, settings))
         efficiency = effective_size(sample.weights) / len(sample.x)
     offered = map(target.at, proposal.draw(rng, settings.chains) if starts is None else starts)
     points = [point if np.isfinite(point.log_density) else mode.point for point in offered]

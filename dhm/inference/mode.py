@@ -61,12 +61,17 @@ class Mode:
 
 
 def find_mode(
-    target: Target, start: Array, show: bool | None, steps: int | None = None, before: Mode | None = None
+    target: Target,
+    start: Array,
+    show: bool | None,
+    steps: int | None = None,
+    before: Mode | None = None,
+    radius: float = math.inf,
 ) -> Mode:
     """L-BFGS with a diagonal scaling that it learns as it goes.
 
     Curvatures here run from 1 to the number of rows, which the usual scalar scaling takes many steps to discover.
-    A search of a similar target may be taken up from `before`.
+    A search of a similar target may be taken up from `before`. It stops once a coordinate has moved by `radius`.
     """
     point = target.with_gradient(start)
     if point.gradient is None:
@@ -97,6 +102,8 @@ def find_mode(
                 diagonal = _rescaled(diagonal, s, y)
             point = better
             progress.advance()
+            if np.abs(point.x - start).max() > radius:
+                break
     mode = Mode(target, point, None, point.log_density - first, (diagonal, pairs))
     if gain < 1e-2:
         return mode

@@ -9,6 +9,7 @@ density. Matching moments, and not the mode, is what keeps sparse counts unbiase
 an indefinite curvature, so its site takes the expected information as its precision, and matches only the mean.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from dhm.design.observation.approximated import FamilyValues, Tilted, normal_nod
 from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
 from dhm.inference.mode import Mode, find_mode
+from dhm.inference.settings import spread_out
 from dhm.inference.target import Target
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array, Numbers
@@ -38,6 +40,8 @@ SETTLED = 0.005
 FAR = 3.0
 # The most that any hyperparameter's coordinate may move before the sites catch up.
 TRUSTED = 2.0
+# If two sds of a hyperparameter should move the predictors by this many of their own, theirs are a tenth too small.
+MOST_SHIFT = 1.0
 
 
 class Natural(NamedTuple):
@@ -241,12 +245,12 @@ class ExpectationPropagation:
 UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="mcmc".'
 
 
-def _nearby(target: Target, x: Array, steps: int | None, before: Mode | None) -> Mode:
+def _nearby(target: Target, x: Array, before: Mode | None) -> Mode:
     """The mode with the sites held or, if that is too far off to trust, one step uphill.
 
     Sites that are nearly flat reward a larger variance without end, so the search may run away.
     """
-    mode = find_mode(target, x, False, steps, before)
+    mode = find_mode(target, x, False, None, before, TRUSTED)
     if np.abs(mode.point.x - x).max() < TRUSTED:
         return mode
     return replace(find_mode(target, x, False, 1), trouble=None, memory=None)
@@ -264,8 +268,8 @@ def approximate(
                 propagation.settle(space.values(x), sweeps=2 if round_ else 10)
                 target = Target(space, propagation.obs(), None)
                 # Under a concave family there is no second mode to stray into, so a long move need only be cut short.
-                concave = propagation.observed.family.concave
-                mode = find_mode(target, x, False, 8, mode) if concave else _nearby(target, x, 8, mode)
+                radius = np.inf if propagation.observed.family.concave else TRUSTED / 4
+                mode = find_mode(target, x, False, 8, mode, radius)
                 move = mode.point.x - x
                 if move @ last < -0.5 * (last @ last):
                     reach = max(np.abs(last).max() / 2, 1e-3)
@@ -274,7 +278,7 @@ def approximate(
                 last = np.clip(move, -reach, reach)
                 x = x + last
                 progress.advance()
-                if mode.gained < 5e-4:
+                if mode.gained < (5e-4 if target.obs.cost < 1e8 else 1e-2):
                     break
             settled = propagation.settle(space.values(x))
         except np.linalg.LinAlgError:
@@ -285,17 +289,27 @@ def approximate(
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
-    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.obs, None), x, None, mode)
+    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.obs, None), x, mode)
     return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
 
 
 def doubt(history: History, mode: Mode) -> str | None:
-    """Whether holding the sites fixed misjudges the posterior, two sds from the mode along any hyperparameter."""
+    """Whether holding the sites fixed misjudges the posterior, two sds from the mode along any hyperparameter.
+
+    It may misjudge the density there, or miss how the predictors move with one of the family's constants.
+    """
     space, covariance = mode.target.space, mode.covariance
-    for j, name in enumerate(space.owners):
-        x = mode.point.x + 2 * covariance[j] / np.sqrt(covariance[j, j])
-        propagation = ExpectationPropagation(space, history, history.records, 0, space.values(mode.point.x))
+    start = ExpectationPropagation(space, history, history.records, 0, space.values(mode.point.x))
+
+    def misjudged(j: int) -> bool:
+        x, propagation = mode.point.x + 2 * covariance[j] / np.sqrt(covariance[j, j]), copy(start)
+        propagation.settle(space.values(x), sweeps=0)
+        held = propagation.sites
         propagation.settle(space.values(x), sweeps=3)
-        if abs(Target(space, propagation.obs(), None).at(x).log_density - mode.target.at(x).log_density) > 1:
-            return f'The normal approximation misjudges the uncertainty of {name}. Use method="mcmc".'
-    return None
+        shift = (propagation.sites.mean - held.mean) / np.linalg.norm(held.root, axis=2)
+        error = Target(space, propagation.obs(), None).at(x).log_density - mode.target.at(x).log_density
+        return bool(abs(error) > 1 or np.sqrt(np.mean(shift**2)) > MOST_SHIFT)
+
+    found = spread_out(misjudged, range(len(space.owners)), mode.cost)
+    name = next((name for name, poor in zip(space.owners, found, strict=True) if poor), None)
+    return name and f'The normal approximation misjudges the uncertainty of {name}. Use method="mcmc".'

@@ -1,5 +1,6 @@
 """How the user asked for a fit to be made."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,9 @@ from dhm.sampling.convergence import GOOD_ESS
 METHODS = ("auto", "exact", "map", "laplace", "mcmc", "gibbs")  # the last two are one
 # Below this many flops a task is mostly Python, and threads would only queue for the interpreter.
 WORTH_A_THREAD = 6e7
+# A sampler stops, converged or not, after this much arithmetic for the default draws: some six minutes of one core.
+# Fewer values than these get less, down to a share of it. Nor does a chain make over so many sweeps for each draw.
+BUDGET, AMPLE_VALUES, LEAST_SHARE, MOST_SWEEPS = 1e13, 3000, 0.1, 8
 
 
 def spread_out(function: Callable[[Task], Result], tasks: Iterable[Task], cost: float) -> Iterator[Result]:
@@ -71,6 +75,16 @@ class Settings:
     def ess(self) -> float:
         """The effective draws to reach."""
         return max(GOOD_ESS, 0.4 * self.draws)
+
+    def budget(self, values: int) -> float:
+        """The most arithmetic that a sampler may spend on this many values."""
+        return BUDGET * self.draws / 1000 * min(max(math.sqrt(values / AMPLE_VALUES), LEAST_SHARE), 1.0)
+
+    def sweeps(self, cost: float, values: int, warmup: int) -> tuple[int, int]:
+        """For each chain: its warmup, given the sampler's usual one, and the most sweeps after that."""
+        affordable = int(min(self.budget(values) / cost / self.chains, MOST_SWEEPS * self.draws))
+        warmup = min(warmup, max(affordable // 3, 20)) if self.warmup is None else self.warmup
+        return warmup, max(affordable, math.ceil(self.draws / self.chains))
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """The random numbers for one purpose. They depend on nothing but it and the seed."""

@@ -21,7 +21,7 @@ from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
 
 # What extreme hyperparameters can raise. Such a point has no density.
-_FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
+FAILURES = (np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
 _IMPOSSIBLE = LoglikTerms(0.0, math.inf, 0.0)
 
 
@@ -54,7 +54,7 @@ class Target:
             with np.errstate(all="ignore"):
                 engine = self.space.engine(self.space.values(x), only=self.obs)
                 return self._point(x, engine.loglik_terms(self.obs))
-        except _FAILURES:
+        except FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
 
     def _log_prior(self, x: Array) -> float:
@@ -96,7 +96,7 @@ class Target:
         try:
             with np.errstate(all="ignore"):
                 point, gradient = self._differentiate(x)
-        except _FAILURES:
+        except FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
         finite = math.isfinite(point.log_density) and np.isfinite(gradient).all()
         return point._replace(gradient=gradient) if finite else Point(x, -math.inf, _IMPOSSIBLE)

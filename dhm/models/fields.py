@@ -82,12 +82,13 @@ def extremes(
     family: Family = _GEV,
     series: ColumnNames | None = None,
     covariates: Covariates = (),
+    nuggets: bool = False,
     freq: Frequency | None = None,
 ) -> Model:
     """So and Wang's model of block maxima, or of exceedances.
 
-    The location, log scale and shape each have an intercept, the covariates, an exponential spatial field and a nugget
-    for each station and period. They share a vector AR(1) in time, with an inverse-Wishart innovation covariance.
+    The location, log scale and shape each have an intercept, the covariates and an exponential spatial field.
+    They share a vector AR(1) in time, with an inverse-Wishart innovation covariance.
     A parameter that the family is given, as in `GEV(shape=0.1)`, gets no terms.
 
     Parameters
@@ -99,6 +100,9 @@ def extremes(
     series : str or list of str, optional
         What identifies a station. Leave it out for exceedances, of which a station has several in a period.
     covariates : str or list of str, optional
+    nuggets : bool
+        Give each parameter a shock for each station and period too, as the paper does. One maximum in each cannot tell
+        those from the family's own scatter, so they are slow to fit and come out near zero.
     freq : str or int, optional
         As for `Model`.
 
@@ -106,7 +110,7 @@ def extremes(
     --------
     >>> model = dhm.models.extremes("rain", time="year", coords=["lon", "lat"], series="site")
     >>> [term.label for term in model.terms][:4]
-    ['location', 'location_field', 'location_nugget', 'scale']
+    ['location', 'location_field', 'scale', 'scale_field']
     """
     if not isinstance(family, GEV | GPD):
         raise ModelError(f"family is {family!r}. Give families.GEV() or families.GPD(threshold=).")
@@ -124,7 +128,7 @@ def extremes(
             if covariates
             else Intercept(on=name, name=name),
             Intercept(by=field, on=name, name=f"{name}_field"),
-            Noise(by=series or coords, on=name, name=f"{name}_nugget"),
         ]
+        terms += [Noise(by=series or coords, on=name, name=f"{name}_nugget")] if nuggets else []
     terms.append(AR(on=free, variance="full"))
     return Model(response, terms, time=time, series=series, freq=freq, family=family)

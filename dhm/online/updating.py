@@ -20,6 +20,7 @@ from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import UNSETTLED, ExpectationPropagation
 from dhm.inference.sample import Sample
 from dhm.inference.target import Target
+from dhm.online.fixed_lag import extended, lattice_parts
 from dhm.online.relearning import has_outgrown, remeasured
 from dhm.sampling.convergence import effective_size
 from dhm.statespace.system.loglik import LoglikTerms
@@ -40,6 +41,8 @@ UNREVISED = (
 
 def taken_in(posterior: Posterior, history: History, new: Records | None, learn: bool, corrected: bool) -> Posterior:
     """With new rows, or a revised history in which values may have been `corrected`."""
+    if parts := lattice_parts(posterior):
+        return extended(posterior, parts, history, None if corrected else new, learn)
     stale = corrected
     if learn or corrected:
         history, stale = remeasured(history, new, corrected or has_outgrown(posterior, history))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dhm.arguments import tails
-from dhm.columns import Lag, Surface
+from dhm.arguments import is_number, tails
+from dhm.columns import CellValues, Lag, Surface
 from dhm.errors import ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.proposal import weighted_quantiles
@@ -16,11 +16,12 @@ from dhm.inference.sample import systematic
 from dhm.matching import matched
 from dhm.predict.marginals.mixture import Mixture
 from dhm.predict.states import constants
-from dhm.priors import Normal, Prior
+from dhm.priors import LogNormal, Normal, Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
 from dhm.sampling.convergence import effective_size, of_chains, of_weighted
 from dhm.statespace.system.loglik import LoglikTerms
+from dhm.terms import Intercept, Regression, Term
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 
@@ -147,6 +148,21 @@ def matched_priors(posterior: Posterior) -> dict[str, Prior]:
             mean, variance = constants(posterior, i).moments()
             found[f"{term.label}.initial"] = Normal(mean, np.sqrt(variance))
     return found
+
+
+@serial_blas()
+def earlier_cells(posterior: Posterior, term: Term) -> tuple[Term, Prior] | None:
+    """For a learned constant in each cell: a term that holds its means, and a prior for how far they may be off."""
+    space, grid, name = posterior.space, getattr(term.by, "lattice", None), f"{term.label}_earlier"
+    labels = [dynamics.term.label for dynamics in space.dynamics]
+    plain = isinstance(term, Intercept) and term.times is None and len(term.on or ()) < 2 and space.scale is None
+    if grid is None or not plain or f"{term.label}.spread" not in space.places or is_number(term.spread):
+        return None
+    mean, variance = constants(posterior, labels.index(term.label)).moments()
+    if name in labels and isinstance(column := space.dynamics[labels.index(name)].term.inputs[0], CellValues):
+        mean = mean + constants(posterior, labels.index(name)).moments()[0] * column.cells
+    kept = Regression(CellValues(grid, tuple(mean)), initial=Normal(1.0, 0.1), on=term.on, name=name)
+    return kept, LogNormal(float(np.log(variance.mean() + 1e-300) / 2), 1.0)
 
 
 @serial_blas()

@@ -77,9 +77,12 @@ class Chains(Generic[State, Kept]):
         self.pieces, self._room, self._stride = [replace(each, sweeps=0) for each in self.pieces], room, int(room > 0)
         self._whole = [replace(each, watched=[], kept={}) for each in self.pieces]
 
-    def extend(self, moves: Moves[State, Kept], length: int) -> Array:
-        """Run until each chain has this many sweeps. Returns what is watched, (chains, length, quantities)."""
-        self._progress.total = self._progress.done + len(self.pieces) * (length - self.pieces[0].sweeps)
+    def extend(self, moves: Moves[State, Kept], length: int, planned: int = 0) -> Array:
+        """Run until each chain has this many sweeps. Returns what is watched, (chains, length, quantities).
+
+        The progress bar reckons the time left until each has `planned`.
+        """
+        self._progress.total = self._progress.done + len(self.pieces) * (max(length, planned) - self.pieces[0].sweeps)
         while self._room and length > self._room * self._stride:
             self._stride *= 2
             for whole in self._whole:
@@ -108,9 +111,12 @@ class Chains(Generic[State, Kept]):
         place among all the sweeps, chain after chain.
         """
         self._restart(room)
+        # R-hat passes on every quantity at about twice the effective draws that are asked for.
+        length, planned = min(length, most), min(most, 2 * length)
         while True:
-            convergence = of_chains(x := self.extend(moves, length))
+            convergence = of_chains(x := self.extend(moves, length, planned))
             if length >= most or (convergence.reached(ess) and agree(x)):
                 kept = {c * length + i: own for c, whole in enumerate(self._whole) for i, own in whole.kept.items()}
                 return x, convergence, kept
-            length = min(most, math.ceil(length * min(max(1.25, 1.1 * ess / convergence.ess.min()), 2)))
+            short = ess / convergence.ess.min()
+            length, planned = (min(most, math.ceil(length * f)) for f in (min(max(1.2, 1.3 * short), 2), 2 * short))

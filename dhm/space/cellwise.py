@@ -9,8 +9,9 @@ from dhm.arguments import is_number
 from dhm.parameters import Known, Scalar
 from dhm.priors import HalfNormal, Normal, Prior
 from dhm.runtime.jit import Array
+from dhm.runtime.lazy import lazy
 from dhm.space.grid import Grid
-from dhm.space.mrf import MRF, LatticeKernel, eigenvalues, transformed
+from dhm.space.mrf import MRF, LatticeKernel, dependence_slopes, mode_sds, transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,11 @@ class Normals(Known):
 
     def log_density(self, x: Array) -> float:
         z = (x - self.given.mean) / self.given.sd
-        return float(-z @ z / 2 - self.count * np.mean(np.log(np.multiply(self.given.sd, np.sqrt(2 * np.pi)))))
+        return float(-z @ z / 2 - self._constant)
+
+    @lazy
+    def _constant(self) -> float:
+        return float(self.count * np.mean(np.log(np.multiply(self.given.sd, np.sqrt(2 * np.pi)))))
 
     def gradient(self, x: Array, slope: Any) -> Array:
         return np.asarray(slope + (self.given.mean - x) / np.square(self.given.sd))
@@ -69,9 +74,11 @@ class Cellwise:
         """How many parameters it has."""
         return 6 if self.varies else 1
 
-    def _spectrum(self, dependence: Any) -> Array:
-        spectrum, size = eigenvalues(self.grid.shape, dependence)
-        return 1 / np.sqrt(spectrum * size)
+    @lazy
+    def felt(self) -> Array:
+        """The share of each of the MRF's eigenvectors that is left when its best plane is removed."""
+        pairs = zip(self.plane, self._fitting, strict=True)
+        return np.asarray(1 - sum(transformed(self.grid.shape, a) * transformed(self.grid.shape, b) for a, b in pairs))
 
     def _level(self, field: Array) -> Array:
         return np.asarray(field - (self._fitting @ field) @ self.plane)
@@ -82,7 +89,8 @@ class Cellwise:
             return np.full(self.grid.size, values[0])
         sd, dependence, z = values[3:]
         return np.asarray(
-            values[:3] @ self.plane + sd * self._level(transformed(self.grid.shape, self._spectrum(dependence) * z))
+            values[:3] @ self.plane
+            + sd * self._level(transformed(self.grid.shape, mode_sds(self.grid.shape, dependence) * z))
         )
 
     def slopes(self, values: list[Any], by_cell: Array) -> list[Any]:
@@ -90,12 +98,10 @@ class Cellwise:
         if not self.varies:
             return [by_cell.sum()]
         (sd, dependence, z), pulled = values[3:], transformed(self.grid.shape, self._level(by_cell))
-        spectrum = self._spectrum(dependence)
-        moved = [
-            self._spectrum(dependence - 1e-8 * step) for step in np.eye(2) * np.sign(dependence + np.array(1e-300))
-        ]
-        by_dependence = (spectrum - moved) @ (sd * z * pulled) * 1e8 * np.sign(dependence + np.array(1e-300))
-        return [*self.plane @ by_cell, spectrum @ (z * pulled), by_dependence, sd * spectrum * pulled]
+        sds = mode_sds(self.grid.shape, dependence)
+        by_log_sd = sds * z * pulled
+        by_dependence = dependence_slopes(self.grid.shape, sds, dependence, sd * by_log_sd)
+        return [*self.plane @ by_cell, by_log_sd.sum(), by_dependence, sd * sds * pulled]
 
 
 def free(name: str, prior: Prior) -> Scalar:

@@ -17,6 +17,7 @@ from dhm.errors import DataError, ModelError
 from dhm.parameters import Known, Scalar
 from dhm.priors import Normal, Prior, Uniform
 from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
 from dhm.space.base import Kernel, Labels, Structure
 from dhm.space.grid import Grid
@@ -32,7 +33,21 @@ def _waves(count: int) -> tuple[Array, Array]:
 def eigenvalues(shape: tuple[int, int], dependence: Array | tuple[float, float]) -> tuple[Array, float]:
     """Of I - a (east-west adjacency) - b (north-south); and the multiple of that whose mean variance is 1."""
     values = (1 - dependence[0] * _waves(shape[1])[0] - dependence[1] * _waves(shape[0])[0][:, None]).ravel()
-    return values, float(np.mean(1 / values))
+    return values, float((1 / values).sum()) / values.size
+
+
+def mode_sds(shape: tuple[int, int], dependence: Array | tuple[float, float]) -> Array:
+    """A field's sd along each of those eigenvectors, where its mean variance is 1."""
+    values, size = eigenvalues(shape, dependence)
+    return np.asarray(1 / np.sqrt(values * size))
+
+
+def dependence_slopes(shape: tuple[int, int], sds: Array, dependence: Array, by_log_sd: Array) -> Array:
+    """A function's slopes in the dependence, from those in the logs of `mode_sds`."""
+    across, up = _waves(shape[1])[0], _waves(shape[0])[0]
+    values = 1 - dependence[0] * across - dependence[1] * up[:, None]
+    each = (by_log_sd - by_log_sd.sum() / sds.size * sds**2).reshape(shape) / (2 * values)
+    return np.array([each.sum(axis=0) @ across, each.sum(axis=1) @ up])
 
 
 def transformed(shape: tuple[int, int], values: Array) -> Array:
@@ -50,7 +65,7 @@ class Dependence(Known):
     shape: tuple[int, int] = (1, 1)
     size = 2
 
-    @property
+    @lazy
     def _reach(self) -> Array:
         return 1 / np.maximum([_waves(count)[0][0] for count in self.shape[::-1]], 1.0)
 
@@ -66,6 +81,16 @@ class Dependence(Known):
         if not isinstance(self.given, Normal):
             return float(flat)
         return float(flat - np.square((self.value(x) - self.given.mean) / self.given.sd).sum() / 2)
+
+    def pulled(self, x: Array, slope: Array) -> Array:
+        """A function's slopes in the coordinates, from those in the value."""
+        (a, b), bent = self._reach * slope, np.tanh(x / 2)
+        return np.asarray((1 - bent**2) * ((a + b) / 4 * (x[0] < 28.0), (a - b) / 4))
+
+    def gradient(self, x: Array, slope: Any) -> Array:
+        if isinstance(self.given, Normal):
+            slope = slope - (self.value(x) - self.given.mean) / np.square(self.given.sd)
+        return np.asarray(self.pulled(x, slope) - np.tanh(x / 2))
 
     def draw(self, rng: np.random.Generator) -> Array:
         if not isinstance(self.given, Normal):

@@ -6,6 +6,7 @@ the information, where conditioning on the states would cost nearly all of it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +14,44 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.lattice.cells import CellData, Parts
 from dhm.inference.target import Point
 from dhm.parameters import Settled
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.space.cellwise import Normals
+from dhm.space.mrf import eigenvalues, transformed
 from dhm.statespace.sparse import stencil
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.terms import VAR
 from dhm.terms.base import Peaks
+from dhm.terms.dynamics import Dynamics
 
 # Solves stop when the log density is about this near its limit.
 TOLERANCE = 1e-4
 
 
-def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array) -> bool:
-    """The solver weighs its error by the innovations' precision, which hides slow modes that only the data fix.
+class States(NamedTuple):
+    """All of a lattice's states but the nugget's. Those of a part that the model lacks are zero."""
 
-    So the tolerance shrinks with the ratio of the data's precision to the innovations', and gets longer to be met.
-    """
-    share = min(1.0, 1e-8 + 30 * lattice.D.sum() / lattice.precision[lattice.width :].sum())
+    beta: Array
+    mean: Array  # (cells,)
+    shock: Array  # (periods,)
+    stations: Array
+    path: Array  # the VAR's, flat
+
+    @classmethod
+    def zeros(cls, cells: CellData) -> "States":
+        """For these cells."""
+        stations = 0 if cells.stations is None else cells.stations.counts.size
+        return cls(*map(np.zeros, (len(cells.X), cells.grid.size, cells.periods, stations, cells.size)))
+
+    def level(self, cells: CellData) -> Array:
+        """What the cells' means and the shocks add to each cell."""
+        return cells.flat(self.mean) + cells.in_every_cell(self.shock)
+
+    def residual(self, cells: CellData) -> Array:
+        """The data that are left to the VAR and the noise, in cells that have lost the stations' effects."""
+        return np.asarray(cells.y - self.beta @ cells.X - self.level(cells))
+
+
+def _smooth(lattice: stencil.Lattice, r: Array, u: Array, x: Array, share: float) -> bool:
     return any(stencil.smooth(lattice, r, u, x, TOLERANCE * share) for _ in range(1 if share > 0.1 else 4))
 
 
@@ -43,51 +65,93 @@ class Setting:
         self.coefficients = [c.name for c in parts.var.coefficients]
         self.sd, self.spread = parts.var.sds[0] or "", parts.var.spreads[0] or ""
         self.nugget = (parts.nugget and parts.nugget.sds[0]) or ""
-        self.of_mean = [name for name in space.places if parts.mean and name in parts.mean.parameters]
-        # The Hamiltonian move takes the rest, with the fields' normals last.
+        # The Hamiltonian move takes all that no other does, with the fields' normals last.
+        others = self.learned(parts.mean, parts.shock, parts.stations)
         moved = sorted(
-            (name for name in space.places if name not in self.of_mean),
+            (name for name in space.places if name not in others),
             key=lambda name: isinstance(space.parameters[name], Normals),
         )
-        self.moved = {name: space.parameters[name] for name in moved}
-        self.index, self.mean_index = (
-            np.array([j for name in names for j in range(space.size)[space.places[name]]], int)
-            for names in (moved, self.of_mean)
-        )
+        self.moved, self.index = {name: space.parameters[name] for name in moved}, self.coordinates(moved)
+        ends = np.cumsum([0, *(p.size for p in self.moved.values())]).tolist()
+        self.places = dict(zip(moved, map(slice, ends, ends[1:]), strict=True))
         self.scalars = sum(p.size for p in self.moved.values() if not isinstance(p, Normals))
-        self.excess = np.zeros(0)
+        excess = np.zeros(cells.size)
         if self.term.release:
-            excess = self.term.release.excess(peaks(cells.grid))
-            self.excess = cells.flat(np.vstack([np.zeros(cells.grid.size), excess[:-1]]), 1)
+            before = np.vstack([np.full(cells.grid.size, -np.inf), peaks(cells.grid)[:-1]])
+            excess = cells.flat(self.term.release.excess(before[cells.begin :]), 1)
+        self.pattern = stencil.Pattern(cells.offsets, cells.width, cells.inside, cells.share, excess)
+        self.known: Array | None = None  # the VAR in the period before the first, if that is held
+
+    def learned(self, *parts: Dynamics | None) -> list[str]:
+        """The hyperparameters of some terms."""
+        return [name for name in self.space.places if any(d and name in d.parameters for d in parts)]
+
+    def coordinates(self, names: list[str]) -> Index:
+        """Theirs, in the space."""
+        return np.array([j for name in names for j in range(self.space.size)[self.space.places[name]]], int)
 
     def lattice(self, values: Settled) -> tuple[stencil.Lattice, Array, Array, Array]:
         """The system, its input, the noise's variance, and the share that is not released."""
         cells, coupling = self.cells, self.term.coupling([values[name] for name in self.coefficients], None)
-        own, growth = cells.flat(coupling.own, 1), cells.flat(coupling.growth, 1)
-        kept = np.exp(-coupling.rate * self.excess) if self.excess.size else cells.later
-        if self.excess.size:
-            own, growth = own * kept, growth * kept
-        precision = cells.inside / values[self.sd] ** 2
-        precision[: cells.width] = cells.inside[: cells.width] / values[self.spread] ** 2
-        noise = values["obs.sd"] ** 2 * cells.share + (values[self.nugget] ** 2 + 1e-300 if self.nugget else 1e-300)
-        return (
-            stencil.Lattice(
-                own, coupling.sides, cells.offsets, cells.width, cells.inside, precision, cells.seen / noise
-            ),
-            growth,
-            noise,
-            kept,
-        )
+        sds = [values[self.spread], values[self.sd], values["obs.sd"], values.get(self.nugget, 0.0)]
+        sds[0] = sds[0] if self.known is None else 1e-6 * sds[1]
+        own, growth = cells.slice_of(coupling.own), cells.slice_of(coupling.growth)
+        sides, rate = coupling.sides.astype(float), float(coupling.rate)
+        found = stencil.assembled(self.pattern, own, growth, sides, rate, np.square(sds, dtype=float))
+        if self.known is not None:
+            found[1][cells.at] = self.known
+        return found
+
+    def strictness(self, values: Settled) -> float:
+        """The solver weighs its error by the innovations' precision, which hides slow modes that only the data fix.
+
+        So the tolerance shrinks with the ratio of the data's precision to the innovations', and gets longer to be met.
+        """
+        cells, noise = self.cells, values["obs.sd"] ** 2 * self.cells.typical_share + values.get(self.nugget, 0.0) ** 2
+        return float(min(1.0, 1e-8 + 30 * cells.filled * values[self.sd] ** 2 / (noise + 1e-300)))
+
+    def mean_prior(self, values: Settled) -> tuple[float, float, Array, float]:
+        """The precision of the cells' means: its dependence each way, and its eigenvalues as multiples of a size."""
+        mean = self.parts.mean
+        assert mean is not None
+        a, b = mean.structure(values)[0] if mean.kernel else (0.0, 0.0)
+        spectrum, size = eigenvalues(self.cells.grid.shape, (a, b))
+        return a, b, spectrum, size / values[mean.spreads[0] or ""] ** 2
 
 
 class DynamicsTarget:
-    """A `Target` over the moved coordinates."""
+    """A `Target` over the moved coordinates.
 
-    def __init__(self, setting: Setting, x: Array, beta: Array, mean: Array, smoothed: Array) -> None:
-        cells, weights = setting.cells, np.append(1.0, -beta)
-        self.setting, self.values, self.smoothed = setting, setting.space.values(x), smoothed.copy()
-        self.r, self.squares = cells.y - beta @ cells.X - cells.flat(mean), float(weights @ cells.within @ weights)
-        self.phi = np.zeros(cells.size)
+    Growth raises a cell's usual level, as its mean does. So the mean follows, and their sum is what is held.
+    """
+
+    def __init__(self, setting: Setting, values: Settled, states: States, smoothed: Array) -> None:
+        cells, weights = setting.cells.less(states.stations), np.append(1.0, -states.beta)
+        self.setting, self.values, self.smoothed, self.mean = setting, values, smoothed.copy(), states.mean
+        self.r, self.squares = states.residual(cells), float(weights @ cells.within @ weights)
+        self.phi, self.solved = np.zeros(cells.size), True
+        self._prior: Array | None = None
+        if setting.term.growth is not None and setting.parts.mean is not None and setting.known is None:
+            _, _, spectrum, size = setting.mean_prior(values)
+            self._prior, self._grown = spectrum * size, self._growth(*setting.lattice(values)[:2])
+
+    def _growth(self, lattice: stencil.Lattice, u: Array) -> tuple[Array, Array]:
+        """The VAR's prior mean, and each cell's average of it."""
+        cells, grown = self.setting.cells, stencil.accumulated(lattice, u, False)
+        return grown, stencil.over_periods(grown, cells.inside, cells.width)[cells.at] / cells.periods
+
+    def _followed(self, lattice: stencil.Lattice, u: Array) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
+        """The cells' means, the residual and a start for the solve, under this system's growth."""
+        if self._prior is None:
+            return self.mean, self.r, self.smoothed.copy(), None
+        grown = self._growth(lattice, u)
+        rise = grown[1] - self._grown[1]
+        return (
+            self.mean - rise,
+            self.r + self.setting.cells.flat(rise),
+            self.smoothed + grown[0] - self._grown[0],
+            grown,
+        )
 
     def refresh(self, rng: np.random.Generator) -> Array:
         """Draw phi. The same simulation gives the VAR's departure from its smoothed mean, which is returned."""
@@ -95,14 +159,18 @@ class DynamicsTarget:
         shocks, errors = rng.standard_normal((2, cells.size))
         path = stencil.accumulated(lattice, cells.inside * shocks / np.sqrt(lattice.precision + 1e-300), False)
         data, smoothed = path + errors * np.sqrt(noise), np.zeros(cells.size)
-        _smooth(lattice, data, np.zeros(cells.size), smoothed)
+        self.solved &= _smooth(lattice, data, np.zeros(cells.size), smoothed, self.setting.strictness(self.values))
         self.phi = lattice.D * (data - smoothed)
         return np.asarray(path - smoothed)
 
     def path(self, values: Settled, rng: np.random.Generator) -> Array:
-        """A draw of the VAR at these values."""
-        self.values, (lattice, growth, _, _) = values, self.setting.lattice(values)
-        _smooth(lattice, self.r, growth, self.smoothed)
+        """A draw of the VAR at these values. `mean` is then the one that goes with them."""
+        self.values, (lattice, u, _, _) = values, self.setting.lattice(values)
+        self.mean, self.r, self.smoothed, grown = self._followed(lattice, u)
+        self._grown = grown or (u, u)
+        if self.setting.known is not None:
+            self.smoothed[self.setting.cells.at] = self.setting.known
+        self.solved &= _smooth(lattice, self.r, u, self.smoothed, self.setting.strictness(values))
         return np.asarray(self.smoothed + self.refresh(rng))
 
     def with_gradient(self, x: Array) -> Point:
@@ -117,37 +185,33 @@ class DynamicsTarget:
         )
 
     def _differentiate(self, x: Array) -> tuple[float, Array]:
-        setting, cells, values, end, own = self.setting, self.setting.cells, dict(self.values), 0, {}
-        for name, parameter in setting.moved.items():
-            own[name] = x[end : (end := end + parameter.size)]
-            values[name] = parameter.value(own[name])
-        (lattice, growth, noise, kept), smoothed = setting.lattice(values), self.smoothed.copy()
-        if not _smooth(lattice, self.r, growth, smoothed):
+        setting, cells, term = self.setting, self.setting.cells, self.setting.term
+        values = self.values | {name: p.value(x[setting.places[name]]) for name, p in setting.moved.items()}
+        lattice, u, noise, kept = setting.lattice(values)
+        mean, r, smoothed, grown = self._followed(lattice, u)
+        if not _smooth(lattice, r, u, smoothed, setting.strictness(values)):
             return math.nan, x
-        self.smoothed = smoothed
-        density, by_own, by_sides, by_input, by_W, by_noise = stencil.slopes(
-            lattice, self.r, growth, smoothed, self.phi, noise
+        density, by_own, by_sides, by_input, by_variances = stencil.slopes(
+            lattice, r, u, smoothed, self.phi, noise, cells.share
         )
-        sd, term = values["obs.sd"], setting.term
+        self.smoothed = smoothed
+        if grown is not None:
+            self.mean, self.r, self._grown, shape = mean, r, grown, cells.grid.shape
+            pulled = transformed(shape, self._prior * transformed(shape, mean))
+            by_mean = stencil.over_periods(r - smoothed, lattice.D, cells.width)[cells.at] - pulled
+            back = stencil.accumulated(lattice, cells.flat(by_mean / cells.periods), True)
+            stencil.add_slopes(lattice, back, grown[0], -1.0, by_own, by_sides)
+            density, by_input = density - mean @ pulled / 2, by_input - back
+        names, sd = (setting.spread, setting.sd, "obs.sd", setting.nugget), values["obs.sd"]
+        slopes = {name: 2 * values.get(name, 0.0) * slope for name, slope in zip(names, by_variances, strict=True)}
         density -= cells.spare * math.log(sd) + self.squares / (2 * sd * sd)
-        slopes = {"obs.sd": 2 * sd * (by_noise @ cells.share) + (self.squares / sd**2 - cells.spare) / sd}
-        for name, by_variance in ((setting.spread, by_W[0]), (setting.sd, by_W[1]), (setting.nugget, by_noise.sum())):
-            slopes[name] = 2 * values.get(name, 0.0) * by_variance
-        of_own, _, of_growth, rate = term.split([values[name] for name in setting.coefficients])
-        kept = kept * cells.later if rate else kept
-        found = [*term.fields[0].slopes(of_own, cells.by_cell(by_own * kept)), *by_sides]
-        found += term.fields[1].slopes(of_growth, cells.by_cell(by_input * kept)) if of_growth else []
-        found += [-(by_own * lattice.own + by_input * growth) @ setting.excess] if rate else []
+        slopes["obs.sd"] += (self.squares / sd**2 - cells.spare) / sd
+        own, growth = (stencil.over_periods(by, kept, cells.width)[cells.at] for by in (by_own, by_input))
+        by_rate = -(by_own * lattice.own + by_input * u) @ setting.pattern.excess if term.release else 0.0
+        found = term._slopes([values[name] for name in setting.coefficients], (own, by_sides, growth, by_rate))
         slopes.update(zip(setting.coefficients, found, strict=True))
-        gradient = []
-        for name, parameter in setting.moved.items():
-            value, prior = values[name], parameter.log_density(own[name])
-            density += prior
-            if isinstance(parameter, Normals):
-                gradient += list(parameter.gradient(value, slopes[name]))
-                continue
-            for moved in own[name] + 1e-7 * np.eye(parameter.size):
-                gradient.append(
-                    (np.dot(slopes[name], parameter.value(moved) - value) + parameter.log_density(moved) - prior) * 1e7
-                )
-        return density, np.array(gradient)
+        gradient = np.empty(x.size)
+        for name, at in setting.places.items():
+            gradient[at] = setting.moved[name].gradient(x[at], slopes[name])
+            density += setting.moved[name].log_density(x[at])
+        return density, gradient

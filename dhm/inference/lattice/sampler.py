@@ -1,30 +1,79 @@
-"""A sweep over a lattice model: its dynamics, its path, and then its constants."""
+"""A sweep over a lattice model: its dynamics, its path, and then its other states with their hyperparameters."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dhm.design.parameter_space import ParameterSpace
-from dhm.inference.lattice.constants import Constants, Translation
-from dhm.inference.lattice.dynamics import DynamicsTarget, Setting
+from dhm.inference.lattice.constants import Conditional, StationEffects, StationTotals, Translation, draw_nugget
+from dhm.inference.lattice.coordinates import Coordinates, Pair, Recentred, is_log
+from dhm.inference.lattice.dynamics import DynamicsTarget, Setting, States
 from dhm.inference.mcmc.hyperparameters import ACCEPTANCE, Walker, leap
 from dhm.inference.proposal import Proposal
-from dhm.runtime.jit import Array
+from dhm.parameters import Settled
+from dhm.runtime.jit import Array, Index
 
-MEAN_MOVES, SEARCHES = 6, 15
+# A random walk takes this many steps in a sweep for each of its coordinates.
+STEPS, SEARCHES = 2, 15
+# With fewer stations than this beyond one for each cell, their spread and the cells' have little but a sum.
+FEW_CONTRASTS = 10
+UNSOLVED = (
+    "Some solves for the VAR's path did not converge, so its draws may be poor. That happens when it is persistent and "
+    "its sd is tiny beside the noise's. Give that sd a prior that stays away from zero."
+)
+
+
+class Walk(NamedTuple):
+    """A random walk in the hyperparameters of some states, which are integrated out."""
+
+    names: list[str]
+    index: Index
+    pairs: list[Pair]
+    root: Array
+
+    @classmethod
+    def of(cls, setting: Setting, names: list[str], summed: bool = False) -> "Walk":
+        """If `summed`, its two spreads move by their sum and ratio."""
+        index, space = setting.coordinates(names), setting.space
+        logs = [list(index).index(space.places[name].start) for name in names if is_log(space.parameters[name])]
+        return cls(names, index, [Pair(*logs)] if summed and len(logs) == 2 else [], 0.3 * np.eye(index.size))
+
+    def joined(self, x: Array) -> Array:
+        """Its own coordinates."""
+        y = x[..., self.index]
+        for pair in self.pairs:
+            pair.join(y)
+        return y
+
+    def offer(self, x: Array, reach: float, rng: np.random.Generator) -> Array:
+        """One step."""
+        offer, y = x.copy(), self.joined(x) + reach * self.root @ rng.standard_normal(self.index.size)
+        for pair in self.pairs:
+            pair.part(y)
+        offer[self.index] = y
+        return offer
+
+    def refitted(self, x: Array) -> "Walk":
+        """Shaped like some draws."""
+        y = self.joined(x) - self.joined(x).mean(axis=0)
+        return self._replace(root=np.linalg.cholesky(y.T @ y / len(y) + 1e-4 * np.eye(y.shape[1])))
 
 
 class LatticeState(NamedTuple):
     """One chain."""
 
     x: Array
-    constants: Constants
+    states: States
     smoothed: Array  # the VAR's last smoothed mean, from which the next solve starts
+    phi: Array  # it comes with the path, and is independent of it
     step: float
-    reach: float = 1.0
+    reach: dict[str, float]  # of each walk
     tuned: int = 0
+    sweeps: int = 0
+    solved: bool = True  # whether the solves behind its paths have all met their tolerance since the warmup
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,30 +82,35 @@ class LatticeSampler:
 
     setting: Setting
     first: LatticeState
-    proposal: Proposal  # standardises the Hamiltonian move
-    mean_root: Array  # of the random walk in the hyperparameters of the cells' means
-    warmup: int = 200
-    budget: float = 1e9
+    coordinates: Coordinates
+    proposal: Proposal  # standardises the Hamiltonian move in those
+    walks: dict[str, Walk]
+    warmup: int = 150
 
     @classmethod
     def of(cls, setting: Setting, x: Array, rng: np.random.Generator) -> "LatticeSampler":
         """Find the posterior by Newton steps in the dynamics, between draws of all else."""
-        cells, n = setting.cells, setting.scalars
-        constants = Constants(np.zeros(len(cells.X)), np.zeros(cells.grid.size), np.zeros(cells.size))
-        state, blank = LatticeState(x.copy(), constants, constants.path, 0.25), np.zeros(setting.index.size)
-        state.x[setting.index[n:]] += rng.standard_normal(blank.size - n)
-        sampler = cls(
-            setting, state, Proposal(blank, blank + 1, blank, np.eye(n)), 0.3 * np.eye(setting.mean_index.size)
-        )
-        state = sampler._draw_constants(state, rng, True)
+        (_, mean, _, shock, stations, _), n, cells = setting.parts, setting.scalars, setting.cells
+        parts = {"mean": [mean], "held shock": [shock], "shock": [shock], "stations": [stations]}
+        walks = {name: Walk.of(setting, setting.learned(*own)) for name, own in parts.items()}
+        if cells.stations is not None:
+            walks["totals"] = Walk.of(
+                setting, setting.learned(mean, stations), cells.stations.contrasts < FEW_CONTRASTS
+            )
+        states, blank, coordinates = States.zeros(cells), np.zeros(setting.index.size), Coordinates.of(setting)
+        state = LatticeState(x.copy(), states, states.path, states.path, 0.25, dict.fromkeys(walks, 1.0))
+        state.x[setting.index[n:]] += 0.3 * rng.standard_normal(blank.size - n)
+        sampler = cls(setting, state, coordinates, Proposal(blank, blank + 1, blank, np.eye(n)), walks)
+        state = sampler._draw_others(state, rng, True)
         for _ in range(SEARCHES):
             target, state = sampler._draw_path(state, rng)
-            state.x[setting.index], covariance = _newton_step(target, state.x[setting.index], n)
-            state = sampler._draw_constants(sampler._draw_path(state, rng)[1], rng, True)
+            y, covariance = _newton_step(
+                Recentred(target, coordinates), coordinates.standardise(state.x[setting.index]), n
+            )
+            state.x[setting.index] = coordinates.through(y, None)[0]
+            state = sampler._draw_others(sampler._draw_path(state, rng, target)[1], rng, True)
         sd = np.sqrt(covariance.diagonal())
-        proposal = Proposal(
-            state.x[setting.index], np.append(sd, blank[n:] + 0.8), blank, covariance / sd / sd[:, None]
-        )
+        proposal = Proposal(y, np.append(sd, blank[n:] + 1), blank, covariance / sd / sd[:, None])
         return replace(sampler, first=state._replace(tuned=0), proposal=proposal)
 
     @property
@@ -65,98 +119,126 @@ class LatticeSampler:
 
     @property
     def cost(self) -> float:
-        return 2e8 + 3e4 * self.setting.cells.size
+        return 1.2e8 + 1.2e4 * self.setting.cells.size
 
     def start(self, rng: np.random.Generator) -> LatticeState:
-        x = self.first.x.copy()
-        x[self.setting.index[: self.setting.scalars]] = self.proposal.place(
-            rng.standard_normal(self.setting.index.size)
-        )[: self.setting.scalars]
-        return self.first._replace(x=x)
+        x, index, n = self.first.x.copy(), self.setting.index, self.setting.scalars
+        x[index[:n]] = self.coordinates.through(self.proposal.place(rng.standard_normal(index.size)), None)[0][:n]
+        return self._draw_path(self.first._replace(x=x), rng)[1]
 
     def sweep(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
-        state = self._move_dynamics(state, rng, tuning)
-        return self._draw_constants(state, rng, tuning)._replace(tuned=state.tuned + tuning)
+        state = self._draw_others(self._move_dynamics(state, rng, tuning), rng, tuning)
+        return state._replace(tuned=state.tuned + tuning, solved=state.solved or tuning)
 
-    def _draw_path(self, state: LatticeState, rng: np.random.Generator) -> tuple[DynamicsTarget, LatticeState]:
-        target = DynamicsTarget(self.setting, state.x, *state.constants[:2], state.smoothed)
-        path = target.path(target.values, rng)
-        return target, state._replace(constants=state.constants._replace(path=path), smoothed=target.smoothed)
+    def _draw_path(
+        self, state: LatticeState, rng: np.random.Generator, target: DynamicsTarget | None = None
+    ) -> tuple[DynamicsTarget, LatticeState]:
+        values = self.space.values(state.x)
+        target = target or DynamicsTarget(self.setting, values, state.states, state.smoothed)
+        states = state.states._replace(path=target.path(values, rng), mean=target.mean)
+        return target, state._replace(
+            states=states, smoothed=target.smoothed, phi=target.phi, solved=state.solved and target.solved
+        )
 
     def _move_dynamics(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
         """With the VAR integrated out, which is then drawn afresh."""
         setting, x, step = self.setting, state.x.copy(), state.step
-        target: Any = DynamicsTarget(setting, x, *state.constants[:2], state.smoothed)
+        target = DynamicsTarget(setting, self.space.values(x), state.states, state.smoothed)
         if setting.index.size:
-            target.refresh(rng)
-            chain = Walker(target.with_gradient(x[setting.index]), rng, step)
-            chance = leap(chain, target, self.proposal, step)
-            if np.array_equal(x[setting.index], chain.point.x):
+            target.phi = state.phi
+            recentred: Any = Recentred(target, self.coordinates)
+            chain = Walker(start := recentred.with_gradient(self.coordinates.standardise(x[setting.index])), rng, step)
+            before = copy(target)
+            chance = leap(chain, recentred, self.proposal, step)
+            if chain.point is start:
                 # A rejected trajectory may have diverged, and would be a ruinous start for the next solve.
-                target.smoothed = state.smoothed.copy()
-            x[setting.index] = chain.point.x
-            step = min(1.0, step * math.exp(tuning * 1.5 * (chance - ACCEPTANCE) / (state.tuned % 80 + 3) ** 0.7))
-        path = target.path(setting.space.values(x), rng)
-        return state._replace(x=x, constants=state.constants._replace(path=path), smoothed=target.smoothed, step=step)
+                target = before
+            else:
+                x[setting.index] = self.coordinates.through(chain.point.x, None)[0]
+            step = min(1.0, step * math.exp(tuning * 1.5 * (chance - ACCEPTANCE) / (state.tuned % 60 + 3) ** 0.7))
+        return self._draw_path(state._replace(x=x, step=step), rng, target)[1]
 
-    def _draw_constants(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
-        setting, space, x, reach = self.setting, self.setting.space, state.x.copy(), state.reach
-        values = space.values(x)
-        held = Translation(setting, values, state.constants, False)
-        carried = Translation(setting, values, held.draw(held.factorised(values)[1], rng)[0], True)
+    def _draw_others(self, state: LatticeState, rng: np.random.Generator, tuning: bool) -> LatticeState:
+        setting, parts, values = self.setting, self.setting.parts, self.space.values(state.x)
+        state = state._replace(x=state.x.copy(), reach=dict(state.reach), sweeps=state.sweeps + 1)
 
-        def density(x: Array) -> tuple[float, Any]:
-            own = {name: (space.parameters[name], x[space.places[name]]) for name in setting.of_mean}
-            found, factors = carried.factorised(values | {name: p.value(at) for name, (p, at) in own.items()})
-            return found + sum(p.log_density(at) for p, at in own.values()), factors
+        def drawn(state: LatticeState, law: Conditional, walk: str) -> LatticeState:
+            state, factors = (
+                self._walked(state, law, values, walk, rng, tuning) if walk else (state, law.factorised(values)[1])
+            )
+            states, plane = law.draw(factors, rng)
+            for name, value in plane.items():
+                values[name] = value
+                state.x[self.space.places[name]] = self.space.parameters[name].coordinate(value)  # type: ignore[attr-defined]
+            return state._replace(states=states)
 
-        current, factors = density(x)
-        for _ in range(MEAN_MOVES * bool(setting.of_mean)):
-            offer = x.copy()
-            offer[setting.mean_index] += reach * self.mean_root @ rng.standard_normal(setting.mean_index.size)
-            found = density(offer)
-            if accepted := bool(-rng.exponential() < found[0] - current):
-                x, (current, factors) = offer, found
-            reach *= math.exp(tuning * (accepted - 0.3) / (state.tuned % 80 + 3))
-        constants, plane = carried.draw(factors, rng)
-        for name, value in plane.items():
-            x[space.places[name]] = space.parameters[name].coordinate(value)  # type: ignore[attr-defined]
-        return state._replace(x=x, constants=constants, reach=reach)
+        # The means and the shocks take turns.
+        shocks = bool(parts.shock and state.sweeps % 2)
+        state = drawn(state, Translation(setting, values, state.states, False, shocks), "held shock" * shocks)
+        state = drawn(state, Translation(setting, values, state.states, True, shocks), "shock" if shocks else "mean")
+        if parts.stations:
+            state = drawn(state, StationEffects(setting, values, state.states, rng), "stations")
+            state = drawn(state, StationTotals(setting, values, state.states), "totals")
+        return state
+
+    def _walked(
+        self, state: LatticeState, law: Conditional, values: Settled, name: str, rng: np.random.Generator, tuning: bool
+    ) -> tuple[LatticeState, Any]:
+        """After one walk, with the law's factors there. `values` follows in place."""
+        walk, space, x = self.walks[name], self.space, state.x
+
+        def density(x: Array) -> tuple[float, Any, Settled]:
+            own = {name: (space.parameters[name], x[space.places[name]]) for name in walk.names}
+            changed = {name: p.value(at) for name, (p, at) in own.items()}
+            found, factors = law.factorised(values | changed)
+            return found + sum(p.log_density(at) for p, at in own.values()), factors, changed
+
+        current = density(x)
+        for _ in range(STEPS * walk.index.size):
+            found = density(offer := walk.offer(x, state.reach[name], rng))
+            if accepted := bool(-rng.exponential() < found[0] - current[0]):
+                x, current = offer, found
+            state.reach[name] *= math.exp(tuning * (accepted - 0.33) / (state.tuned % 60 + 3))
+        values.update(current[2])
+        return state._replace(x=x), current[1]
 
     def watched(self, state: LatticeState) -> Array:
-        return np.concatenate([state.x, state.constants.beta])
+        return np.concatenate([state.x, state.states.beta])
 
     def keep(self, state: LatticeState, rng: np.random.Generator) -> list[Array]:
-        setting, cells, (beta, mean, path) = self.setting, self.setting.cells, state.constants
-        space, parts = setting.space, setting.parts
+        return by_block(self.setting, self.space.values(state.x), state.states, rng)
 
-        def shaped(flat: Array) -> Array:
-            return flat.reshape(-1, cells.width)[:-1, cells.at, None]
-
-        own = {parts.var: shaped(path), parts.mean: mean[None, :, None]}
-        ends = np.cumsum([len(d.components) for d in parts.shared], dtype=int)
-        own |= {d: part[None, None] for d, part in zip(parts.shared, np.split(beta, ends), strict=False)}
-        if setting.nugget:
-            values = space.values(state.x)
-            variance = values[setting.nugget] ** 2
-            share = variance * cells.seen / (variance + values["obs.sd"] ** 2 * cells.share + 1e-300)
-            error = cells.y - beta @ cells.X - cells.flat(mean) - path
-            own[parts.nugget] = shaped(
-                share * error + np.sqrt(variance * (1 - share)) * rng.standard_normal(cells.size)
-            )
-        return [np.concatenate([own[space.dynamics[i]] for i in terms], axis=2) for terms in space.design.terms]
+    def doubt(self, state: LatticeState) -> str | None:
+        return None if state.solved else UNSOLVED
 
     def refitted(self, x: Array) -> "LatticeSampler":
         x, setting = x.reshape(-1, x.shape[2]), self.setting
-        proposal, own = self.proposal, x[:, setting.mean_index] - x[:, setting.mean_index].mean(axis=0)
-        if setting.index.size:
-            proposal = proposal.refitted(x[:, setting.index], np.full(len(x), 1 / len(x)), independent=0.5)
-        return replace(
-            self, proposal=proposal, mean_root=np.linalg.cholesky(own.T @ own / len(x) + 1e-4 * np.eye(own.shape[1]))
-        )
+        walks = {name: walk.refitted(x) for name, walk in self.walks.items()}
+        if not setting.index.size:
+            return replace(self, walks=walks)
+        coordinates = self.coordinates.refitted(x[:, setting.index], setting.term.fields[0].felt)
+        y = np.array([coordinates.standardise(row) for row in x[:, setting.index]])
+        proposal = self.proposal.refitted(y, np.full(len(y), 1 / len(y)), independent=0.5)
+        return replace(self, coordinates=coordinates, proposal=proposal, walks=walks)
 
 
-def _newton_step(target: DynamicsTarget, x: Array, n: int) -> tuple[Array, Array]:
+def by_block(setting: Setting, values: Settled, states: States, rng: np.random.Generator) -> list[Array]:
+    """The states as the engines hold them, with a draw of the nugget."""
+    space, parts, cells = setting.space, setting.parts, setting.cells
+    own = {
+        parts.var: cells.unflat(states.path)[:, :, None],
+        parts.mean: states.mean[None, :, None],
+        parts.shock: np.append(0.0, states.shock)[:, None, None],
+        parts.stations: states.stations[None, :, None],
+    }
+    ends = np.cumsum([len(d.components) for d in parts.shared], dtype=int)
+    own |= {d: part[None, None] for d, part in zip(parts.shared, np.split(states.beta, ends), strict=False)}
+    if setting.nugget:
+        own[parts.nugget] = cells.unflat(draw_nugget(setting, values, states, rng))[:, :, None]
+    return [np.concatenate([own[space.dynamics[i]] for i in terms], axis=2) for terms in space.design.terms]
+
+
+def _newton_step(target: Recentred, x: Array, n: int) -> tuple[Array, Array]:
     """In the first n coordinates. Returns the new point, and the inverse of the curvature."""
     point = target.with_gradient(x)
     moved = [target.with_gradient(x + 1e-2 * (np.arange(x.size) == j)).gradient for j in range(n)]

@@ -26,8 +26,6 @@ from dhm.sampling.driver import Chains
 ACCEPTANCE = 0.8
 MOST_LEAPS = 32
 MOST_REJUVENATING_SWEEPS = 20
-# A chain stops, converged or not, at this many sweeps or about this much arithmetic.
-MOST_SWEEPS, MOST_FLOPS = 4000, 1e13
 
 
 @dataclass
@@ -107,17 +105,19 @@ def run_chains(
     """Warm up, then sample until the chains converge or the budget is spent."""
     moves = CollapsedMoves(target, proposal, 0.8 / proposal.centre.size**0.25 if leaps else None)
     walkers = [(Walker(point, own, moves.step), own) for point, own in zip(starts, rng.spawn(len(starts)), strict=True)]
-    warmup = (100 if leaps else 20) if settings.warmup is None else settings.warmup
+    values, length = target.obs.count, math.ceil(max(settings.draws, settings.ess) / settings.chains)
+    warmup, most = settings.sweeps(moves.cost, values, 100 if leaps else 20)
+    planned = warmup + min(length, most)
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
         run = partial(settings.run, cost=target.obs.cost)
         chains: Chains[Walker, tuple[Point, float]] = Chains(walkers, progress, run)
         if leaps and warmup >= 20:
-            early = chains.extend(moves, warmup * 2 // 3)[:, warmup // 6 :].reshape(-1, proposal.centre.size)
+            early = chains.extend(moves, warmup * 2 // 3, planned)[:, warmup // 6 :].reshape(-1, proposal.centre.size)
             proposal = proposal.refitted(early, np.full(len(early), 1 / len(early)), independent=0.5)
-        chains.extend(moves._replace(proposal=proposal), warmup)
+        chains.extend(moves._replace(proposal=proposal), warmup, planned)
         moves = CollapsedMoves(target, proposal, min(piece.state.step or 0.0 for piece in chains.pieces))
-        length = math.ceil(max(settings.draws, settings.ess) / settings.chains)
-        most = max(length, min(MOST_SWEEPS, int(MOST_FLOPS / moves.cost)) // (1 if leaps else 2))
+        # Jumps alone get a quarter of the budget, since leaps will follow if they fail.
+        most = max(min(length, most), settings.sweeps(moves.cost, values, 0)[1] // (1 if leaps else 4))
         x, convergence, kept = chains.sample(moves, length, most, settings.ess, target.space.agrees)
     (points, offered), x = map(list, zip(*kept.values(), strict=True)), x.reshape(-1, x.shape[2])
     log_evidence = _bridge(_ratios(points, proposal), np.array(offered))

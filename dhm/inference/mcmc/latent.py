@@ -1,15 +1,11 @@
 """The exact sampler for families that are not Gaussian.
 
 The posterior is that of the sites' Gaussian model, times w = (the values' density) / (the sites'). The states are
-written as the simulation smoother's image of standard normals: those behind a draw from the prior, and behind its
-noise. A sweep then has two moves.
+written as the image of standard normals under a `Frame`. A sweep then has two moves.
 
 1. The normals move by Hamiltonian dynamics. The Gaussian part is a rotation, solved exactly, so only log w is
    discretised. Each step costs one solve on a factorisation that is already made, and works at any number of rows.
 2. The hyperparameters move with the normals held. The states follow them, so w changes little.
-
-With Q the sites' covariance in units of their dispersion, y the sites and e the noise's normals, the sites' own
-predictors are f = y - e - Q^-1 (y - prior draw - e). Their covariance is I - Q^-1.
 """
 
 import math
@@ -18,86 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhm.design.observation.approximated import FamilyValues
 from dhm.design.parameter_space import ParameterSpace
-from dhm.families.base import Values
-from dhm.inference.propagation import inverses
+from dhm.inference.mcmc.frames import Frame, Normals, SitedModel
 from dhm.inference.proposal import DF, Proposal
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
-from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
-from dhm.statespace.select import solver_engine, solver_for
-from dhm.statespace.system.observations import ObservationSet
 
 LEAP_ACCEPTANCE, MOVE_ACCEPTANCE, MOST_LEAPS, WATCHED = 0.75, 0.3, 50, 6
-
-
-class StandardNormals(NamedTuple):
-    """The standard normals behind one draw."""
-
-    prior: list[Array]
-    noise: Array
-
-
-class Frame:
-    """The sites' model at one value of the hyperparameters. Rows are in units of the dispersion's root."""
-
-    def __init__(self, sampler: "LatentSampler", x: Array) -> None:
-        space, obs = sampler.space, sampler.obs
-        self.x, self.sampler, values = x, sampler, space.values(x)
-        self.system, self.given = space.system(values), sampler.observed.given(values)
-        self.solver, self.innovations = (
-            solver_for(self.system, obs),
-            NonCenteredStates(self.system, obs.n_units, obs.end),
-        )
-        self.unit = np.sqrt(self.system.V[obs.rows.noise])
-        self.y = obs.rows.y / self.unit
-        self.log_density = space.log_prior(x) + self.solver.loglik_terms.loglik(None) + float(np.log(self.unit).sum())
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Frame, (self.sampler, self.x)
-
-    def solve(self, values: Array) -> Array:
-        return self.unit * self.solver.solve(self.unit * values)
-
-    def score(self, normals: StandardNormals, mean: bool = True) -> Array:
-        """Q^-1 (y - prior draw - noise) or, without `mean`, the part that is linear in the normals."""
-        drawn = predictors(self.system, self.innovations.states(normals.prior, mean), self.sampler.obs.rows)
-        return self.solve(mean * self.y - drawn / self.unit - normals.noise)
-
-    @lazy
-    def centre(self) -> Array:
-        return self.y - self.score(StandardNormals([np.zeros(shape) for shape in self.innovations.shapes], 0 * self.y))
-
-    def pulled(self, score: Array) -> list[Array]:
-        return self.innovations.transposed(self.sampler.obs.rows, score / self.unit)
-
-    def _values(self, f: Array) -> Values:
-        inverse = self.sampler.inverse
-        eta = (
-            inverse[0] * (f * self.unit)
-            if len(inverse) == 1
-            else np.einsum("ijn,nj->in", inverse, (f * self.unit).reshape(-1, len(inverse)))
-        )
-        return self.sampler.observed.at(self.given, eta)
-
-    def log_weight(self, f: Array, relaxed: bool = False) -> float:
-        family, y = self.sampler.observed.family, self.sampler.observed.y
-        total = float((family.relaxed if relaxed else family.log_density)(y, self._values(f)).sum())
-        return total + float((self.y - f) @ (self.y - f)) / 2 if total == total else -math.inf
-
-    def force(self, f: Array) -> Array:
-        observed, inverse = self.sampler.observed, self.sampler.inverse
-        scores = observed.family.score(observed.y, self._values(f), list(observed.fed))
-        by_f = inverse[0, 0] * scores[0] if len(inverse) == 1 else np.einsum("ijn,in->nj", inverse, scores).ravel()
-        return np.asarray(by_f * self.unit + f - self.y)
+# A trial of this many sweeps shows how far the hyperparameters can move.
+TRIAL_SWEEPS = 40
 
 
 class LatentState(NamedTuple):
     """One chain."""
 
     frame: Frame
-    normals: StandardNormals
+    normals: Normals
     f: Array
     log_weight: float
     step: float  # of the Hamiltonian move
@@ -113,22 +45,18 @@ class LatentState(NamedTuple):
 class LatentSampler:
     """See `PathSampler`."""
 
-    space: ParameterSpace
-    obs: ObservationSet
-    observed: FamilyValues
+    model: SitedModel
     proposal: Proposal | None
     warmup: int = 150
-    budget: float = 4e9
 
-    @lazy
-    def inverse(self) -> Array:
-        """(k, k, values): from the sites' rows to the predictors."""
-        return np.ascontiguousarray(inverses(self.observed.sites.M).transpose(1, 2, 0))
+    @property
+    def space(self) -> ParameterSpace:
+        return self.model.space
 
     @lazy
     def watching(self) -> Array:
         """Some rows whose predictors are not fixed."""
-        free = np.flatnonzero(self.obs.rows.x.any(axis=1))
+        free = np.flatnonzero(self.model.obs.rows.x.any(axis=1))
         return np.asarray(free[np.unique(np.linspace(0, free.size - 1, min(free.size, WATCHED)).astype(int))])
 
     @property
@@ -138,19 +66,27 @@ class LatentSampler:
 
     @property
     def cost(self) -> float:
-        return (
-            4e7 + self.moves * (self.obs.priced(solver_engine(self.obs).solver_cost) + 2e7) + 6e4 * self.obs.rows.t.size
-        )
+        rows = self.model.obs.rows.t.size
+        return 2e7 + self.moves * self.model.cost + (1e4 if self.model.by_weights else 4e4) * rows
+
+    def need(self, reach: float = 1.0) -> float:
+        """About the arithmetic that it takes to converge, where the hyperparameters' moves have this reach."""
+        forgetting = MOVE_ACCEPTANCE * (1 - math.sqrt(1 - reach**2)) * self.moves if self.moves else 1.0
+        return self.cost * (4 * self.warmup + 800 * max(2.0, 3 / forgetting if reach < 0.95 else 0.0))
+
+    def trial(self, rng: np.random.Generator) -> float:
+        """The reach that one short chain settles on."""
+        state = self.start(rng)
+        for _ in range(TRIAL_SWEEPS if self.moves else 0):
+            state = self.sweep(state, rng, True)
+        return state.reach
 
     def start(self, rng: np.random.Generator) -> LatentState:
-        frame = Frame(
-            self, self.proposal.place(0.7 * rng.standard_normal(self.space.size)) if self.proposal else np.zeros(0)
-        )
+        x = self.proposal.place(0.7 * rng.standard_normal(self.space.size)) if self.proposal else np.zeros(0)
         # Starting inside the approximation's spread keeps clear of the cliffs that a family's tails may have.
-        prior, noise = frame.innovations.normals(rng), rng.standard_normal(frame.y.size)
-        normals = StandardNormals([0.5 * each for each in prior], 0.5 * noise)
-        f = frame.y - normals.noise - frame.score(normals)
-        return LatentState(frame, normals, f, frame.log_weight(f), 0.3)
+        frame = self.model.frame(x)
+        f = frame.image(normals := [0.5 * each for each in frame.normals(rng)])
+        return LatentState(frame, normals, f, float(frame.log_weights(f)), 0.3)
 
     def sweep(self, state: LatentState, rng: np.random.Generator, tuning: bool) -> LatentState:
         rate = 1.5 * tuning / (state.tuned + 1) ** 0.6
@@ -170,13 +106,13 @@ class LatentSampler:
         count = min(MOST_LEAPS, math.ceil(angle / state.step - rng.random() / 2))
         step = min(angle / max(count, 1), 2 * state.step)
         cos, sin = math.cos(step), math.sin(step)
-        fresh = StandardNormals(frame.innovations.normals(rng), rng.standard_normal(frame.y.size))
-        position, velocity = state.f - frame.centre, -fresh.noise - frame.score(fresh, False)
+        fresh = frame.normals(rng)
+        position, velocity = state.f - frame.centre, frame.image(fresh, False)
         # The normals are a rotation of the old and the fresh ones, plus the image of these sums of forces.
         pushed, pushing, energy, count = np.zeros(frame.y.size), np.zeros(frame.y.size), 0.0, max(count, 1)
         for i in range(count + 1):
             force = frame.force(frame.centre + position) * (step if 0 < i < count else step / 2)
-            kick = force - frame.solve(force)
+            kick = frame.covariance_times(force)
             energy += float(force @ (velocity + kick / 2))
             if not abs(energy) < 1e12:
                 return state, 0.0
@@ -185,21 +121,20 @@ class LatentSampler:
                 position, velocity = cos * position + sin * velocity, cos * velocity - sin * position
                 pushed, pushing = cos * pushed + sin * pushing, cos * pushing - sin * pushed
         f = frame.centre + position
-        log_weight = frame.log_weight(f)
+        log_weight = float(frame.log_weights(f))
         chance = _chance(self._gain(state, frame, f, log_weight) - energy)
         if rng.random() >= chance:
             return state, chance
-        cos, sin, score = math.cos(count * step), math.sin(count * step), frame.solve(pushed)
-        parts = zip(state.normals.prior, fresh.prior, frame.pulled(score), strict=True)
-        prior = [cos * old + sin * new + more for old, new, more in parts]
-        normals = StandardNormals(prior, cos * state.normals.noise + sin * fresh.noise + score - pushed)
+        cos, sin = math.cos(count * step), math.sin(count * step)
+        parts = zip(state.normals, fresh, frame.pulled(pushed), strict=True)
+        normals = [cos * old + sin * new + more for old, new, more in parts]
         return state._replace(normals=normals, f=f, log_weight=log_weight), chance
 
     def _gain(self, state: LatentState, frame: Frame, f: Array, log_weight: float) -> float:
         """The rise in log w. A chain that starts outside the support finds its way in by the relaxed density."""
         if state.log_weight > -math.inf:
             return log_weight - state.log_weight
-        return frame.log_weight(f, True) - state.frame.log_weight(state.f, True)
+        return float(frame.log_weights(f, True) - state.frame.log_weights(state.f, True))
 
     def _move(self, state: LatentState, rng: np.random.Generator) -> tuple[LatentState, float]:
         """An autoregressive step that leaves the proposal's own law unchanged."""
@@ -209,11 +144,10 @@ class LatentSampler:
         width = state.reach * math.sqrt((DF + u @ u) / rng.chisquare(DF + u.size))
         x = proposal.place(math.sqrt(1 - state.reach**2) * u + width * rng.standard_normal(u.size))
         try:
-            frame = Frame(self, x)
-            f = frame.y - state.normals.noise - frame.score(state.normals)
+            f = (frame := self.model.frame(x)).image(state.normals)
         except (np.linalg.LinAlgError, OverflowError, ZeroDivisionError):
             return state, 0.0
-        log_weight, odds = frame.log_weight(f), float(proposal.log_density(state.x) - proposal.log_density(x))
+        log_weight, odds = float(frame.log_weights(f)), -float(np.diff(proposal.log_density(np.array([state.x, x])))[0])
         chance = _chance(frame.log_density - state.frame.log_density + odds + self._gain(state, frame, f, log_weight))
         return (state._replace(frame=frame, f=f, log_weight=log_weight) if rng.random() < chance else state), chance
 
@@ -222,9 +156,10 @@ class LatentSampler:
         return np.concatenate([state.x, f[self.watching], [f.sum()]])
 
     def keep(self, state: LatentState, rng: np.random.Generator) -> list[Array]:
-        frame = state.frame
-        pulled = frame.pulled(frame.y - state.normals.noise - state.f)
-        return frame.innovations.states([a + b for a, b in zip(state.normals.prior, pulled, strict=True)])
+        return state.frame.states(state.normals, state.f)
+
+    def doubt(self, state: LatentState) -> None:
+        return None
 
     def refitted(self, x: Array) -> "LatentSampler":
         assert self.proposal is not None

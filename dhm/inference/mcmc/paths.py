@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from dhm.design.parameter_space import ParameterSpace
+from dhm.errors import warn
 from dhm.inference.sample import Paths, Sample
 from dhm.inference.settings import Settings
 from dhm.runtime.jit import Array
@@ -15,8 +16,6 @@ from dhm.runtime.progress import Progress
 from dhm.sampling.convergence import Convergence
 from dhm.sampling.driver import Chains, Moves, State
 
-# A chain stops, converged or not, at this many sweeps for each draw asked for, or at its sampler's budget.
-MOST_SWEEPS = 8
 # Where sweeps are cheap, this many paths are kept, since every result about the states is an average over them.
 MOST_PATHS, CHEAP_FLOPS = 4000, 2e11
 
@@ -32,9 +31,8 @@ class PathSampler(Moves[State, list[Array]], Protocol[State]):
     def warmup(self) -> int:
         """The sweeps that it needs to adapt."""
 
-    @property
-    def budget(self) -> float:
-        """The most arithmetic that a chain may spend, for each draw asked for."""
+    def doubt(self, state: State) -> str | None:
+        """A warning about a chain that has finished."""
 
     def start(self, rng: np.random.Generator) -> State:
         """A state away from the other chains'."""
@@ -48,18 +46,21 @@ def sample_paths(
 ) -> tuple[Sample, Convergence]:
     """Warm up, then sample until the chains converge or the budget is spent. The paths' summaries are judged too."""
     starts, space = [(sampler.start(own), own) for own in rng.spawn(settings.chains)], sampler.space
-    size, warmup = space.size, sampler.warmup if settings.warmup is None else settings.warmup
+    size, (warmup, most) = space.size, settings.sweeps(sampler.cost, space.history.obs.count, sampler.warmup)
     each = sum(states.nbytes for states in sampler.keep(starts[0][0], rng))
+    wanted = max(settings.draws, settings.ess, min(MOST_PATHS, CHEAP_FLOPS / sampler.cost) * (not settings.sized))
+    room = max(1, int(min(max(MOST_PATHS, wanted), memory_limit() / 16 / each) / settings.chains))
+    length = math.ceil(wanted / settings.chains)
     with Progress("Markov chain sweeps", None, settings.progress) as progress:
         chains: Chains[State, list[Array]] = Chains(starts, progress, partial(settings.run, cost=sampler.cost / 4))
+        planned = warmup + min(2 * length, most)
         for share in (0.4, 0.8) if warmup >= 20 and size else ():
-            sampler = sampler.refitted(chains.extend(sampler, int(warmup * share))[:, int(warmup * share / 3) :, :size])
-        chains.extend(sampler, warmup)
-        wanted = max(settings.draws, settings.ess, min(MOST_PATHS, CHEAP_FLOPS / sampler.cost) * (not settings.sized))
-        room = max(1, int(min(max(MOST_PATHS, wanted), memory_limit() / 16 / each) / settings.chains))
-        length = math.ceil(wanted / settings.chains)
-        most = max(length, int(settings.draws * min(MOST_SWEEPS, sampler.budget / sampler.cost)))
+            early = chains.extend(sampler, int(warmup * share), planned)
+            sampler = sampler.refitted(early[:, int(warmup * share / 3) :, :size])
+        chains.extend(sampler, warmup, planned)
         x, found, kept = chains.sample(sampler, length, most, settings.ess, lambda x: space.agrees(x[..., :size]), room)
+    for doubt in {sampler.doubt(piece.state) for piece in chains.pieces} - {None}:
+        warn(str(doubt))
     x, own = x.reshape(-1, x.shape[2])[:, :size], Convergence(*(part[:size] for part in found))
     paths = Paths(np.array(list(kept)), list(kept.values()))
     return Sample(x, np.zeros(len(x)), np.full((len(x), 3), np.nan), own, chained=True, paths=paths), found

@@ -7,6 +7,7 @@ The roots are plain Cholesky factors, so the map is smooth in the hyperparameter
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from dhm.runtime.jit import Array, Index, kernel, owned
 from dhm.statespace.kalman.sqrt_filter import root_of
@@ -43,14 +44,13 @@ def _write(states: Array, t: Index, unit: Index, x: Array, first: int, F: Array,
                 states[min(t[i] + 1, len(states) - 1), unit[i], j] += x[i, first + c] * F[c, j] * values[i]
 
 
-def _root(C: Array) -> Array:
+def smooth_root(C: Array) -> Array:
     """A Cholesky factor over the states that vary at all. Only if that fails is it pivoted."""
-    root, varying = np.zeros_like(C), np.ix_(*[C.diagonal() > 0] * 2)
-    try:
-        root[varying] = np.linalg.cholesky(C[varying])
-    except np.linalg.LinAlgError:
-        return root_of(owned(C))
-    return root
+    if C.size < 2:
+        return np.sqrt(np.maximum(C, 0.0))
+    still = C.diagonal() <= 0
+    root, failed = lapack.dpotrf(C + np.diag(still), lower=1)
+    return root_of(owned(C)) if failed else np.asarray(root * ~still)
 
 
 class NonCenteredStates:
@@ -62,7 +62,7 @@ class NonCenteredStates:
             (1 if block.still else 1 + periods, count, len(block.G))
             for block, count in zip(system.blocks, n_units, strict=True)
         ]
-        self._roots = [(_root(block.C0), _root(block.W)) for block in system.blocks]
+        self._roots = [(smooth_root(block.C0), smooth_root(block.W)) for block in system.blocks]
 
     def normals(self, rng: np.random.Generator) -> list[Array]:
         """A draw from the prior."""
@@ -76,7 +76,7 @@ class NonCenteredStates:
         result[0] = values[0] @ start
         jumps = [jump for jump in block.jumps if 0 <= jump.period < self.periods]
         for period, unit in {(jump.period, unit) for jump in jumps for unit in jump.units}:
-            S = _root(block.W + sum(j.variance for j in jumps if j.period == period and unit in j.units))
+            S = smooth_root(block.W + sum(j.variance for j in jumps if j.period == period and unit in j.units))
             result[1 + period, unit] = values[1 + period, unit] @ (S if transposed else S.T)
         if block.between is not None:
             root = block.between.root

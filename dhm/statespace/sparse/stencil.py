@@ -7,6 +7,7 @@ precision D (zero where there are none):
     Q = B^-1 W B^-T + D^-1,      (B' W^-1 B + D) x = D r + B' W^-1 u,      Q^-1 (r - B^-1 u) = D (r - x)
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from dhm.runtime.jit import Array, Index, kernel
 from dhm.runtime.lapack import dot
 
 MOST_ITERATIONS = 500
+BLOCK = 512  # entries that stay in the first cache between passes
 
 
 class Lattice(NamedTuple):
@@ -27,6 +29,41 @@ class Lattice(NamedTuple):
     inside: Array  # 1 in a cell, 0 on the border
     precision: Array  # 1 / W
     D: Array
+
+
+class Pattern(NamedTuple):
+    """What the data fix. The arrays are flat."""
+
+    offsets: Index
+    width: int
+    inside: Array
+    share: Array  # 1 / the rows in a cell, or 0 if it has none
+    excess: Array  # what the rate of release multiplies, going into each period
+
+
+@kernel
+def assembled(
+    pattern: Pattern, own: Array, growth: Array, sides: Array, rate: float, variances: Array
+) -> tuple[Lattice, Array, Array, Array]:
+    """The system, its input, the noise's variance and the share that is not released, from one slice of coefficients.
+
+    The variances are those of the start, the innovations, a row's error and the nugget.
+    """
+    width, size = pattern.width, pattern.inside.size
+    kept, coefficients, u = np.zeros(size), np.zeros(size), np.zeros(size)
+    precision, noise, D = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(width, size):
+        kept[i] = math.exp(-rate * pattern.excess[i]) if pattern.excess[i] > 0.0 else pattern.inside[i]
+    for first in range(width, size, width):
+        share, a, b = kept[first:], coefficients[first:], u[first:]
+        for i in range(width):
+            a[i], b[i] = share[i] * own[i], share[i] * growth[i]
+    at_first, later, error, nugget = 1 / variances[0], 1 / variances[1], variances[2], variances[3] + 1e-300
+    for i in range(size):
+        precision[i] = pattern.inside[i] * (at_first if i < width else later)
+        noise[i] = error * pattern.share[i] + nugget
+        D[i] = (1.0 if pattern.share[i] > 0.0 else 0.0) / noise[i]
+    return Lattice(coefficients, sides, pattern.offsets, width, pattern.inside, precision, D), u, noise, kept
 
 
 @kernel
@@ -92,6 +129,24 @@ def accumulated(lattice: Lattice, x: Array, backwards: bool) -> Array:
 
 
 @kernel
+def _times_precision(lattice: Lattice, x: Array, work: Array, out: Array) -> float:
+    """out = (B' W^-1 B + D) x. Returns x' out. Each block goes back over what the last has just left in the cache."""
+    width, reach, total, done = lattice.width, lattice.width + lattice.offsets[0], 0.0, 0
+    for i in range(reach):
+        work[i] = lattice.precision[i] * x[i]
+    for begin in range(reach, x.size - width, BLOCK):
+        end = min(begin + BLOCK, x.size - width)
+        _stepped(lattice, x, begin, end, -1.0, x, lattice.precision, work)
+        until = end - reach if end < x.size - width else x.size - reach
+        _stepped_back(lattice, work, done, until, -1.0, work, out)
+        result, here, D = out[done:until], x[done:until], lattice.D[done:]
+        for i in range(until - done):
+            result[i] += D[i] * here[i]
+        total, done = total + dot(result, here), until
+    return total
+
+
+@kernel
 def smooth(lattice: Lattice, r: Array, u: Array, x: Array, tolerance: float) -> bool:
     """Improve x until the log density is within about `tolerance` of its maximum. Returns whether it got there."""
     size, D, precision = x.size, lattice.D, lattice.precision
@@ -111,68 +166,72 @@ def smooth(lattice: Lattice, r: Array, u: Array, x: Array, tolerance: float) -> 
         residual[i] = D[i] * (r[i] - x[i]) - image[i]
         scaling[i] = lattice.inside[i] / (1e-300 + D[i] + precision[i] + later[i] * (own[i] ** 2 + around))
         direction[i] = scaling[i] * residual[i]
-    energy = dot(direction, residual)
+    energy, scaled = dot(direction, residual), np.empty(BLOCK)
     for _ in range(MOST_ITERATIONS):
         if not energy > tolerance:
             return bool(energy <= tolerance)
-        differenced(lattice, direction, precision, work)
-        differenced_back(lattice, work, image)
-        for i in range(size):
-            image[i] += D[i] * direction[i]
-        step = energy / dot(direction, image)
-        for i in range(size):
-            x[i] += step * direction[i]
-        for i in range(size):
-            residual[i] -= step * image[i]
-            work[i] = scaling[i] * residual[i]
-        before, energy = energy, dot(work, residual)
+        step, before, energy = energy / _times_precision(lattice, direction, work, image), energy, 0.0
+        for begin in range(0, size, BLOCK):
+            left, change, factor = residual[begin : begin + BLOCK], image[begin:], scaling[begin:]
+            for i in range(left.size):
+                left[i] -= step * change[i]
+                scaled[i] = factor[i] * left[i]
+            energy += dot(scaled[: left.size], left)
         ratio = energy / before
         for i in range(size):
-            direction[i] = work[i] + ratio * direction[i]
+            x[i] += step * direction[i]
+            direction[i] = scaling[i] * residual[i] + ratio * direction[i]
     return False
 
 
 @kernel
-def slopes(
-    lattice: Lattice, r: Array, u: Array, x: Array, phi: Array, noise: Array
-) -> tuple[float, Array, Array, Array, Array, Array]:
-    """-(r' Q^-1 r + phi' Q phi) / 2 at the smoothed x, with `noise` = 1 / D.
-
-    Then its derivatives by the own coefficients, the sides, the input, W at the start and after, and the noise.
-    """
-    size, width, precision = x.size, lattice.width, lattice.precision
-    score, psi, scaled, by_own, by_noise = (
-        np.zeros(size),
-        accumulated(lattice, phi, True),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-    )
-    differenced(lattice, x, lattice.inside, by_own)
-    for i in range(size):
-        by_own[i] -= u[i]
-        score[i] = precision[i] * by_own[i]
-    for i in range(size):
-        scaled[i] = lattice.inside[i] * psi[i] / (precision[i] + 1e-300)
-    total, s = dot(score, by_own) + dot(scaled, psi), accumulated(lattice, scaled, False)
-    for i in range(size):
-        by_noise[i], scaled[i] = r[i] - x[i], lattice.D[i] * (r[i] - x[i])
-    total += dot(by_noise, scaled) + dot(phi, noise * phi)
-    for i in range(size):
-        by_noise[i] = (scaled[i] ** 2 - phi[i] ** 2) / 2
-    now, other, result = score[width:], psi[width:], by_own[width:]
+def add_slopes(lattice: Lattice, left: Array, right: Array, sign: float, by_own: Array, by_sides: Array) -> None:
+    """Add sign times the derivatives of left' G right, by the own coefficients and the sides."""
+    size, width = left.size, lattice.width
+    now, result, first, last = left[width:], by_own[width:], width + lattice.offsets[0], size - width
     for i in range(size - width):
-        result[i] = now[i] * x[i] - other[i] * s[i]
-    by_sides, first, last = np.zeros(4), width + lattice.offsets[0], size - width
+        result[i] += sign * now[i] * right[i]
     for j in range(4):
         lag = lattice.offsets[j] - width
-        by_sides[j] = dot(score[first:last], x[first + lag : last + lag]) - dot(
-            psi[first:last], s[first + lag : last + lag]
-        )
-    by_W = np.array(
-        [
-            dot(score[:width], score[:width]) - dot(psi[:width], psi[:width]),
-            dot(now, now) - dot(other, other),
-        ]
-    )
-    return -total / 2, by_own, by_sides, score, by_W / 2, by_noise
+        by_sides[j] += sign * dot(left[first:last], right[first + lag : last + lag])
+
+
+@kernel
+def slopes(
+    lattice: Lattice, r: Array, u: Array, x: Array, phi: Array, noise: Array, share: Array
+) -> tuple[float, Array, Array, Array, Array]:
+    """-(r' Q^-1 r + phi' Q phi) / 2 at the smoothed x, with `noise` = 1 / D.
+
+    Then its derivatives by the own coefficients, the sides, the input, and the four variances of `assembled`.
+    """
+    size, width, precision = x.size, lattice.width, lattice.precision
+    score, psi, scaled, work = np.empty(size), accumulated(lattice, phi, True), np.empty(size), np.zeros(size)
+    differenced(lattice, x, lattice.inside, work)
+    for i in range(size):
+        work[i] -= u[i]
+        score[i] = precision[i] * work[i]
+    for i in range(size):
+        scaled[i] = lattice.inside[i] * psi[i] / (precision[i] + 1e-300)
+    total, s = dot(score, work) + dot(scaled, psi), accumulated(lattice, scaled, False)
+    for i in range(size):
+        work[i] = lattice.D[i] * (r[i] - x[i]) ** 2 + noise[i] * phi[i] ** 2
+        scaled[i] = (lattice.D[i] * (r[i] - x[i])) ** 2 - phi[i] ** 2
+    total += dot(work, lattice.inside)
+    by_variances, by_own, by_sides = np.empty(4), np.zeros(size), np.zeros(4)
+    by_variances[0] = (dot(score[:width], score[:width]) - dot(psi[:width], psi[:width])) / 2
+    by_variances[1] = (dot(score[width:], score[width:]) - dot(psi[width:], psi[width:])) / 2
+    by_variances[2], by_variances[3] = dot(scaled, share) / 2, dot(scaled, lattice.inside) / 2
+    add_slopes(lattice, score, x, 1.0, by_own, by_sides)
+    add_slopes(lattice, psi, s, -1.0, by_own, by_sides)
+    return -total / 2, by_own, by_sides, score, by_variances
+
+
+@kernel
+def over_periods(flat: Array, weight: Array, width: int) -> Array:
+    """One slice: each cell's sum of a weighted array."""
+    total = np.zeros(width)
+    for first in range(0, flat.size, width):
+        a, b = flat[first:], weight[first:]
+        for i in range(width):
+            total[i] += a[i] * b[i]
+    return total

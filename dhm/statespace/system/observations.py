@@ -286,6 +286,11 @@ class ObservationSet:
         return self.priced(self.layout.engine.state_bytes)
 
     @property
+    def count(self) -> int:
+        """How many values there are."""
+        return int(self.rows.y.size + self.spare_count.sum())
+
+    @property
     def sizes(self) -> list[int]:
         """How many states each block has, over all its units."""
         return [n * F.shape[1] for n, F in zip(self.n_units, self.layout.F, strict=True)]

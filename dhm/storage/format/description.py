@@ -50,6 +50,7 @@ FAMILIES = makers_in(families, "Gaussian StudentT Poisson NegativeBinomial Binom
 PRIORS = makers_in(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
 STRUCTURES = makers_in(space, "Matern SPDE Grid MRF Unstructured")
 COLUMNS = makers_in(columns, "lag fourier spline size excess broken lead holidays events") | {"Grid.trend": _grid_trend}
+COLUMNS["cell_values"] = columns.CellValues
 TRANSFORMS = makers_in(transforms, "BoxCox Rainfall")
 MESHES: Makers = {"Mesh": space.Mesh, "Mesh.around": space.Mesh.around}
 # What each argument may hold. Any other takes priors. "Default" stands for None in a list, which TOML cannot spell.
@@ -75,6 +76,7 @@ _KINDS: dict[object, str] = {
         columns.Holidays: "holidays",
         columns.Events: "events",
         columns.Broken: "broken",
+        columns.CellValues: "cell_values",
     },
 }
 
