@@ -28,6 +28,8 @@ from dhm.runtime.jit import Array, Index, Numbers
 POISSON_LIMIT = 27.0
 # Up to this count, adding the probabilities is quicker than the incomplete beta function.
 SUMMED = 100
+# Past these log odds, a probability keeps too few digits of its distance from 1.
+ROUNDED = 5.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -94,13 +96,7 @@ class NegativeBinomial(Family):
             below = _summed_cdf(k[few], r[few], odds[few])
             tail[few] = 1 - below if above else below
             hard[few] = above & (below > 1 - 1e-7)  # the subtraction has too few digits left
-        k, r, odds = k[hard], r[hard], odds[hard]
-        if above:
-            tail[hard] = special.betainc(k + 1, r, special.expit(odds))
-        elif np.any(r > 1e7):  # the probability of a failure rounds towards 1
-            tail[hard] = special.betaincc(k + 1, r, special.expit(odds))
-        else:
-            tail[hard] = special.betainc(r, k + 1, special.expit(-odds))
+        tail[hard] = _beta_tail(k[hard], r[hard], odds[hard], above)
         return np.where(y < 0, float(above), tail)
 
     def crossing(self, y: Array, values: Values) -> Crossing:
@@ -138,6 +134,19 @@ def _shape_and_odds(values: Values) -> tuple[Array, Array]:
     """The shape r, and log(mu / r)."""
     log_shape = _log_shape(values)
     return np.exp(log_shape), values["mean"] + (log(values["exposure"]) - log_shape)
+
+
+def _beta_tail(k: Array, r: Array, odds: Array, above: bool) -> Array:
+    """P(y <= k) = I(1 - p; r, k + 1) and P(y > k) = I(p; k + 1, r), with p = expit(odds).
+
+    Where the argument of one would round towards 1, the complement of the other is used, which is slower.
+    """
+    odds = np.minimum(odds, 700.0)  # 1 - p must not underflow, since a tiny r raises it to nearly 1
+    a, b, logit = (k + 1, r, odds) if above else (r, k + 1, -odds)
+    tail, near = np.empty(k.shape), (logit > ROUNDED) & (above | (r > 1e7))
+    tail[~near] = special.betainc(a[~near], b[~near], special.expit(logit[~near]))
+    tail[near] = special.betaincc(b[near], a[near], special.expit(-logit[near]))
+    return tail
 
 
 def _summed_cdf(k: Array, r: Array, odds: Array) -> Array:

@@ -188,3 +188,13 @@ def test_quantiles_of_counts_near_the_limit_of_a_double_are_whole():
     found = families.Poisson().quantile(0.9, {"mean": log(mean), "exposure": 1.0})
     assert (found % 1 == 0).all()
     assert_allclose((found - mean) / np.sqrt(mean), special.ndtri(0.9), rtol=1e-4)
+
+
+@pytest.mark.parametrize("log_shape", [-2000.0, -801.0, -100.0, -40.0])
+@pytest.mark.parametrize("log_mean", [-2000.0, -801.0, -30.0, 0.0, 30.0, 801.0])
+def test_a_negative_binomial_of_vanishing_shape_is_zero_at_every_level(log_mean, log_shape):
+    # P(y > 0) = 1 - (1 + mean / shape)^-shape, which is under shape log(1 + mean / shape) < 4e-15.
+    values = {"mean": np.array(log_mean), "shape": np.array(log_shape), "exposure": 1.0}
+    family = families.NegativeBinomial()
+    assert not family.quantile(np.array([1e-9, 0.001, 0.05, 0.5, 0.9, 0.999, 1 - 1e-12]), values).any()
+    assert (family.cdf(np.array([0.0, 500.0, 1e30]), values, above=True) < 4e-15).all()
