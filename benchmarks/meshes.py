@@ -13,6 +13,7 @@ from dhm.priors import Normal
 from dhm.space.coordinates import points
 
 TRUTH = {"field.coef": 0.4, "field.sd": 1.0, "field.range": 600.0, "obs.sd": 0.5}
+VARIANTS = {"the recipe": {}, "nugget=False": {"nugget": False}, "station_effects=True": {"station_effects": True}}
 
 
 def _stations(count, periods, width=(50, 12), missing=0.25):
@@ -100,8 +101,10 @@ def cholmod(options):
 
 
 def posterior(options):
-    """The recipe, with its own mesh, on those data."""
-    fit, how = fitted(dhm.models.spde_ar1("y", time="t", coords=["lon", "lat"], series="site"), _sahel()[1])
+    """The paper's model, with the recipe's own mesh, on those data."""
+    fit, how = fitted(
+        dhm.models.spde_ar1("y", time="t", coords=["lon", "lat"], series="site", nugget=False), _sahel()[1]
+    )
     yield "the whole posterior at that size", f"{how}; {recovered(fit, TRUTH)}"
 
 
@@ -122,12 +125,12 @@ def _left_out(name, data):
     peer = np.sqrt(np.mean((_inverse_distance(data[~out], data[out]) - data.ppt[out]) ** 2))
     task = f"{name}, {data.site[out].nunique()} of {data.site.nunique()} stations left out"
     yield f"{task}: inverse distance", f"RMSE {peer:.4g}"
-    for effects in (True, False):
-        options = {"transform": rainfall, "covariates": "elevation", "station_effects": effects}
+    for variant, options in VARIANTS.items():
+        options = options | {"transform": rainfall, "covariates": "elevation"}
         fit, how = fitted(
             dhm.models.spde_ar1("ppt", time="year", coords=["lon", "lat"], series="site", **options), data[~out], "map"
         )
-        yield f"{task}: station_effects={effects}", f"{scored(fit.predict(data[out]).score(data))}; {how}"
+        yield f"{task}: {variant}", f"{scored(fit.predict(data[out]).score(data))}; {how}"
 
 
 def colorado(options):

@@ -9,6 +9,7 @@ from dhm.families import GEV, GPD, Family
 from dhm.families.base import constant_of
 from dhm.model import Model
 from dhm.space import SPDE, Matern
+from dhm.space.spde import Nugget
 from dhm.spec import Frequency
 from dhm.terms import AR, Intercept, Noise, Regression, Term
 from dhm.transforms import Transform
@@ -30,6 +31,7 @@ def spde_ar1(
     series: ColumnNames | None = None,
     covariates: Covariates = (),
     transform: str | Transform | None = None,
+    nugget: Nugget = "auto",
     station_effects: bool = False,
     size: int = 15,
     freq: Frequency | None = None,
@@ -49,9 +51,12 @@ def spde_ar1(
         More columns for the mean, such as elevation.
     transform : optional
         For precipitation, the paper's is `transforms.Rainfall()`.
+    nugget : bool or "auto"
+        Let each station have a share of the field to itself, as in `SPDE`. Without that, where close stations differ
+        for good, the field bends to fit them and overshoots nearby. False gives the paper's model as printed. So does
+        "auto" at over 1,500 stations, for the sparse engine's sake.
     station_effects : bool
-        Add a constant for each station, which the paper has not. Use it wherever close stations differ for good, as in
-        mountains: otherwise the field bends to fit them, and overshoots between them. It rules out the sparse engine.
+        Add a constant for each station, in place of an "auto" nugget. It is slower, and rules out the sparse engine.
     size : int
         The spline's surfaces. The default needs about 20 stations or more.
     freq : str or int, optional
@@ -64,10 +69,11 @@ def spde_ar1(
     ['intercept', 'mean', 'field']
     """
     lon, lat = _lon_lat(coords)
+    nugget = False if station_effects and nugget == "auto" else nugget
     terms = [
         Intercept(),
         Regression(broken(lat), spline(lon, lat, size=size), *read_names(covariates, "covariates"), name="mean"),
-        AR(by=SPDE(lon, lat, sphere=True), name="field"),
+        AR(by=SPDE(lon, lat, sphere=True, nugget=nugget), name="field"),
     ]
     if station_effects:
         terms.append(Intercept(by=series or (lon, lat), name="station"))

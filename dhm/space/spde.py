@@ -1,18 +1,20 @@
 """The Matérn field of smoothness 1 as a Markov field on a mesh, for when there are many places.
 
 The nodes' values x (nodes,) have the sparse precision Q of `mesh/elements.py`. Places read them through the weights A
-(places, nodes) of their triangles' corners, so their covariance is A Q^-1 A' (Lindström and Lindgren, 2008).
+(places, nodes) of their triangles' corners, so their covariance is A Q^-1 A' (Lindström and Lindgren, 2008). With a
+nugget of share v, it is (1 - v) A Q^-1 A' + v I.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from dhm.errors import DataError, ModelError
-from dhm.priors import Prior
+from dhm.parameters import Scalar
+from dhm.priors import Beta, Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.space.base import Kernel, Labels
@@ -22,6 +24,10 @@ from dhm.space.mesh.locator import side_lengths
 from dhm.space.mesh.resolution import default_mesh
 from dhm.space.mesh.solver import MeshSolver
 from dhm.space.mesh.triangulation import Mesh
+
+Nugget = bool | Literal["auto"]
+# With more places than this, a field may go to the sparse engine, whose states are the mesh's nodes alone.
+MOST_NUGGETS = 1500
 
 
 @dataclass(frozen=True, repr=False, init=False)
@@ -41,6 +47,10 @@ class SPDE(Continuous):
         Default: one built at the first fit, fine over the stations' convex hull and coarser through a buffer, both
         to suit the range. Far out in the buffer the field is crude, and beyond it there is none: to predict there,
         give `Mesh.around` those places along with the stations.
+    nugget : bool or "auto"
+        Whether each place also has a part of its own, whose share of the variance is learned as `nugget`. It takes
+        up differences between close stations, which the field could fit only by a steep slope across a whole triangle.
+        "auto" has one if the first fit has at most 1,500 places. The sparse engine, which takes more, has none.
 
     Examples
     --------
@@ -52,11 +62,19 @@ class SPDE(Continuous):
     range: float | Prior | None = None
     sphere: bool = False
     mesh: Mesh | None = None
+    nugget: Nugget = False
 
     def __init__(
-        self, *coords: str, range: float | Prior | None = None, sphere: bool = False, mesh: Mesh | None = None
+        self,
+        *coords: str,
+        range: float | Prior | None = None,
+        sphere: bool = False,
+        mesh: Mesh | None = None,
+        nugget: Nugget = False,
     ) -> None:
-        super().__init__(coords, range, sphere, mesh=mesh)
+        super().__init__(coords, range, sphere, mesh=mesh, nugget=nugget)
+        if not (isinstance(nugget, bool) or (isinstance(nugget, str) and nugget == "auto")):
+            raise ModelError(f'SPDE has nugget={nugget!r}. Use True, False or "auto": its size is learned.')
         if len(coords) != 2:
             raise ModelError(f"SPDE has the coordinates {coords!r}, but a mesh needs two. For other counts use Matern.")
         if mesh is not None and not isinstance(mesh, Mesh):
@@ -72,6 +90,12 @@ class SPDE(Continuous):
 
 def _unpack(places: Array) -> tuple[Index, Array]:
     return places[:, :3].astype(np.int64), places[:, 3:]
+
+
+def _same_places(a: Array, b: Array) -> Index:
+    """(a, b): whether they are one place."""
+    code = np.unique(np.vstack([a, b]), axis=0, return_inverse=True)[1].ravel()
+    return np.asarray(code[: len(a), None] == code[len(a) :])
 
 
 def _clearance(mesh: Mesh, stations: Array) -> float:
@@ -98,6 +122,8 @@ class MeshKernel(Kernel):
         if np.ptp(stations, axis=0).max() < 1e-10 * np.abs(stations).max():
             stations = stations[:1]  # one place spelt in several ways, whose rounding must not set the scale
         self.parameters = [range_parameter(structure.range, stations)]
+        if structure.nugget is True or (structure.nugget and len(self._pairs(labels)) <= MOST_NUGGETS):
+            self.parameters.append(Scalar("nugget", Beta(1.0, 3.0), highest=1.0, guess=0.05))
         self.mesh = structure.mesh or default_mesh(stations, self.parameters[0])
         corners = self.mesh.positions[_unpack(self.places(labels))[0]]
         self.edge = float(np.median(side_lengths(corners)))
@@ -126,13 +152,23 @@ class MeshKernel(Kernel):
         return np.hstack(self.mesh.locate(self._pairs(labels), names=self.coords))
 
     def covariance(self, values: list[float], a: Array, b: Array) -> Array:
-        return self._solver.covariance(values[0], *_unpack(a), *_unpack(b))
+        found = self._solver.covariance(values[0], *_unpack(a), *_unpack(b))
+        if len(values) > 1:
+            found *= 1 - values[1]
+            found[_same_places(a, b)] += values[1]
+        return found
 
     def variance(self, values: list[float], places: Array) -> Array:
-        return self._solver.variance(values[0], *_unpack(places))
+        found = self._solver.variance(values[0], *_unpack(places))
+        return found if len(values) == 1 else (1 - values[1]) * found + values[1]
 
     def precision(self, values: list[float]) -> sparse.csc_array:
         """Q, of the field at the mesh's nodes."""
+        if len(values) > 1:
+            raise ModelError(
+                f"An SPDE at over {MOST_NUGGETS:,} places uses the sparse engine, which has no nugget. "
+                'Fit all the rows with nugget="auto" or False.'
+            )
         return self._solver.elements.precision(values[0])
 
     def log_determinant(self, values: list[float]) -> float:

@@ -177,14 +177,18 @@ def _require_same_kernel(structure: Structure, kernel: Kernel, history: History)
         raise unsavable(structure, problem, "Put what its kernel takes from the first groups in a field")
 
 
-def _read_kernel(saved: Entry, history: History, structure: Structure) -> Kernel:
-    labels = history.schema.units_of(structure)
+def _read_kernel(whole: Entry, history: History, structure: Structure) -> Kernel:
+    labels, saved = history.schema.units_of(structure), whole["mesh"]
     if not isinstance(structure, SPDE) or (not saved and is_users(type(structure))):
         return structure.kernel(labels)
     if structure.mesh is None:
         nodes = saved["nodes"].floats(None, 2)
         triangles = saved["triangles"].indices(None, 3, below=len(nodes), dtype=np.int64)
         structure = _on_mesh(structure, Mesh(nodes, triangles, structure.sphere))
+    if structure.nugget == "auto":
+        # The first fit decided, when there may have been fewer places.
+        structure, names = copy.copy(structure), [own["name"].text() for own in whole["learned"]]
+        object.__setattr__(structure, "nugget", any(name.endswith(".nugget") for name in names))
     kernel = structure.kernel(labels)
     kernel.edge, kernel.clearance = saved["edge"].number(), saved["clearance"].number()
     return kernel
@@ -200,7 +204,7 @@ def _read_term(saved: Entry, history: History, i: int) -> Dynamics:
     units = PriorScales(
         centre, own["start"].floats(p), own["change"].floats(p), own["roughness"].number(), origin, effect
     )
-    kernel = _read_kernel(saved["mesh"], history, term.structure) if term.structure else None
+    kernel = _read_kernel(saved, history, term.structure) if term.structure else None
     dynamics = Dynamics(term, components, units, kernel, {f"{term.label}.initial": build_prior(saved["initial"].value)})
     # The saved priors replace whatever defaults this version would choose.
     learned = {parameter.name: parameter for parameter in map(_read_parameter, saved["learned"])}
