@@ -33,13 +33,13 @@ DISTRIBUTED = Limit(
     "A fit to a Dask DataFrame does not support {}.",
     "Use a pandas DataFrame, from .compute(), if the rows fit.",
     "one_step leave_one_out predict return_level monitor ignore add_break save diagnostics plot map map_frame raster "
-    "series retire effects scenario components",
+    "return_level_draws series retire effects scenario components",
 )
 ENSEMBLE = Limit(
     "An ensemble, such as models.auto, does not support {}.",
     "It combines many models, so write out a dhm.Model for that. Scores of past forecasts come from dhm.backtest.",
     "priors loglik log_evidence draws states one_step leave_one_out return_level add_break diagnostics to_arviz "
-    "map map_frame raster",
+    "map map_frame raster return_level_draws",
 )
 COMBINATION = Limit("An Ensemble has no {}.", "Ask a fit of one of its members, or use dhm.backtest.", "")
 ONE_MODEL = Limit("A single model has no {}.", "They belong to models.auto and to an Ensemble.", "weights")

@@ -17,6 +17,7 @@ def entry_points():
     modules = [import_module(f"dhm.{name}") for name in ("terms", "families", "space", "priors", "transforms")]
     found = [getattr(module, name) for module in (dhm, *modules, dhm.models, dhm.storage) for name in module.__all__]
     found += [dhm.Model.fit, dhm.Model.fit_each, dhm.Model.simulate, dhm.Model.with_priors]
+    found += [dhm.Fit.map, dhm.Fit.raster, dhm.Fit.return_level, dhm.Fit.return_level_draws]
     found += [dhm.datasets.load, dhm.extremes.block_maxima, dhm.extremes.exceedances, import_module("dhm.cli").main]
     return {
         f"{each.__module__}.{each.__qualname__}": each

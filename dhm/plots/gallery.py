@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from dhm.data.frames import suggestion
 from dhm.errors import ModelError
-from dhm.plots import charts, covariance, effects, maps, return_levels, terms
+from dhm.plots import charts, covariance, effects, maps, quantiles, return_levels, terms
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -21,6 +21,7 @@ KINDS: dict[str, Callable[..., Figure]] = {
     "trace": charts.traces,
     "priors": charts.priors,
     "return_levels": return_levels.draw,
+    "qq": quantiles.draw,
     "covariance": covariance.draw,
     "mesh": maps.mesh,
 }

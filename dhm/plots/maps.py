@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import colors, ticker, tri
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from dhm.errors import ModelError
@@ -24,7 +25,13 @@ if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 # Colour-blind readers can order all of these.
-COLOUR_MAPS = {"sequential": "viridis", "diverging": "RdBu_r", "cyclic": "twilight", "uncertainty": "magma_r"}
+COLOUR_MAPS = {
+    "sequential": "viridis",
+    "diverging": "RdBu_r",
+    "cyclic": "twilight",
+    "uncertainty": "magma_r",
+    "probability": "YlGnBu",
+}
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 # Rows make a raster if they fill this share of it, and new places are joined into triangles if there are this many.
 LEAST_FILL, LEAST_JOINED = 0.2, 300
@@ -58,14 +65,24 @@ class Canvas:
             middle = (self.x.min() + self.x.max()) / 2
             self.stations = self.stations - np.round((self.stations - middle) / 360) * (360, 0)
         if self.cells is None and (across := _steps(self.x)) and (up := _steps(self.y)):
-            filled = len(xy) >= max(4, LEAST_FILL * (across[0].size - 1) * (up[0].size - 1))
+            # A polygon may keep little of its raster.
+            fill = LEAST_FILL if surface.outline is None else 0.0
+            filled = len(xy) >= max(4, fill * (across[0].size - 1) * (up[0].size - 1))
             self.cells = (across, up) if filled else None
         known, asked = set(map(tuple, stations)), set(map(tuple, xy))
         # Triangles between the fit's own places would show values that the model was not asked for.
         new = len(asked - known) if known else 0
         joined = self.cells is None and new >= LEAST_JOINED and np.linalg.matrix_rank(xy - xy.mean(axis=0)) == 2
         self.triangles = tri.Triangulation(self.x, self.y) if joined else None
-        if known == asked or (known < asked and self.cells is None and new < 0.5 * len(known)):
+        self.rings = [] if surface.outline is None else surface.outline.near((self.x.min() + self.x.max()) / 2).rings
+        if self.triangles is not None and surface.outline is not None:
+            middles = (each[self.triangles.triangles].mean(axis=1) for each in (self.x, self.y))
+            self.triangles.set_mask(~surface.outline.holds(*middles))
+        if surface.outline is not None:
+            self.stations = self.stations[surface.outline.holds(*self.stations.T)]
+            known = set(map(tuple, stations[surface.outline.holds(*stations.T)]))
+        own = asked <= known or (known < asked and new < 0.5 * len(known))
+        if known == asked or (own and self.cells is None):
             self.stations = stations[:0]  # marks would only hide the values
 
     def _lattice(self, grid: Grid | None, xy: Array) -> Any:
@@ -117,6 +134,9 @@ class Canvas:
         else:
             area = float(np.clip(6000 / values.size, 4, 90))
             painted = axis.scatter(self.x, self.y, area, values, edgecolors="0.3", linewidths=area / 150, **style)
+        if self.rings:
+            axis.add_collection(LineCollection(self.rings, colors="0.15", linewidths=0.8))
+            axis.autoscale_view()
         if len(self.stations):
             if self.cells is not None:
                 axis.set(xlim=axis.get_xlim(), ylim=axis.get_ylim())
@@ -146,6 +166,8 @@ def _norm(values: Array, kind: str, cycle: Any) -> colors.Normalize:
     low, high = float(finite.min()), float(finite.max())
     if kind == "cyclic":
         return colors.Normalize(*cycle[:2])
+    if kind == "probability":
+        return colors.Normalize(0.0, 1.0)
     if kind == "diverging":
         return colors.CenteredNorm(halfrange=max(-low, high) or 1.0)
     # Rounding error must not be stretched into a pattern.
@@ -153,44 +175,69 @@ def _norm(values: Array, kind: str, cycle: Any) -> colors.Normalize:
     return colors.Normalize(low - margin * (low != 0), high + margin)
 
 
-def draw(surface: MapData) -> Figure:
-    """See `Fit.map`."""
-    schema, keys, found = surface.history.schema, surface.keys, surface.values
-    responses = schema.spec.responses
-    centre, spread = (
-        ("mean", "sd") if surface.interval is None else ("median", f"width of {surface.interval:.0%} interval")
-    )
+def _layers(surface: MapData, above: float | None, bounds: float | None) -> dict[str, tuple[Array, str]]:
+    """What each panel of a row is called, its values and its kind of colours."""
+    found = surface.values
+    if above is not None:
+        return {f"probability above {above:g}": (found["prob_above"], "probability")}
+    if bounds is not None:
+        ends = (surface.cycle or (0.0, 0.0))[:2]
+        # A phase's interval may pass an end of its scale.
+        limits = (
+            (found[end] - ends[0]) % (ends[1] - ends[0]) + ends[0] if surface.cycle else found[end]
+            for end in ("lower", "upper")
+        )
+        names = (f"{end} end of {100 * bounds:g}% interval" for end in ("lower", "upper"))
+        return {name: (values, surface.colours) for name, values in zip(names, limits, strict=True)}
+    if "rmse" in found:
+        second = {"root mean square": (found["rmse"], "uncertainty")} if found["count"].max() > 1 else {}
+        return {"mean": (found["mean"], surface.colours)} | second
+    if surface.interval is None:
+        return {"mean": (found["mean"], surface.colours), "sd": (found["sd"], "uncertainty")}
+    width = found["upper"] - found["lower"]
+    return {
+        "median": (found["median"], surface.colours),
+        f"width of {surface.interval:.0%} interval": (width, "uncertainty"),
+    }
+
+
+def draw(surface: MapData, above: float | None = None, bounds: float | None = None) -> Figure:
+    """See `Fit.map`. `bounds` is the probability of the interval whose ends are shown, if they are."""
+    schema, keys, layers = surface.history.schema, surface.keys, _layers(surface, above, bounds)
+    responses, names = schema.spec.responses, list(layers)
     table = pd.DataFrame(
         {
             "response": keys["response"].to_numpy() if len(responses) > 1 and "response" in keys else responses[0],
             "component": keys["component"].to_numpy() if isinstance(surface.unit, dict) else "",
             "x": surface.places.iloc[:, 0].to_numpy(),
             "y": surface.places.iloc[:, 1].to_numpy(),
-            centre: found[centre],
-            spread: found["sd"] if surface.interval is None else found["upper"] - found["lower"],
         }
+        | {name: values for name, (values, _) in layers.items()}
     )
     groups, notes, panels = list(table.groupby(["response", "component"], sort=False)), [], []
     for (response, component), rows in groups[:MOST_PANELS]:
-        each = rows.groupby(["x", "y"], sort=False, as_index=False)[[centre, spread]].mean()
+        each = rows.groupby(["x", "y"], sort=False, as_index=False)[names].mean()
         notes += ["Rows that share a place are averaged"] * (len(each) < len(rows))
         canvas = Canvas(surface, each[["x", "y"]].to_numpy(), _stations(surface, response))
         panels.append((response, component, each, canvas))
     notes += [f"The first {len(panels)} of {len(groups)} fields"] * (len(groups) > len(panels))
     shape = float(np.clip(panels[0][3].shape or 0.7, 0.3, 1.4))
-    figure, axes = new_panels(2 * len(panels), 2, (5.5, 3.9 * shape + 0.8))
+    width = 5.5 if len(names) * len(panels) > 1 else 7.0
+    figure, axes = new_panels(len(names) * len(panels), 2, (width, (width - 1.6) * shape + 0.8))
     figure.set_layout_engine("compressed", w_pad=0.12, h_pad=0.08)
     when = "" if surface.period is None else schema.calendar.name(surface.period)
     when = f", {schema.spec.time} {when}" if when.lstrip("-").isdigit() else when and f", {when}"
-    for pair, (response, component, each, canvas) in zip(np.array(axes).reshape(-1, 2), panels, strict=True):
+    for pair, (response, component, each, canvas) in zip(np.array(axes).reshape(-1, len(names)), panels, strict=True):
         title = surface.title + ", {response}" * (len(responses) > 1 and "{response}" not in surface.title)
         title += f" ({component})" * (table["component"].nunique() > 1)
         unit = surface.unit[component] if isinstance(surface.unit, dict) else surface.unit
-        for axis, name, kind in zip(pair, (centre, spread), (surface.colours, "uncertainty"), strict=True):
-            values = each[name].to_numpy()
-            painted = canvas.paint(axis, values, cmap=COLOUR_MAPS[kind], norm=_norm(values, kind, surface.cycle))
-            label = unit if name == centre or not surface.cycle else "months" if surface.cycle[2] else "periods"
-            heading = f"{title}{when}" if name == centre else "uncertainty"
+        for axis, (name, (_, kind)) in zip(pair, layers.items(), strict=True):
+            values, spread = each[name].to_numpy(), kind == "uncertainty"
+            norm = _norm(values if bounds is None else each[names].to_numpy(), kind, surface.cycle)
+            painted = canvas.paint(axis, values, cmap=COLOUR_MAPS[kind], norm=norm)
+            label = unit if not (spread and surface.cycle) else "months" if surface.cycle[2] else "periods"
+            label = "probability" if kind == "probability" else label
+            heading = "uncertainty" if spread and "rmse" not in surface.values else f"{title}{when}"
             axis.set_title(literal(f"{heading}: {name}".replace("{response}", response)), loc="left", fontsize=11)
             if kind == "cyclic":
                 canvas.outline(axis, painted, values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from dhm.errors import DataError, ModelError
 from dhm.families import GPD
 from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, add_legend, fit_labels, literal, new_panels
 from dhm.plots.panels import series_name
-from dhm.reports.places import map_rows, period_of
+from dhm.reports.places import Surfaces, map_rows, period_of
 from dhm.reports.return_levels import exceedance_rates
 
 if TYPE_CHECKING:
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 POINTS = 25
 
 
-def _chosen(labels: dict[Hashable, int], series: Any, compound: bool) -> list[Hashable]:
+def chosen_series(labels: dict[Hashable, int], series: Any, compound: bool) -> list[Hashable]:
+    """The labels that the user asked for, or by default the first few."""
     several = pd.api.types.is_list_like(series) and not (isinstance(series, tuple) and compound)
     chosen = list(labels)[:MOST_PANELS] if series is None else list(series) if several else [series]
     if not chosen or any(not pd.api.types.is_hashable(label) or label not in labels for label in chosen):
@@ -36,7 +37,7 @@ def draw(
     fit: Fit,
     series: Any = None,
     time: Hashable = None,
-    covariates: Mapping[str, object] | None = None,
+    covariates: Surfaces = None,
     longest: float | None = None,
     rate: float | None = None,
     interval: float = 0.9,
@@ -56,7 +57,7 @@ def draw(
     rows = rows[rows.index.isin(records.groups[:, 0])]
     keys = [key if len(key) > 1 else key[0] for key in rows[names].itertuples(False, None)] if names else [""]
     labels, q, panels = dict(zip(keys, rows.index, strict=True)), len(spec.responses), []
-    for label in (chosen := _chosen(labels, series, len(names) > 1)):
+    for label in (chosen := chosen_series(labels, series, len(names) > 1)):
         code = labels[label]
         counted = exceedance_rates(history, code * q + np.arange(q)) if isinstance(spec.family, GPD) else np.ones(q)
         rates, values = counted if rate is None else np.full(q, rate), records.columns[records.groups[:, 0] == code]

@@ -25,8 +25,11 @@ def latest_rows(history: History) -> Records:
     return records.take(last_row[~history.is_retired(history.schema)])
 
 
-def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.DataFrame:
-    """A frame for `predict`, series by series. It goes on for as many more periods as any lead reaches."""
+def future_rows(history: History, h: int, future: pd.DataFrame | None, argument: str = "future") -> pd.DataFrame:
+    """A frame for `predict`, series by series. It goes on for as many more periods as any lead reaches.
+
+    An error about a missing covariate says to give it in the caller's `argument`.
+    """
     schema, spec, count = history.schema, history.schema.spec, len(history.schema.groups[0])
     end, h = history.last + h, h - min((lead.periods for lead in spec.leads), default=0)
     require_memory(200.0 * count * h, f"Forecasting {count:,} series for {h:,} periods", "Ask for fewer periods.")
@@ -60,7 +63,7 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None) -> pd.Dat
                 rows[name] = rows[name].ffill()  # in the rows that are only there for a lead of another column
     for j, name in enumerate(spec.covariates):
         if name not in rows and wanted[name].any():
-            rows[name] = _carried(history, j, name, live).repeat(h)
+            rows[name] = _carried(history, j, name, live, argument).repeat(h)
     return rows
 
 
@@ -87,12 +90,12 @@ def carried_values(history: History, j: int, series: Index) -> Array:
     return np.where((own[at] != values).any(), np.nan, own[series])
 
 
-def _carried(history: History, j: int, name: str, series: Index) -> pd.Index:
+def _carried(history: History, j: int, name: str, series: Index, argument: str) -> pd.Index:
     schema, own = history.schema, carried_values(history, j, series)
     if np.isnan(own).any():
         raise DataError(
             f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "
-            f"Pass future=, a frame with {schema.spec.time!r}, {name!r} and any series columns."
+            f"Pass {argument}=, a frame with {schema.spec.time!r}, {name!r} and any series columns."
         )
     return schema.categories[name].index.take(own.astype(int)) if name in schema.categories else own
 

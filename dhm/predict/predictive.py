@@ -15,6 +15,7 @@ from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.design.observation.gaussian import GaussianValues
 from dhm.design.observation.several import conditionals
+from dhm.families.base import Values
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.inference.propagation import covariance_mixes, covariance_roots
@@ -228,7 +229,33 @@ class Predictive(Pickled):
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
         """Batches (values, some draws) on the data's scale, passed through `finish`. Their order is not random."""
-        posterior, history, (size, draw) = self.posterior, self.history, self._draw
+        return self._in_batches(*self._draw, n, rng, finish)
+
+    def parameter_draws(self, n: int, rng: np.random.Generator, function: Callable[[Values], Array]) -> Array:
+        """(results, n), from a function of the family's parameters (values, some draws), drawn jointly."""
+        likelihood, fed, size = self.posterior.space.likelihood, self.schema.spec.fed, self.records.size
+        assert likelihood is not None
+        known = {name: own.repeat(self._q)[:, None] for name, own in self.schema.known(self.records).items()}
+
+        def draw(particle: Particle, count: int, rng: np.random.Generator) -> Array:
+            eta = self._predictors.draws(particle, count, rng)[0].reshape(size * self._q, len(fed), count)
+            constants = {
+                name: np.tile(own, size)[:, None] for name, own in likelihood.linked(particle.values()).items()
+            }
+            return function(constants | known | dict(zip(fed, eta.swapaxes(0, 1), strict=True)))
+
+        batches = self._in_batches(self._predictors.count * self._q, draw, n, rng, np.asarray)
+        return np.hstack(list(batches))[:, rng.permutation(n)]
+
+    def _in_batches(
+        self,
+        size: int,
+        draw: Callable[[Particle, int, np.random.Generator], Array],
+        n: int,
+        rng: np.random.Generator,
+        finish: Callable[[Array], Array],
+    ) -> Iterator[Array]:
+        posterior, history = self.posterior, self.history
         particles, weights = posterior.subsample("smoothed")
         shares, layout = (
             np.bincount(systematic(weights, n, rng.random()), minlength=len(particles)),

@@ -59,7 +59,8 @@ def fed_by(spec: ModelSpec, terms: list[int]) -> str:
     raise ModelError("These terms feed different parameters of the family, so they have no sum. Map them one by one.")
 
 
-def _read(history: History, frame: pd.DataFrame) -> tuple[Schema, Records, Rows]:
+def read_rows(history: History, frame: pd.DataFrame) -> tuple[Schema, Records, Rows]:
+    """A frame as the design reads it, with the schema that has any new groups."""
     schema, records = history.schema.read(frame, (history.first, history.last), response=False)
     if (early := records.period < history.first).any():
         first = schema.calendar.name(history.first)
@@ -71,7 +72,7 @@ def _read(history: History, frame: pd.DataFrame) -> tuple[Schema, Records, Rows]
 @serial_blas()
 def effect(posterior: Posterior, terms: list[int], frame: pd.DataFrame) -> Mixture:
     """The sum of some terms, on the model's scale, for each response of each row."""
-    schema, records, rows = _read(posterior.history, frame)
+    schema, records, rows = read_rows(posterior.history, frame)
     x = np.where(channels_of(posterior.history, terms), rows.x, 0.0)
     if np.isnan(x).any():
         raise ModelError("A term on a lag cannot be mapped apart from the rest. Leave it out, or give no term.")
@@ -98,7 +99,7 @@ def cycle_terms(spec: ModelSpec, name: str) -> tuple[list[int], Fourier]:
 def harmonic(posterior: Posterior, terms: list[int], wave: Fourier, frame: pd.DataFrame) -> Array:
     """Draws (draws, rows x responses) of a + ib, for the terms' first harmonic a cos + b sin."""
     history, pair = posterior.history, set(wave.names[:2])
-    schema, records, rows = _read(history, frame)
+    schema, records, rows = read_rows(history, frame)
     own, features, loadings = channels_of(history, terms), schema.features(records), []
     # The variances of a, b and a + b give the covariance of a and b.
     for weights in ((1.0, 0.0), (0.0, 1.0), (1.0, 1.0)):

@@ -11,7 +11,9 @@ from dhm.data.frames import Field, has_column, require_frame, shown, suggestion
 from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.predict.future import carried_values
-from dhm.runtime.jit import Array
+from dhm.reports.interpolation import read_off
+from dhm.reports.outlines import MapOutline
+from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 from dhm.space import SPDE, Grid, Structure
 from dhm.space.coordinates import points
@@ -20,6 +22,8 @@ from dhm.spec import ModelSpec
 
 # Two columns of the rows, or a frame of labels with their x and y.
 Coordinates: TypeAlias = Sequence[str] | pd.DataFrame | None
+# For each of some columns, one value or a surface; or one surface for all. A surface has the coordinates too.
+Surfaces: TypeAlias = Mapping[str, object] | pd.DataFrame | None
 
 
 def structures(spec: ModelSpec) -> list[Structure]:
@@ -37,6 +41,16 @@ def unwrapped(longitude: Array) -> Array:
     """Longitudes that run on unbroken through a region which straddles 180 or 0 degrees."""
     best = min(longitude % 360, (longitude + 180) % 360 - 180, key=np.ptp)
     return best if np.ptp(best) < 0.75 * np.ptp(longitude) else longitude
+
+
+def on_sphere(spec: ModelSpec) -> bool:
+    """Whether the coordinates are longitudes and latitudes."""
+    return any(getattr(by, "sphere", False) for by in structures(spec))
+
+
+def outline_of(spec: ModelSpec, within: Any) -> MapOutline | None:
+    """Read the argument `within`."""
+    return None if within is None else MapOutline.of(within, list(spec.coordinates[:2]), on_sphere(spec))
 
 
 def period_of(history: History, time: Hashable, default: int) -> int:
@@ -66,7 +80,17 @@ def series_rows(history: History, period: int) -> pd.DataFrame:
     return rows.set_axis(nearest.groups[:, 0])
 
 
-def _raster(history: History, size: int) -> pd.DataFrame:
+def _tiled(outline: MapOutline, stations: Array, size: int, names: Sequence[str]) -> Array:
+    """The first and last centres, in x and in y, of cells that tile a polygon's box. None lies on a side of it."""
+    corners = np.vstack(outline.near(stations[:, 0].mean()).rings)
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    gap = np.maximum(low - stations[1], stations[0] - high).max()
+    if gap > np.ptp(stations, axis=0).max() or (outline.sphere and np.abs(corners[:, 1]).max() > 90):
+        raise DataError(f"within is far from the stations. Its corners must be {names[0]!r} and then {names[1]!r}.")
+    return np.column_stack([low, high]) + np.outer(high - low, [0.5, -0.5]) / size
+
+
+def _raster(history: History, size: int, outline: MapOutline | None) -> pd.DataFrame:
     spec, size = history.schema.spec, whole_number(size, "size", 2)
     if (grid := grid_of(spec)) is not None:
         return grid.cells()
@@ -75,7 +99,9 @@ def _raster(history: History, size: int) -> pd.DataFrame:
     require_memory(400.0 * size**2, f"A raster of {size:,} by {size:,}", "Give a smaller size.")
     spatial, names = structures(spec), spec.coordinates[:2]
     x, y = (np.asarray(history.schema.labels[name].index, float) for name in names)
-    x = unwrapped(x) if any(getattr(by, "sphere", False) for by in spatial) else x
+    x = unwrapped(x) if on_sphere(spec) else x
+    if outline is not None:
+        x, y = _tiled(outline, np.column_stack([(x.min(), x.max()), (y.min(), y.max())]), size, names)
     if not (np.ptp(x) and np.ptp(y)):
         raise DataError('The stations span no area, so there is no raster. Pass rows="stations", or your own rows.')
     axes = np.meshgrid(*(np.linspace(values.min(), values.max(), size) for values in (x, y)))
@@ -90,23 +116,75 @@ def _raster(history: History, size: int) -> pd.DataFrame:
     return rows.reset_index(drop=True)
 
 
-def _given(spec: ModelSpec, covariates: Mapping[str, object] | None) -> dict[str, object]:
-    if not isinstance(covariates, Mapping | None):
-        raise ModelError(f'covariates is {covariates!r}. Give one value for each, as in {{"elevation": 1500}}.')
+def _given(spec: ModelSpec, covariates: Surfaces) -> dict[str, object]:
     known = [name for name in (*spec.covariates, *spec.keys) if name not in spec.coordinates[:2]]
+    if isinstance(covariates, pd.DataFrame):
+        offered = [name for name in known if name not in spec.series and has_column(covariates, name)]
+        if not offered:
+            raise ModelError(f"covariates has the columns {list(covariates.columns)}, and the model uses none as one.")
+        covariates = dict.fromkeys(offered, covariates)
+    if not isinstance(covariates, Mapping | None):
+        raise ModelError(
+            f'covariates is {covariates!r}. Give one value for each, as in {{"elevation": 1500}}, or a frame of '
+            "their values at some coordinates."
+        )
     for name, value in (covariates or {}).items():
         if name not in known:
             raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, known) if known else ''}".strip())
-        if pd.api.types.is_list_like(value):
-            raise ModelError(f"covariates has several values of {name!r}. Give one, or put the column in rows=.")
+        if isinstance(value, pd.DataFrame):
+            if len(spec.coordinates) < 2:
+                raise ModelError("A surface needs a term with two coordinates. Put the column in rows=.")
+            for column in (each for each in (*spec.coordinates[:2], name) if not has_column(value, each)):
+                raise DataError(f"The surface of {name!r} has no column {column!r}. It has {list(value.columns)}.")
+        elif pd.api.types.is_list_like(value):
+            raise ModelError(
+                f"covariates has several values of {name!r}. Give one, or a frame that has their coordinates too."
+            )
     return dict(covariates or {})
 
 
-def raster_rows(history: History, time: Hashable, size: int, covariates: Mapping[str, object] | None) -> pd.DataFrame:
+def _with_covariates(history: History, rows: pd.DataFrame, period: int, given: dict[str, object]) -> pd.DataFrame:
+    """Rows that a surface does not reach are left out."""
+    schema, spec = history.schema, history.schema.spec
+    for name, value in given.items():
+        if not isinstance(surface := value, pd.DataFrame):
+            rows = rows.assign(**{name: value})
+            continue
+        if has_column(surface, spec.time):
+            surface = surface[
+                schema.calendar.periods(Field(surface, spec.time), (history.first, history.last)) == period
+            ]
+            if not len(surface):
+                raise DataError(
+                    f"The surface of {name!r} has no rows for {schema.calendar.name(period)}. If it holds at all "
+                    f"times, drop its column {spec.time!r}."
+                )
+        numeric = name not in schema.categories and name not in spec.keys
+        rows = rows.assign(**{name: read_off(surface, name, located(history, rows, None), on_sphere(spec), numeric)})
+        if not len(rows := rows.dropna(subset=[name])):
+            raise DataError(f"The surface of {name!r} covers none of the map. Check its coordinates.")
+    return rows
+
+
+def clipped(places: pd.DataFrame, outline: MapOutline | None) -> Index:
+    """Which places are in the outline."""
+    inside = np.ones(len(places), bool) if outline is None else outline.holds(*places.to_numpy(float).T)
+    if outline is not None and not inside.any():
+        raise DataError(
+            f"No place of the map is inside the polygon. Its corners must be {' and then '.join(map(repr, places))}."
+        )
+    return inside
+
+
+def raster_rows(
+    history: History, time: Hashable, size: int, covariates: Surfaces, outline: MapOutline | None = None
+) -> pd.DataFrame:
     """See `Fit.raster`."""
-    rows, spec = _raster(history, size), history.schema.spec
-    rows.insert(0, spec.time, history.schema.calendar.times(np.full(len(rows), period_of(history, time, history.last))))
-    return rows.assign(**_given(spec, covariates))
+    spec, period = history.schema.spec, period_of(history, time, history.last)
+    rows = _raster(history, size, outline)
+    rows = rows[clipped(rows, outline)]
+    rows.insert(0, spec.time, history.schema.calendar.times(np.full(len(rows), period)))
+    return _with_covariates(history, rows, period, _given(spec, covariates)).reset_index(drop=True)
 
 
 def map_rows(
@@ -114,8 +192,9 @@ def map_rows(
     time: Hashable,
     size: int,
     rows: Any,
-    covariates: Mapping[str, object] | None,
+    covariates: Surfaces,
     used: Collection[str] | None = None,
+    outline: MapOutline | None = None,
 ) -> pd.DataFrame:
     """Rows of one period, ready for `predict`. Columns that are not `used` may be missing, and are then made up."""
     schema, spec = history.schema, history.schema.spec
@@ -126,15 +205,18 @@ def map_rows(
     if own:
         rows = series_rows(history, period)
     elif rows is None:
-        rows = raster_rows(history, time, size, None)
+        rows = raster_rows(history, time, size, None, outline)
     elif not has_column(require_frame(rows, "rows"), spec.time):
         rows = rows.assign(**{spec.time: schema.calendar.times(np.full(len(rows), period))})
     elif len(rows):
         periods = schema.calendar.periods(Field(rows, spec.time), (history.first, history.last))
-        rows = rows[periods == period_of(history, time, periods.max())]
+        rows = rows[periods == (period := period_of(history, time, periods.max()))]
     if not len(rows):
         raise DataError(f"There are no rows to map{'' if time is None else f' at {shown(time)}'}. Check rows=.")
-    rows, records = rows.assign(**given), history.seen if history.seen.size else history.records
+    rows, records = (
+        _with_covariates(history, rows, period, given),
+        history.seen if history.seen.size else history.records,
+    )
     sample = series_rows(history, int(records.period[0])).loc[records.groups[0, 0]]
     names = [*spec.covariates, *(name for name in spec.keys if name not in spec.series)]
     absent = [name for name in dict.fromkeys(names) if not has_column(rows, name) or (own and rows[name].isna().any())]
@@ -148,7 +230,12 @@ def map_rows(
         raise DataError(
             f"The model needs {', '.join(map(repr, needed))} at each place. Give one value for all, as in "
             f"covariates={{{example}}}, or pass rows= a frame that has it"
-            + ("." if own else ' (fit.raster() gives the places), or rows="stations" for the fit\'s own.')
+            + (
+                "."
+                if own
+                else ', or rows="stations" for the fit\'s own. Or give covariates= a frame of its values at '
+                "some coordinates, to be interpolated."
+            )
         )
     return rows
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from dhm.arguments import tails
 from dhm.data.frames import require_frame, suggestion
@@ -25,10 +24,10 @@ from dhm.predict.states import states
 from dhm.priors import Prior
 from dhm.reports.export import to_arviz
 from dhm.reports.left_out import left_out
-from dhm.reports.return_levels import Rate, return_levels
 from dhm.reports.summary import cell_coefficients, describe, draws_frame, summary_frame
 from dhm.results.fit_answers import Answers
 from dhm.results.fit_changes import Changes
+from dhm.results.fit_levels import ReturnLevels
 from dhm.results.fit_maps import Maps
 from dhm.results.forecast import Forecast
 from dhm.results.overview import Overview
@@ -59,7 +58,7 @@ def fit_model(spec: ModelSpec, data: pd.DataFrame, settings: Settings) -> Fit:
     return Fit(Posterior.of(history, settings, space))
 
 
-class Fit(Answers, Changes, Maps, Overview):
+class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
     """The result of `Model.fit`. It never changes, and computes only what is asked of it.
 
     Examples
@@ -208,31 +207,6 @@ class Fit(Answers, Changes, Maps, Overview):
         return left_out(self._posterior, series, interval)
 
     @optional
-    def return_level(
-        self, period: ArrayLike, rows: pd.DataFrame | None = None, *, rate: Rate = None, interval: float = 0.9
-    ) -> pd.DataFrame:
-        """The value that the law at each place and time exceeds once in `period` periods, on average.
-
-        It is refused for a Gaussian, and under a transform.
-
-        Parameters
-        ----------
-        period : float or list of float
-        rows : DataFrame, optional
-            As for `predict`. By default, every series in the next period.
-        rate : float, str or array, optional
-            How many values occur in a period. Under a `GPD` the default is each series' own count of exceedances for
-            each period in which it has a row, or the average for a new one, and is taken as known. A period
-            counts as its `block_share`, if the rows had that column. Under other families the default is 1.
-
-        Returns
-        -------
-        DataFrame
-            The rows' keys, `return_period`, and the level's posterior `mean, sd, median, lower, upper`.
-        """
-        return return_levels(self.forecast(1) if rows is None else self.predict(rows), period, rate, interval)
-
-    @optional
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
         """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
 
@@ -267,6 +241,8 @@ class Fit(Answers, Changes, Maps, Overview):
             "return_levels": level against return period, with the observed values at their plotting positions. It
             takes `series` (by default the first six), `time` (the next period), `covariates` as for `map`, `longest`
             (the last return period), and `rate` and `interval` as for `return_level`.
+            "qq": a GEV's or GPD's values on the standard Gumbel or exponential scale, against that law's quantiles. It
+            takes `series` (by default all, pooled) and the band's `interval`.
             "covariance": the residuals' covariance against distance, beside the model's and a band from simulation.
             It takes `term` (by default a spatial one that changes in time), `bins` and `interval`.
             "mesh": an `SPDE`'s mesh and the stations. It takes `term`.
@@ -275,7 +251,7 @@ class Fit(Answers, Changes, Maps, Overview):
         """
         from dhm.plots.gallery import draw
 
-        if kind in ("components", "return_levels", "covariance"):
+        if kind in ("components", "return_levels", "qq", "covariance"):
             self._history.require_whole(f"plot({kind!r})")
         return draw(self, kind, options)
 

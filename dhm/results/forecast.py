@@ -23,8 +23,10 @@ from dhm.explain.scenarios import Difference
 from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
 from dhm.predict.marginals.select import marginals, simulated
+from dhm.predict.marginals.skewed_sums import SkewedRows
 from dhm.predict.predictive import Predictive
-from dhm.reports.places import Coordinates
+from dhm.reports.map_request import check_view
+from dhm.reports.places import Coordinates, outline_of
 from dhm.results.sums import MARKS, Sums, summed
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -215,7 +217,16 @@ class Forecast:
 
         return draw(self, series, usual, parts)
 
-    def map(self, time: Hashable = None, *, coords: Coordinates = None) -> Figure:
+    def map(
+        self,
+        time: Hashable = None,
+        *,
+        coords: Coordinates = None,
+        within: object = None,
+        above: float | None = None,
+        bounds: bool = False,
+        interval: float = 0.9,
+    ) -> Figure:
         """The mean and the sd of one period's rows, side by side, with the fit's stations marked.
 
         Rows on a regular grid make a raster. Others are points or, where there are many new places, triangles.
@@ -226,11 +237,20 @@ class Forecast:
             By default, the forecast's last period.
         coords : pair of str or DataFrame, optional
             As for `Fit.map`.
+        within : optional
+            A polygon to clip to, as for `Fit.raster`.
+        above : float, optional
+            Show `prob_above` this instead.
+        bounds : bool
+            Show the lower and upper ends of `interval` instead, on one scale.
+        interval : float
         """
         from dhm.plots import maps
         from dhm.reports import surfaces
 
-        return maps.draw(surfaces.of_forecast(self, time, coords))
+        check_view(above, bounds)
+        surface = surfaces.of_forecast(self, time, coords, interval, above).within(outline_of(self._spec, within))
+        return maps.draw(surface, above, interval if bounds else None)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.to_frame().to_string(max_rows=10)}" if len(self) <= 5000 else self._title
@@ -299,6 +319,10 @@ class Forecast:
         if self._sums is None and not isinstance(rows, Difference):
             return rows.curves if isinstance(rows, CurvePredictive) else marginals(rows)
         shares = self._sums is not None and self._sums.parent is not None
+        if self._sums is not None and not shares and isinstance(rows, Predictive) and rows.normal is None:
+            own = self._sums.rows
+            if (skewed := SkewedRows.of(rows, own._marginals, own._moments, self._adder)).at.size:
+                return skewed.summed(rows, self._adder, self._means)
         return simulated(rows.normal or rows, len(self), self._finished, None if shares else self._means)
 
     @lazy

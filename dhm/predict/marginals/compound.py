@@ -162,19 +162,10 @@ class Compound:
         mean, sd, median, lower, upper : arrays (n,)
             From a fixed, evenly spread set of 256 to 16,384 points, which is smaller for more rows.
         """
-        budget = (3e5 if self.family.discrete else 4e6) / max(self.size, 1)  # a count's quantile needs a search
-        count = 2 ** int(np.clip(math.log2(budget), 8, 14))
-        particles, z = self._points(count)
-        levels, limits = np.broadcast_to(np.asarray(q, float), self.size), [0.5, (1 - interval) / 2, (1 + interval) / 2]
+        (count, drawn), limits = self._level_draws(q), [0.5, (1 - interval) / 2, (1 + interval) / 2]
 
         def summarise(at: slice) -> Array:
-            values = {name: x if len(x) == 1 else x[particles] for name, x in columns(self.values, at).items()}
-            L = triangular(self.root[:, at])
-            for i, name in enumerate(self.names):
-                values[name] = self.mean[:, at, i][particles] + sum(
-                    L[..., i, j][particles] * z[j] for j in range(i + 1)
-                )
-            found = np.ascontiguousarray(self.family.quantile(levels[at], values).T)
+            found = drawn(at)
             found.sort(axis=1)
             positions = np.clip(np.array(limits) * count - 0.5, 0, count - 1)
             below, beyond = found[:, np.floor(positions).astype(int)], found[:, np.ceil(positions).astype(int)]
@@ -186,6 +177,28 @@ class Compound:
 
         mean, sd, median, lower, upper = self._in_pieces(summarise, count // 4, (5,))
         return mean, sd, median, lower, upper
+
+    def level_above(self, q: float | Array, x: float) -> Array:
+        """The posterior probability that the family's own q-quantile exceeds x, from the points of `level`."""
+        count, drawn = self._level_draws(q)
+        return self._in_pieces(lambda at: (drawn(at) > x).mean(axis=1), count // 4)
+
+    def _level_draws(self, q: float | Array) -> tuple[int, Callable[[slice], Array]]:
+        """The number of points, and a function from some rows to their quantiles (rows, points)."""
+        budget = (3e5 if self.family.discrete else 4e6) / max(self.size, 1)  # a count's quantile needs a search
+        count = 2 ** int(np.clip(math.log2(budget), 8, 14))
+        (particles, z), levels = self._points(count), np.broadcast_to(np.asarray(q, float), self.size)
+
+        def drawn(at: slice) -> Array:
+            values = {name: x if len(x) == 1 else x[particles] for name, x in columns(self.values, at).items()}
+            L = triangular(self.root[:, at])
+            for i, name in enumerate(self.names):
+                values[name] = self.mean[:, at, i][particles] + sum(
+                    L[..., i, j][particles] * z[j] for j in range(i + 1)
+                )
+            return np.ascontiguousarray(self.family.quantile(levels[at], values).T)
+
+        return count, drawn
 
     def _points(self, count: int) -> tuple[Array, Array]:
         """Equally weighted particles (count,) and standard normal values (k, count, 1), stratified on every axis."""

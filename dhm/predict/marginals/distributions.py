@@ -258,12 +258,12 @@ class Empirical:
     Whole numbers come with a `uniform` draw for each, which randomises the PIT.
     """
 
-    def __init__(self, draws: Array, mean: Array, uniform: Array | None = None) -> None:
+    def __init__(self, draws: Array, mean: Array, uniform: Array | None = None, sd: Array | None = None) -> None:
         draws.sort(axis=1)
-        self.draws, self.mean, self.uniform = draws, mean, uniform
+        self.draws, self.mean, self.uniform, self.sd = draws, mean, uniform, sd
 
     def moments(self) -> tuple[Array, Array]:
-        return self.mean, self.draws.std(axis=1, ddof=1)
+        return self.mean, self.draws.std(axis=1, ddof=1) if self.sd is None else self.sd
 
     def quantile(self, q: float) -> Array:
         if self.uniform is not None:

@@ -48,14 +48,25 @@ def simulated(
     predictive: Drawable, count: int, finish: Callable[[Array], Array], mean: Array | None = None
 ) -> Empirical:
     """`count` functions of the rows' values, known by their draws."""
+    n, rng = draw_count(predictive, count), predictive.settings.generator(1)
+    return empirical(predictive, np.hstack(list(predictive.draws(n, rng, finish))), mean, rng)
+
+
+def draw_count(predictive: Drawable, count: int) -> int:
+    """How many draws to make of `count` functions of the rows. It refuses more than memory holds."""
     n = int(np.clip(SIMULATED_NUMBERS / max(predictive.records.y.size, 1), LEAST_DRAWS, MOST_DRAWS))
     require_memory(
         24.0 * n * count, f"Simulating {count:,} forecasts", "Ask for fewer rows, or aggregate by fewer columns."
     )
-    rng = predictive.settings.generator(1)
-    draws = np.hstack(list(predictive.draws(n, rng, finish)))
+    return n
+
+
+def empirical(
+    predictive: Drawable, draws: Array, mean: Array | None, rng: np.random.Generator, sd: Array | None = None
+) -> Empirical:
+    """From draws (count, n), and any moments that are known better than those tell."""
     whole = predictive.discrete and bool((draws == np.round(draws)).all())
-    return Empirical(draws, draws.mean(axis=1) if mean is None else mean, rng.random(count) if whole else None)
+    return Empirical(draws, draws.mean(axis=1) if mean is None else mean, rng.random(len(draws)) if whole else None, sd)
 
 
 def compound(predictive: Predictive) -> Compound:
