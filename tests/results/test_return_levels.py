@@ -147,3 +147,17 @@ def test_the_qq_plot_passes_a_true_model_with_an_effect_for_each_value_and_fails
 
     assert outside(rng.gumbel(rng.normal(size=400)), dhm.Noise(sd=1.0)) < 0.1
     assert outside(stats.genextreme.rvs(-0.4, size=400, random_state=rng)) > 0.3
+
+
+@pytest.mark.calibration
+def test_intervals_by_map_cover_a_level_and_its_change():
+    rng, covered = np.random.default_rng(0), []
+    terms = [dhm.Regression("x", intercept=True, initial=Normal(0, 1))]
+    model = dhm.Model("y", terms, time="t", family=GEV(scale=LogNormal(0, 0.5), shape=Normal(0, 0.15)))
+    for _ in range(150):
+        level, slope, log_scale, shape = rng.normal(0, [1, 1, 0.5, 0.15])
+        law = stats.genextreme(-shape, level + slope * YEARS.x, np.exp(log_scale))
+        fit, truth = model.fit(YEARS.assign(y=law.rvs(random_state=rng)), "map", seed=1), law.isf(0.01)
+        found = pd.concat([fit.return_level(100, YEARS[-1:], baseline=each) for each in (None, YEARS[:1])])
+        covered.append((found.lower < (wanted := [truth[-1], truth[-1] - truth[0]])) & (found.upper > wanted))
+    assert np.mean(covered, axis=0) == pytest.approx([0.9, 0.9], abs=3 * np.sqrt(0.09 / 150))
