@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dhm.model import Model
     from dhm.models.ensembles import Ensemble
     from dhm.results.backtest import backtest
+    from dhm.results.comparison import compare
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
     from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
@@ -48,6 +49,7 @@ __all__ = [
     "Unstructured",
     "backtest",
     "broken",
+    "compare",
     "datasets",
     "events",
     "excess",
@@ -75,6 +77,7 @@ _HOMES = {
     "model": ("Model",),
     "models.ensembles": ("Ensemble",),
     "results.backtest": ("backtest",),
+    "results.comparison": ("compare",),
     "results.fit": ("Fit",),
     "results.forecast": ("Forecast",),
     "space": ("MRF", "SPDE", "Grid", "Matern", "Mesh", "Unstructured"),

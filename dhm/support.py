@@ -27,22 +27,27 @@ class Limit(NamedTuple):
 SLIM = Limit(
     "{} needs the history, which a slim fit does not keep.",
     "Use a fit saved in full.",
-    "log_evidence one_step leave_one_out monitor ignore add_break diagnostics map map_frame",
+    "log_evidence one_step leave_one_out loo monitor ignore add_break diagnostics map map_frame",
 )
 DISTRIBUTED = Limit(
     "A fit to a Dask DataFrame does not support {}.",
     "Use a pandas DataFrame, from .compute(), if the rows fit.",
     "one_step leave_one_out predict return_level monitor ignore add_break save diagnostics plot map map_frame raster "
-    "return_level_draws series retire effects scenario components",
+    "loo return_level_draws series retire effects scenario components",
 )
 ENSEMBLE = Limit(
     "An ensemble, such as models.auto, does not support {}.",
     "It combines many models, so write out a dhm.Model for that. Scores of past forecasts come from dhm.backtest.",
     "priors loglik log_evidence draws states one_step leave_one_out return_level add_break diagnostics to_arviz "
-    "map map_frame raster return_level_draws",
+    "loo return_level_draws map map_frame raster",
 )
 COMBINATION = Limit("An Ensemble has no {}.", "Ask a fit of one of its members, or use dhm.backtest.", "")
 ONE_MODEL = Limit("A single model has no {}.", "They belong to models.auto and to an Ensemble.", "weights")
+FEEDBACK = Limit(
+    "{} cannot leave a value out when later rows depend on it, by a lag of the response or a Release.",
+    "Compare forecasts with dhm.backtest, or use an AR term in place of the lag.",
+    "loo",
+)
 MESH = Limit("{} cannot draw a field at so many stations under this family.", 'Use "map" or "laplace".', "paths")
 
 

@@ -13,22 +13,14 @@ from dhm.errors import DataError, ModelError
 from dhm.inference.posterior import Posterior
 from dhm.predict.marginals.distributions import Transformed, scores
 from dhm.predict.marginals.mixture import Mixture
-from dhm.runtime.jit import Array
+from dhm.reports.loo.cavities import departures
 from dhm.runtime.machine import serial_blas
 from dhm.runtime.progress import Progress
-from dhm.statespace.kalman.noncentered import NonCenteredStates, predictors
 from dhm.statespace.select import solver_for
-from dhm.statespace.system.equations import System
-from dhm.statespace.system.observations import ObservationSet, sort_by
+from dhm.statespace.system.observations import sort_by
 
 # Series are solved for together, up to about this many numbers.
 AT_ONCE = 1e7
-
-
-def _mean_paths(system: System, obs: ObservationSet) -> list[Array]:
-    plain = system._replace(blocks=tuple(block._replace(between=None) for block in system.blocks))
-    innovations = NonCenteredStates(plain, obs.n_units, obs.end)
-    return innovations.states([np.zeros(shape) for shape in innovations.shapes])
 
 
 @serial_blas()
@@ -55,8 +47,7 @@ def left_out(posterior: Posterior, series: object, interval: float) -> pd.DataFr
         groups = [labels[label] for label in dict.fromkeys(wanted)]
     system = posterior.modal.engine(history).system
     solver, y = solver_for(system, obs), obs.rows.y
-    mean = predictors(system, _mean_paths(system, obs), obs.rows)
-    score, (location, variance, df) = solver.solve(y - mean), np.zeros((3, y.size))
+    score, (location, variance, df) = solver.solve(departures(system, obs)), np.zeros((3, y.size))
     scale, width = solver.loglik_terms.revise(posterior.scale), max(1, int(AT_ONCE / y.size / max(map(len, groups))))
     with Progress("Leaving out each series", len(groups), posterior.settings.progress) as progress:
         for some in (groups[start : start + width] for start in range(0, len(groups), width)):

@@ -1,7 +1,7 @@
 """Tables of hyperparameters and constant coefficients."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,17 +66,34 @@ def _scale_laws(posterior: Posterior) -> list[Any]:
     ]
 
 
-def scale_draws(posterior: Posterior, laws: list[Any], at: Index, rng: np.random.Generator) -> pd.DataFrame:
-    """The common scale's rows of a summary, drawn from some of these laws."""
-    scale, draws = posterior.space.scale, np.empty((at.size, *np.shape(laws[0].squares)))
-    assert scale is not None
+def _drawn_scales(laws: list[Any], at: Index, rng: np.random.Generator) -> Array:
+    """The common scale, drawn from some of these laws."""
+    draws = np.empty((at.size, *np.shape(laws[0].squares)))
     for i in np.unique(at):
         draws[at == i] = laws[i].draw(rng, np.count_nonzero(at == i))
-    return pd.DataFrame([scale.report(draw) for draw in draws])
+    return draws
 
 
-def draws_frame(posterior: Posterior) -> pd.DataFrame:
-    """Equally weighted draws. A mode alone is one draw."""
+def _reported_scales(posterior: Posterior, draws: Array) -> pd.DataFrame:
+    assert posterior.space.scale is not None
+    return pd.DataFrame([posterior.space.scale.report(draw) for draw in draws])
+
+
+def scale_draws(posterior: Posterior, laws: list[Any], at: Index, rng: np.random.Generator) -> pd.DataFrame:
+    """The common scale's rows of a summary, drawn from some of these laws."""
+    return _reported_scales(posterior, _drawn_scales(laws, at, rng))
+
+
+class Drawn(NamedTuple):
+    """Equally weighted draws."""
+
+    index: pd.MultiIndex  # the chain and the draw
+    at: Index  # the points of the sample
+    scales: Array | None  # the common scale, if it is integrated out
+
+
+def equal_draws(posterior: Posterior) -> Drawn:
+    """A mode alone is one draw."""
     sample, settings = posterior.outcome.sample, posterior.settings
     count, chains = (settings.draws, settings.chains) if posterior.sampled or posterior.scale else (1, 1)
     lengths, rng = [len(part) for part in np.array_split(np.arange(count), chains)], settings.generator(2)
@@ -85,11 +102,16 @@ def draws_frame(posterior: Posterior) -> pd.DataFrame:
         at = np.concatenate([run[np.arange(n) * run.size // n] for run, n in zip(runs, lengths, strict=True)])
     else:
         at = rng.permutation(systematic(sample.weights, count, rng.random()))
-    frame = learned_values(posterior, sample.x[at])
-    if posterior.scale is not None:
-        frame = frame.join(scale_draws(posterior, _scale_laws(posterior), at, rng))
+    scales = None if posterior.scale is None else _drawn_scales(_scale_laws(posterior), at, rng)
     positions = [np.arange(chains).repeat(lengths), np.concatenate([np.arange(n) for n in lengths])]
-    return frame.set_axis(pd.MultiIndex.from_arrays(positions, names=["chain", "draw"]))
+    return Drawn(pd.MultiIndex.from_arrays(positions, names=["chain", "draw"]), at, scales)
+
+
+def draws_frame(posterior: Posterior, drawn: Drawn | None = None) -> pd.DataFrame:
+    """The learned quantities at some draws: by default, `equal_draws`."""
+    index, at, scales = drawn or equal_draws(posterior)
+    frame = learned_values(posterior, posterior.outcome.sample.x[at])
+    return (frame if scales is None else frame.join(_reported_scales(posterior, scales))).set_axis(index)
 
 
 def weighted_points(posterior: Posterior, most: int | None = None) -> tuple[Array, Array]:
@@ -213,11 +235,23 @@ def _scale_rows(posterior: Posterior, interval: float) -> dict[str, list[float]]
     return {"scale": [mean, sd, *map(quantile, tails(interval))]}
 
 
+def coefficient_names(posterior: Posterior) -> dict[int, list[str]]:
+    """For each shared term that never changes, the names of its states, response by response."""
+    responses, found = posterior.history.schema.spec.responses, {}
+    tags = [f"[{name}]" for name in responses] if len(responses) > 1 else [""]
+    for i, dynamics in enumerate(posterior.space.dynamics):
+        if (term := dynamics.term).constant and not term.by:
+            alone = len(dynamics.components) == 1 and not term.inputs
+            names = [term.label if alone else f"{term.label}.{part.name}" for part in dynamics.components]
+            found[i] = [name + tag for tag in tags for name in names]
+    return found
+
+
 def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
     """Learned and known hyperparameters, the common scale, then the shared constant coefficients."""
     tails(interval)
     space, learned = posterior.space, hyperparameters(posterior, interval)
-    values, responses = space.values(posterior.modal.x), posterior.history.schema.spec.responses
+    values, names = space.values(posterior.modal.x), coefficient_names(posterior)
     rows = {name: [value, 0.0, value, value] for name, value in space.report(values, learned=False).items()}
     order = [*space.report(values)]
     if posterior.scale is not None:
@@ -225,12 +259,9 @@ def summary_frame(posterior: Posterior, interval: float) -> pd.DataFrame:
     for i, dynamics in enumerate(space.dynamics):
         term = dynamics.term
         rows |= _stability(posterior, dynamics, interval) if term.coupled else {}
-        if term.constant and not term.by:
+        if i in names:
             found = np.transpose(list(describe(constants(posterior, i), interval).values()))
-            alone = len(dynamics.components) == 1 and not term.inputs
-            names = [term.label if alone else f"{term.label}.{part.name}" for part in dynamics.components]
-            tags = [f"[{name}]" for name in responses] if len(responses) > 1 else [""]
-            rows.update(zip((name + tag for tag in tags for name in names), map(list, found), strict=True))
+            rows.update(zip(names[i], map(list, found), strict=True))
     others = pd.DataFrame(list(rows.values()), index=list(rows), columns=COLUMNS, dtype=float)
     table = pd.concat([part for part in (learned, others) if len(part)])
     return table.loc[list(dict.fromkeys([*order, *rows, *learned.index]))]

@@ -22,8 +22,9 @@ from dhm.predict.doubts import check_origins
 from dhm.predict.predictive import Predictive
 from dhm.predict.states import states
 from dhm.priors import Prior
-from dhm.reports.export import to_arviz
+from dhm.reports.export import to_arviz, with_states
 from dhm.reports.left_out import left_out
+from dhm.reports.loo.scores import LeftOut, feedback_limits, left_out_values
 from dhm.reports.summary import cell_coefficients, describe, draws_frame, summary_frame
 from dhm.results.fit_answers import Answers
 from dhm.results.fit_changes import Changes
@@ -34,7 +35,7 @@ from dhm.results.overview import Overview
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import ModelSpec
-from dhm.support import ONE_MODEL, SLIM, Limit, optional
+from dhm.support import ONE_MODEL, SLIM, Limit, optional, require, supports
 from dhm.terms import Term
 
 if TYPE_CHECKING:
@@ -206,6 +207,30 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
         """
         return left_out(self._posterior, series, interval)
 
+    def loo(self) -> pd.DataFrame:
+        """Each value's log score, on the data's scale, as predicted from all the other values. Nothing is refitted.
+
+        The other values include later ones, and the row's other responses. To rank fits, use `dhm.compare`.
+
+        Returns
+        -------
+        DataFrame
+            For each value that the fit has learned from, in order: its keys, `actual` and `log_score`; `pareto_k`, the
+            shape of the tail of the importance weights, or NaN if there are none; and whether the score is `reliable`.
+            A warning counts those that are not.
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 15.0]})
+        >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+        >>> model.fit(data).loo()["log_score"].round().tolist()
+        [-3.0, -1.0, -2.0, -8.0]
+        """
+        for limit in self._loo_limits:
+            require(limit, "loo")
+        self._left_out.warn_if_poor()
+        return self._left_out.frame()
+
     @optional
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
         """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
@@ -256,9 +281,41 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
         return draw(self, kind, options)
 
     @optional
-    def to_arviz(self) -> Any:
-        """The draws as an ArviZ `DataTree`. It needs the `arviz` extra."""
-        return to_arviz(self._draws, self.method, self._posterior.settings.chains)
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """Draws of the hyperparameters and the shared constant coefficients, as an ArviZ `DataTree`.
+
+        It needs the `arviz` extra. A slim fit and a fit to a Dask DataFrame give only the hyperparameters.
+
+        Parameters
+        ----------
+        log_likelihood : bool, optional
+            Whether to add each value's log density under each draw, in the order of `loo`, for ArviZ's own `loo`. The
+            states are mostly integrated out, given the other values, so it does not suit WAIC. By default it is there
+            if the fit has `loo` and is not large. A very large fit has its coefficients only if this is True.
+
+        Examples
+        --------
+        >>> data = pd.DataFrame({"t": range(8), "price": [2.0, 3.0] * 4, "y": [30.0, 20, 31, 22, 28, 19, 30, 21]})
+        >>> fit = dhm.Model("y", [dhm.Regression("price", intercept=True)], time="t").fit(data, seed=1, draws=100)
+        >>> tree = fit.to_arviz()
+        >>> tree.posterior["regression.price"].shape, tree.log_likelihood["y"].shape
+        ((4, 25), (4, 25, 8))
+        """
+        if log_likelihood not in (None, True, False):
+            raise ModelError(f"log_likelihood is {log_likelihood!r}. Give True, False or None.")
+        for limit in self._loo_limits if log_likelihood else ():
+            require(limit, "loo", "to_arviz(log_likelihood=True)")
+        if not all(supports(limit, "loo") for limit in self._limits):
+            return to_arviz(self._draws, self.method, self._posterior.settings.chains)
+        return with_states(self._posterior, self.method, False if feedback_limits(self._spec) else log_likelihood)
+
+    @property
+    def _loo_limits(self) -> tuple[Limit, ...]:
+        return (*self._limits, *feedback_limits(self._spec))
+
+    @lazy
+    def _left_out(self) -> LeftOut:
+        return left_out_values(self._posterior)
 
     @lazy
     @serial_blas()

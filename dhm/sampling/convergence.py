@@ -1,6 +1,6 @@
 """Whether draws can be trusted. The one place that calls ArviZ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -58,29 +58,33 @@ def of_weighted(draws: Array, weights: Array, batches: int) -> Convergence:
     return Convergence(np.full(draws.shape[1], effective_size(weights)), rhat)
 
 
-def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
+def pareto_smoothed(log_weights: Array) -> tuple[Array, Any]:
     """Importance weights with their tail smoothed, and the tail's shape k. Above 0.7 they cannot be trusted.
 
-    This is the method of Vehtari and others. ArviZ has it too, but importing that takes longer than a small fit.
+    Each row of a matrix is one set of weights, with its own k. This is the method of Vehtari and others. ArviZ has it
+    too, but importing that takes longer than a small fit.
     """
-    count, order = np.count_nonzero(np.isfinite(log_weights)), np.argsort(log_weights)
-    length = int(min(count / 5, 3 * np.sqrt(count)))
-    logs = log_weights - log_weights.max()
-    tail, cutoff = order[order.size - length :], np.exp(logs[order[-length - 1]])
-    excess = np.exp(logs[tail]) - cutoff
-    if length < 10 or excess[int(length / 4 + 0.5) - 1] < 1e-100:
-        return log_weights, np.inf
-    k, sigma = _generalised_pareto(excess)
-    survival = 1 - (np.arange(length) + 0.5) / length
-    logs[tail] = np.minimum(np.log(cutoff - sigma * special.boxcox(survival, -k)), 0.0)
-    return logs, k
+    sets = np.atleast_2d(log_weights)
+    count, order = np.isfinite(sets).sum(axis=1).min(), np.argsort(sets, axis=1)
+    length, logs, k = int(min(count / 5, 3 * np.sqrt(count))), sets.copy(), np.full(len(sets), np.inf)
+    if length >= 10:
+        top = sets.max(axis=1, keepdims=True)
+        largest = np.exp(np.take_along_axis(sets, order[:, -length - 1 :], axis=1) - top)
+        cutoff, excess = largest[:, :1], largest[:, 1:] - largest[:, :1]
+        at = np.flatnonzero(excess[:, int(length / 4 + 0.5) - 1] >= 1e-100)
+        k[at], sigma = _generalised_pareto(excess[at])
+        survival = 1 - (np.arange(length) + 0.5) / length
+        tail = np.log(cutoff[at] - sigma[:, None] * special.boxcox(survival, -k[at, None]))
+        logs[at] -= top[at]
+        logs[at[:, None], order[at, -length:]] = np.minimum(tail, 0.0)
+    return (logs, k) if log_weights.ndim > 1 else (logs[0], float(k[0]))
 
 
-def _generalised_pareto(x: Array) -> tuple[float, float]:
-    """The shape and scale of sorted excesses, by Zhang and Stephens' posterior mean. The shape is shrunk toward 0.5."""
-    n, points = x.size, 30 + int(np.sqrt(x.size))
-    grid = 1 / x[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * x[int(n / 4 + 0.5) - 1])
-    shapes = np.log1p(-grid[:, None] * x).mean(axis=1)
-    theta = normalised(n * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    k = float(np.log1p(-theta * x).mean())
-    return (n * k + 5) / (n + 10), float(-k / theta)
+def _generalised_pareto(x: Array) -> tuple[Array, Array]:
+    """Each row of sorted excesses' shape and scale, by Zhang and Stephens' posterior mean. k is shrunk toward 0.5."""
+    n, points = x.shape[1], 30 + int(np.sqrt(x.shape[1]))
+    grid = 1 / x[:, -1:] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * x[:, [int(n / 4 + 0.5) - 1]])
+    shapes = np.log1p(-grid[:, :, None] * x[:, None]).mean(axis=2)
+    theta = (special.softmax(n * (np.log(-grid / shapes) - shapes - 1), axis=1) * grid).sum(axis=1)
+    k = np.log1p(-theta[:, None] * x).mean(axis=1)
+    return (n * k + 5) / (n + 10), -k / theta

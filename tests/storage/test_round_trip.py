@@ -248,6 +248,7 @@ def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
         "states": lambda: slim.states("level"),
         "one_step": slim.one_step,
         "leave_one_out": slim.leave_one_out,
+        "loo": slim.loo,
         "monitor": slim.monitor,
         "diagnostics": slim.diagnostics,
         "plot": slim.plot,
