@@ -74,7 +74,7 @@ CASES = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.quick("scale", "paths")
+@pytest.mark.quick("scale")
 @pytest.mark.parametrize("name", CASES)
 def test_arviz_agrees_on_the_coefficients_and_the_scores(name):
     pytest.importorskip("arviz_base")

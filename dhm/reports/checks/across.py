@@ -30,7 +30,7 @@ from dhm.statespace.system.observations import ObservationSet
 from dhm.support import supports
 
 # The chance of a false alarm that all these checks share.
-CHANCE = 0.01
+CHANCE = 0.025
 # A finding matters if a variance is this many times the model's, or a correlation this much above it.
 LARGE_RATIO, LARGE_CORRELATION = 1.25, 0.05
 # Between these bounds, there are as many simulations as make this many numbers.

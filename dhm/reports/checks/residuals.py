@@ -117,9 +117,9 @@ def _one_at_a_time(posterior: Posterior, judged: Index, short: bool) -> Iterator
     from statsmodels.stats.stattools import jarque_bera
 
     history, spec = posterior.history, posterior.history.schema.spec
-    records, masses = history.seen.take(judged), np.zeros(history.seen.columns.shape, bool)
-    masses[~np.isnan(history.seen.columns)] = atoms(posterior)
-    long, masses = records.long(), masses[judged].ravel()
+    records, every = history.seen.take(judged), np.zeros(history.seen.columns.shape, bool)
+    every[~np.isnan(history.seen.columns)] = atoms(posterior)
+    long, masses = records.long(), every[judged].ravel()
     law: Law
     if short:
         law, kind = _Padded(cavities_of(posterior).law(posterior.modal), long.present), "leave-one-out"

@@ -30,6 +30,7 @@ from dhm.statespace.system.observations import ObservationSet
 CANCELLED, NOISELESS = 1e-6, 1e-10
 # Sites are revised this many times at each value of the hyperparameters, starting from the fit's own.
 SWEEPS = 3
+SMALL_MOVE = 0.5  # in sds
 
 
 def departures(system: System, obs: ObservationSet) -> Array:
@@ -186,6 +187,12 @@ class SiteCavities:
         widened = axes / np.sqrt(np.maximum(1 - taken, 1e-8))[:, None]
         root = root @ widened
         return mean - (root @ (B @ widened).swapaxes(1, 2) @ error)[:, :, 0], root
+
+    def rough(self, particle: Particle) -> Index:
+        """Sites of several predictors match only a mean, so a cavity is good only for a small move in scale or shape."""
+        mean, root = self.predictors(particle)
+        moves = np.abs(mean - self.observed.sites.mean) > SMALL_MOVE * np.linalg.norm(root, axis=2)
+        return np.asarray(moves[:, 1:].any(axis=1))
 
     def laws(self, particles: list[Particle], cavities: list[tuple[Array, Array]], at: Index) -> Compound:
         """Of some of the values on the model's scale, for each particle in turn."""

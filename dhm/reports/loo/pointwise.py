@@ -80,6 +80,13 @@ class Pointwise:
     def _cavities(self) -> NormalCavities | SiteCavities:
         return cavities_of(self.posterior)
 
+    @lazy
+    def rough(self) -> Index:
+        """Whether each value's cavity is itself in doubt."""
+        if isinstance(self._cavities, SiteCavities) and len(self.history.design.fed) > 1:
+            return self._cavities.rough(self.posterior.modal)
+        return np.zeros(self.y.size, bool)
+
     def _gathered(self, parts: Sequence[Densities], at: Index) -> Densities:
         fitted = np.vstack([part.fitted for part in parts])
         fitted -= self._log_slope[at]
@@ -124,7 +131,7 @@ class Pointwise:
         self._require_room(len(particles), self.y.size)
         history, likelihood, parts = self.history, self.posterior.space.likelihood, []
         rows = [predictor_rows(history, j) for j in range(len(history.design.fed))]
-        observed = likelihood and FamilyValues(likelihood, history.schema, history.seen)
+        observed = None if likelihood is None else FamilyValues(likelihood, history.schema, history.seen)
         loadings = System(history.design.layout, (), np.zeros(0))
         for particle in particles:
             assert particle.paths is not None

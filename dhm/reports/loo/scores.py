@@ -22,12 +22,13 @@ from dhm.reports.checks.base import mean_and_error
 from dhm.reports.loo.pointwise import Pointwise, Reweighted, reweighted
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
-from dhm.sampling.convergence import GOOD_PARETO_K
+from dhm.sampling.convergence import effective_size
 from dhm.spec import ModelSpec
 from dhm.support import FEEDBACK, Limit
 
 # Pareto smoothing needs 50 draws. Between these bounds, there are as many as this much arithmetic in likelihoods buys.
 LEAST_DRAWS, MOST_DRAWS, FLOPS = 64, 1000, 3e10
+FEW_DRAWS = 10
 # Slopes at a mode are differences over this many sds to either side, along at most this many directions.
 STEP, MOST_DIRECTIONS = 0.25, 32
 
@@ -40,6 +41,7 @@ class LeftOut(NamedTuple):
     found: Reweighted
     masses: Index  # whether a score is of a probability, and not of a density
     spec: ModelSpec
+    trouble: str | None  # the fit's own
 
     def frame(self) -> pd.DataFrame:
         """See `Fit.loo`."""
@@ -51,9 +53,11 @@ class LeftOut(NamedTuple):
         if count := np.count_nonzero(~self.found.reliable):
             warn(
                 f"{count:,} of {self.actual.size:,} leave-one-out scores{whose} may be too high: those values sway the "
-                f"fit too much (Pareto k over {GOOD_PARETO_K}, or a mode that moves by over 1 sd). loo() has them as "
-                "not `reliable`. Fit without them and score `predict` there, or try a family with heavier tails."
+                "fit too much to be left out without a refit. loo() has them as not `reliable`. Fit without them and "
+                "score `predict` there, or try a family with heavier tails."
             )
+        if self.trouble:
+            warn(f"The leave-one-out scores{whose} are no better than the fit. {self.trouble}")
 
 
 def feedback_limits(spec: ModelSpec) -> tuple[Limit, ...]:
@@ -75,7 +79,7 @@ def _at_mode(pointwise: Pointwise) -> Reweighted:
         moves, slopes = (np.subtract(*np.split(each[1:], 2)) / (2 * STEP) for each in (fitted, scored))
         fall, distance = (moves * slopes).sum(axis=0), np.square(moves).sum(axis=0)
     score = scored[0] - np.where(np.isfinite(fall), fall, 0.0)
-    return Reweighted(score, np.full(n, np.nan), (distance < 1) & np.isfinite(score), np.ones(n))
+    return Reweighted(score, np.full(n, np.nan), (distance < 1) & np.isfinite(score) & ~pointwise.rough, np.ones(n))
 
 
 def _over_draws(pointwise: Pointwise, at: Index) -> Reweighted:
@@ -84,7 +88,9 @@ def _over_draws(pointwise: Pointwise, at: Index) -> Reweighted:
     flops = FLOPS if posterior.space.likelihood is None else FLOPS / 4
     count = int(np.clip(flops / (posterior.history.workload[0] + 2e7 + 2e3 * at.size), LEAST_DRAWS, MOST_DRAWS))
     chosen, weights = posterior.outcome.sample.representatives(count)
-    return reweighted(pointwise.integrated(posterior.outcome.sample.x[chosen[systematic(weights, count)]], at))
+    found = reweighted(pointwise.integrated(posterior.outcome.sample.x[chosen[systematic(weights, count)]], at))
+    # Copies of a few draws would have even weights.
+    return found._replace(reliable=found.reliable & ~pointwise.rough[at] & (effective_size(weights) > FEW_DRAWS))
 
 
 @serial_blas()
@@ -105,7 +111,7 @@ def left_out_values(posterior: Posterior) -> LeftOut:
             _over_draws(pointwise, pointwise.all) if posterior.sampled and posterior.space.size else _at_mode(pointwise)
         )
     keys = each_response(history.schema.keys(history.seen), spec.responses)[~np.isnan(y)]
-    return LeftOut(keys, y[~np.isnan(y)], found, pointwise.masses, spec)
+    return LeftOut(keys, y[~np.isnan(y)], found, pointwise.masses, spec, posterior.outcome.trouble)
 
 
 def _orders(scores: Mapping[str, LeftOut]) -> dict[str, Index]:
