@@ -175,7 +175,7 @@ def test_counts_match_quadrature_over_their_mean(method):
 @pytest.mark.parametrize("name", LEARNED)
 def test_learned_models_match_refits(name, method, request):
     if name == "gev with two predictors":
-        reason = "Sites of several predictors match only a mean, which leaves some cavities' scores about 0.15 high."
+        reason = "Sites of several predictors match only a mean, which leaves some cavities' scores up to 0.17 high."
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
     data = drawn(name)
     fit = LEARNED[name].fit(data, method, seed=1)

@@ -189,7 +189,7 @@ class SiteCavities:
         return mean - (root @ (B @ widened).swapaxes(1, 2) @ error)[:, :, 0], root
 
     def rough(self, particle: Particle) -> Index:
-        """Sites of several predictors match only a mean, so a cavity is good only for a small move in scale or shape."""
+        """Sites of several predictors match only a mean, so a cavity holds only for a small move in scale or shape."""
         mean, root = self.predictors(particle)
         moves = np.abs(mean - self.observed.sites.mean) > SMALL_MOVE * np.linalg.norm(root, axis=2)
         return np.asarray(moves[:, 1:].any(axis=1))
