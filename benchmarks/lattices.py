@@ -52,10 +52,14 @@ def wikle(options):
     grid, rng = dhm.Grid("x", "z", step=1, bounds=[(0, 10), (0, 7)]), np.random.default_rng(0)
     sites = pd.DataFrame({"x": 10 * rng.random(131), "z": 7 * rng.random(131)})
     data = _simulated(grid, sites, 240, dhm.MRF(grid, dependence=(0.2, 0.2)))
-    fit, how = fitted(dhm.models.lattice("y", time="t", grid=grid, series="site"), data)
+    model = dhm.models.lattice("y", time="t", grid=grid, series="site")
+    yield "131 stations, 10 × 7 cells, 240 months, simulated, by the default recipe", fitted(model, data)[1]
+    fit, how = fitted(
+        dhm.models.lattice("y", time="t", grid=grid, series="site", shock=False, station_effects=False), data
+    )
     truth = {f"anomaly.{name}": value for name, value in (SIDES | {"own.mean": 0.22, "sd": 1.5}).items()}
     truth |= {"mean.spread": 1.0, "mean.east_west": 0.2, "mean.north_south": 0.2, "nugget.sd": 0.6, "obs.sd": 0.7}
-    yield "131 stations, 10 × 7 cells, 240 months, simulated", f"{how}; {recovered(fit, truth)}"
+    yield "the same, as printed", f"{how}; {recovered(fit, truth)}"
 
 
 def colorado(options):
@@ -98,9 +102,7 @@ def table(options):
         yield f"{name}, each cell's mean", f"RMS {rms((rows.mag - means) ** 2, rows)}"
         for variant, paper in PAPER[name].items():
             model = dhm.models.earthquake("mag", time="t", grid=QUAKES, variant=variant)
-            earlier[variant], how = fitted(
-                model.with_priors(earlier[variant]) if variant in earlier else model, train, draws=250
-            )
+            earlier[variant], how = fitted(model.with_priors(earlier[variant]) if variant in earlier else model, train)
             noisy, smooth = (earlier[variant].predict(rows, noise).to_frame() for noise in (True, False))
             errors = (rows.mag.to_numpy() - smooth["mean"]) ** 2
             found = "; ".join(rms(errors + extra, rows) for extra in (0.0, smooth.sd**2, noisy.sd**2))
@@ -161,5 +163,29 @@ def sweeps(options):
         )
 
 
+def small(options):
+    """One station in each cell, so that the nugget and the measurement error have only a sum."""
+    grid = dhm.Grid("x", "z", step=1, bounds=[(0, 12)] * 2)
+    data = _simulated(grid, grid.cells(), 72, dhm.MRF(grid, dependence=(0.2, 0.2)))
+    yield "12 × 12 cells, 72 months, simulated", fitted(dhm.models.lattice("y", time="t", grid=grid), data)[1]
+
+
+def updates(options):
+    """One period, for each draw carried, on one thread. The fits are too short to converge."""
+    for side, periods in ((9, 20), (9, 40)) if options.quick else ((16, 30), (32, 30), (64, 30), (16, 120), (16, 480)):
+        grid = dhm.Grid("x", "z", step=1, bounds=[(0, side)] * 2)
+        data = _simulated(grid, pd.concat([grid.cells()] * 2), periods + 1, grid)
+        model = dhm.models.lattice("y", time="t", grid=grid, series="site")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dhm.InferenceWarning)
+            fit = model.fit(data[data.t < periods], seed=1, draws=20, warmup=10, chains=1, progress=False)
+        rows, draws = data[data.t == periods], fit._posterior.outcome.sample.paths.at.size
+        each = harness.best(lambda fit=fit, rows=rows: fit.update(rows), 3)[0] / min(draws, 400)
+        yield (
+            f"an update of {side} × {side} cells after {periods} periods",
+            f"{duration(each)} for each of {draws} draws",
+        )
+
+
 if __name__ == "__main__":
-    harness.with_reference(__doc__, [wikle, colorado, table, rolling, sweeps])
+    harness.with_reference(__doc__, [wikle, small, colorado, table, rolling, sweeps, updates])

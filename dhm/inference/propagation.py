@@ -28,6 +28,7 @@ from dhm.inference.target import Target
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array, Numbers
 from dhm.runtime.progress import Progress
+from dhm.statespace.dense.weights import Regressors, WeightPosterior
 from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine, FilterState
 from dhm.statespace.system.equations import PredictionRows
@@ -99,7 +100,7 @@ class ExpectationPropagation:
         mix[np.arange(n), :, observed.response] = mixes
         rows = design.rows(history.schema, self.records, history.first)._replace(y=np.full(self.records.size, np.nan))
         rows = design.mixed(rows, observed.row.repeat(len(mixes)), mix.reshape(n * len(mixes), design.width * self.k))
-        self.rough = self._rough()
+        self.rough, self._rows = self._rough(), rows
         self._usual = np.minimum(self.rough[1], np.median(self.rough[1], axis=0) if n else 1.0)
         asked = PredictionRows(rows, np.arange(rows.t.size, dtype=np.int32), rows.t.size)
         self._asking = history.observations(self.records, begin, history.periods).asking(asked, history.n_units, begin)
@@ -142,8 +143,11 @@ class ExpectationPropagation:
         V = engine.system.V[self.observed.response]
         M = _root(natural.precision * V[:, None, None]).swapaxes(1, 2)
         sites = PseudoObservations(_times(inverses(M.swapaxes(1, 2)), natural.h) * V[:, None], M, natural.h, M, V)
-        rows = self.history.observations(self._with(sites), self.begin, self.history.periods).rows
-        mean, variance, _ = engine.signal_moments(state, self._asking.restated(rows.y, rows.x), "smoothed")
+        obs = self.history.observations(self._with(sites), self.begin, self.history.periods)
+        if regressors := Regressors.if_cheaper(engine.system, obs):
+            mean, variance = WeightPosterior(regressors, engine.system).moments(self._rows)
+        else:
+            mean, variance, _ = engine.signal_moments(state, self._asking.restated(obs.rows.y, obs.rows.x), "smoothed")
         shape = (V.size, self.k * (self.k + 1) // 2)
         floor = 1e-8 / (self._usual**-2 + natural.precision.diagonal(axis1=1, axis2=2))
         root = covariance_roots(variance.reshape(shape), self.k, floor)

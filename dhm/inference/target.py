@@ -17,6 +17,7 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.parameters import differences
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
+from dhm.statespace.dense.weights import Regressors, WeightPosterior
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet
 
@@ -52,10 +53,18 @@ class Target:
         """The log density."""
         try:
             with np.errstate(all="ignore"):
-                engine = self.space.engine(self.space.values(x), only=self.obs)
-                return self._point(x, engine.loglik_terms(self.obs))
+                values, likelihood = self.space.values(x), self.space.likelihood
+                if likelihood is None or self._regressors is None:
+                    return self._point(x, self.space.engine(values, only=self.obs).loglik_terms(self.obs))
+                found = WeightPosterior(self._regressors, self.space.system(values)).loglik_terms
+                return self._point(x, found.plus((0.0, -2 * likelihood.correction(self.obs, values), 0.0)))
         except FAILURES:
             return Point(x, -math.inf, _IMPOSSIBLE)
+
+    @lazy
+    def _regressors(self) -> Regressors | None:
+        """Sites have several rows for each value, so a model with few states is cheaper as a regression."""
+        return Regressors.if_cheaper(self.space.system(self.space.values(self.space.start())), self.obs)
 
     def _log_prior(self, x: Array) -> float:
         values = self.space.values(x) if self._tilts else {}

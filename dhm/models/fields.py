@@ -88,13 +88,13 @@ def extremes(
     family: Family = _GEV,
     series: ColumnNames | None = None,
     covariates: Covariates = (),
-    nuggets: bool = False,
+    as_printed: bool = False,
     freq: Frequency | None = None,
 ) -> Model:
     """So and Wang's model of block maxima, or of exceedances.
 
     The location, log scale and shape each have an intercept, the covariates and an exponential spatial field.
-    They share a vector AR(1) in time, with an inverse-Wishart innovation covariance.
+    The first two share a vector AR(1) in time, with an inverse-Wishart innovation covariance.
     A parameter that the family is given, as in `GEV(shape=0.1)`, gets no terms.
 
     Parameters
@@ -106,9 +106,9 @@ def extremes(
     series : str or list of str, optional
         What identifies a station. Leave it out for exceedances, of which a station has several in a period.
     covariates : str or list of str, optional
-    nuggets : bool
-        Give each parameter a shock for each station and period too, as the paper does. One maximum in each cannot tell
-        those from the family's own scatter, so they are slow to fit and come out near zero.
+    as_printed : bool
+        Let the shape move in time too, and give each parameter a nugget for each station and period. One maximum in
+        each says next to nothing of those, so they are slow to fit.
     freq : str or int, optional
         As for `Model`.
 
@@ -135,6 +135,7 @@ def extremes(
             else Intercept(on=name, name=name),
             Intercept(by=field, on=name, name=f"{name}_field"),
         ]
-        terms += [Noise(by=series or coords, on=name, name=f"{name}_nugget")] if nuggets else []
-    terms.append(AR(on=free, variance="full"))
+        terms += [Noise(by=series or coords, on=name, name=f"{name}_nugget")] if as_printed else []
+    if moving := [name for name in free if as_printed or name != "shape"]:
+        terms.append(AR(on=moving, variance="full"))
     return Model(response, terms, time=time, series=series, freq=freq, family=family)

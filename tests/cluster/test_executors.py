@@ -14,8 +14,6 @@ import pytest
 import dhm
 from dhm.errors import warn
 from dhm.inference import mode
-from dhm.inference.mcmc import hyperparameters as gibbs
-from dhm.inference.mcmc import paths
 from dhm.runtime.executors import mapped
 from tests.cluster.panels import assert_same, known, learned, sales, split
 
@@ -74,8 +72,7 @@ SAMPLERS = {
 def test_draws_are_the_serial_ones(name, threads, processes, client, monkeypatch):
     # Short chains show a difference as surely as converged ones.
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 20)
-    for module in (gibbs, paths):
-        monkeypatch.setattr(module, "MOST_SWEEPS", 10)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     model, rows, method = SAMPLERS[name]
     expected, *others = (
         model.fit(rows, method, 1, executor=executor, draws=20, warmup=4, chains=2).draws

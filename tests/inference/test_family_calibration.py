@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.calibration, pytest.mark.filterwarnings("ignore::dhm.e
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
     """Every chain stops at its draws, converged or not, so that no rank depends on a stopping rule."""
-    monkeypatch.setattr("dhm.inference.mcmc.paths.MOST_SWEEPS", 1)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 100)
 
 

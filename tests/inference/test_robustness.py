@@ -35,7 +35,7 @@ def test_a_stuck_coordinate_is_named(monkeypatch):
 
     monkeypatch.setattr(gibbs, "jump", walk)
     monkeypatch.setattr(gibbs, "leap", lambda *_: 0.8)
-    monkeypatch.setattr(gibbs, "MOST_SWEEPS", 250)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 0)
     with pytest.warns(InferenceWarning, match=r"did not converge: obs\.sd has R-hat"):
         fit = ONE.model().fit(ONE.data, "gibbs", seed=1)
     assert "did not converge" in repr(fit)

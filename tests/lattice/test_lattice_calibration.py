@@ -3,15 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from dhm.inference.lattice.constants import Constants
-from dhm.inference.lattice.sampler import LatticeSampler, LatticeState
+import dhm
+from dhm.inference.lattice.coordinates import Coordinates
+from dhm.inference.lattice.dynamics import States
+from dhm.inference.lattice.sampler import LatticeSampler, LatticeState, walks_of
 from dhm.inference.proposal import Proposal
 from dhm.priors import HalfNormal, Normal
 from dhm.terms import Release
 from tests.inference.test_calibration import check
-from tests.lattice.test_sampler import unflat, whole_model
+from tests.lattice.test_sampler import SIZE, unflat, whole_model
 from tests.lattices import Whole, grid_of, setting_of, stations
 
 pytestmark = pytest.mark.calibration
@@ -29,14 +32,23 @@ def from_the_truth(model, periods, count):
     model = replace(model, inherited=tuple(space.priors.items()))
     for _ in range(count):
         x = np.concatenate([coordinates(space.parameters[name], rng) for name in space.places])
-        states, y = whole.simulate(space.values(x), rng)
-        setting = setting_of(model, rows.assign(y=y))
+        states, y = whole.simulate(values := space.values(x), rng)
+        shock = values.get("shock.sd", 0) * rng.standard_normal(periods)
+        own = values.get("station.spread", 0) * rng.standard_normal(rows.store.nunique())
+        setting = setting_of(model, rows.assign(y=y + shock[rows.t] + own[pd.factorize(rows.store)[0]]))
         path = setting.cells.flat(states[whole.var].reshape(-1, GRID.size))
-        state = LatticeState(x, Constants(states[whole.beta], states[whole.mean], path), 0 * path, 0.3)
+        now = States(
+            states[whole.beta], states[whole.mean], shock, own[: own.size * bool(setting.parts.stations)], path
+        )
+        walks, coordinates_ = walks_of(setting), Coordinates.of(setting)
+        state = LatticeState(x, now, 0 * path, 0 * path, 0.25, dict.fromkeys(walks, 2.0))
         scale = np.array([SCALES.get(type(space.parameters[space.owners[j]].given), 0.3) for j in setting.index])
         scale[setting.scalars :] = 0.8
-        proposal = Proposal(space.start()[setting.index], scale, 0 * scale, np.eye(setting.scalars))
-        yield LatticeSampler(setting, state, proposal, 0.6 * np.eye(setting.mean_index.size)), state, rng
+        proposal = Proposal(
+            coordinates_.standardise(space.start()[setting.index]), scale, 0 * scale, np.eye(setting.scalars)
+        )
+        sampler = LatticeSampler(setting, state, coordinates_, proposal, walks)
+        yield sampler, state._replace(phi=sampler._draw_path(state, rng)[1].phi), rng
 
 
 def coordinates(parameter, rng):
@@ -50,9 +62,10 @@ def coordinates(parameter, rng):
 
 
 def quantities(sampler, state):
-    space, (beta, mean, path) = sampler.setting.space, state.constants
+    space, (beta, mean, shock, own, path) = sampler.setting.space, state.states
     path = unflat(sampler.setting.cells, path)
-    return np.array([*space.report(space.values(state.x), learned=True).values(), *beta, *mean[[0, -1]], *path[-2:]])
+    found = [*space.report(space.values(state.x), learned=True).values(), *beta, *mean[[0, -1]], *path[-2:]]
+    return np.array([*found, shock[1], *own[:2]] if own.size else found)
 
 
 def test_the_var_mrf_and_release_parameters_rank_uniformly():
@@ -67,9 +80,14 @@ def test_the_var_mrf_and_release_parameters_rank_uniformly():
     check("lattice", replicates())
 
 
-def test_sweeps_keep_the_joint_distribution_with_fields_of_coefficients():
-    changes = []
-    model = whole_model(GRID, neighbors=Normal(0, 0.15))
+@pytest.mark.parametrize("shocked", [False, True])
+def test_sweeps_keep_the_joint_distribution_with_fields_of_coefficients(shocked):
+    changes, model = [], whole_model(GRID, neighbors=Normal(0, 0.15))
+    if shocked:
+        # With no release, the oracle's paths do not depend on what is added to its values.
+        more = [dhm.Noise(sd=SIZE, name="shock"), dhm.Intercept(by="store", spread=SIZE, name="station")]
+        model = whole_model(GRID, neighbors=Normal(0, 0.15), release=Release(1.0, 0.0))
+        model = replace(model, terms=[*model.terms, *more])
     for sampler, state, rng in from_the_truth(model, 4, 700):
         before = quantities(sampler, state)
         for _ in range(3):

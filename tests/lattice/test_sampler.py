@@ -1,5 +1,7 @@
 """The lattice sampler, piece by piece and whole, against one dense normal."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -7,9 +9,10 @@ from scipy import linalg, stats
 import dhm
 from dhm.families import Gaussian
 from dhm.inference.lattice import dynamics
-from dhm.inference.lattice.constants import Constants, Translation
-from dhm.inference.lattice.dynamics import DynamicsTarget
-from dhm.inference.mcmc import paths
+from dhm.inference.lattice.constants import Translation
+from dhm.inference.lattice.coordinates import Coordinates, Recentred
+from dhm.inference.lattice.dynamics import DynamicsTarget, States
+from dhm.inference.lattice.sampler import LatticeSampler
 from dhm.priors import LogNormal, Normal
 from dhm.sampling.convergence import of_chains
 from tests.fields import close
@@ -75,21 +78,27 @@ def test_the_conditional_density_and_gradient_are_the_dense_ones(shape, options,
     monkeypatch.setattr(dynamics, "TOLERANCE", 1e-22)
     setting, whole, x, rng, _ = case(shape, **options)
     cells, space, beta, mean = setting.cells, setting.space, rng.normal(size=2), rng.normal(size=whole.grid.size)
-    target = DynamicsTarget(setting, x, beta, mean, np.zeros(cells.size))
+    target = DynamicsTarget(setting, space.values(x), States.zeros(cells)._replace(beta=beta, mean=mean), 0 * cells.y)
     target.refresh(rng)
-    residual, Z = whole.y - whole.Z[:, : whole.var.start] @ np.append(beta, mean), whole.Z[:, whole.var.start :]
+    Z = whole.Z[:, whole.var.start :]
     averages = whole.Z[:, whole.var].T / np.maximum(whole.Z[:, whole.var].sum(axis=0), 1)[:, None]
     averages, phi = averages[averages.any(axis=1)], unflat(cells, target.phi)[averages.any(axis=1)]
+
+    def grown(values):
+        return whole.prior(values)[0][whole.var].reshape(-1, mean.size)[1:].mean(axis=0)
 
     def expected(moved):
         at = x.copy()
         at[setting.index] = moved
         values, rest = space.values(at), slice(whole.var.start, None)
         m, C = whole.prior(values)
+        followed = mean + grown(space.values(x)) - grown(values)
+        residual = whole.y - whole.Z[:, : whole.var.start] @ np.append(beta, followed)
+        prior = space.log_prior(at) - followed @ np.linalg.solve(C[whole.mean, whole.mean], followed) / 2
         K = Z @ C[rest, rest] @ Z.T + values["obs.sd"] ** 2 * np.eye(len(Z))
         Q = averages @ K @ averages.T
         auxiliary = (np.linalg.slogdet(Q)[1] - phi @ Q @ phi) / 2
-        return stats.multivariate_normal(Z @ m[rest], K).logpdf(residual) + auxiliary + space.log_prior(at)
+        return stats.multivariate_normal(Z @ m[rest], K).logpdf(residual) + auxiliary + prior
 
     here, there = x[setting.index], x[setting.index] + rng.normal(0, 0.3, setting.index.size)
     point = target.with_gradient(here)
@@ -97,12 +106,73 @@ def test_the_conditional_density_and_gradient_are_the_dense_ones(shape, options,
     close(point.gradient, differences(expected, here), 1e-5)
 
 
+@pytest.mark.parametrize("options", [{}, {"nugget": 0.0}, {"noise": 0.5}, {"own": None, "sd": 0.4}])
+def test_the_coordinates_of_the_moves_keep_the_density(options, monkeypatch):
+    monkeypatch.setattr(dynamics, "TOLERANCE", 1e-22)
+    setting, _, x, rng, _ = case((3, 2), **options)
+    here, cells = x[setting.index], setting.cells
+    coordinates = Coordinates.of(setting).refitted(here + rng.normal(0, 0.4, (50, here.size)), np.ones(6))
+    if coordinates.field:
+        coordinates = replace(coordinates, field=coordinates.field._replace(information=rng.uniform(50, 900, 6)))
+    target = DynamicsTarget(setting, setting.space.values(x), States.zeros(cells), 0 * cells.y)
+    target.refresh(rng)
+    y, recentred = coordinates.standardise(here), Recentred(target, coordinates)
+    close(coordinates.through(y, None)[0], here)
+    jacobian = np.linalg.slogdet(differences(lambda y: coordinates.through(y, None)[0], y))[1]
+    close(recentred.with_gradient(y).log_density, target.with_gradient(here).log_density + jacobian, 1e-7)
+    close(recentred.with_gradient(y).gradient, differences(lambda y: recentred.with_gradient(y).log_density, y), 1e-5)
+
+
+def shocked_model(grid, size=0.6):
+    """With a shared shock and stations' effects."""
+    terms = [
+        dhm.Regression("x", "height", intercept=True, initial=Normal(0, 1), name="shared"),
+        dhm.Intercept(by=dhm.MRF(grid, dependence=(0.2, 0.1)), spread=size, name="mean"),
+        dhm.VAR(
+            grid, own=0.5, neighbors=(0.1, 0.2, -0.1, 0.0), growth=0.2, release=dhm.Release(1, 0.5), sd=0.5, spread=1
+        ),
+        dhm.Noise(by=grid, sd=0.3, name="nugget"),
+        dhm.Noise(sd=size, name="shock"),
+        dhm.Intercept(by="store", spread=size, name="station"),
+    ]
+    return dhm.Model("y", terms, time="t", series="store", family=Gaussian(sd=0.7))
+
+
+def test_shocks_and_stations_are_drawn_as_the_dense_engine_has_them():
+    grid, rng = grid_of(3, 2), np.random.default_rng(1)
+    model, data = shocked_model(grid), stations(grid, [0, 1, 2, 4]).eval("height = store / 3")
+    exact, setting = model.fit(data), setting_of(model, data)
+    sampler = LatticeSampler.of(setting, np.zeros(0), rng)
+    state = sampler.start(rng)
+    kept = [sampler.keep(state := sampler.sweep(state, rng, False), rng) for _ in range(1200)]
+    for i, term in enumerate(model.terms):
+        table, (block, at) = exact.states(term), setting.space.design.places[i]
+        draws = np.array([np.broadcast_to(each[block][-5:, :, at], (5, *each[block][0, :, at].shape)) for each in kept])
+        draws = draws.reshape(len(kept), -1)
+        error = 4.5 / of_chains(draws.reshape(2, 600, -1)).ess ** 0.5
+        if term.label == "station":
+            table = table.set_index(["t", "store"]).loc[[(t, s) for t in range(5) for s in data.store.unique()]]
+        assert (abs(draws.mean(axis=0) - table["mean"]) < error * table.sd).all()
+        assert (abs(draws.std(axis=0) / table.sd - 1) < error).all()
+
+
+def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 0)
+    monkeypatch.setattr("dhm.inference.lattice.sampler.SEARCHES", 1)
+    monkeypatch.setattr(dynamics, "TOLERANCE", -1.0)
+    grid = grid_of(2, 2)
+    model = dhm.Model("y", [dhm.VAR(grid, own=0.5, neighbors=0, spread=1)], time="t", family=Gaussian(sd=0.7))
+    with pytest.warns(dhm.InferenceWarning) as caught:
+        model.fit(stations(grid, range(4)), seed=1, draws=8, warmup=2, chains=1)
+    assert any("solves for the VAR's path did not converge" in str(each.message) for each in caught)
+
+
 def test_a_persistent_var_with_small_innovations_is_smoothed_accurately():
     grid, data = grid_of(2, 2), stations(grid_of(2, 2), range(60), keep=0.5)
     term = dhm.VAR(grid, own=0.95, neighbors=0, sd=0.003, spread=1.0)
     model = dhm.Model("y", [term], time="t", series="store", family=Gaussian(sd=1.0))
     setting, exact, none = setting_of(model, data), model.fit(data).states("var"), np.zeros(0)
-    target = DynamicsTarget(setting, none, none, np.zeros(grid.size), np.zeros(setting.cells.size))
+    target = DynamicsTarget(setting, setting.space.values(none), States.zeros(setting.cells), 0 * setting.cells.y)
     target.with_gradient(none)
     assert (abs(unflat(setting.cells, target.smoothed)[grid.size :] - exact["mean"]) < 0.05 * exact["sd"]).all()
 
@@ -112,7 +182,8 @@ def test_a_persistent_var_with_small_innovations_is_smoothed_accurately():
 def test_a_translation_is_the_dense_conditional_along_its_moves(shape, carried):
     setting, whole, x, rng, _ = case(shape)
     cells, space, n = setting.cells, setting.space, whole.grid.size
-    now = Constants(rng.normal(size=2), rng.normal(size=n), cells.inside * rng.normal(size=cells.size))
+    now = States.zeros(cells)._replace(beta=rng.normal(size=2), mean=rng.normal(size=n))
+    now = now._replace(path=cells.inside * rng.normal(size=cells.size))
     values = space.values(x)
     move = Translation(setting, values, now, carried)
     plane = list(move.plane)
@@ -156,7 +227,7 @@ def test_a_translation_is_the_dense_conditional_along_its_moves(shape, carried):
 @pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 def test_the_posterior_and_its_states_match_importance_sampling(monkeypatch):
-    monkeypatch.setattr(paths, "MOST_SWEEPS", 1)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     grid, rng = grid_of(2, 2), np.random.default_rng(1)
     model = whole_model(grid, own=Normal(0.3, 0.3), growth=Normal(0, 0.5), neighbors=(0.1, Normal(0, 0.3), 0, -0.1))
     data = stations(grid, range(4))
@@ -187,7 +258,7 @@ def test_the_posterior_and_its_states_match_importance_sampling(monkeypatch):
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 @pytest.mark.parametrize("learned", ["var", "mean"])
 def test_the_sampler_does_without_any_of_its_parts(learned, monkeypatch):
-    monkeypatch.setattr(paths, "MOST_SWEEPS", 1)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 1)
     grid = grid_of(2, 2)
     terms = [dhm.VAR(grid, own=None if learned == "var" else 0.5, neighbors=0, sd=0.6, spread=1)]

@@ -11,7 +11,6 @@ from dhm import MRF, VAR, Grid, Release
 from dhm.errors import DataError, ModelError
 from dhm.families import Gaussian
 from dhm.inference.lattice.cells import Parts
-from dhm.inference.mcmc import paths
 from dhm.priors import InverseGamma, InverseWishart, Normal, Uniform
 from dhm.terms.lattice import Stencil
 from tests.fields import close
@@ -64,7 +63,7 @@ def test_each_earthquake_variant_adds_to_the_last():
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 @pytest.mark.parametrize("recipe", [dhm.models.lattice, dhm.models.earthquake])
 def test_a_recipe_is_sampled_forecast_and_updated(recipe, monkeypatch):
-    monkeypatch.setattr(paths, "MOST_SWEEPS", 1)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 1)
     monkeypatch.setattr("dhm.inference.lattice.sampler.SEARCHES", 2)
     model, data = recipe("y", time="t", grid=GRID, series="store", covariates="x"), stations(GRID, range(8))

@@ -85,7 +85,7 @@ def test_a_model_does_everything_or_is_refused_when_it_is_made(
 ):
     # So few rows say little about so many hyperparameters. Whether chains converge is tested elsewhere.
     monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 20)
-    monkeypatch.setattr("dhm.inference.mcmc.hyperparameters.MOST_SWEEPS", 10)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 0)
     terms, data = [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")], rows()
     try:
         model = dhm.Model(RESPONSES[responses], terms, time="t", series="site", family=FAMILIES[family])

@@ -241,7 +241,7 @@ def test_a_backtest_scores_as_the_fits_at_its_origins_do():
 
 @pytest.mark.filterwarnings("ignore::dhm.errors.InferenceWarning")
 def test_one_seed_gives_the_same_draws_with_or_without_an_executor(monkeypatch):
-    monkeypatch.setattr("dhm.inference.mcmc.paths.MOST_SWEEPS", 1)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 1)
     model = counts(LogNormal(-2.0, 0.3))
     with ThreadPoolExecutor(2) as executor:
         a, b = (model.fit(EARLY, seed=3, draws=100, warmup=25, executor=each) for each in (None, executor))

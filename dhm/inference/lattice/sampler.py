@@ -62,6 +62,15 @@ class Walk(NamedTuple):
         return self._replace(root=np.linalg.cholesky(y.T @ y / len(y) + 1e-4 * np.eye(y.shape[1])))
 
 
+def walks_of(setting: Setting) -> dict[str, Walk]:
+    """One for each conditional law whose hyperparameters a sweep moves."""
+    (_, mean, _, shock, stations, _), rows = setting.parts, setting.cells.stations
+    parts = {"mean": mean, "held shock": shock, "shock": shock, "stations": stations}
+    walks = {name: Walk.of(setting, setting.learned(part)) for name, part in parts.items()}
+    summed = rows is not None and rows.contrasts < FEW_CONTRASTS
+    return walks | {"totals": Walk.of(setting, setting.learned(mean, stations), summed)}
+
+
 class LatticeState(NamedTuple):
     """One chain."""
 
@@ -90,13 +99,7 @@ class LatticeSampler:
     @classmethod
     def of(cls, setting: Setting, x: Array, rng: np.random.Generator) -> "LatticeSampler":
         """Find the posterior by Newton steps in the dynamics, between draws of all else."""
-        (_, mean, _, shock, stations, _), n, cells = setting.parts, setting.scalars, setting.cells
-        parts = {"mean": [mean], "held shock": [shock], "shock": [shock], "stations": [stations]}
-        walks = {name: Walk.of(setting, setting.learned(*own)) for name, own in parts.items()}
-        if cells.stations is not None:
-            walks["totals"] = Walk.of(
-                setting, setting.learned(mean, stations), cells.stations.contrasts < FEW_CONTRASTS
-            )
+        n, cells, walks = setting.scalars, setting.cells, walks_of(setting)
         states, blank, coordinates = States.zeros(cells), np.zeros(setting.index.size), Coordinates.of(setting)
         state = LatticeState(x.copy(), states, states.path, states.path, 0.25, dict.fromkeys(walks, 1.0))
         state.x[setting.index[n:]] += 0.3 * rng.standard_normal(blank.size - n)

@@ -170,7 +170,7 @@ class WeightFrame(Frame):
     def __init__(self, model: SitedModel, x: Array) -> None:
         super().__init__(model, x)
         self.posterior = WeightPosterior(model.regressors, self.system)
-        self.log_density += self.posterior.loglik
+        self.log_density += self.posterior.loglik_terms.loglik(None)
 
     def normals(self, rng: np.random.Generator) -> Normals:
         return [rng.standard_normal(self.posterior.m.size)]

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.statespace.kalman.noncentered import smooth_root
-from dhm.statespace.system.equations import Block, System
+from dhm.statespace.system.equations import Block, Rows, System
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.unit_covariance import kron
 
@@ -21,20 +22,26 @@ class Regressors:
     """Z, for observations that begin at the start. A block's states run over its units, then its periods."""
 
     def __init__(self, system: System, obs: ObservationSet) -> None:
-        rows, layout, self.periods, self.shapes = obs.rows, obs.layout, obs.end, self._shapes(system, obs)
+        rows, self.layout, self.shapes = obs.rows, obs.layout, self._shapes(system, obs)
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         self.at, self.size = list(map(slice, ends, ends[1:])), ends[-1]
-        columns, values = [], []
-        for b, (_, periods, p) in enumerate(self.shapes):
-            first = ends[b] + p * (rows.unit[:, b] * periods + np.minimum(rows.t + 1, periods - 1))
-            columns.append(first[:, None] + np.arange(p))
-            values.append(rows.x[:, slice(*layout.channels[b : b + 2])] @ layout.F[b])
-        column, value = np.hstack(columns), np.hstack(values)
+        column, value = self.loadings(rows)
         where = np.nonzero(value)
         self.Z = sparse.csr_array((value[where], (where[0], column[where])), (rows.t.size, self.size))
         self.turned, self.y, self.noise = self.Z.T.tocsr(), rows.y, rows.noise
         own = [np.flatnonzero(rows.noise == j) for j in range(system.V.size)]
         self.squares = np.array([(self.Z[at].T @ self.Z[at]).toarray() for at in own])
+
+    def loadings(self, rows: Rows) -> tuple[Index, Array]:
+        """Each row's states, and its loadings on them."""
+        (block, state, F), (_, periods, p) = self.layout.loaded, np.array(self.shapes).T
+        first = [at.start for at in self.at] + p * (rows.unit * periods + np.minimum(rows.t[:, None] + 1, periods - 1))
+        return first[:, block] + state, rows.x @ F
+
+    @classmethod
+    def if_cheaper(cls, system: System, obs: ObservationSet) -> "Regressors | None":
+        """Unless the observations' own engine takes less than a few times as long."""
+        return cls(system, obs) if not obs.begin and 3 * cls.cost(system, obs) < obs.cost else None
 
     @staticmethod
     def _shapes(system: System, obs: ObservationSet) -> list[tuple[int, int, int]]:
@@ -83,8 +90,8 @@ class WeightPosterior:
             raise np.linalg.LinAlgError("the states' precision is not positive definite")
         error = regressors.y - regressors.Z @ self.m
         self._centre = self.pulled(error / V)
-        logdet = 2 * np.log(self.L.diagonal()).sum() + np.log(2 * math.pi * V).sum()
-        self.loglik = float(self._centre @ self._centre - error @ (error / V) - logdet) / 2
+        logdet = float(2 * np.log(self.L.diagonal()).sum() + np.log(V).sum())
+        self.loglik_terms = LoglikTerms(V.size, logdet, float(error @ (error / V) - self._centre @ self._centre))
 
     def _times(self, X: Array, transposed: bool) -> Array:
         """R X, or R' X.
@@ -105,6 +112,14 @@ class WeightPosterior:
     def pulled(self, values: Array) -> Array:
         """The derivative by u of values' (the rows' predictors)."""
         return np.asarray(lapack.dtrtrs(self.L, self._times(self.regressors.turned @ values, True), lower=1)[0])
+
+    def moments(self, rows: Rows) -> tuple[Array, Array]:
+        """The means and variances of some rows' predictors."""
+        (column, value), root = self.regressors.loadings(rows), self.states(np.eye(self.m.size), False)
+        covariance, variance = root @ root.T, np.zeros(len(value))
+        for j in range(column.shape[1]):
+            variance += value[:, j] * np.einsum("ij,ij->i", covariance[column[:, j, None], column], value)
+        return np.einsum("ij,ij->i", self.states(np.zeros(self.m.size))[column], value), variance
 
     def by_block(self, states: Array) -> list[Array]:
         """One draw, as (periods or 1, units, states) for each block."""
