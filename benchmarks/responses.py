@@ -71,16 +71,29 @@ def pollution(options):
     out, waves, both = some_sites(data), dhm.fourier(365.25 / 7, 1), ["co", "pm10"]
     field = dhm.Matern("lon", "lat", smoothness=2.5, sphere=True)
 
-    def model(response, spatial=True):
-        terms = [dhm.Regression(waves, intercept=True, dynamic=True), dhm.Noise(waves, intercept=True, by=field)]
-        return dhm.Model(response, terms[: 1 + spatial], time="week", series="site", transform="log")
+    shared, rough = (
+        dhm.Regression(waves, intercept=True, dynamic=True),
+        dhm.Matern("lon", "lat", smoothness=0.5, sphere=True),
+    )
+    printed = [dhm.Noise(waves, intercept=True, by=field)]
+    lasting = [dhm.Noise(by=field), dhm.Intercept(by=rough), dhm.Intercept(by="site")]
 
-    yield "pollution, all 49 stations", fitted(model(both), data)[1]
+    def model(response, terms=lasting):
+        return dhm.Model(response, [shared, *terms], time="week", series="site", transform="log")
+
+    yield "pollution, all 49 stations, as printed", fitted(model(both, printed), data)[1]
+    yield "the same with lasting effects", fitted(model(both), data)[1]
+    folds = pd.factorize(data.site, sort=True)[0] % 5
+    scores = pd.concat(
+        fitted(model(both), data[folds != k], "map")[0].predict(data[folds == k]).score(data) for k in range(5)
+    )
+    for response, own in scores.groupby("response"):
+        yield f"every station left out in one of five folds, {response}", scored(own)
     hidden, alone = data.assign(pm10=data.pm10.mask(out)), {}
     for response in both:
         alone[response] = fitted(model(response), data[~out], "map")[0].predict(data[out]).score(data)
         yield f"left-out stations, {response}: univariate", scored(alone[response])
-    for name, spatial in (("bivariate", True), ("bivariate, no field", False)):
+    for name, spatial in (("bivariate", lasting), ("as printed", printed)):
         scores = fitted(model(both, spatial), data[~out], "map")[0].predict(data[out]).score(data)
         for response, own in scores.groupby("response"):
             yield f"left-out stations, {response}: {name}", scored(own)

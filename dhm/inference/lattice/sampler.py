@@ -18,6 +18,8 @@ from dhm.runtime.jit import Array, Index
 
 # A random walk takes this many steps in a sweep for each of its coordinates.
 STEPS, SEARCHES = 2, 15
+# Phi ties each point to the last, which a move of over a quarter turn offsets. Its metric is dense up to this size.
+LENGTH, MOST_DENSE = 2.3, 400
 # With fewer stations than this beyond one for each cell, their spread and the cells' have little but a sum.
 FEW_CONTRASTS = 10
 UNSOLVED = (
@@ -94,7 +96,7 @@ class LatticeSampler:
     coordinates: Coordinates
     proposal: Proposal  # standardises the Hamiltonian move in those
     walks: dict[str, Walk]
-    warmup: int = 150
+    warmup: int = 100
 
     @classmethod
     def of(cls, setting: Setting, x: Array, rng: np.random.Generator) -> "LatticeSampler":
@@ -152,7 +154,7 @@ class LatticeSampler:
             recentred: Any = Recentred(target, self.coordinates)
             chain = Walker(start := recentred.with_gradient(self.coordinates.standardise(x[setting.index])), rng, step)
             before = copy(target)
-            chance = leap(chain, recentred, self.proposal, step)
+            chance = leap(chain, recentred, self.proposal, step, LENGTH)
             if chain.point is start:
                 # A rejected trajectory may have diverged, and would be a ruinous start for the next solve.
                 target = before
@@ -214,15 +216,38 @@ class LatticeSampler:
     def doubt(self, state: LatticeState) -> str | None:
         return None if state.solved else UNSOLVED
 
-    def refitted(self, x: Array) -> "LatticeSampler":
-        x, setting = x.reshape(-1, x.shape[2]), self.setting
+    def refitted(self, x: Array, states: list[LatticeState]) -> "LatticeSampler":
+        x, setting, n = x.reshape(-1, x.shape[2]), self.setting, self.setting.scalars
         walks = {name: walk.refitted(x) for name, walk in self.walks.items()}
         if not setting.index.size:
             return replace(self, walks=walks)
         coordinates = self.coordinates.refitted(x[:, setting.index], setting.term.fields[0].felt)
         y = np.array([coordinates.standardise(row) for row in x[:, setting.index]])
-        proposal = self.proposal.refitted(y, np.full(len(y), 1 / len(y)), independent=0.5)
-        return replace(self, coordinates=coordinates, proposal=proposal, walks=walks)
+        proposal = replace(self.proposal, correlation=self.proposal.correlation[:n, :n]).refitted(
+            y, np.full(len(y), 1 / len(y)), independent=0.5
+        )
+        sampler = replace(self, coordinates=coordinates, proposal=proposal, walks=walks)
+        if y.shape[1] > MOST_DENSE:
+            return sampler
+        # The move is made given phi and the other states, so its metric is their curvature, not the draws' spread.
+        plain = replace(sampler, proposal=replace(proposal, correlation=np.eye(y.shape[1])))
+        if found := [each for each in map(plain._curvature, states) if each is not None]:
+            values, vectors = np.linalg.eigh(np.mean(found, axis=0))
+            proposal = replace(proposal, correlation=vectors / np.maximum(np.abs(values), 1.0) @ vectors.T)
+        return replace(sampler, proposal=proposal)
+
+    def _curvature(self, state: LatticeState) -> Array | None:
+        """In the proposal's standardised coordinates."""
+        target = DynamicsTarget(self.setting, self.space.values(state.x), state.states, state.smoothed)
+        target.phi, u = state.phi, self.proposal.standardise(self.coordinates.standardise(state.x[self.setting.index]))
+        forces = []
+        for moved in u + 0.2 * np.eye(u.size + 1, u.size, -1):
+            gradient = Recentred(copy(target), self.coordinates).with_gradient(self.proposal.place(moved)).gradient
+            if gradient is None:
+                return None
+            forces.append(self.proposal.pull_back(moved, gradient)[1])
+        curvature = (forces[0] - np.array(forces[1:])) / 0.2
+        return np.asarray(curvature + curvature.T) / 2
 
 
 def by_block(setting: Setting, values: Settled, states: States, rng: np.random.Generator) -> list[Array]:

@@ -48,8 +48,8 @@ def jump(chain: Walker, target: Target, proposal: Proposal) -> None:
         chain.point = offer
 
 
-def leap(chain: Walker, target: Target, proposal: Proposal, step: float) -> float:
-    """A Hamiltonian move of random length. Returns its chance of acceptance."""
+def leap(chain: Walker, target: Target, proposal: Proposal, step: float, length: float = 1.7) -> float:
+    """A Hamiltonian move of about this length. Returns its chance of acceptance."""
     point = chain.point if chain.point.gradient is not None else target.with_gradient(chain.point.x)
     if point.gradient is None:
         return 0.0
@@ -57,7 +57,7 @@ def leap(chain: Walker, target: Target, proposal: Proposal, step: float) -> floa
     jacobian, force = proposal.pull_back(u, point.gradient)
     before = point.log_density + jacobian - momentum @ momentum / 2
     step *= chain.rng.uniform(0.6, 1.2)
-    for _ in range(min(MOST_LEAPS, math.ceil(chain.rng.uniform(1.2, 2.2) / step))):
+    for _ in range(min(MOST_LEAPS, math.ceil(chain.rng.uniform(length - 0.5, length + 0.5) / step))):
         momentum = momentum + step / 2 * force
         u = u + step * momentum
         point = target.with_gradient(proposal.place(u))

@@ -161,7 +161,7 @@ class LatentSampler:
     def doubt(self, state: LatentState) -> None:
         return None
 
-    def refitted(self, x: Array) -> "LatentSampler":
+    def refitted(self, x: Array, states: list[LatentState]) -> "LatentSampler":
         assert self.proposal is not None
         # Draws that have hardly moved would only shrink the proposal, so they count for as little as they are worth.
         worth = float(np.median(np.square(np.diff(x, axis=1)).mean(axis=(0, 1)) / (4 * x.var(axis=(0, 1)) + 1e-300)))

@@ -37,8 +37,8 @@ class PathSampler(Moves[State, list[Array]], Protocol[State]):
     def start(self, rng: np.random.Generator) -> State:
         """A state away from the other chains'."""
 
-    def refitted(self, x: Array) -> "PathSampler[State]":
-        """Adapted to some early draws."""
+    def refitted(self, x: Array, states: list[State]) -> "PathSampler[State]":
+        """Adapted to some early draws, and to where the chains are now."""
 
 
 def sample_paths(
@@ -56,7 +56,9 @@ def sample_paths(
         planned = warmup + min(2 * length, most)
         for share in (0.4, 0.8) if warmup >= 20 and size else ():
             early = chains.extend(sampler, int(warmup * share), planned)
-            sampler = sampler.refitted(early[:, int(warmup * share / 3) :, :size])
+            sampler = sampler.refitted(
+                early[:, int(warmup * share / 3) :, :size], [piece.state for piece in chains.pieces]
+            )
         chains.extend(sampler, warmup, planned)
         x, found, kept = chains.sample(sampler, length, most, settings.ess, lambda x: space.agrees(x[..., :size]), room)
     for doubt in {sampler.doubt(piece.state) for piece in chains.pieces} - {None}:

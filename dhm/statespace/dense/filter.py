@@ -132,6 +132,28 @@ def _factor_of(kept: Factors, t: int, n: int) -> Array:
 
 
 @kernel
+def _between_rows(rows: Sorted, first: int, U: Array, transient: Array, Q: Array) -> None:
+    """Q = the covariance of a period's predictors, given U = Z P. Each row's with all states stays in the cache."""
+    (n, size), width = U.shape, rows.Z.shape[1]
+    whole, Z, columns = np.empty(size + len(transient)), rows.Z[first:], rows.columns[first:]
+    passing = whole[size:]
+    for i in range(n):
+        for k in range(size):
+            whole[k] = U[i, k]
+        for k in range(passing.size):
+            passing[k] = 0.0
+        for c in range(width):
+            weight, state = Z[i, c], np.uint64(columns[i, c] - size)
+            for k in range(passing.size if columns[i, c] >= size and weight != 0.0 else 0):
+                passing[k] += weight * transient[state, k]
+        for j in range(np.uint64(i + 1)):
+            total = 0.0
+            for c in range(np.uint64(width)):
+                total += Z[j, c] * whole[np.uint64(columns[j, c])]
+            Q[i, j] = Q[j, i] = total
+
+
+@kernel
 def filter_rows(motion: Motion, rows: Sorted, P: Array, held: Array, fresh: bool, kept: Factors) -> tuple[bool, bool]:
     """The covariance recursion, changing P and `held` in place. Returns whether it held, and the new `fresh`."""
     work, size, moving, soft = workspace(), len(P), len(motion.W), motion.soft
@@ -154,11 +176,9 @@ def filter_rows(motion: Motion, rows: Sorted, P: Array, held: Array, fresh: bool
         fresh = n > 0
         if not fresh:
             continue
-        Q, U, passing = _factor_of(kept, t, n), kept.U[first : first + n], np.zeros((n, len(motion.transient)))
+        Q, U = _factor_of(kept, t, n), kept.U[first : first + n]
         gather(rows, first, 0, 1.0, P, U)
-        gather(rows, first, size, 1.0, motion.transient, passing)
-        gather(rows, first, 0, 1.0, _turned(U), Q)
-        gather(rows, first, size, 1.0, _turned(passing), Q)
+        _between_rows(rows, first, U, motion.transient, Q)
         before = np.empty(n)
         for i in range(n):
             Q[i, i] += rows.V[first + i]

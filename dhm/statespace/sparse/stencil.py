@@ -147,40 +147,81 @@ def _times_precision(lattice: Lattice, x: Array, work: Array, out: Array) -> flo
 
 
 @kernel
+def _in_time(lattice: Lattice) -> tuple[Array, Array]:
+    """The preconditioner: each cell's tridiagonal part, as L diag L'. Returns 1 / diag, and L below its diagonal."""
+    width, size, around = lattice.width, lattice.D.size, dot(lattice.sides, lattice.sides)
+    scaling, below = np.zeros(size), np.zeros(size)
+    for first in range(0, size - width, width):
+        D, inside, precision, later = (
+            lattice.D[first:],
+            lattice.inside[first:],
+            lattice.precision[first:],
+            lattice.precision[first + width :],
+        )
+        own, before, now, after, result = (
+            lattice.own[first + width :],
+            lattice.own[first:],
+            below[first:],
+            below[first + width :],
+            scaling[first:],
+        )
+        for i in range(width):
+            pivot = D[i] + precision[i] * (1 + now[i] * before[i]) + later[i] * (own[i] ** 2 + around)
+            result[i] = inside[i] / (pivot + 1e-300)
+        for i in range(width):
+            after[i] = -later[i] * own[i] * result[i]
+    return scaling, below
+
+
+@kernel
+def _preconditioned(scaling: Array, below: Array, width: int, residual: Array, out: Array) -> float:
+    """out = the preconditioner's inverse times the residual. Returns their product."""
+    for i in range(width):
+        out[i] = residual[i]
+    for first in range(width, out.size - width, width):
+        now, before, given, factor = (
+            out[first : first + width],
+            out[first - width : first],
+            residual[first:],
+            below[first:],
+        )
+        for i in range(width):
+            now[i] = given[i] - factor[i] * before[i]
+    for first in range(out.size - 2 * width, -1, -width):
+        now, after, own, factor = (
+            out[first : first + width],
+            out[first + width :],
+            scaling[first:],
+            below[first + width :],
+        )
+        for i in range(width):
+            now[i] = own[i] * now[i] - factor[i] * after[i]
+    return dot(out, residual)
+
+
+@kernel
 def smooth(lattice: Lattice, r: Array, u: Array, x: Array, tolerance: float) -> bool:
     """Improve x until the log density is within about `tolerance` of its maximum. Returns whether it got there."""
-    size, D, precision = x.size, lattice.D, lattice.precision
-    work, image, residual, direction, scaling = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(size),
-    )
+    size, D, precision, (scaling, below) = x.size, lattice.D, lattice.precision, _in_time(lattice)
+    work, image, residual, direction = np.zeros(size), np.zeros(size), np.empty(size), np.zeros(size)
     differenced(lattice, x, precision, work)
     for i in range(size):
         work[i] -= precision[i] * u[i]
     differenced_back(lattice, work, image)
-    later, own, around = precision[lattice.width :], lattice.own[lattice.width :], dot(lattice.sides, lattice.sides)
-    for i in range(size - lattice.width):
+    for i in range(size):
         residual[i] = D[i] * (r[i] - x[i]) - image[i]
-        scaling[i] = lattice.inside[i] / (1e-300 + D[i] + precision[i] + later[i] * (own[i] ** 2 + around))
-        direction[i] = scaling[i] * residual[i]
-    energy, scaled = dot(direction, residual), np.empty(BLOCK)
+    energy = _preconditioned(scaling, below, lattice.width, residual, direction)
     for _ in range(MOST_ITERATIONS):
         if not energy > tolerance:
             return bool(energy <= tolerance)
-        step, before, energy = energy / _times_precision(lattice, direction, work, image), energy, 0.0
-        for begin in range(0, size, BLOCK):
-            left, change, factor = residual[begin : begin + BLOCK], image[begin:], scaling[begin:]
-            for i in range(left.size):
-                left[i] -= step * change[i]
-                scaled[i] = factor[i] * left[i]
-            energy += dot(scaled[: left.size], left)
+        step, before = energy / _times_precision(lattice, direction, work, image), energy
+        for i in range(size):
+            residual[i] -= step * image[i]
+        energy = _preconditioned(scaling, below, lattice.width, residual, work)
         ratio = energy / before
         for i in range(size):
             x[i] += step * direction[i]
-            direction[i] = scaling[i] * residual[i] + ratio * direction[i]
+            direction[i] = work[i] + ratio * direction[i]
     return False
 
 
