@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dhm.results.forecast import Forecast
     from dhm.space import MRF, SPDE, Grid, Matern, Mesh, Unstructured
     from dhm.storage import load
-    from dhm.terms import AR, VAR, Dynamic, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
+    from dhm.terms import AR, VAR, Dynamic, Factor, Intercept, Level, Noise, Regression, Release, Seasonal, Trend
 
 __all__ = [
     "AR",
@@ -30,6 +30,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Dynamic",
+    "Factor",
     "Ensemble",
     "Fit",
     "Forecast",
@@ -83,7 +84,19 @@ _HOMES = {
     "space": ("MRF", "SPDE", "Grid", "Matern", "Mesh", "Unstructured"),
     "hierarchy.model": ("DHM",),
     "storage": ("load",),
-    "terms": ("AR", "VAR", "Dynamic", "Intercept", "Level", "Noise", "Regression", "Release", "Seasonal", "Trend"),
+    "terms": (
+        "AR",
+        "VAR",
+        "Dynamic",
+        "Factor",
+        "Intercept",
+        "Level",
+        "Noise",
+        "Regression",
+        "Release",
+        "Seasonal",
+        "Trend",
+    ),
 }
 # These packages import none of their own modules, which are attributes only once something else has.
 _LAYERS = ("data", "inference", "results", "statespace")

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from dhm.arguments import is_number
-from dhm.columns import Derived, Lag, Occasions
+from dhm.columns import Derived, Excess, Lag, Occasions, Size
 from dhm.errors import ModelError
+from dhm.families import GPD
 from dhm.families.base import constant_of
 from dhm.hierarchy.model import read_scale
 from dhm.priors import Prior
@@ -18,6 +19,7 @@ def check_model(spec: ModelSpec) -> None:
     """Raise a `ModelError` for the first fault."""
     _check_names(spec)
     _check_family(spec)
+    _check_combinations(spec)
     read_scale(spec.scale, len(spec.responses))
     if len(spec.responses) > 1:
         _check_several(spec)
@@ -78,6 +80,41 @@ def _check_family(spec: ModelSpec) -> None:
     for term in spec.terms:
         if term.discount is not None:
             raise ModelError(f"{term.label} has a discount, which defines no prior for a {kind} response. Give sd=.")
+
+
+def _check_combinations(spec: ModelSpec) -> None:
+    """Irregular times, factors and noise that changes each go with only some of the rest."""
+    if spec.model.time_unit is not None and not spec.irregular:
+        raise ModelError('time_unit is for a model with freq="irregular". Add that, or leave it out.')
+    several, tied = len(spec.responses) > 1, [term for term in spec.all_terms if term.structure or term.coupled]
+    fields = {f"{term.label}, a field that changes": not term.constant for term in tied}
+    shared = {
+        "several responses": several,
+        "a Gaussian whose by= is a structure": len(spec.all_terms) > len(spec.terms),
+    }
+    scaled = {"scale=": spec.scale is not None}
+    counted = (column for column in spec.inputs if isinstance(column, Lag | Size | Excess | Occasions))
+    obstacles: dict[str, Any] = {
+        'freq="irregular"': spec.irregular
+        and shared
+        | fields
+        | {f"{column!r}, which counts periods": True for column in counted}
+        | {f"the discount of {term.label}": term.discount is not None for term in spec.terms}
+        | {f"{term.label}, which feeds several parameters": len(term.on or ()) > 1 for term in spec.terms}
+        | {"a Gaussian's discount": spec.drift is not None, "a GPD": isinstance(spec.family, GPD)},
+        "Factor": bool(spec.factors)
+        and shared
+        | fields
+        | scaled
+        | {f"the family {type(spec.family).__name__}": not spec.gaussian}
+        | {f"the discount of {term.label}": term.discount is not None for term in spec.terms},
+        "Gaussian(known_sd=)": spec.gaussian and spec.family.known and shared | scaled,
+        "Gaussian(follows=)": spec.follows and shared | {f"{column!r}": column in spec.lags for column in spec.follows},
+        "Gaussian(discount=)": spec.drift is not None and shared | {"known_sd=": bool(spec.family.known)},
+    }
+    for part, found in obstacles.items():
+        for other in (other for other, present in (found or {}).items() if present):
+            raise ModelError(f"{part} cannot be combined with {other}. Leave out one or the other.")
 
 
 def _is_fixed(size: Any) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Model:
     series : str or list of str, optional
         What identifies a series. If given, two rows for one series and period are an error; if not, replicates.
     freq : str or int, optional
-        The length of a period, where the times do not settle it.
+        The length of a period, where the times do not settle it. With "irregular", times are any instants.
     family : a family from `dhm.families`
     scale : priors.InverseGamma or priors.InverseWishart, optional
         An unknown factor on every variance. Every sd is then a ratio to its root. For several responses it is their
@@ -49,6 +50,9 @@ class Model:
     transform : {"log", "log1p", "sqrt"} or transforms.BoxCox, optional
         For a Gaussian or a StudentT. The model is of the transformed response, and forecasts come back in the data's
         units.
+    time_unit : str or float, optional
+        With irregular times: what variances, coefficients and cycles are stated for, such as "1D". By default, the
+        median gap within series. `forecast` steps by it.
 
     Examples
     --------
@@ -68,6 +72,7 @@ class Model:
     scale: Prior | None = None
     transform: str | Transform | None = None
     inherited: tuple[tuple[str, Prior], ...] = ()  # the priors that `with_priors` matched, by parameter
+    time_unit: str | float | timedelta | None = None
 
     def __post_init__(self) -> None:
         responses = read_names(self.response, "response")
@@ -119,7 +124,7 @@ class Model:
             "laplace" and "mcmc" give the full posterior, by importance sampling and by Markov chains. "gibbs" is
             another name for "mcmc". For a Gaussian family, "auto" is "exact" where it can be, "mcmc" for a lattice or
             over 60 hyperparameters, and otherwise "laplace", with "mcmc" if that fails its check. For another family it
-            is "mcmc" while a sweep is cheap or the approximation has not settled, and otherwise "laplace".
+            is exact where that should be quick or the approximation proves poor, and otherwise "laplace".
         seed : int, optional
             Fixes the draws of this fit and of all its updates.
         progress : bool, optional

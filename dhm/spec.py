@@ -9,11 +9,13 @@ import pandas as pd
 
 from dhm.arguments import read_names
 from dhm.columns import Column, Derived, Excess, Lag, Size
+from dhm.columns.loadings import Loadings
 from dhm.families import Gaussian
 from dhm.runtime.lazy import lazy
 from dhm.space.base import Structure
 from dhm.space.grid import Cells
 from dhm.terms import Noise, Regression, Term
+from dhm.terms.factor import Factor, Factors
 from dhm.transforms import read_transform
 
 if TYPE_CHECKING:
@@ -31,19 +33,30 @@ class ModelSpec:
     def __init__(self, model: Model) -> None:
         self.model, self.time, self.family, self.scale = model, model.time, model.family, model.scale
         self.responses, self.series = read_names(model.response, "response"), read_names(model.series, "series")
-        self.terms, self.transform = tuple(model.terms), read_transform(model.transform)
+        self.irregular, self.transform = (
+            isinstance(model.freq, str) and model.freq == "irregular",
+            read_transform(model.transform),
+        )
+        self.terms = tuple(term.resolved(self.series) if isinstance(term, Factor) else term for term in model.terms)
+        self.terms = tuple(term._in_continuous_time() for term in self.terms) if self.irregular else self.terms
+        self.factors = {i: term.loadings for i, term in enumerate(self.terms) if isinstance(term, Factors)}
         self.named = ", ".join(map(repr, self.responses))
         noise = self.family if isinstance(self.family, Gaussian) else None
         self.gaussian, self.releases = noise is not None, any(term._releases for term in self.terms)
         # The columns whose groups each have their own level of noise.
         self.pooled: Names = noise.by if noise and isinstance(noise.by, tuple) else ()
+        self.drift = noise.discount if noise else None  # the discount of the noise's variance
+        self.follows = noise.follows if noise else ()
+        # Whether rows of one group may differ in their noise.
+        self.row_noise = bool(self.follows or self.factors or (noise and noise.known))
         # The user's terms, and then the noise itself if it is correlated between groups.
         self.all_terms = self.terms
         if noise and isinstance(noise.by, Structure):
             fixed = noise.sd is None and noise.variance is None and (self.scale is not None or len(self.responses) > 1)
             self.all_terms += (Noise(by=noise.by, sd=1.0 if fixed else noise.sd, variance=noise.variance, name="obs"),)
         self.fed = tuple(name for name in self.family.links if any(name in self.feeds(term) for term in self.terms))
-        by = [names for names in (*(term.groups for term in self.all_terms), self.pooled) if names]
+        loaded = (column.by for column in self.factors.values())
+        by = [names for names in (*(term.groups for term in self.all_terms), self.pooled, *loaded) if names]
         # The series columns, then all others that label groups.
         self.keys = tuple(dict.fromkeys(name for names in (self.series, *by) for name in names))
         spatial = (term.groups for term in self.all_terms if isinstance(term.by, Structure) and term.by.numeric)
@@ -54,7 +67,7 @@ class ModelSpec:
         grids = dict.fromkeys(filter(None, (getattr(term.by, "lattice", None) for term in self.all_terms)))
         # The distinct sets of columns that define groups. The first defines the series.
         self.groupings: tuple[Names, ...] = (*found.values(), *map(Cells.of, grids))
-        columns = (column for term in self.terms for column in (*term.inputs, term.times))
+        columns = (*(column for term in self.terms for column in (*term.inputs, term.times)), *self.follows)
         self.inputs = tuple(dict.fromkeys(column for column in columns if column is not None))
         self.lags = tuple(column for column in self.inputs if isinstance(column, Lag))
         self.leads = tuple(lag for lag in self.lags if lag.periods < 0)  # they are among the lags
@@ -63,6 +76,9 @@ class ModelSpec:
         sources = (name for column in derived for name in column.sources if name not in self.responses)
         # Every column of the frame that is read as a value: by a term, by a derived column or by the family.
         self.covariates = tuple(dict.fromkeys([*own, *sources]))
+        # Those that a row may lack when it is asked for. They then count as zero.
+        given = noise.known.values() if noise else ()
+        self.optional = tuple(name for name in given if isinstance(name, str) and name not in self.inputs)
         self.needs_size = any(column.needs_size for column in derived)
         self.baselines = dict(
             pair for term in self.terms if isinstance(term, Regression) for pair in term.baseline or ()
@@ -93,7 +109,7 @@ class ModelSpec:
         times = (term.times for term in lasting if self.has_intercept and not (term.inputs or term.cycle))
         columns = dict.fromkeys([*(column for term in lasting for column in term.inputs), *filter(None, times)])
         past = [lag for lag in self.lags if lag.column in self.responses]
-        return [column for column in columns if not isinstance(column, Size | Excess) and column not in past]
+        return [column for column in columns if not isinstance(column, Size | Excess | Loadings) and column not in past]
 
     def feeds(self, term: Term) -> Names:
         """The family's parameters that a term feeds. Either usual name will do for the first."""

@@ -48,6 +48,11 @@ FEEDBACK = Limit(
     "Compare forecasts with dhm.backtest, or use an AR term in place of the lag.",
     "loo",
 )
+DRIFT = Limit(
+    "{} cannot leave a value out when the later variances depend on it, by a Gaussian's discount.",
+    "Compare forecasts with dhm.backtest.",
+    "loo leave_one_out",
+)
 MESH = Limit("{} cannot draw a field at so many stations under this family.", 'Use "map" or "laplace".', "paths")
 
 

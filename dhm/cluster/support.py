@@ -26,6 +26,10 @@ def _obstacles(spec: ModelSpec) -> Iterator[str]:
         yield f"the family {type(spec.family).__name__}"
     elif spec.family.by:
         yield "Gaussian(by=), noise that differs between groups"
+    elif spec.row_noise or spec.drift:
+        yield "a Factor" if spec.factors else "noise that changes from row to row"
+    if spec.irregular:
+        yield 'freq="irregular"'
     if len(spec.responses) > 1:
         yield "several responses"
     for term in spec.terms:

@@ -12,13 +12,14 @@ Spans = Callable[[Index], tuple[Index, Index]]
 class Context(NamedTuple):
     """What a derived column may know of each row."""
 
-    period: Index  # 0 at the first row of the first fit
+    period: Index  # 0 at the first row of the first fit; in units of time, if that is irregular
     shift: Callable[[float], Any]  # for a cycle's length, how many periods its clock has moved since then
     size: Any  # the row's series' typical size, if a column asks for it
     excess: Any  # and the sd of its noise beyond the panel's
     columns: dict[Hashable, Array]  # its covariates and lags
     spans: Spans
     settled: Any  # what `Derived.settle` gave at the first fit
+    groups: Any = None  # from some columns to the code of its group by them
 
 
 class Derived:

@@ -19,6 +19,7 @@ from dhm.data.sizes import Sizes
 from dhm.data.time.calendar import Calendar
 from dhm.data.time.clock import clock_shift, clock_shifts, follows_the_clock
 from dhm.data.time.coverage import Coverage
+from dhm.data.time.instants import Instants
 from dhm.errors import DataError
 from dhm.families import GPD
 from dhm.runtime.jit import Array, Index
@@ -57,7 +58,11 @@ class Schema:
         """Read the first frame."""
         if not len(frame):
             raise DataError("The frame has no rows. Give at least one.")
-        calendar, periods = Calendar.of(Field(frame, spec.time), spec.model.freq)
+        time = Field(frame, spec.time)
+        if spec.irregular:
+            periods = (calendar := Instants.through(time, spec.model.time_unit)).periods(time)
+        else:
+            calendar, periods = Calendar.of(time, spec.model.freq)  # type: ignore[assignment]
         fields = [Field(frame, name) for name in spec.covariates]
         for column in fields:
             if column.values.dtype.kind in "mMc":
@@ -70,6 +75,8 @@ class Schema:
         )
         blank = cls(spec, calendar, dict.fromkeys(spec.keys, Labels()), groups, categories).dated(int(periods.max()))
         schema, records = blank._read(frame, periods, response)
+        if spec.irregular and spec.model.time_unit is None:
+            schema = replace(schema, calendar=calendar.spaced_as(records.groups[:, 0], periods))
         columns = schema._columns(records) | {None: spec.transform.forward(records.columns[:, 0])}
         settled = {column: column.settle(columns) if own is None else own for column, own in schema.settled.items()}
         return replace(schema, settled=settled), records
@@ -83,7 +90,9 @@ class Schema:
         self, frame: pd.DataFrame, span: tuple[int, int] | None, response: bool = True, onward: bool = True
     ) -> tuple[Schema, Records]:
         """Read a later frame. Without `response`, its rows are questions, and each needs all its covariates."""
-        return self._read(frame, self.calendar.periods(Field(frame, self.spec.time), span, onward), response)
+        calendar = self.calendar.including(time := Field(frame, self.spec.time))
+        schema = self if calendar is self.calendar else replace(self, calendar=calendar)
+        return schema._read(frame, calendar.periods(time, span, onward), response)
 
     def _read(self, frame: pd.DataFrame, periods: Index, response: bool) -> tuple[Schema, Records]:
         spec, n, q = self.spec, len(frame), len(self.spec.responses)
@@ -103,12 +112,14 @@ class Schema:
             Records(periods, y, members, values, sites),
         )
         for j, name in enumerate(spec.covariates):
-            if response or name not in spec.only_lagged:
+            if name in spec.optional and not response:
+                values[:, j] = np.nan_to_num(Field(frame, name).numbers()) if has_column(frame, name) else 0.0
+            elif response or name not in spec.only_lagged:
                 values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
             else:
                 given = Field(frame, name).numbers() if has_column(frame, name) else np.nan
                 values[:, j] = np.where(np.isnan(given), NOT_GIVEN, given)
-        if not spec.gaussian:
+        if spec.family.known or not spec.gaussian:
             schema._refuse_impossible(frame, records)
         if response and isinstance(spec.family, GPD):
             schema = replace(schema, coverage=self.coverage.read(frame, records.cells()))
@@ -228,7 +239,12 @@ class Schema:
 
     def shifts(self, cycle: float | None) -> tuple[float, ...]:
         """The numbers of periods by which changes of the clock can move a cycle of this length."""
-        moves = cycle is not None and self.local_clock and follows_the_clock(self.calendar, cycle)
+        moves = (
+            cycle is not None
+            and self.local_clock
+            and not self.spec.irregular
+            and follows_the_clock(self.calendar, cycle)
+        )
         return clock_shifts(self.calendar) if moves else ()
 
     def shift(self, periods: Index, cycle: float | None) -> Array | float:
@@ -249,15 +265,18 @@ class Schema:
         for column in self.spec.inputs if inputs is None else inputs:
             names = self.expand(column)
             if isinstance(column, Derived):
-                values = column.values(
-                    Context(records.period, shift, size, excess, columns, self.calendar.spans, self.settled.get(column))
-                )
+                given = (self.calendar.elapsed(records.period), shift, size, excess, columns, self.calendar.spans)
+                values = column.values(Context(*given, self.settled.get(column), partial(self.codes, records)))
             elif column in self.categories:
                 values = [(columns[column] == code) + 0 * columns[column] for code in self._indicated[column]]
             else:
                 values = [columns[column]]
             found.update(zip(names, values, strict=True))
         return found
+
+    def codes(self, records: Records, by: tuple[str, ...]) -> Index:
+        """Each row's group."""
+        return records.groups[:, self.spec.grouping_of(by) or 0]
 
     def group_labels(self, grouping: int, codes: Index) -> dict[str, pd.Index]:
         """The labels of some groups, column by column."""

@@ -51,6 +51,7 @@ def _is_meshed(schema: Schema, components: list[list[Component]], tied: list[int
         return False
     plain = spec.scale is None and len(spec.responses) == 1 and len(spec.all_terms) == len(spec.terms)
     plain &= sum(bool(t.by) for t in spec.terms) == 1 and all(t.discount is None for t in spec.terms)
+    plain &= not (spec.row_noise or spec.irregular or spec.drift)
     varying = all(
         np.all(size != 0)
         for size in (
@@ -84,6 +85,7 @@ class Design:
         self.broken, self.stacked, self.fed = broken, stacked, spec.fed
         self.width = len(spec.responses) if stacked else 1
         self.components = [_fed_components(term, spec.feeds(term), schema) for term in terms]
+        self.row_noise, self.follows = spec.row_noise, [name for own in spec.follows for name in schema.expand(own)]
         self.times = [self._times(schema, term.times, term.label) for term in terms]
         grouping = [spec.grouping_of(term.by) for term in terms]
         still = [term.constant and i not in broken for i, term in enumerate(terms)]
@@ -99,7 +101,7 @@ class Design:
 
         local = None if dense else max((grouping[i] for i in free), key=burden, default=None)
         local = local if choice is None else choice.local
-        single = local is None and self.noise is None and not tied
+        single = local is None and self.noise is None and not tied and not spec.factors
         own = [i for i in free if grouping[i] == local] if single or local is not None else []
         # A block's key: its grouping, whether it is constant, whether it is transient, and any term that has it alone.
         members: dict[tuple[int | None, bool, bool, int | None], list[int]] = {}
@@ -122,7 +124,9 @@ class Design:
         F = tuple(self._loadings(schema, block, own) for block, own in enumerate(self.terms))
         transient = tuple(b for b, own in enumerate(self.terms) if all(terms[i].forgets for i in own))
         discounted, engine = any(term.discount is not None for term in terms), choose_engine(single, dense, meshed)
-        self.layout = Layout(F, sum(key[1] for key in members), 0 in transient, discounted, engine, transient)
+        self.layout = Layout(
+            F, sum(key[1] for key in members), 0 in transient, discounted, engine, transient, spec.irregular
+        )
         # Noise that is correlated between groups is the last term, but no part of the linear predictor.
         self.signal = np.ones(len(self.channels))
         if len(terms) > len(spec.terms):

@@ -18,13 +18,20 @@ from dhm.design.pooling import LEAST_OFFSET, OFFSETS
 from dhm.parameters import Settled, differences
 from dhm.runtime.jit import Array
 from dhm.statespace.system.equations import Gradient, System
+from dhm.statespace.system.observations import ObservationSet
 from dhm.statespace.system.unit_covariance import UnitCovariance
 
 Curve = tuple[str, Callable[[Any], float]]
 
 
 def posterior_gradient(
-    space: ParameterSpace, x: Array, values: Settled, system: System, slopes: Gradient, curves: list[Curve]
+    space: ParameterSpace,
+    obs: ObservationSet,
+    x: Array,
+    values: Settled,
+    system: System,
+    slopes: Gradient,
+    curves: list[Curve],
 ) -> Array:
     """Of the log prior, the log-likelihood that has these slopes, and some further curves."""
     own, spread = space.own_coordinates(x)
@@ -36,7 +43,7 @@ def posterior_gradient(
             by_value[name] = found
 
     def of_noise(name: str, value: float) -> float:
-        return float(slopes.V @ space.observation.variances(values | {name: value}))
+        return float(slopes.V @ space.observation.variances(values | {name: value}, obs))
 
     curves += [(p.name, partial(of_noise, p.name)) for p in space.noise]
     for name, at in space.places.items():
@@ -51,7 +58,11 @@ def posterior_gradient(
         add(name, curve)
     if (pool := space.pool) is not None:
         pooled, by_typical = x[own.size :], gradient[space.places.get("obs.sd", slice(0))].sum()
-        by_offset = 2 * system.V * slopes.V * (values[OFFSETS] > LEAST_OFFSET)
+        if (rows := obs.noise_rows) is None:
+            by_log = system.V * slopes.V
+        else:
+            by_log = np.bincount(rows.classes, rows.own(values) * slopes.V[: rows.classes.size], system.V.size)
+        by_offset = 2 * by_log * (values[OFFSETS] > LEAST_OFFSET)
         gradient[own.size :] = pool.gradient(pooled, spread, by_offset, by_typical)
 
         def of_spread(spread: float) -> float:

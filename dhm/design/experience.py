@@ -28,7 +28,9 @@ def watched(schema: Schema) -> list[str]:
 
 
 def cycles(schema: Schema) -> list[float]:
-    """The lengths of those in a model."""
+    """The lengths of those in a model, where its periods fall on fixed points of them."""
+    if schema.spec.irregular:
+        return []
     fourier = (column.period for column in schema.spec.inputs if isinstance(column, Fourier))
     return list(dict.fromkeys([*(term.cycle for term in schema.spec.terms if term.cycle), *fourier]))
 

@@ -1,14 +1,16 @@
 """All the rows that a fit has taken in."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dhm.data.frames import Field
 from dhm.data.lags import find, with_lags
 from dhm.data.records import NEVER, Records
 from dhm.data.schema import Schema
+from dhm.data.time.instants import Instants
 from dhm.design.blocks import Design
 from dhm.design.experience import Experience
 from dhm.design.lives import Lives
@@ -108,6 +110,31 @@ class History:
         self.require_whole("What was asked")
         return self.records.with_response()
 
+    @lazy
+    def clock(self) -> Array:
+        """With irregular times, that of each period that the calendar lists, from `first` on."""
+        calendar = self.schema.calendar
+        assert isinstance(calendar, Instants)
+        return calendar.elapsed(np.arange(self.first, calendar.grid.instants.size - calendar.origin))
+
+    def aligned(self, frame: pd.DataFrame) -> "History":
+        """With a period for each of a frame's instants that falls among its own. That renumbers the later ones."""
+        old = self.schema.calendar
+        if not isinstance(old, Instants) or (new := old.including(Field(frame, self.schema.spec.time))) is old:
+            return self
+        first, last = old.renumbered(np.array([self.first, self.last]), new).tolist()
+        if (first, last) == (self.first, self.last):
+            return self
+        self.require_whole("A new instant among those already seen")
+        records, retired = self.records._replace(period=old.renumbered(self.records.period, new)), self.retired
+        if retired is not None:
+            born, ended = (
+                np.where(own == NEVER, own, old.renumbered(np.maximum(own, self.first), new)) for own in retired[1:3]
+            )
+            retired = retired._replace(first=born, last=ended)
+        schema = replace(self.schema, calendar=new)
+        return replace(self, schema=schema, batches=Journal([records]), first=first, last=last, retired=retired)
+
     def since(self, begin: int) -> Records:
         """The rows from one of the engines' periods on."""
         recent = [batch for batch in self.batches if batch.size and batch.period.max() >= self.first + begin]
@@ -195,12 +222,12 @@ class History:
         """Observations collapsed, unless their rows are known to be one for each group and period."""
         spec = self.schema.spec
         apart = (spec.series and self.design.groupings[0] == 0) or not self.design.engine.recursive
-        return obs if apart or not spec.gaussian else obs.collapsed()
+        return obs if apart or spec.row_noise or not spec.gaussian else obs.collapsed()
 
     def require_room(self, last: int) -> None:
         """Refuse a span of time that could not be held."""
         periods, states = last - self.first + 1, self.design.layout.F[0].shape[1]
-        size = 16.0 * periods * (self.n_units[0] + 4 * states**2)
+        size = 16.0 * periods * (self.n_units[0] * (not self.design.layout.timed) + 4 * states**2)
         if size > memory_limit() and states**2 > periods:
             term = max(self.design.terms[0], key=lambda i: len(self.design.components[i]))
             cause = f"{self.schema.spec.all_terms[term]!r} has {len(self.design.components[term]):,} states, which"
@@ -232,12 +259,15 @@ class History:
         code[series] = np.arange(series.size)
         records = self.records.take(code[self.records.groups[:, 0]] >= 0)
         records.groups[:, 0] = code[records.groups[:, 0]]
+        own = (column for column in schema.spec.factors.values() if not schema.spec.grouping_of(column.by))
+        loadings: Any = {column: schema.settled[column].take(series) for column in own}
         sizes = schema.sizes.take(series[series < schema.sizes.series.mean.size])
         schema = replace(
             schema,
             groups=(schema.groups[0].only(series), *schema.groups[1:]),
             sizes=sizes,
             coverage=schema.coverage.renumbered(code),
+            settled=schema.settled | loadings,
         )
         if dropped is not None:
             old = series[series < len(dropped.periods)]

@@ -10,11 +10,15 @@ import pandas as pd
 from dhm.data.records import NEVER, Records
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
+from dhm.data.time.instants import Instants
 from dhm.runtime.jit import Index
 
 
 def patience(calendar: Calendar) -> int:
     """The periods of silence after which a series with no gaps is dormant, and for which a late one is new."""
+    if isinstance(calendar, Instants):
+        # Most instants are other series', so it takes a good share of them all.
+        return max(6, calendar.grid.instants.size // 10)
     if (days := calendar.days) is None:
         return 6
     return (

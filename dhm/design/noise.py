@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from dhm.data.variation import Variation
+from dhm.design.history import History
 from dhm.design.prior_scales import DataScales
 from dhm.parameters import Covariance, Known, Scalar, Shape, size_parameter
-from dhm.priors import HalfNormal, InverseWishart
+from dhm.priors import HalfNormal, InverseWishart, Normal
+from dhm.space.cellwise import free
 from dhm.spec import ModelSpec
 
 # A default noise sd is at least this share of the data's. Without a floor, constant data would have no mode.
 LEAST_NOISE = 1e-6
+# The prior sd of the change in the log of the noise's sd, over one sd of a column that it follows.
+EFFECT = 0.5
 
 
 def noise_parameters(spec: ModelSpec, sizes: DataScales) -> tuple[Known, ...]:
@@ -36,3 +41,16 @@ def scale_parameter(spec: ModelSpec, sizes: DataScales) -> Known | None:
     if spec.scale is None:
         return Covariance("scale", InverseWishart(q + 1, np.diag(sizes.scale**2)), spec.responses, 1.0)
     return Covariance("scale", spec.scale, spec.responses)
+
+
+def effect_parameters(history: History) -> tuple[Known, ...]:
+    """For each feature that the noise follows: its effect on the log sd, and the value at which that is zero."""
+    found: list[Known] = []
+    for name, x in history.schema.features(history.records, history.schema.spec.follows).items():
+        if name in history.design.follows:
+            own = Variation.of(x[~np.isnan(x)])
+            found += [
+                free(f"obs.effect[{name}]", Normal(0, EFFECT / (own.sd or 1.0))),
+                Known(f"obs.mean[{name}]", float(own.mean)),
+            ]
+    return tuple(found)

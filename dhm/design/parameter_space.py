@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.history import History
-from dhm.design.noise import noise_parameters, scale_parameter
+from dhm.design.noise import effect_parameters, noise_parameters, scale_parameter
 from dhm.design.observation.approximated import ApproximatedValues
 from dhm.design.observation.base import ObservationModel
 from dhm.design.observation.select import normal_kind
@@ -28,6 +29,7 @@ from dhm.sampling.convergence import Convergence, of_chains
 from dhm.statespace.select import engine_for
 from dhm.statespace.system.engine import Engine
 from dhm.statespace.system.equations import Block, Jump, System
+from dhm.statespace.system.flow import Flow
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
 from dhm.terms.dynamics import Dynamics
@@ -69,7 +71,9 @@ class ParameterSpace:
         likelihood = None if spec.gaussian else ApproximatedValues.of(schema, history.seen, sizes.guesses)
         noise = tuple(
             inheriting(p, inherited.get(p.name))
-            for p in (likelihood.parameters if likelihood else noise_parameters(spec, sizes))
+            for p in (
+                likelihood.parameters if likelihood else noise_parameters(spec, sizes) + effect_parameters(history)
+            )
         )
         return cls(history, dynamics, noise, scale, likelihood).pooling(history)
 
@@ -249,6 +253,12 @@ class ParameterSpace:
             own = [self.dynamics[i].block(values, places, history.peaks) for i in terms]
             own = own if factor is None else [block.for_responses(factor) for block in own]
             blocks.append(Block.joined(own, () if q == self.design.width else (q,)))
+            if self.design.layout.timed and not all(self.design.still[i] for i in terms):
+                each = zip(terms, own, strict=True)
+                steps = (
+                    (self.design.places[i].at, partial(self.dynamics[i].term._transitions, *b[:2])) for i, b in each
+                )
+                blocks[-1] = blocks[-1]._replace(flow=Flow(history.clock, tuple(steps)))
         for b, shift in self.shifts.items():
             blocks[b] = blocks[b]._replace(C0=shift @ blocks[b].C0 @ shift.T)
         for term, period, units, variance in self.breaks:

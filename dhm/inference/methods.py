@@ -71,7 +71,7 @@ def infer(
     if space.likelihood is not None:
         history, outcome = _beyond_gaussian(space, history, start, settings, rng)
     elif not space.size:
-        outcome = Outcome("exact", None, single_point(start))
+        outcome = Outcome("map" if history.schema.spec.factors else "exact", None, single_point(start))
     elif (settings.chained or settings.method == "auto") and (parts := Parts.of(space)):
         outcome = _on_lattice(
             Setting(space, parts, CellData(space, history, parts), history.peaks), history, start, settings, rng

@@ -67,6 +67,7 @@ def find_mode(
     steps: int | None = None,
     before: Mode | None = None,
     radius: float = math.inf,
+    tolerance: float | None = None,
 ) -> Mode:
     """L-BFGS with a diagonal scaling that it learns as it goes.
 
@@ -77,7 +78,7 @@ def find_mode(
     if point.gradient is None:
         raise ModelError(NO_NOISE)
     # The last digits of a mode are worth having only when they are cheap. 1e-3 is a twentieth of a posterior sd.
-    tolerance = 1e-9 if target.obs.cost < 1e8 else 1e-3
+    tolerance = tolerance or (1e-9 if target.obs.cost < 1e8 else 1e-3)
     diagonal = np.maximum(2 * np.abs(point.gradient), 1.0)
     pairs: list[tuple[Array, Array]] = []
     if before is not None and before.memory is not None:
@@ -105,7 +106,7 @@ def find_mode(
             if np.abs(point.x - start).max() > radius:
                 break
     mode = Mode(target, point, None, point.log_density - first, (diagonal, pairs))
-    if gain < 1e-2:
+    if gain < max(1e-2, tolerance):
         return mode
     assert point.gradient is not None
     names = [*target.space.owners, "a group's obs.sd"]

@@ -45,7 +45,8 @@ class Particle:
         return space.converted(self.space, self.x, self.values(space.pool.counts.size)[OFFSETS])
 
     def _key(self, history: History, classes: int | None) -> tuple[Any, ...]:
-        return classes or history.classes, self.space.tied and (history.n_units, history.periods * self.space.coupled)
+        tied = self.space.tied and (history.n_units, history.periods * self.space.coupled)
+        return classes or history.classes, tied, history.design.layout.timed and hash(history.clock.tobytes())
 
     def engine(self, history: History, classes: int | None = None, column: int | None = None) -> Engine:
         """For the history's places, and its classes of noise or more; for all responses, or for one `column`."""

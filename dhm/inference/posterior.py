@@ -13,6 +13,8 @@ import numpy as np
 
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
+from dhm.inference.drift import Drift
+from dhm.inference.factors import with_loadings
 from dhm.inference.methods import Outcome, infer
 from dhm.inference.particle import Particle
 from dhm.inference.settings import Settings, spread_out
@@ -39,6 +41,7 @@ class Posterior:
     frozen: bool = False  # the weights are behind the data
     revised: int = 0  # the periods that had passed when all the sites were last revised
     learned: int = 0  # and when the mode was last sought
+    _drift: list[Drift] = field(default_factory=list)  # once it has been worked out
     _particles: dict[int, Particle] = field(default_factory=dict)  # by point of the sample; -1 is the mode
 
     @classmethod
@@ -52,6 +55,9 @@ class Posterior:
     ) -> Posterior:
         """Fit, with default priors scaled to the history unless a space is given."""
         space = space or ParameterSpace.of(history)
+        if history.schema.spec.factors:
+            history, start = with_loadings(space, history, start, settings)
+            space = replace(space, history=history)
         history, outcome = infer(space, history, settings, start, refreshes)
         # An executor may be shut down, or not copyable, by the time of a later refresh.
         posterior = cls(
@@ -91,6 +97,13 @@ class Posterior:
     def scale(self) -> Scale | None:
         """The prior of the common factor on all variances, if it is integrated out."""
         return self.space.integrated
+
+    @property
+    def drift(self) -> Drift | None:
+        """That of the noise's variance, if it has a discount. All particles share the modal one's."""
+        if self.history.schema.spec.drift is not None and not self._drift:
+            self._drift.append(Drift.of(self.modal, self.history))
+        return self._drift[0] if self._drift else None
 
     @property
     def has_paths(self) -> bool:

@@ -33,6 +33,7 @@ class Point(NamedTuple):
     log_density: float
     loglik_terms: LoglikTerms
     gradient: Array | None = None
+    by_rows: Array | None = None  # the slopes in the rows' shared coefficients, if the observations ask for them
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +85,10 @@ class Target:
     def _by_differences(self) -> set[int]:
         """The coordinates that the smoother's gradient does not cover: those of G, and the responses' covariance.
 
-        It covers none if W depends on the data.
+        It covers none if W depends on the data, or on the gaps between instants.
         """
         layout, owners = self.obs.layout, self.space.owners
-        if layout.engine.differentiates == "nothing" or layout.discounted:
+        if layout.engine.differentiates == "nothing" or layout.discounted or layout.timed:
             return set(range(self.space.size))
         coefficients = {c.name for d in self.space.dynamics for c in d.coefficients if not d.term.coupled}
         if layout.engine.differentiates == "field":
@@ -112,7 +113,7 @@ class Target:
 
     def _differentiate(self, x: Array) -> tuple[Point, Array]:
         space, obs = self.space, self.obs
-        if len(self._by_differences) == x.size:
+        if len(self._by_differences) == x.size and not obs.wants_row_slopes:
             return self.at(x), differences(lambda x: self.at(x).log_density, x, 1e-4)
         values = space.values(x)
         engine = space.engine(values, only=obs)
@@ -120,9 +121,9 @@ class Target:
         if (likelihood := space.likelihood) is not None:
             curves += [(p.name, lambda v, n=p.name: likelihood.correction(obs, values | {n: v})) for p in space.noise]  # type: ignore[misc]
         point = self._point(x, loglik_terms)
-        gradient = posterior_gradient(space, x, values, engine.system, slopes, curves)
+        gradient = posterior_gradient(space, obs, x, values, engine.system, slopes, curves)
         # One side is enough, with a step that balances its bias against the rounding of the density.
         step = 2e-8 * math.sqrt(1 + abs(point.log_density))
         for j in self._by_differences:
             gradient[j] = (self.at(x + step * (np.arange(x.size) == j)).log_density - point.log_density) / step
-        return point, gradient
+        return point._replace(by_rows=slopes.rows), gradient

@@ -32,6 +32,7 @@ def hazards(old: History, new: History) -> list[Hazard]:
 def guarded(history: History, rows: pd.DataFrame, late: str) -> tuple[History, Records | None] | None:
     """`History.extended`, with `late="skip"` too and a warning for each hazard. None if no row is left to take in."""
     with naming_lines(require_frame(rows, "rows")):
+        history = history.aligned(rows)
         if late == "skip" and len(rows):
             rows, late = without_seen(history, rows), "error"
         if not len(rows):
@@ -156,7 +157,8 @@ def _is_slip(new: str, known: str, label: str) -> bool:
 def without_seen(history: History, rows: pd.DataFrame) -> pd.DataFrame:
     """The rows for periods after the history's last, for `late="skip"`. It warns of others that the fit lacks."""
     schema, span = history.schema, (history.first, history.last)
-    seen = schema.calendar.periods(Field(rows, schema.spec.time), span, False) <= history.last
+    time = Field(rows, schema.spec.time)
+    seen = schema.calendar.including(time).periods(time, span, False) <= history.last
     if seen.any():
         schema, skipped = schema.read(rows[seen], span, onward=False)
         # A slim fit can speak only of the rows that it has kept.

@@ -76,6 +76,10 @@ def breaking(
     if pd.api.types.is_list_like(time):
         raise ModelError(f"time is {time!r}. Give one time, and call add_break again for each other break.")
     when = Field(pd.DataFrame({spec.time: [time]}), spec.time)
+    if history.schema.spec.irregular:
+        raise ModelError(
+            'add_break cannot be combined with freq="irregular". Give a Regression a column that is 1 from then on.'
+        )
     period = int(history.schema.calendar.periods(when, (history.first, history.last))[0])
     if period < history.first:
         raise DataError(

@@ -50,7 +50,8 @@ def modal_forecasts(posterior: Posterior, recent: Records, begin: int) -> Iterat
     particle = Particle(posterior.space, posterior.modal.x, None)
     for period, ahead in witnesses(recent, t, begin, history.periods):
         outcome = Outcome("map", None, single_point(particle.x))
-        then = Posterior(past, posterior.space, posterior.settings, outcome, _particles={0: particle})
+        drift = [] if posterior.drift is None else [posterior.drift.before(period)]
+        then = Posterior(past, posterior.space, posterior.settings, outcome, _drift=drift, _particles={0: particle})
         yield period, ahead, partial(_errors, Predictive(then, history.schema, recent.take(ahead), True))
         now = recent.take(t == period)
         later = replace(past, batches=past.batches.then(now), last=past.last + 1)

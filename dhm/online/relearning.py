@@ -14,6 +14,7 @@ from dhm.inference.posterior import Posterior
 GROWTH = 0.25
 # Sizes are measured again at once if this share of the series has a value far out of its range.
 URGENT = 0.02
+YOUNG_LOADINGS = 40  # values
 UNMEASURED = (
     "The value for {} is far outside all that its series' size and noise were measured by, and a slim fit cannot "
     "measure them again. It may disturb the other series. Correct it, or fit again."
@@ -30,6 +31,19 @@ def has_outgrown(posterior: Posterior, history: History) -> bool:
         latest = history.batches.newest.groups[:, history.design.noise]
         wait = min(wait, max(ENOUGH, np.append(space.pool.counts, np.zeros(history.classes))[latest].min()))
     return bool(history.periods - posterior.learned >= max(wait, 2))
+
+
+def loadings_are_due(history: History, stale: bool) -> bool:
+    """Whether factors' loadings should be learned again. That is sooner while a group's rest on few values."""
+    for column in history.schema.spec.factors.values() if history.dropped is None else ():
+        table = history.schema.settled[column]
+        since = history.since(table.last + 1 - history.first).with_response()
+        more = np.bincount(history.schema.codes(since, column.by), minlength=table.counts.size)
+        had = np.pad(table.counts, (0, more.size - table.counts.size))
+        grown = history.last - table.last >= max(GROWTH * (table.last + 1 - history.first), 2)
+        if stale or grown or ((had < YOUNG_LOADINGS) & (more >= np.maximum(had / 2, 3))).any():
+            return True
+    return False
 
 
 def remeasured(history: History, new: Records | None, anyway: bool) -> tuple[History, bool]:

@@ -21,7 +21,7 @@ from dhm.inference.propagation import UNSETTLED, ExpectationPropagation
 from dhm.inference.sample import Sample
 from dhm.inference.target import Target
 from dhm.online.fixed_lag import extended, lattice_parts
-from dhm.online.relearning import has_outgrown, remeasured
+from dhm.online.relearning import has_outgrown, loadings_are_due, remeasured
 from dhm.sampling.convergence import effective_size
 from dhm.statespace.system.loglik import LoglikTerms
 
@@ -63,7 +63,8 @@ def updated(
     """
     restacked = history.design.stacked != posterior.space.design.stacked
     at_mode = posterior.outcome.method == "map" and posterior.space.size
-    if restacked or (learn and at_mode and (stale or has_outgrown(posterior, history))):
+    due = (at_mode and (stale or has_outgrown(posterior, history))) or loadings_are_due(history, stale)
+    if restacked or (learn and due):
         space = (space or posterior.space).pooling(history)
         # Once the responses' covariance is no longer integrated out, the old values lack it.
         start = None if restacked else posterior.modal.coordinates(space)
@@ -87,14 +88,17 @@ def updated(
         particle.state(history)
         return particle
 
-    moved = replace(posterior, history=history, space=space, revised=revised)
+    drift = []
+    if new is not None and posterior._drift:
+        drift = [posterior._drift[0].extended(posterior.modal, posterior.modal.state(posterior.history), history, new)]
+    moved = replace(posterior, history=history, space=space, revised=revised, _drift=drift)
     if not (posterior.sampled and space.size):
         outcome = Outcome("map", None, single_point(np.zeros(0))) if posterior.sampled else posterior.outcome
         return replace(moved, outcome=outcome, _particles={0: renewed(posterior.modal)})
     sample = posterior.outcome.sample
     chosen, weights = posterior.to_carry()
     old = {i: posterior.particle(point) for i, point in enumerate(chosen)}
-    old |= {-1: posterior.modal} if space.likelihood or slim else {}
+    old |= {-1: posterior.modal} if space.likelihood or slim or drift else {}
     particles = dict(zip(old, posterior.each(list(old.values()), renewed, "Updating the draws"), strict=True))
     sample, carried = sample.only(chosen, weights), posterior.carried or effective_size(weights)
     if np.isnan(sample.loglik_terms).any():

@@ -20,12 +20,13 @@ class Question(NamedTuple):
     frame: pd.DataFrame
     schema: Schema  # the fit's, with any groups that only these rows have
     records: Records
-    history: History | None  # the fit's with the leads that these rows bring it, if they bring any
+    history: History | None  # the fit's with any leads or earlier instants that these rows bring it
 
     @classmethod
     def of(cls, history: History, rows: pd.DataFrame, wanted: Index | None = None) -> "Question":
         """In a model with lags, rows that are not `wanted` are there only to give theirs to the others."""
-        schema, records = history.schema.read(require_frame(rows, "rows"), (history.first, history.last), False)
+        given, history = history, history.aligned(require_frame(rows, "rows"))
+        schema, records = history.schema.read(rows, (history.first, history.last), False)
         if (early := records.period < history.first).any():
             first = schema.calendar.name(history.first)
             raise Field(rows, schema.spec.time).fault(early, f"before the model starts, at {first}. Drop the row.")
@@ -38,7 +39,7 @@ class Question(NamedTuple):
                 f"There is a row for {where}, whose series is retired. Leave it out, or update with a value."
             )
         if history.tail is None:
-            return cls(rows.copy(), schema, records, None)
+            return cls(rows.copy(), schema, records, None if history is given else history)
         require_one_plan(schema, records)
         records = with_lags(schema, records, history.tail if later.all() else history.records)
         if wanted is None:

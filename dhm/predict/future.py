@@ -47,7 +47,7 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None, argument:
             raise DataError(f"future has no column {spec.time!r}, so its rows cannot be matched to periods. Add it.")
         offered = dict.fromkeys([*future.columns, *filter(None, future.index.names)])
         supplied = [name for name in offered if name not in keys and name not in spec.responses]
-        needed = [name for name in supplied if name in wanted]
+        needed = [name for name in supplied if name in wanted and name not in spec.optional]
         _check_spelling(
             [name for name in supplied if name not in wanted], [name for name in wanted if name not in offered]
         )
@@ -62,7 +62,7 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None, argument:
             if name in needed and name not in spec.only_lagged and spec.leads:
                 rows[name] = rows[name].ffill()  # in the rows that are only there for a lead of another column
     for j, name in enumerate(spec.covariates):
-        if name not in rows and wanted[name].any():
+        if name not in rows and wanted[name].any() and name not in spec.optional:
             rows[name] = _carried(history, j, name, live, argument).repeat(h)
     return rows
 
@@ -108,7 +108,8 @@ def match_rows(
     def codes_of(name: str) -> tuple[Index, Index]:
         one, other = Field(wanted, name), Field(offered, name)
         if name == schema.spec.time:
-            return schema.calendar.periods(one), schema.calendar.periods(other)
+            calendar = schema.calendar.including(one).including(other)
+            return calendar.periods(one), calendar.periods(other)
         # Labels are matched as a fit matches them, so that 7 finds "7". Any doubts were raised when it read them.
         with held_warnings():
             own, labels = Labels().encode(one.values)

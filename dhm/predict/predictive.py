@@ -13,7 +13,7 @@ import numpy as np
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.design.observation.gaussian import GaussianValues
+from dhm.design.observation.gaussian import GaussianValues, loading_variances
 from dhm.design.observation.several import conditionals
 from dhm.families.base import Values
 from dhm.inference.particle import Particle
@@ -95,7 +95,9 @@ class Predictive(Pickled):
     def normal(self) -> "Predictive | None":
         """Itself, if its values are normal given the hyperparameters."""
         spec = self.schema.spec
-        return self if spec.gaussian and spec.transform == IDENTITY and self.direct.all() else None
+        return (
+            self if spec.gaussian and spec.transform == IDENTITY and spec.drift is None and self.direct.all() else None
+        )
 
     @property
     def _correlated(self) -> bool:
@@ -142,8 +144,10 @@ class Predictive(Pickled):
         return particle.values(self.history.design.classes(self.schema))
 
     def _variances(self, values: Settled) -> Array:
-        """Of each row's noise, for a Gaussian family."""
-        return self.noise * GaussianValues(self.history.design).of_rows(values, self.records)
+        """Of each row's noise, for a Gaussian family. The doubt about any loadings is there even without noise."""
+        if self.noise:
+            return GaussianValues(self.history.design).of_rows(values, self.schema, self.records)
+        return loading_variances(self.schema, self.records) * (self.baseline is None)
 
     def _added(self, values: Array, power: int) -> Array:
         return (
@@ -212,6 +216,8 @@ class Predictive(Pickled):
                     1.0 if roots is None else roots[:, 0, 0]
                 )
                 return np.asarray(eta + sd * rng.standard_normal(eta.shape))
+            if self.schema.spec.factors and not self.noise and feedback is None:
+                eta += np.sqrt(self._variances(values))[:, None] * rng.standard_normal(eta.shape)
             scatter = particle.space.observation.scatter(values, self.schema, records, beside)
             if feedback is not None:
                 system = particle.engine(history).system

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dhm.data.schema import Schema
+from dhm.design.history import History
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
 from dhm.runtime.jit import Array, Index
@@ -33,10 +34,21 @@ class StudentMoments(NamedTuple):
 
 
 def scaled(
-    posterior: Posterior, particle: Particle, found: Estimates, kind: str, t: Index, j: int = 0
+    posterior: Posterior,
+    particle: Particle,
+    found: Estimates,
+    kind: str,
+    t: Index,
+    j: int = 0,
+    classes: Index | None = None,
 ) -> StudentMoments:
     """The law of response j's quantities in periods t, with any common scale integrated out."""
     mean, variance, prior = found.mean.ravel(), found.variance.ravel(), posterior.scale
+    if posterior.drift is not None:
+        estimate, freedom = posterior.drift.law(
+            kind, t if t.size else np.full(mean.size, posterior.history.periods - 1), classes
+        )
+        return StudentMoments(mean, variance * estimate, freedom)
     if prior is None:
         return StudentMoments(mean, variance)
     if kind == "smoothed" or found.sums is None:
@@ -59,7 +71,8 @@ class _Part:
             self.targets, target = np.unique(self.targets, return_inverse=True)
         self.asked = PredictionRows(predictor.rows.take(rows), target.astype(np.int32), self.targets.size)
         self.t = np.zeros(self.targets.size, int)
-        self.t[target] = self.asked.rows.t
+        self.classes = np.zeros(self.targets.size, int)
+        self.t[target], self.classes[target] = self.asked.rows.t, self.asked.rows.noise
         self.new_units: list[NewUnits] = []
         self.n_units, self.unit = self.history.design.n_units(predictor.schema), self.asked.rows.unit
         if predictor.drawn or (
@@ -95,7 +108,7 @@ class _Part:
         """A particle's engine, the state to start from, the observations, and what lies outside it."""
         history, obs = self.history, self.obs
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
-        engine: Any = particle.engine(history, history.design.classes(self.predictor.schema), self.column)
+        engine: Any = particle.engine(self.predictor.timed, history.design.classes(self.predictor.schema), self.column)
         if history.design.engine.reaches_new_places:
             # The mesh reaches new places by itself, and the state is no more than the rows.
             values = particle.values(history.design.classes(self.predictor.schema))
@@ -162,6 +175,16 @@ class SignalPredictor:
         self.column = np.abs(mix).argmax(axis=1) if self._separate else np.zeros(at.size, int)
         self.rows = self._whole._replace(x=self._loadings(mix), y=np.full(at.size, np.nan))
 
+    @lazy
+    def timed(self) -> History:
+        """The history, with any later instants that the rows bring."""
+        history, calendar = self.posterior.history, self.schema.calendar
+        return (
+            replace(history, schema=replace(history.schema, calendar=calendar))
+            if self._design.layout.timed
+            else history
+        )
+
     def _loadings(self, mix: Array) -> Array:
         return np.asarray(
             self._whole.x * (mix.sum(axis=1)[:, None] if self._separate else mix[:, self._design.predictors])
@@ -209,19 +232,21 @@ class SignalPredictor:
                 self.kind,
                 part.t,
                 part.column or 0,
+                part.classes,
             )
             location[part.targets], variance[part.targets], df[part.targets] = own.location, own.variance, own.df
-        return StudentMoments(location, variance, None if self.posterior.scale is None else df)
+        return StudentMoments(location, variance, df if self.posterior.scale or self.posterior.drift else None)
 
     @lazy
     def _joint(self) -> tuple[_Part, list[_Part]]:
         whole = _Part(self, np.arange(self.target.size), 0 if self._separate else None)
         return whole, self._parts(np.zeros(self.target.size, int)) if self.drawn else [whole]
 
-    def draws(self, particle: Particle, n: int, rng: np.random.Generator) -> tuple[Array, Array | None]:
+    def draws(self, particle: Particle, n: int, rng: np.random.Generator) -> tuple[Array, Any]:
         """(targets, n) joint draws; and a root (n, q, q) of the common scale behind each, if it is integrated out."""
         posterior, (whole, parts) = self.posterior, self._joint
         scale = particle.loglik_terms(posterior.history).revise(posterior.scale) if posterior.scale else None
+        scale = None if posterior.drift else scale
         roots = None if scale is None else scale.roots(rng, n)
         count = n * (1 if roots is None else roots.shape[1])
         residuals: list[KrigingResidual] = []
@@ -234,8 +259,7 @@ class SignalPredictor:
                 columns[part.targets] = engine.draw(state, obs, count, rng)
         if len(parts) > 1:
             residuals = [
-                KrigingResidual(particle.engine(posterior.history).system, each, whole.asked)
-                for each in whole.new_units
+                KrigingResidual(particle.engine(self.timed).system, each, whole.asked) for each in whole.new_units
             ]
         mean, departures = columns[:, :1], columns[:, 1:]
         for residual in residuals:
@@ -246,5 +270,8 @@ class SignalPredictor:
             departures = np.einsum("tnj,ntj->tn", departures.reshape(self.count, n, -1), roots[:, column])
         elif roots is not None:
             departures *= roots[:, 0, 0]
+        elif posterior.drift is not None:
+            roots = posterior.drift.roots(posterior.history.first, n, rng)  # type: ignore[assignment]
+            departures[whole.targets] *= roots(whole.t + posterior.history.first, whole.classes)  # type: ignore[misc]
         departures += mean
         return departures, roots

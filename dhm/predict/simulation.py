@@ -1,9 +1,12 @@
 """Data drawn from a model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from dhm.arguments import Seed
+from dhm.columns.loadings import LoadingTable
 from dhm.data.frames import require_frame
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -18,14 +21,26 @@ from dhm.statespace.system.equations import Rows, System
 
 
 def simulate(spec: ModelSpec, rows: pd.DataFrame, seed: Seed) -> pd.DataFrame:
-    """Run the model's equations forward. This shares no code with the filters, so tests can hold one to the other."""
+    """Run the model's equations forward. This shares no code with the filters, so tests can hold one to the other.
+
+    Loadings on factors are standard normal.
+    """
+    if spec.drift is not None:
+        raise ModelError(
+            "The Gaussian has a discount, which needs data to set its variance. To simulate, leave it out."
+        )
     for term in spec.terms:
         if term.discount is not None:
             raise ModelError(
                 f"{term.label} has a discount, which needs data to set its variance. To simulate, give sd=."
             )
     schema, records = Schema.of(spec, require_frame(rows, "rows"), response=False)
-    history, rng = History.of(schema, records), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    for column in spec.factors.values():
+        count, k = len(schema.groups[spec.grouping_of(column.by) or 0]), column.k
+        table = rng.standard_normal((count + 1, k)), np.zeros((count + 1, k, k)), np.eye(k), np.ones(count)
+        schema = replace(schema, settled=schema.settled | {column: LoadingTable(*table, 0)})
+    history = History.of(schema, records)
     space = ParameterSpace.of(history)
     values, prior = space.draw(rng), space.integrated
     roots = None if prior is None else prior.roots(rng, 1)

@@ -28,12 +28,18 @@ def mixed(
 
 
 def _by_response(
-    posterior: Posterior, particle: Particle, p: int, kind: str, t: Index, work: Callable[[int | None], Estimates]
+    posterior: Posterior,
+    particle: Particle,
+    p: int,
+    kind: str,
+    t: Index,
+    work: Callable[[int | None], Estimates],
+    classes: Index | None = None,
 ) -> StudentMoments:
     """States of one unit are ordered response by response, as a stacked design has them."""
     q = particle.engine(posterior.history).system.responses
     if q == 1:
-        return scaled(posterior, particle, work(None), kind, t)
+        return scaled(posterior, particle, work(None), kind, t, 0, classes)
     laws = [scaled(posterior, particle, work(j), kind, t, j) for j in range(q)]
     parts: Any = ([np.broadcast_to(part, moments.location.size).reshape(-1, p) for part in moments] for moments in laws)
     return StudentMoments(*(np.stack(each, axis=1).ravel() for each in zip(*parts, strict=True)))
@@ -55,6 +61,8 @@ def states(posterior: Posterior, term: int, kind: str) -> Mixture:
         last = constants(posterior, term)
         return last.take(np.tile(np.arange(size // history.periods), history.periods))
     t = np.arange(history.periods).repeat(shape[1] * p)
+    own_noise = posterior.drift is not None and history.design.groupings[block] == history.design.noise
+    classes = np.tile(np.arange(shape[1]).repeat(p), history.periods) if own_noise else None
 
     def moments(particle: Particle) -> StudentMoments:
         if particle.paths is not None:
@@ -66,7 +74,7 @@ def states(posterior: Posterior, term: int, kind: str) -> Mixture:
             own = obs if j is None else obs.restated(obs.rows.y[:, j].copy())
             return particle.engine(history, column=j).states(own, block, at, kind)
 
-        return _by_response(posterior, particle, p, kind, t, work)
+        return _by_response(posterior, particle, p, kind, t, work, classes)
 
     return mixed(posterior, size, kind, moments)[0]
 

@@ -31,7 +31,7 @@ def _asking(posterior: Posterior, terms: list[int]) -> tuple[ObservationSet, lis
     x, predictors = np.zeros((rows.t.size, question.size)), np.zeros(question.size, int)
     x[:, question < 0], predictors[question < 0] = rows.x, design.predictors
     obs = ObservationSet(replace(design.layout, F=tuple(F)), rows._replace(x=x), history.n_units, 0, history.periods)
-    zeros = np.zeros(count, np.int32)
+    obs.noise_rows, zeros = history.obs.noise_rows, np.zeros(count, np.int32)
     loadings = 1.0 * (np.arange(count)[:, None] == question)
     asked = Rows(zeros + history.periods - 1, np.zeros(count), np.zeros((count, len(F)), np.int32), loadings, zeros)
     return asking_about(obs, asked), predictors.tolist()

@@ -9,6 +9,9 @@ from scipy import special
 
 from dhm.arguments import is_number, tails
 from dhm.columns import CellValues, Lag, Surface
+from dhm.columns.loadings import Loadings
+from dhm.data.schema import Schema
+from dhm.data.tables import beside
 from dhm.errors import ModelError
 from dhm.inference.posterior import Posterior
 from dhm.inference.proposal import weighted_quantiles
@@ -22,6 +25,7 @@ from dhm.runtime.machine import serial_blas
 from dhm.sampling.convergence import effective_size, of_chains, of_weighted
 from dhm.statespace.system.loglik import LoglikTerms
 from dhm.terms import Intercept, Regression, Term
+from dhm.terms.lattice import SIDES
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 
@@ -134,11 +138,23 @@ def _described(values: Array, weights: Array, interval: float) -> dict[str, Arra
 
 @serial_blas()
 def cell_coefficients(posterior: Posterior, term: int, name: str, interval: float) -> dict[str, Array]:
-    """The columns of a summary, for a VAR's "own" or "growth" in each cell."""
+    """The columns of a summary, for one of a VAR's coefficients in each cell: "own", "growth" or a side."""
     space, (points, weights) = posterior.space, weighted_points(posterior, 1000)
-    return _described(
-        np.array([getattr(space.dynamics[term].coupling(space.values(x)), name) for x in points]), weights, interval
+    stencils: list[Any] = [space.dynamics[term].coupling(space.values(x)) for x in [*points, posterior.modal.x]]
+    found = np.array(
+        [0 * own.own + own.sides[list(SIDES).index(name)] if name in SIDES else getattr(own, name) for own in stencils]
     )
+    return _described(found[:-1], weights, interval) | ({} if posterior.sampled else {"mean": found[-1]})
+
+
+def loadings_frame(schema: Schema, column: Loadings, interval: float) -> pd.DataFrame:
+    """Each group's loading on each factor. A group that is newer than they are has the law of the others'."""
+    grouping, table = schema.spec.grouping_of(column.by) or 0, schema.settled[column]
+    group, j = np.indices((len(schema.groups[grouping]), column.k)).reshape(2, -1)
+    at, labels = np.minimum(group, table.counts.size), schema.group_labels(grouping, group)
+    law = Mixture(table.mean[at, j][None], np.sqrt(table.covariance[at, j, j])[None], None, np.ones(1))
+    keys = pd.DataFrame({name: labels[name] for name in column.by})
+    return beside(keys, {"component": [f"factor{own + 1}" for own in j]} | describe(law, interval))
 
 
 @serial_blas()

@@ -25,7 +25,7 @@ from dhm.priors import Prior
 from dhm.reports.export import to_arviz, with_states
 from dhm.reports.left_out import left_out
 from dhm.reports.loo.scores import LeftOut, feedback_limits, left_out_values
-from dhm.reports.summary import cell_coefficients, describe, draws_frame, summary_frame
+from dhm.reports.summary import cell_coefficients, describe, draws_frame, loadings_frame, summary_frame
 from dhm.results.fit_answers import Answers
 from dhm.results.fit_changes import Changes
 from dhm.results.fit_levels import ReturnLevels
@@ -35,8 +35,9 @@ from dhm.results.overview import Overview
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import ModelSpec
-from dhm.support import ONE_MODEL, SLIM, Limit, optional, require, supports
+from dhm.support import DRIFT, ONE_MODEL, SLIM, Limit, optional, require, supports
 from dhm.terms import Term
+from dhm.terms.lattice import SIDES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +84,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
 
     @property
     def _limits(self) -> tuple[Limit, ...]:
-        return (SLIM,) * self.slim
+        return (SLIM,) * self.slim + (DRIFT,) * (self._spec.drift is not None)
 
     @property
     def model(self) -> Model:
@@ -128,7 +129,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
             self.loglik
             if self.method == "exact"
             else np.nan
-            if posterior.frozen
+            if posterior.frozen or self._spec.drift or self._spec.factors
             else posterior.outcome.sample.log_evidence
         )
         x = transform.forward(y[~np.isnan(y)])
@@ -155,8 +156,8 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
         Parameters
         ----------
         term : str
-            Its name, such as "level[state]". A `VAR` named "var" also has "var.own" and "var.growth", with a row for
-            each cell and no time.
+            Its name, such as "level[state]". A `VAR` named "var" also has "var.own", "var.growth", "var.north" and so
+            on, with a row for each cell and no time. A `Factor` has "factor.loadings", with a row for each group.
         kind : {"smoothed", "filtered", "prior"}
             Given all the data, those up to each period, or those before it.
         """
@@ -164,7 +165,9 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
             raise ModelError(f'kind is {kind!r}. Use "smoothed", "filtered" or "prior".')
         tails(interval)
         for i, each in enumerate(self._spec.terms):
-            if each.coupled and term in (f"{each.label}.own", f"{each.label}.growth"):
+            if i in self._spec.factors and term == f"{each.label}.loadings":
+                return loadings_frame(self._history.schema, self._spec.factors[i], interval)
+            if each.coupled and term in [f"{each.label}.{name}" for name in ("own", "growth", *SIDES)]:
                 name = str(term).rpartition(".")[2]
                 return beside(
                     each.by.cells(), {"component": name} | cell_coefficients(self._posterior, i, name, interval)
@@ -320,7 +323,8 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
     @lazy
     @serial_blas()
     def _loglik(self) -> float:
-        return self._posterior.modal.loglik_terms(self._history).loglik(self._posterior.scale)
+        terms, drift = self._posterior.modal.loglik_terms(self._history), self._posterior.drift
+        return terms.loglik(self._posterior.scale) if drift is None else terms.loglik(None) + drift.gain
 
     @lazy
     @serial_blas()

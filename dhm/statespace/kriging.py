@@ -89,8 +89,8 @@ class KrigingResidual:
         """The covariance of one unit in each of these periods."""
         periods, at = np.unique(t, return_inverse=True)
         block, found = self.block, []
-        for step in np.diff(periods, prepend=-1):
-            block = block._replace(C0=unseen(block, int(step))[1])
+        for period, step in zip(periods.tolist(), np.diff(periods, prepend=-1).tolist(), strict=True):
+            block = block._replace(C0=unseen(block, step, period + 1 - step)[1])
             found.append(block.C0)
         return np.array(found)[at]
 
@@ -135,7 +135,7 @@ class KrigingResidual:
             if state is None:
                 state = shock(unseen(block, step)[1])
             else:
-                state = np.linalg.matrix_power(block.G, step) @ state
-                state += shock(unseen(block._replace(C0=0 * block.C0), step)[1])
+                G, W = unseen(block._replace(m0=np.eye(len(block.G)), C0=0 * block.C0), step, reached - step)
+                state = G @ state + shock(W)
             np.add.at(total, self.target[rows], (self.z[rows, None] @ state[self.unit[rows]])[:, 0])
         return total

@@ -6,6 +6,7 @@ Start at `base.py`, which has `Term`. `dynamics.py` gives each term its priors a
 from dhm.parameters import Scalar
 from dhm.terms.autoregression import AR
 from dhm.terms.base import Component, Term
+from dhm.terms.factor import Factor
 from dhm.terms.lattice import VAR, Release
 from dhm.terms.regression import Dynamic, Noise, Regression
 from dhm.terms.seasonal import Seasonal
@@ -16,6 +17,7 @@ __all__ = [
     "VAR",
     "Component",
     "Dynamic",
+    "Factor",
     "Intercept",
     "Level",
     "Noise",

@@ -5,7 +5,7 @@
 The state is the last p values, so G (p, p) is the companion matrix. It starts from the C0 with C0 = G C0 G' + W.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -82,3 +82,21 @@ class AR(Term):
         G = np.eye(size, k=-1)
         G[0] = self.report(coefficients)
         return G
+
+    def _in_continuous_time(self) -> Term:
+        if self.order > 1 or (not self._learned and self.coefficients()[0].given <= 0):
+            raise ModelError(f'With freq="irregular", {self.label} must be of order 1, with a coef above 0.')
+        given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(AR)}
+        return _Decaying(**given | {"name": self.label})
+
+
+@dataclass(frozen=True, repr=False)
+class _Decaying(AR):
+    """The Ornstein-Uhlenbeck process. Its coefficient has a power for every gap only if it is positive."""
+
+    def coefficients(self) -> list[Known]:
+        return [Scalar("coef", self.coef or Uniform(0, 1), 0.0, 1.0, 0.5)] if self._learned else super().coefficients()
+
+    def _transitions(self, G: Array, W: Array, gaps: Array, Gs: Array, Ws: Array) -> None:
+        rate = np.log(max(G[0, 0], 1e-300))
+        Gs[:, 0, 0], Ws[:, 0, 0] = np.exp(rate * gaps), W[0, 0] * np.expm1(2 * rate * gaps) / np.expm1(2 * rate)

@@ -164,6 +164,20 @@ class Term:
         """G."""
         return np.eye(size)
 
+    def _in_continuous_time(self) -> "Term":
+        """The term that a model with irregular times uses. It refuses by name, unless it has `_transitions`."""
+        if not self.constant:
+            raise ModelError(
+                f'{self.label} has no form in continuous time, so it cannot go with freq="irregular". '
+                "Level, Trend, Seasonal, AR(1), Regression and Noise have one."
+            )
+        return self
+
+    def _transitions(self, G: Array, W: Array, gaps: Array, Gs: Array, Ws: Array) -> None:
+        """Write G and W over each gap into arrays of zeros, given those over one unit. This serves walks and shocks."""
+        Gs[:] = G
+        np.multiply(W, 1.0 if self.forgets else gaps[:, None, None], out=Ws)
+
     def report(self, coefficients: list[Any]) -> list[Any]:
         """The coefficients as a summary shows them."""
         return coefficients

@@ -5,6 +5,7 @@
 This is the model of Wikle, Berliner and Cressie (1998). Natvig and Tvete add growth and release: see `Stencil`.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dhm.arguments import is_number
+from dhm.arguments import is_number, whole_number
 from dhm.errors import ModelError
 from dhm.parameters import Known, Scalar, check_size
-from dhm.priors import HalfNormal, Normal, Prior
+from dhm.priors import HalfNormal, Prior
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
-from dhm.space.cellwise import Cellwise, free
+from dhm.space.cellwise import Cellwise
 from dhm.space.grid import Grid
 from dhm.space.mrf import MRF
 from dhm.terms.base import Component, Expand, Peaks, Term, describe
@@ -64,14 +65,18 @@ class Release:
 
 
 class Stencil(NamedTuple):
-    """x[t] = (own x[t - 1] + growth) exp(-rate excess[t - 1]) + the neighbours' share. See `Coupling`."""
+    """x[t] = (own x[t - 1] + growth) exp(-rate excess[t - 1]) + the neighbours' share + earlier periods'.
+
+    See `Coupling`. A cell's states are its value now and in each earlier period that is still needed.
+    """
 
     shape: tuple[int, int]
     own: Array
-    sides: Array
+    sides: Array  # (4,), or (4, cells) if any varies
     growth: Array
     rate: float
     excess: Array | None  # (periods, cells); later periods have none
+    earlier: Array = np.zeros((0, 5))  # for each lag from the second: the coefficients on the cell and on its sides
 
     def kept(self, begin: int, end: int) -> Array:
         """The share that is not released, going into each period; one row if it is all."""
@@ -81,56 +86,61 @@ class Stencil(NamedTuple):
         excess[int(begin == 0) :][: len(known)] = known
         return np.exp(-self.rate * excess)
 
-    def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
-        kept, cells = self.kept(begin, end), np.arange(self.own.size)
-        (row, column), parts = np.divmod(cells, self.shape[1]), [(cells, cells, kept * self.own)]
-        for (north, east), value in zip(SIDES.values(), self.sides, strict=True):
-            i = cells[
-                (row + north >= 0)
-                & (row + north < self.shape[0])
-                & (column + east >= 0)
-                & (column + east < self.shape[1])
-            ]
-            parts.append((i, i + north * self.shape[1] + east, np.full((len(kept), i.size), value)))
-        rows, columns, values = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        return (
-            rows,
-            columns,
-            values,
-            np.broadcast_to(kept * self.growth, (end - begin, cells.size)) if self.growth.any() else None,
-        )
+    def _neighbours(self) -> list[tuple[Index, Index]]:
+        """For each side, the cells that have a neighbour there, and those neighbours."""
+        (ny, nx), cells = self.shape, np.arange(self.own.size).reshape(self.shape)
+        inside = (cells[max(-n, 0) : ny - max(n, 0), max(-e, 0) : nx - max(e, 0)].ravel() for n, e in SIDES.values())
+        return [(i, i + n * nx + e) for i, (n, e) in zip(inside, SIDES.values(), strict=True)]
 
-    def pulled(self, by_values: Array, by_inputs: Array) -> tuple[Array, Array, Array, float]:
-        cells, (ny, nx), kept = self.own.size, self.shape, self.kept(0, len(by_values))
-        by_own, by_growth = by_values[:, :cells] * kept, by_inputs * kept
-        counts = [(ny - abs(north)) * (nx - abs(east)) for north, east in SIDES.values()]
-        by_sides = np.bincount(np.arange(4).repeat(counts), by_values[:, cells:].sum(axis=0), 4)
+    def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
+        kept, cells, p = self.kept(begin, end), np.arange(self.own.size), 1 + len(self.earlier)
+        pairs, sides = [(cells, cells), *self._neighbours()], np.broadcast_to(self.sides.T, (cells.size, 4)).T
+        values = [kept * self.own, *(side[i] for side, (i, _) in zip(sides, pairs[1:], strict=True))]
+        values += [np.full(i.size, value) for own in self.earlier for value, (i, _) in zip(own, pairs, strict=True)]
+        places = [(p * i, p * j + lag) for lag in range(p) for i, j in pairs]
+        places += [(p * cells + lag + 1, p * cells + lag) for lag in range(p - 1)]
+        values += [np.ones(cells.size)] * (p - 1)
+        rows, columns = np.hstack(places)
+        inputs = np.broadcast_to(kept * self.growth, (end - begin, cells.size)) if self.growth.any() else None
+        return rows, columns, np.hstack([np.broadcast_to(v, (len(kept), v.shape[-1])) for v in values]), inputs
+
+    def pulled(self, by_values: Array, by_inputs: Array) -> "Stencil":
+        cells, kept, pairs = self.own.size, self.kept(0, len(by_values)), self._neighbours()
+        by_own, by_growth, by_sides = by_values[:, :cells] * kept, by_inputs * kept, np.zeros((4, cells))
+        sizes = [cells, *(i.size for i, _ in pairs)] * (1 + len(self.earlier))
+        parts = np.split(by_values.sum(axis=0), np.cumsum(sizes))[:-1]
+        for side, (i, _), part in zip(by_sides, pairs, parts[1:], strict=False):
+            side[i] = part
         excess = np.log(self._replace(rate=1.0).kept(0, len(by_values)) + 1e-300)
         by_rate = float(np.sum((by_own * self.own + by_growth * self.growth) * excess))
-        return by_own.sum(axis=0), by_sides, by_growth.sum(axis=0), by_rate
+        earlier = np.reshape([part.sum() for part in parts[5:]], (-1, 5))
+        return Stencil(self.shape, by_own.sum(axis=0), by_sides, by_growth.sum(axis=0), by_rate, None, earlier)
 
     def matrix(self) -> sparse.csr_array:
         """G, when nothing is released."""
         rows, columns, values, _ = self._replace(excess=None).over(0, 1)
-        return sparse.csr_array((values[0], (rows, columns)), (self.own.size,) * 2)
+        return sparse.csr_array((values[0], (rows, columns)), (self.own.size * (1 + len(self.earlier)),) * 2)
 
     def radius(self) -> float:
         """The largest size of that matrix's eigenvalues. Below 1, the autoregression is stable."""
         from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
         # Evening out opposite sides is a change of basis, and keeps the eigenvalues well conditioned.
-        even = np.sign(self.sides) * np.sqrt(np.abs(self.sides * np.roll(self.sides, 2)))
+        even, plain = self.sides, self.sides.ndim == 1 and not self.earlier.size
+        even = np.sign(even) * np.sqrt(np.abs(even * np.roll(even, 2))) if plain else even
         G = self._replace(sides=even).matrix()
-        if self.own.size > 200 and even.any():
+        if G.shape[0] > 200 and even.any():
             try:
                 return float(
-                    np.abs(
-                        eigs(G, 2, v0=np.cos(np.arange(self.own.size)) + 1, tol=1e-4, return_eigenvectors=False)
-                    ).max()
+                    np.abs(eigs(G, 2, v0=np.cos(np.arange(G.shape[0])) + 1, tol=1e-4, return_eigenvectors=False)).max()
                 )
             except ArpackNoConvergence:
                 pass
-        return float(np.abs(np.linalg.eigvals(G.toarray()) if even.any() else self.own).max())
+        return float(np.abs(np.linalg.eigvals(G.toarray()) if even.any() or not plain else self.own).max())
+
+
+def _is_setting(value: object) -> bool:
+    return value is None or is_number(value) or isinstance(value, Prior)
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,12 +154,16 @@ class VAR(Term):
     grid : Grid
     own : float, prior or MRF, optional
         The coefficient on the cell itself. `MRF(grid)` lets it vary about a plane. By default, one number is learned.
-    neighbors : float, prior or sequence, optional
-        The coefficients on the cells to the north, east, south and west: one number or prior for each, or the same
-        for all. 0 is the diagonal model. By default each is learned, under Normal(0, 0.25).
+    neighbors : float, prior, MRF or sequence, optional
+        The coefficients on the cells to the north, east, south and west: one of those for each, or the same for all.
+        0 is the diagonal model, and `MRF(grid)` lets one vary. By default each is learned, under Normal(0, 0.25).
     release : Release, optional
     growth : float, prior or MRF, optional
         What each cell gains in a period.
+    order : int
+        How many periods back it looks. Each earlier one has five coefficients, named like "own[2]" and "north[2]".
+    earlier : sequence, optional
+        For each of those lags, a number or a prior for all five, or one for each. By default, Normal(0, 0.25).
 
     Examples
     --------
@@ -163,6 +177,8 @@ class VAR(Term):
     neighbors: Any = None
     release: Release | None = None
     growth: Any = None
+    order: int = 1
+    earlier: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid) or self.by not in (None, self.grid):
@@ -180,14 +196,30 @@ class VAR(Term):
                 raise ModelError(
                     f"The {name} of {self.label} is {given!r}. Give a number, a prior or MRF of its own grid."
                 )
-        if len(self._sides) != 4 or not all(s is None or is_number(s) or isinstance(s, Prior) for s in self._sides):
+        if len(self._sides) != 4 or not all(_is_setting(s) or getattr(s, "on", 0) == self.grid for s in self._sides):
             raise ModelError(
                 f"The neighbors of {self.label} are {self.neighbors!r}. "
-                f"Give a number or a prior, or four of them: {', '.join(SIDES)}."
+                f"Give a number, a prior or MRF of its own grid, or four of them: {', '.join(SIDES)}."
+            )
+        lags = whole_number(self.order, f"The order of {self.label}") - 1
+        if self.earlier is not None and not (
+            isinstance(self.earlier, tuple)
+            and len(self.earlier) == lags
+            and all(len(own) == 5 and all(map(_is_setting, own)) for own in self._earlier)
+        ):
+            raise ModelError(
+                f"The earlier of {self.label} is {self.earlier!r}. Give {lags} entries, one for each lag from the "
+                "second: a number or a prior, or five of them for the cell and its sides."
             )
         if not isinstance(self.release, Release | None):
             raise ModelError(f"The release of {self.label} is {self.release!r}. Give dhm.Release(threshold, rate).")
-        if self.has_matrix or self._correlated_start or len(self.on or ()) > 1:
+        if (
+            self.has_matrix
+            or self._correlated_start
+            or len(self.on or ()) > 1
+            or tuple in map(type, (self.sd, self.spread))
+            and lags
+        ):
             raise ModelError(f"{self.label} has one state in a cell, so it takes one sd and feeds one parameter.")
         self.parameters(1.0)
 
@@ -204,60 +236,73 @@ class VAR(Term):
         return self.release is not None
 
     def _tilts(self, periods: int) -> dict[str, Callable[[Any], float]]:
-        # Without this, the joint mode would fit each cell's own lag to its noise.
-        return {"own.sd": lambda sd: -self.grid.size / 2 * math.log1p(OWN_INFORMATION * periods * sd**2)}
+        # Without this, the joint mode would fit each cell's coefficients to its noise.
+        def tilt(sd: float) -> float:
+            return -self.grid.size / 2 * math.log1p(OWN_INFORMATION * periods * sd**2)
+
+        return {f"{name}.sd": tilt for name in ("own", *SIDES)}
 
     @property
     def _sides(self) -> tuple[Any, ...]:
         return self.neighbors if isinstance(self.neighbors, tuple) else (self.neighbors,) * 4
 
+    @property
+    def _earlier(self) -> list[tuple[Any, ...]]:
+        return [own if isinstance(own, tuple) else (own,) * 5 for own in self.earlier or [None] * (self.order - 1)]
+
     @lazy
-    def fields(self) -> tuple[Cellwise, Cellwise]:
-        """The own lag and the growth."""
-        return Cellwise("own", self.own, self.grid), Cellwise(
-            "growth", 0.0 if self.growth is None else self.growth, self.grid
-        )
+    def fields(self) -> tuple[Cellwise, ...]:
+        """The own lag, the growth and the four sides."""
+        given = {"own": self.own, "growth": self.growth or 0.0} | dict(zip(SIDES, self._sides, strict=True))
+        return tuple(Cellwise(name, own, self.grid) for name, own in given.items())
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is of the first order, with the same neighbours' coefficients in every cell."""
+        return self.order == 1 and not any(field.varies for field in self.fields[2:])
 
     def components(self, expand: Expand) -> list[Component]:
-        return [Component("var")]
+        return [Component("var"), *(Component(f"lag{j}", 0.0, noisy=False) for j in range(1, self.order))]
 
     def parameters(self, unit: float) -> list[Known]:
-        rate = self.release.rate if self.release else 0.0
-        sides = [
-            Known(name, float(s)) if is_number(s) else free(name, s or Normal(0, 0.25))
-            for name, s in zip(SIDES, self._sides, strict=True)
-        ]
-        found = [*self.fields[0].parameters(0.5), *sides]
-        found += self.fields[1].parameters(unit / 4) if self.growth is not None else []
-        if self.release:
-            found.append(
-                Known("release", float(rate))
-                if is_number(rate)
-                else Scalar("release", rate or HalfNormal(1.0), guess=0.3)
-            )
+        own, growth, *sides = self.fields
+        found = [*own.parameters(0.5), *(each for side in sides for each in side.parameters(0.25))]
+        for lag, given in enumerate(self._earlier, 2):
+            pairs = zip(("own", *SIDES), given, strict=True)
+            found += [Cellwise(f"{name}[{lag}]", each, self.grid).parameters(0.25)[0] for name, each in pairs]
+        found += growth.parameters(unit / 4) if self.growth is not None else []
+        if self.release and is_number(rate := self.release.rate):
+            found.append(Known("release", float(rate)))
+        elif self.release:
+            found.append(Scalar("release", rate or HalfNormal(1.0), guess=0.3))
         return found
 
     def split(self, coefficients: list[Any]) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
-        """Those of the own lag, the sides, the growth and the release."""
+        """Those of the own lag, of the sides and any earlier lags, of the growth, and of the release."""
         own, end = self.fields[0].count, len(coefficients) - bool(self.release)
-        return coefficients[:own], coefficients[own : own + 4], coefficients[own + 4 : end], coefficients[end:]
+        middle = own + sum(side.count for side in self.fields[2:]) + 5 * (self.order - 1)
+        return coefficients[:own], coefficients[own:middle], coefficients[middle:end], coefficients[end:]
+
+    def _by_side(self, coefficients: list[Any]) -> list[tuple[Cellwise, list[Any]]]:
+        rest = iter(coefficients)
+        return [(side, list(itertools.islice(rest, side.count))) for side in self.fields[2:]]
 
     def coupling(self, coefficients: list[Any], peaks: Peaks | None) -> Stencil:
-        own, sides, growth, rate = self.split(coefficients)
+        own, others, growth, rate = self.split(coefficients)
         excess = self.release.excess(peaks(self.grid)) if self.release and peaks else None
-        return Stencil(
-            self.grid.shape,
-            self.fields[0].value(own),
-            np.array(sides),
-            self.fields[1].value(growth or [0.0]),
-            sum(rate),
-            excess,
-        )
+        sides, earlier = others[:4], np.reshape(others[len(others) - 5 * (self.order - 1) :], (-1, 5))
+        if any(side.varies for side in self.fields[2:]):
+            sides = [side.value(values) for side, values in self._by_side(others)]
+        fields = self.fields[0].value(own), np.array(sides), self.fields[1].value(growth or [0.0])
+        return Stencil(self.grid.shape, *fields, sum(rate), excess, earlier)
 
-    def _slopes(self, coefficients: list[Any], pulled: Any) -> list[Any]:
-        (own, _, growth, rate), (by_own, by_sides, by_growth, by_rate) = self.split(coefficients), pulled
-        found = [*self.fields[0].slopes(own, by_own), *by_sides]
-        return found + (self.fields[1].slopes(growth, by_growth) if growth else []) + [by_rate] * len(rate)
+    def _slopes(self, coefficients: list[Any], pulled: Stencil) -> list[Any]:
+        own, others, growth, rate = self.split(coefficients)
+        found = self.fields[0].slopes(own, pulled.own)
+        for (side, values), by_cell in zip(self._by_side(others), pulled.sides, strict=True):
+            found += side.slopes(values, by_cell)
+        found += [*pulled.earlier.ravel(), *(self.fields[1].slopes(growth, pulled.growth) if growth else [])]
+        return found + [pulled.rate] * len(rate)
 
     def __repr__(self) -> str:
         return describe(self).replace(f", by={self.grid!r}", "")

@@ -106,6 +106,9 @@ class Regression(_OnColumns):
     def constant(self) -> bool:
         return not self.dynamic
 
+    def _in_continuous_time(self) -> Term:
+        return self
+
 
 @dataclass(frozen=True, repr=False, init=False, kw_only=True)
 class Noise(_OnColumns):
@@ -129,6 +132,9 @@ class Noise(_OnColumns):
 
     def transition(self, coefficients: list[float], size: int) -> Array:
         return np.zeros((size, size))
+
+    def _in_continuous_time(self) -> Term:
+        return self
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ A `Level` has no slope, and an `Intercept` has no innovation either.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from dhm.arguments import is_number
 from dhm.errors import ModelError
@@ -51,6 +52,9 @@ class Level(Term):
     def components(self, expand: Expand) -> list[Component]:
         return [Component("level", level=True)]
 
+    def _in_continuous_time(self) -> Term:
+        return self
+
 
 @dataclass(frozen=True, repr=False)
 class Trend(Term):
@@ -92,3 +96,32 @@ class Trend(Term):
 
     def transition(self, coefficients: list[float], size: int) -> Array:
         return np.array([[1.0, coefficients[0]], [0.0, coefficients[0]]])
+
+    def _in_continuous_time(self) -> Term:
+        if self.damping == 0 or self.has_matrix:
+            raise ModelError(
+                f'With freq="irregular", {self.label} needs a damping above 0, and sd= in place of a matrix.'
+            )
+        return self
+
+    def _transitions(self, G: Array, W: Array, gaps: Array, Gs: Array, Ws: Array) -> None:
+        """The level integrates the slope, and their white noises are those that give W over one unit.
+
+        None do if the level's sd is under about 0.29 of the slope's. It is then the least that is possible.
+        """
+        (_, _, g, h, gg, gh, hh), slope = _integrals(G[1, 1], np.ones(1))[:, 0], W[1, 1]
+        both = -gh * (slope := slope / hh) / h
+        level = max(W[0, 0] - 2 * both * g - slope * gg, slope * (gh / h) ** 2)
+        Gs[:, 0, 1], Gs[:, 1, 1], g, h, gg, gh, hh = _integrals(G[1, 1], gaps)
+        Gs[:, 0, 0], Ws[:, 0, 0], Ws[:, 1, 1] = 1.0, level * gaps + 2 * both * g + slope * gg, slope * hh
+        Ws[:, 0, 1] = Ws[:, 1, 0] = both * h + slope * gh
+
+
+def _integrals(damping: float, gaps: Array) -> Array:
+    """A unit slope's effects on the level, g, and on itself, h; then the integrals of g, h, g g, g h and h h."""
+    rate = np.log(max(damping, 1e-300))
+    u, gain = rate * gaps, damping / special.exprel(rate)
+    h, hh, near = gaps * special.exprel(u), gaps * special.exprel(2 * u), np.abs(u) < 3e-3
+    g = np.where(near, gaps**2 * (1 / 2 + u / 6 + u * u / 24), (h - gaps) / (rate or 1.0))
+    gg = np.where(near, gaps**3 * (1 / 3 + u / 4 + 7 * u * u / 60), (hh - 2 * h + gaps) / (rate**2 or 1.0))
+    return np.array([gain * h, np.exp(u), gain * g, h, gain**2 * gg, gain * h * h / 2, hh])

@@ -70,6 +70,14 @@ class Calendar:
             times = self._settled(times, field, span if onward else None)
         return _checked(self._count(times, field) - self.origin, times, field, span)
 
+    def including(self, field: Field) -> "Calendar":
+        """With a period for each of these times. A regular calendar has them all."""
+        return self
+
+    def elapsed(self, periods: Index) -> Array:
+        """The time since period 0, in the units that variances and cycles are stated in."""
+        return periods
+
     def _settled(self, times: Times, field: Field, span: tuple[int, ...] | None, exact: bool = True) -> Times:
         """Of day first and month first, the one that is on the grid, or else that carries on from the `span`."""
         fitting, faults = [], []

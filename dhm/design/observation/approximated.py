@@ -80,7 +80,7 @@ class ApproximatedValues:
             for name in self.constants[0]
         }
 
-    def variances(self, values: Settled) -> Array:
+    def variances(self, values: Settled, obs: ObservationSet | None = None) -> Array:
         """The variance of the sites' rows, for each response."""
         if self.fed != tuple(self.family.links)[:1]:
             return np.ones(len(self.constants))

@@ -4,7 +4,7 @@ Predictors are (rows, responses x parameters fed, draws), and values are (rows, 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from dhm.data.schema import Schema
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array, Index
 from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.observations import ObservationSet
 
 
 class Scatter(NamedTuple):
     """From predictors to values, at one particle. Each function first takes which of some records are meant."""
 
     mean: Callable[[Index | slice, Array], Array]  # with no noise
-    draw: Callable[[Index | slice, Array, Array | None, np.random.Generator], Array]  # given roots of any common scale
+    # Given roots of any common scale or, if that drifts, a function from periods and classes of noise to them.
+    draw: Callable[[Index | slice, Array, Any, np.random.Generator], Array]
 
 
 class ObservationModel(Protocol):
@@ -28,8 +30,8 @@ class ObservationModel(Protocol):
     The classes that `select.py` chooses from also have `observations`, which turns records into the engines' rows.
     """
 
-    def variances(self, values: Settled) -> Array:
-        """V, the variance of those rows, for each class of noise."""
+    def variances(self, values: Settled, obs: ObservationSet | None = None) -> Array:
+        """V, the variance of those rows, for each class of noise. Some observations have classes of their own."""
 
     def assimilating(self, engine: Engine, values: Settled) -> Engine:
         """The engine, made to take those rows in as this model needs."""

@@ -8,6 +8,7 @@ from dhm.design.observation.base import ObservationModel, Scatter
 from dhm.parameters import Settled
 from dhm.runtime.jit import Array
 from dhm.statespace.system.engine import Engine
+from dhm.statespace.system.observations import ObservationSet
 from dhm.transforms import Transform
 
 
@@ -17,8 +18,8 @@ class TransformedValues(NamedTuple):
     inner: ObservationModel
     transform: Transform
 
-    def variances(self, values: Settled) -> Array:
-        return self.inner.variances(values)
+    def variances(self, values: Settled, obs: ObservationSet | None = None) -> Array:
+        return self.inner.variances(values, obs)
 
     def assimilating(self, engine: Engine, values: Settled) -> Engine:
         return self.inner.assimilating(engine, values)

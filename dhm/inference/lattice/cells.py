@@ -27,7 +27,7 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, space: ParameterSpace) -> "Parts | None":
         """None if the model has anything else."""
-        var = next((d for d in space.dynamics if isinstance(d.term, VAR)), None)
+        var = next((d for d in space.dynamics if isinstance(d.term, VAR) and d.term.plain), None)
         if var is None or space.likelihood or space.scale or space.pool or space.breaks or not space.noise:
             return None
         plain = [

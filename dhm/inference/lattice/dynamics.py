@@ -22,6 +22,7 @@ from dhm.statespace.system.loglik import LoglikTerms
 from dhm.terms import VAR
 from dhm.terms.base import Peaks
 from dhm.terms.dynamics import Dynamics
+from dhm.terms.lattice import Stencil
 
 # Solves stop when the log density is about this near its limit.
 TOLERANCE = 1e-4
@@ -197,18 +198,19 @@ class DynamicsTarget:
         self.smoothed = smoothed
         if grown is not None:
             self.mean, self.r, self._grown, shape = mean, r, grown, cells.grid.shape
-            pulled = transformed(shape, self._prior * transformed(shape, mean))
-            by_mean = stencil.over_periods(r - smoothed, lattice.D, cells.width)[cells.at] - pulled
+            restoring = transformed(shape, self._prior * transformed(shape, mean))
+            by_mean = stencil.over_periods(r - smoothed, lattice.D, cells.width)[cells.at] - restoring
             back = stencil.accumulated(lattice, cells.flat(by_mean / cells.periods), True)
             stencil.add_slopes(lattice, back, grown[0], -1.0, by_own, by_sides)
-            density, by_input = density - mean @ pulled / 2, by_input - back
+            density, by_input = density - mean @ restoring / 2, by_input - back
         names, sd = (setting.spread, setting.sd, "obs.sd", setting.nugget), values["obs.sd"]
         slopes = {name: 2 * values.get(name, 0.0) * slope for name, slope in zip(names, by_variances, strict=True)}
         density -= cells.spare * math.log(sd) + self.squares / (2 * sd * sd)
         slopes["obs.sd"] += (self.squares / sd**2 - cells.spare) / sd
         own, growth = (stencil.over_periods(by, kept, cells.width)[cells.at] for by in (by_own, by_input))
         by_rate = -(by_own * lattice.own + by_input * u) @ setting.pattern.excess if term.release else 0.0
-        found = term._slopes([values[name] for name in setting.coefficients], (own, by_sides, growth, by_rate))
+        pulled = Stencil(cells.grid.shape, own, by_sides, growth, by_rate, None)
+        found = term._slopes([values[name] for name in setting.coefficients], pulled)
         slopes.update(zip(setting.coefficients, found, strict=True))
         gradient = np.empty(x.size)
         for name, at in setting.places.items():

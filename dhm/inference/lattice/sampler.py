@@ -32,7 +32,7 @@ class Walk(NamedTuple):
     """A random walk in the hyperparameters of some states, which are integrated out."""
 
     names: list[str]
-    index: Index
+    at: Index
     pairs: list[Pair]
     root: Array
 
@@ -45,17 +45,17 @@ class Walk(NamedTuple):
 
     def joined(self, x: Array) -> Array:
         """Its own coordinates."""
-        y = x[..., self.index]
+        y = x[..., self.at]
         for pair in self.pairs:
             pair.join(y)
         return y
 
     def offer(self, x: Array, reach: float, rng: np.random.Generator) -> Array:
         """One step."""
-        offer, y = x.copy(), self.joined(x) + reach * self.root @ rng.standard_normal(self.index.size)
+        offer, y = x.copy(), self.joined(x) + reach * self.root @ rng.standard_normal(self.at.size)
         for pair in self.pairs:
             pair.part(y)
-        offer[self.index] = y
+        offer[self.at] = y
         return offer
 
     def refitted(self, x: Array) -> "Walk":
@@ -199,7 +199,7 @@ class LatticeSampler:
             return found + sum(p.log_density(at) for p, at in own.values()), factors, changed
 
         current = density(x)
-        for _ in range(STEPS * walk.index.size):
+        for _ in range(STEPS * walk.at.size):
             found = density(offer := walk.offer(x, state.reach[name], rng))
             if accepted := bool(-rng.exponential() < found[0] - current[0]):
                 x, current = offer, found

@@ -184,6 +184,7 @@ def _residuals(posterior: Posterior) -> Iterator[tuple[Records, Array]]:
     if likelihood is None and history.design.stacked:
         obs = decorrelating(posterior.modal.values(history.classes)["scale"], history.design.predictors)(obs, False)
     count = int(np.clip(NUMBERS / obs.rows.t.size, LEAST_SIMULATIONS, MOST_SIMULATIONS))
+    system = system._replace(V=posterior.space.observation.variances(posterior.modal.values(history.classes), obs))
     u = _simulated(system, obs, count, np.random.default_rng(0))
     if system.responses > 1:
         yield from ((seen, u[:, [j, *range(q, q + count)]]) for j in range(q))

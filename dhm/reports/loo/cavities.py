@@ -92,7 +92,8 @@ class NormalCavities:
 
     def law(self, particle: Particle, scale: Array | None = None) -> Mixture:
         """On the model's scale. Any common scale is integrated out, unless its value is given."""
-        V = GaussianValues(self.history.design).of_rows(particle.values(self.history.classes), self.history.seen)
+        history = self.history
+        V = GaussianValues(history.design).of_rows(particle.values(history.classes), history.schema, history.seen)
         with np.errstate(divide="ignore", invalid="ignore"):
             score, precision = (self._stacked if self.history.design.stacked else self._separate)(particle, V)
         error, variance, df = score / precision, 1 / precision, None

@@ -137,7 +137,7 @@ class Pointwise:
             assert particle.paths is not None
             eta, values = np.array([predictors(loadings, particle.paths, own) for own in rows]), particle.values()
             if observed is None:
-                sd = np.sqrt(GaussianValues(history.design).of_rows(values, history.seen))
+                sd = np.sqrt(GaussianValues(history.design).of_rows(values, history.schema, history.seen))
                 parts.append(self._normal(Mixture(eta, sd[None], None, np.ones(1)), self.all))
                 continue
             given = observed.at(observed.given(values), eta)

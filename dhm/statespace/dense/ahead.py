@@ -33,7 +33,8 @@ class LatticeForecaster:
         if block.coupling is None:
             return sparse.kron(each, block.G, "csr"), 0.0, root
         i, j, values, inputs = block.coupling.over(period, period + 1)
-        return sparse.csr_array((values[0], (i, j)), (n_units, n_units)), 0.0 if inputs is None else inputs.T, root
+        shift = 0.0 if inputs is None else np.kron(inputs.T, np.eye(len(block.G), 1))
+        return sparse.csr_array((values[0], (i, j)), (root.shape[0],) * 2), shift, root
 
     def _loadings(self, obs: ObservationSet) -> list[list[sparse.csr_array]]:
         """For each block and period, every target's."""

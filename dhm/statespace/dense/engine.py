@@ -111,7 +111,7 @@ class Sweep:
         stack, kept, work, found = self.stack, self.kept, workspace(), {}
         couplings = {b: block.coupling.over(0, 1)[:2] for b, block in enumerate(stack.system.blocks) if block.coupling}
         for b, (i, _) in couplings.items():
-            found[b] = np.zeros((self.periods, i.size)), weight * r[:, stack.at[b]]
+            found[b] = np.zeros((self.periods, i.size)), weight * r[:, stack.at[b]][:, :: len(stack.system.blocks[b].G)]
         N = np.zeros((stack.kept, stack.kept))
         for t in reversed(range(self.periods)):
             steps.inform(self.rows, kept, t, N, work)
@@ -192,6 +192,8 @@ class DenseEngine(Engine[DenseState]):
 
     @staticmethod
     def cost(obs: ObservationSet) -> float:
+        if obs.layout.timed:
+            return np.inf
         n = np.bincount(obs.rows.t - obs.begin, minlength=obs.end - obs.begin).astype(float)
         kept, size, width = _kept_states(obs), sum(obs.sizes), obs.layout.loaded[0].size
         each = n**3 / 3 + n * kept * (n + kept) + 10 * (width + 4) * n * (n + size) + 60.0 * kept**2

@@ -97,10 +97,7 @@ class Stack:
                 parts.append(((first[:, None] + i).ravel(), (first[:, None] + j).ravel(), values))
             else:
                 i, j, values, inputs = block.coupling.over(begin, end)
-                each = np.arange(len(block.G))
-                parts.append(
-                    ((first[i, None] + each).ravel(), (first[j, None] + each).ravel(), values.repeat(each.size, 1))
-                )
+                parts.append((first[0] + i, first[0] + j, values))
                 if inputs is not None:
                     shift = shift if len(shift) else np.zeros((end - begin, self.moving))
                     shift[:, first] = inputs

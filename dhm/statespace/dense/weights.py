@@ -51,7 +51,7 @@ class Regressors:
     @classmethod
     def cost(cls, system: System, obs: ObservationSet) -> float:
         """The arithmetic of one `WeightPosterior`. It is infinite for a system that this cannot take."""
-        if any(block.jumps or block.coupling is not None or block.inflate is not None for block in system.blocks):
+        if obs.layout.timed or obs.layout.discounted or any(block.jumps or block.coupling for block in system.blocks):
             return math.inf
         sizes = np.prod(cls._shapes(system, obs), axis=1, dtype=float)
         return float(4e6 + sizes.sum() ** 3 / 3 + 4 * sizes.sum() * (sizes @ sizes) + 20 * sizes.sum() ** 2)

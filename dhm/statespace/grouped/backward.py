@@ -12,7 +12,6 @@ import numpy as np
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lanes import in_lanes
 from dhm.runtime.machine import in_parallel
-from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.smoother import Columns, Slopes, smooth_columns
 from dhm.statespace.grouped.state import principal_directions, times
 from dhm.statespace.grouped.step import Step, shards
@@ -38,14 +37,13 @@ class Backward:
 
     def __init__(
         self,
-        local: Local,
         V: Array,
         sheet: MomentBuffers | None = None,
         rng: np.random.Generator | None = None,
         weight: float = 1.0,
         slopes: Slopes = NO_SLOPES,
     ) -> None:
-        self.local, self.V, self.sheet, self.rng, self.weight, self.slopes = local, V, sheet, rng, weight, slopes
+        self.V, self.sheet, self.rng, self.weight, self.slopes = V, sheet, rng, weight, slopes
 
     def over(self, steps: list[tuple[Step, Array | None]], groups_too: bool = True) -> Iterator[tuple[Step, Array]]:
         """`steps` pairs each with the rotation that shortened its z. The first's groups may be left unsmoothed."""
@@ -95,10 +93,15 @@ class Backward:
             asked, renumbered = np.unique(np.append(window.target, -1), return_inverse=True)
             window = window._replace(target=(renumbered[:-1] - 1).astype(np.int32))
 
+        by_row = np.zeros((window.t.size, self.slopes.rows.shape[1]))
+
         def smooth(groups: Index) -> tuple[Array, Slopes]:
             answers = np.zeros((max(asked.size - 1, 0), width)) if sheet is None or sheet.summed else sheet.answers
-            slopes, squash = Slopes(*map(np.zeros_like, self.slopes)), sheet is not None and sheet.squash
-            smooth_columns(self.local, window, groups, self.V, given, self.weight, squash, answers, slopes)
+            slopes, squash = (
+                Slopes(*map(np.zeros_like, self.slopes[:3]))._replace(rows=by_row),
+                sheet is not None and sheet.squash,
+            )
+            smooth_columns(step.local, window, groups, self.V, given, self.weight, squash, answers, slopes)
             return answers, slopes
 
         sums: Array | float = 0.0
@@ -107,6 +110,8 @@ class Backward:
             self.slopes.W[:] += slopes.W
             self.slopes.V[:] += slopes.V
             self.slopes.C0[:] += 0.0 if earlier else slopes.C0
+        if by_row.size:
+            self.slopes.rows[window.source] = by_row
         if sheet is not None and isinstance(sums, np.ndarray):
             for spread in sheet.kriged if asked.size > 1 else ():
                 sums += spread.loadings(asked[1:]) @ u[step.prior.signals_at[spread.block - 1], :width]

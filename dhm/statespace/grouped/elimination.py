@@ -18,9 +18,11 @@ from dhm.statespace.grouped.filter import (
     absorb,
     alike,
     copy_corner,
+    entry,
     evolve_columns,
     evolve_square,
     filter_group,
+    leaps,
     new_gains,
     same_signals,
     signal_column,
@@ -59,10 +61,10 @@ class Quadratic(NamedTuple):
 
 
 @inlined
-def _evolve(local: Local, evolution: Evolution, gap: int, x: Array, spare: Array) -> None:
+def _evolve(local: Local, evolution: Evolution, e: int, gap: int, x: Array, spare: Array) -> None:
     """Move a mean or a score over some periods."""
-    for _ in range(0 if local.moving.size == 0 else min(gap, 1) if local.forgets else gap):
-        evolve_mean(evolution.starts, evolution.columns, evolution.G, 0, x, spare)
+    for _ in range(0 if local.moving.size == 0 else min(gap, 1) if leaps(local) else gap):
+        evolve_mean(evolution.starts, evolution.columns, evolution.G, e, x, spare)
         for j in range(sizes(local)[0]):
             x[j] = spare[j]
 
@@ -76,7 +78,7 @@ def _linear_part(
     Z, K, precision, _, vector, _ = gains
     t, squares = -1, 0.0
     for row in range(first, last):
-        _evolve(local, local.forward, window.t[row] - t, m, vector[0])
+        _evolve(local, local.forward, entry(local, g, row), window.t[row] - t, m, vector[0])
         t, i, error = window.t[row], row - first, window.y[row]
         if window.target[row] < 0:
             for c in range(window.slot.shape[1]):
@@ -87,11 +89,11 @@ def _linear_part(
                 m[j] += K[i, j] * error
             errors[i] = error * precision[i]
             squares += error * errors[i]
-    _evolve(local, local.forward, window.periods - 1 - t, m, vector[0])
+    _evolve(local, local.forward, entry(local, g, last), window.periods - 1 - t, m, vector[0])
     for j in range(p):
         r[j] = 0.0
     for row in range(last - 1, first - 1, -1):
-        _evolve(local, local.backward, t - window.t[row], r, vector[0])
+        _evolve(local, local.backward, entry(local, g, row + 1), t - window.t[row], r, vector[0])
         t, i = window.t[row], row - first
         if window.target[row] < 0:
             value = errors[i]
@@ -101,7 +103,7 @@ def _linear_part(
                 r[j] += value * Z[i, j]
             for c in range(window.slot.shape[1]):
                 score[signal_column(window, g, row, c)] += window.x[row, own + c] * value
-    _evolve(local, local.backward, t + 1, r, vector[0])
+    _evolve(local, local.backward, entry(local, g, first), t + 1, r, vector[0])
     return squares
 
 
@@ -115,8 +117,8 @@ def _backward(local: Local, window: Window, g: int, gains: Gains, own: Quadratic
     for row in range(window.starts[g + 1] - 1, first - 2, -1):
         until = window.t[row] if row >= first else -1
         while t > until and local.moving.size:
-            t = until if local.forgets else t - 1
-            evolve_square(local, local.backward, gains)
+            t = until if leaps(local) else t - 1
+            evolve_square(local, local.backward, entry(local, g, row + 1), gains)
         i = row - first
         if row >= first and window.target[row] < 0:
             own.D[i] = absorb(local, gains, i)
@@ -183,10 +185,12 @@ def _quadratic_part(
     for row in range(first, last + 1):
         until = window.t[row] if row < last else window.periods - 1
         while t < until and local.moving.size:
-            evolve_columns(local.forward, local.moving, X, since, fixed + (t + 1) * stride, own.work)
-            t = until if local.forgets else t + 1
+            evolve_columns(
+                local.forward, entry(local, g, row), local.moving, X, since, fixed + (t + 1) * stride, own.work
+            )
+            t = until if leaps(local) else t + 1
             if local.forgets:
-                evolve_columns(local.forward, local.moving, X, 0, early, own.work)
+                evolve_columns(local.forward, entry(local, g, row), local.moving, X, 0, early, own.work)
                 since = max(early, (fixed + t * stride) // LANES * LANES)
         if row == last or window.target[row] >= 0:
             continue

@@ -82,7 +82,7 @@ class GroupedEngine(Engine[GroupedState]):
         means, squares = grown_means(state.means, self.system.blocks, obs.n_units), state.loglik_terms.squares
         state = replace(state, loglik_terms=state.loglik_terms._replace(squares=0.0))
         for step, _ in zeros._forward(state, obs, obs.windows, onward, reusable=True):
-            more, means = carry(step, self._local, obs.values(step.window), means)
+            more, means = carry(step, obs.values(step.window), means)
             squares = squares + more
         return replace(
             step.after if onward else state, means=means, loglik_terms=step.loglik_terms._replace(squares=squares)
@@ -90,7 +90,7 @@ class GroupedEngine(Engine[GroupedState]):
 
     def solver(self, obs: ObservationSet) -> GroupSolver:
         step, _ = next(self._forward(self.start(), obs, [obs.whole], False, reusable=True))
-        return GroupSolver(step, self._local, obs.signal_columns)
+        return GroupSolver(step, obs.signal_columns)
 
     def gradient(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         """The log-likelihood and its slopes, as the posterior mean of the slopes of the states' own log density."""
@@ -101,14 +101,15 @@ class GroupedEngine(Engine[GroupedState]):
         posterior = loglik_terms.revise(scale)
         precision = 1.0 if posterior is None else 1 / posterior.estimate
         W, C0 = ([np.zeros_like(block.W) for block in blocks] for _ in range(2))
-        slopes = Slopes(W[0], C0[0], np.zeros_like(V))
+        shared = (obs.layout.channels[-1] - obs.layout.channels[1]) * obs.wants_row_slopes
+        slopes = Slopes(W[0], C0[0], np.zeros_like(V), np.zeros((obs.rows.t.size, shared)))
 
         def excess(columns: Array, n_units: int) -> Array:
             e = columns.reshape(n_units, len(columns) // n_units, columns.shape[1])
             squares = (e @ e.swapaxes(1, 2)).sum(axis=0) + (precision - 1) * e[:, :, 0].T @ e[:, :, 0]
             return squares - n_units * np.eye(len(squares))
 
-        for step, columns in Backward(self._local, V, weight=np.sqrt(precision), slopes=slopes).over(steps):
+        for step, columns in Backward(V, weight=np.sqrt(precision), slopes=slopes).over(steps):
             for b, (path, at) in enumerate(zip(step.prior.paths, step.prior.innovations_at, strict=True), 1):
                 W[b] += path.slope(excess(columns[at], obs.n_units[b]))
         between: list = [0.0] * len(blocks)
@@ -125,7 +126,8 @@ class GroupedEngine(Engine[GroupedState]):
             C0[b], between[b] = part.C0[0], part.between[0] / 2
         spare = slice(obs.spare_count.size)
         slopes.V[spare] += (precision * obs.spare_squares / V[spare] - obs.spare_count) / V[spare]
-        return loglik_terms, Gradient([slope / 2 for slope in W], [slope / 2 for slope in C0], slopes.V / 2, between)
+        W, C0 = ([slope / 2 for slope in each] for each in (W, C0))
+        return loglik_terms, Gradient(W, C0, slopes.V / 2, between, rows=slopes.rows)
 
     def _gradient_of_several(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         """The sum over independent combinations of the responses, at the scale's expected precision."""
@@ -147,7 +149,7 @@ class GroupedEngine(Engine[GroupedState]):
         sheet = MomentBuffers(np.zeros((obs.asked.targets, 2)), summed, not summed, obs.asked.kriged)
         sums = np.zeros((obs.end - obs.begin, 3))
         for steps, window in self._views(state, obs, kind, sums):
-            for _ in Backward(self._local, self.system.V, sheet).over(steps):
+            for _ in Backward(self.system.V, sheet).over(steps):
                 pass
             self._add_own_variances(steps[0][0].before, window, sheet)
         return Estimates(sheet.answers[:, 0], sheet.answers[:, 1], sums)
@@ -156,13 +158,13 @@ class GroupedEngine(Engine[GroupedState]):
         assert obs.asked is not None
         sheet = MomentBuffers(np.zeros((obs.asked.targets, 1 + n)), _summed(obs.asked), False, obs.asked.kriged)
         steps, window = self._kept_steps(state, obs), obs.whole
-        for _ in Backward(self._local, self.system.V, sheet, rng).over(steps):
+        for _ in Backward(self.system.V, sheet, rng).over(steps):
             pass
-        P = steps[0][0].before.P
+        P, local = steps[0][0].before.P, self._within(window)
 
         def add(piece: tuple[Index, np.random.Generator]) -> None:
             trace = FilterOutput.empty(window.periods, P.shape[1])
-            own_departures(self._local, window, piece[0], self.system.V, P, trace, piece[1], sheet.answers)
+            own_departures(local, window, piece[0], self.system.V, P, trace, piece[1], sheet.answers)
 
         pieces = [window.order] if sheet.summed else shards(window, 20 * n * P.shape[1])
         if P.size:
@@ -182,7 +184,7 @@ class GroupedEngine(Engine[GroupedState]):
             return Estimates(mean.reshape(shape), variance.reshape(shape), sums)
         mean, variance, sums = np.empty(shape), np.empty(shape), np.zeros((shape[0], 3))
         for steps, _ in self._views(self.start(), obs, kind, sums):
-            for step, columns in Backward(self._local, self.system.V).over(steps, groups_too=False):
+            for step, columns in Backward(self.system.V).over(steps, groups_too=False):
                 periods = slice(step.window.begin, step.window.begin + step.window.periods)
                 mean[periods], variance[periods] = _shared_states(step, block - 1, at, columns)
         return Estimates(mean, variance, sums)
@@ -231,13 +233,15 @@ class GroupedEngine(Engine[GroupedState]):
                 step = Step(self.system, self._local, step.before, _questions_only(step.window), {}, False)
             yield [(step, None)], step.window
 
+    def _within(self, window: Window) -> Local:
+        flow = self.system.blocks[0].flow
+        return self._local if flow is None else self._local.within(flow, window)
+
     def _add_own_variances(self, state: GroupedState, window: Window, sheet: MomentBuffers) -> None:
-        p, total = state.P.shape[1], np.zeros(len(sheet.answers))
+        p, total, local = state.P.shape[1], np.zeros(len(sheet.answers)), self._within(window)
 
         def add(groups: Index) -> None:
-            own_variances(
-                self._local, window, groups, self.system.V, state.P, FilterOutput.empty(window.periods, p), total
-            )
+            own_variances(local, window, groups, self.system.V, state.P, FilterOutput.empty(window.periods, p), total)
 
         if p:
             list(in_parallel(add, [window.order] if sheet.summed else shards(window, 400 + 20 * p**3)))

@@ -17,6 +17,7 @@ from dhm.runtime.jit import Array, Index, inlined, kernel
 from dhm.runtime.lanes import LANES, aligned, in_lanes, padded, plus, read, write, zero
 from dhm.statespace.kalman.covariance_filter import Evolution
 from dhm.statespace.system.equations import Block
+from dhm.statespace.system.flow import Flow
 from dhm.statespace.system.observations import Window
 
 
@@ -32,6 +33,8 @@ class Local(NamedTuple):
     jump_starts: Index  # (groups with jumps + 1,)
     jumps: Index  # (jumps, 2): period, entry of W
     scalar: tuple[int, ...]  # not empty if there is one state. Its type then selects kernels compiled for that case
+    steps: Evolution  # from each period to the next
+    timed: bool = False  # `forward` and `backward` have an entry for each of a window's rows: see `entry`
 
     @classmethod
     def of(cls, F: Array, block: Block, forgets: bool) -> "Local":
@@ -49,7 +52,20 @@ class Local(NamedTuple):
         forward = Evolution.of(block.G[None], W)
         backward = Evolution.of(block.G.T[None], W) if moving.size else forward
         wide, scalar = (in_lanes(F), in_lanes(np.concatenate(W))), (1,) if F.shape == (1, 1) else ()
-        return cls(*wide, forward, backward, moving, forgets, starts, table[:, 1:].copy(), scalar)
+        return cls(*wide, forward, backward, moving, forgets, starts, table[:, 1:].copy(), scalar, forward)
+
+    def within(self, flow: Flow, window: Window) -> "Local":
+        """In continuous time, for one window. A group leaps from each of its rows to the next, and then to the end."""
+        groups, p = window.starts.size - 1, self.forward.W.shape[1]
+        until = np.insert(window.t, window.starts[1:], window.periods - 1) + window.begin
+        since = np.roll(until, 1)
+        since[window.starts[:-1] + np.arange(groups)] = window.begin - 1
+        G, W = flow.between(since, until)
+        forward, steps = Evolution.of(G, W), self.steps
+        if (window.target >= 0).any():
+            steps = Evolution.of(*flow.steps(window.begin, window.begin + window.periods))
+        tables = {"forward": forward, "backward": Evolution.of(G.swapaxes(1, 2), W), "W": in_lanes(W.reshape(-1, p))}
+        return self._replace(**tables, moving=np.arange(p), steps=steps, timed=True)  # type: ignore[arg-type]
 
 
 class Gains(NamedTuple):
@@ -86,6 +102,18 @@ def copy_corner(source: Array, target: Array, rows: int, columns: int) -> None:
     for j in range(rows):
         for k in range(columns):
             target[j, k] = source[j, k]
+
+
+@inlined
+def entry(local: Local, g: int, row: int) -> int:
+    """Which G takes group g to one of its rows or, from just past its last, to the window's end."""
+    return row + g if local.timed else 0
+
+
+@inlined
+def leaps(local: Local) -> bool:
+    """Whether one step covers any number of periods."""
+    return local.forgets or local.timed
 
 
 @inlined
@@ -167,21 +195,21 @@ def alike(local: Local, window: Window, g: int, other: int, V: Array, P: Array) 
 
 
 @inlined
-def evolve_columns(evolution: Evolution, moving: Index, X: Array, begin: int, end: int, work: Array) -> None:
+def evolve_columns(evolution: Evolution, e: int, moving: Index, X: Array, begin: int, end: int, work: Array) -> None:
     """X = G X on some whole lanes, touching only the rows in `moving`."""
     starts, columns, G, _, _, _ = evolution
     for j in moving:
         first, last = np.uint64(starts[j]), np.uint64(starts[j + 1])
         if last - first == 2:  # as in a rotation or a trend
             second = first + np.uint64(1)
-            a, b, by_a, by_b = columns[first], columns[second], G[0, first], G[0, second]
+            a, b, by_a, by_b = columns[first], columns[second], G[e, first], G[e, second]
             for c in range(begin, end, LANES):
                 write(work, j, c, plus(plus(zero(), by_a, read(X, a, c)), by_b, read(X, b, c)))
             continue
         for c in range(begin, end, LANES):
             total = zero()
             for k in range(first, last):
-                total = plus(total, G[0, k], read(X, columns[k], c))
+                total = plus(total, G[e, k], read(X, columns[k], c))
             write(work, j, c, total)
     for j in moving:
         for c in range(begin, end, LANES):
@@ -213,14 +241,14 @@ def _mirror(C: Array, p: int) -> None:
 
 
 @inlined
-def evolve_square(local: Local, evolution: Evolution, gains: Gains) -> None:
+def evolve_square(local: Local, evolution: Evolution, e: int, gains: Gains) -> None:
     """square = G square G', exactly symmetric."""
     C, p = gains.square, sizes(local)[0]
-    evolve_columns(evolution, local.moving, C, 0, p, gains.work)
+    evolve_columns(evolution, e, local.moving, C, 0, p, gains.work)
     for j in range(np.uint64(p)):
         for k in range(j):
             C[j, k], C[k, j] = C[k, j], C[j, k]
-    evolve_columns(evolution, local.moving, C, 0, p, gains.work)
+    evolve_columns(evolution, e, local.moving, C, 0, p, gains.work)
     _mirror(C, p)
 
 
@@ -248,10 +276,10 @@ def filter_group(local: Local, window: Window, g: int, V: Array, start: Array, g
     for row in range(first, last + 1):
         until = window.t[row] if row < last else window.periods - 1
         while t < until:
-            t = until if local.forgets else t + 1
+            t = until if leaps(local) else t + 1
             if local.moving.size:
-                evolve_square(local, local.forward, gains)
-            w = p * entry_of_W(local, g, window.begin + t)
+                evolve_square(local, local.forward, entry(local, g, row), gains)
+            w = p * (entry(local, g, row) + entry_of_W(local, g, window.begin + t))
             for c in range(0, p, LANES):
                 for j in range(p):
                     write(P, j, c, plus(read(P, j, c), 1.0, read(local.W, w + j, c)))

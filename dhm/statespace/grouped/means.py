@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from dhm.runtime.jit import Array, inlined, kernel
 from dhm.runtime.lanes import LANES, aligned, plus, read, write, zero
 from dhm.statespace.grouped.elimination import Elimination
-from dhm.statespace.grouped.filter import Local, evolve_columns, exchange, signal_column, sizes
+from dhm.statespace.grouped.filter import Local, entry, evolve_columns, exchange, leaps, signal_column, sizes
 from dhm.statespace.grouped.state import times
 from dhm.statespace.grouped.step import Step
 from dhm.statespace.kalman.covariance_filter import evolve_mean
@@ -33,8 +33,8 @@ def _filter_columns(
         for row in range(first, last + 1):
             until = window.t[row] if row < last else window.periods - 1
             while t < until and local.moving.size:
-                t = until if local.forgets else t + 1
-                evolve_columns(local.forward, local.moving, X, 0, width, work)
+                t = until if leaps(local) else t + 1
+                evolve_columns(local.forward, entry(local, g, row), local.moving, X, 0, width, work)
             if row == last:
                 break
             i = row - first
@@ -56,8 +56,8 @@ def _filter_columns(
         for row in range(last - 1, first - 2, -1):
             until = window.t[row] if row >= first else -1
             while t > until and local.moving.size:
-                t = until if local.forgets else t - 1
-                evolve_columns(local.backward, local.moving, X, 0, width, work)
+                t = until if leaps(local) else t - 1
+                evolve_columns(local.backward, entry(local, g, row + 1), local.moving, X, 0, width, work)
             if row >= first:
                 exchange(kept.K, kept.Z, row, kept.precision[row], True, X, E, row - first, width)
                 for channel in range(window.slot.shape[1]):
@@ -103,7 +103,7 @@ def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Arra
     """Replace e by each group's own inverse covariance times (e less the signals u). Returns the signals' score."""
     (p, own), score = sizes(local), np.zeros(u.size)
     x, moved, Z, K = np.zeros(p), np.zeros(p), kept.Z, kept.K
-    if len(local.scalar):
+    if len(local.scalar) and not local.timed:
         _solve_scalars(local, window, kept, columns, u, e, score)
         return score
     for g in range(window.starts.size - 1):
@@ -114,8 +114,8 @@ def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Arra
             for k in range(last - first):
                 row = np.uint64(first + k if sign > 0 else last - 1 - k)
                 gap = abs(window.t[row] - window.t[np.int64(row) - sign]) if k and local.moving.size else 0
-                for _ in range(min(gap, 1) if local.forgets else gap):
-                    evolve_mean(starts, places, G, 0, x, moved)
+                for _ in range(min(gap, 1) if leaps(local) else gap):
+                    evolve_mean(starts, places, G, entry(local, g, first + k if sign > 0 else last - k), x, moved)
                     for j in range(p):
                         x[j] = moved[j]
                 if sign > 0:
@@ -138,14 +138,14 @@ def _solve_groups(local: Local, window: Window, kept: Elimination, columns: Arra
     return score
 
 
-def carry(step: Step, local: Local, y: Array, means: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+def carry(step: Step, y: Array, means: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
     """The window's sums of squares and products for y (rows, q padded), and each block's means after it."""
     prior, L, q = step.prior, step.before.L, means[0].shape[2]
     moved = [path.start @ mean for path, mean in zip(prior.paths, means[1:], strict=True)]
     u, m, r = np.zeros((prior.count, y.shape[1])), means[0].copy(), np.empty_like(means[0])
     for path, x, at in zip(prior.paths, moved, prior.signals_at, strict=True):
         u[at, :q] = x[:, : path.signals].reshape(-1, q)
-    squares, score = _filter_columns(local, step.window, step.kept, y, u, m, r)
+    squares, score = _filter_columns(step.local, step.window, step.kept, y, u, m, r)
     pulled = prior.pull(score)
     if L.size:
         pulled[: L.shape[2]] += L.reshape(-1, L.shape[2]).T @ r.reshape(-1, q)
@@ -160,8 +160,8 @@ def carry(step: Step, local: Local, y: Array, means: tuple[Array, ...]) -> tuple
 class GroupSolver:
     """One window over all periods, ready to multiply vectors by the rows' inverse covariance."""
 
-    def __init__(self, step: Step, local: Local, columns: Array) -> None:
-        self._step, self._local, self._columns = step, local, columns
+    def __init__(self, step: Step, columns: Array) -> None:
+        self._step, self._columns = step, columns
         self.loglik_terms: LoglikTerms = step.loglik_terms
 
     def solve(self, values: Array) -> Array:
@@ -169,7 +169,7 @@ class GroupSolver:
         if values.ndim > 1:
             return np.column_stack([self.solve(column) for column in values.T])
         step, prior, source = self._step, self._step.prior, self._step.window.source
-        given, e = (self._local, step.window, step.kept, self._columns), values[source]
+        given, e = (step.local, step.window, step.kept, self._columns), values[source]
         if step.factor is None:
             _solve_groups(*given, np.zeros(prior.count), e)
         else:

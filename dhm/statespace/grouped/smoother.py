@@ -19,11 +19,13 @@ from dhm.statespace.grouped.filter import (
     absorb,
     alike,
     copy_corner,
+    entry,
     entry_of_W,
     evolve_columns,
     evolve_square,
     exchange,
     filter_group,
+    leaps,
     load,
     new_gains,
     same_entries,
@@ -52,6 +54,7 @@ class Slopes(NamedTuple):
     W: Array
     C0: Array
     V: Array
+    rows: Array = np.zeros((0, 0))  # once the derivatives by each row's shared coefficients, in the window's order
 
 
 @inlined
@@ -97,8 +100,8 @@ def _forward(
     own, first, t = sizes(local)[1], window.starts[g], -1
     for row in range(first, window.starts[g + 1]):
         while t < window.t[row] and local.moving.size:
-            t = window.t[row] if local.forgets else t + 1
-            evolve_columns(local.forward, local.moving, X, 0, width, work)
+            t = window.t[row] if leaps(local) else t + 1
+            evolve_columns(local.forward, entry(local, g, row), local.moving, X, 0, width, work)
         i, observed = row - first, window.target[row] < 0
         for c in range(0, width, LANES):
             write(E, i, c, zero())
@@ -156,11 +159,11 @@ def smooth_columns(
             until = window.t[row] if row >= first else -1
             while t > until:
                 _tally(X, N, count, local.forward.W[0], slopes.W)
-                t = until if local.forgets else t - 1
+                t = until if leaps(local) else t - 1
                 if local.moving.size:
-                    evolve_columns(local.backward, local.moving, X, 0, width, work)
+                    evolve_columns(local.backward, entry(local, g, row + 1), local.moving, X, 0, width, work)
                     if count:
-                        evolve_square(local, local.backward, gains)
+                        evolve_square(local, local.backward, entry(local, g, row + 1), gains)
             if row < first:
                 break
             i, target = row - first, window.target[row]
@@ -170,6 +173,11 @@ def smooth_columns(
             if target < 0:
                 if slopes.V.size:
                     slopes.V[window.noise[row]] += _dot(E, i, i, 0, LANES) + beyond[i]
+                for channel in range(slopes.rows.shape[1]):
+                    source, total = signal_column(window, g, row, channel), zero()
+                    for c in range(0, whole, LANES):
+                        total = plus(total, read(E, i, c), read(columns.u, source, c))
+                    slopes.rows[row, channel] = summed(total)
             elif squash:
                 answers[target, 0], E[i, 0] = -E[i, 0], 0.0
                 answers[target, 1] = _dot(E, i, i, 0, LANES) + beyond[i]
@@ -197,7 +205,7 @@ def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace
     )
     at, row, z = np.empty(end, np.int64), first, aligned(1, padded(p))
     for t in range(begin, end):
-        rows.starts[t], at[t] = row - first, entry_of_W(local, g, window.begin + t)
+        rows.starts[t], at[t] = row - first, t if local.timed else entry_of_W(local, g, window.begin + t)
         while row < last and window.t[row] == t:
             load(local, window, row, z, 0)
             copy_corner(z, rows.Z[row - first :], 1, p)
@@ -205,7 +213,7 @@ def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace
             rows.v[row - first] = V[window.noise[row]] if window.target[row] < 0 else 0.0
             row += 1
     rows.starts[end] = last - first
-    starts, columns, G, W, _, inflate = local.forward
+    starts, columns, G, W, _, inflate = local.steps
     S = np.empty((p, p))
     cholesky(P, S)
     evolution = Evolution(starts, columns, G, W, at, inflate)

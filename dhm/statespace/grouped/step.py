@@ -18,7 +18,7 @@ from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.state import GroupedState, times, widened
 from dhm.statespace.system.equations import System
 from dhm.statespace.system.observations import Window
-from dhm.statespace.system.path import Path, Root
+from dhm.statespace.system.path import Path, Root, TimedPath
 
 # Groups are split into shards of about this much arithmetic. The split ignores the number of threads, so that sums
 # are formed in one order on any machine.
@@ -48,7 +48,9 @@ class SharedPrior:
                     moved = block.G @ x[0, :, 1:]
                     self.held[b] = block.inflate * (moved @ moved.T)
                 known.pop(key, None)
-            if key not in known:
+            if block.flow is not None:
+                known[key] = TimedPath(F, *block.flow.steps(window.begin, window.begin + window.periods))
+            elif key not in known:
                 known[key] = Path(F, block.G, block.W + self.held[b], key[1])
             self.paths.append(known[key])
             for jump in block.jumps:
@@ -114,6 +116,8 @@ class Step:
         onward: bool = True,
         reusable: bool = False,
     ) -> None:
+        flow = system.blocks[0].flow
+        self.local = local = local if flow is None else local.within(flow, window)
         self.before, self.window, self.onward = before, window, onward
         self.prior = prior = SharedPrior(system, before, window, known)
         self.observed = bool((window.target < 0).any())

@@ -62,6 +62,9 @@ class SingleEngine(Engine[SingleState]):
     def _inputs(self, obs: ObservationSet) -> tuple[Evolution, Observations]:
         starts, y, Z, noise = obs.in_time_order
         evolution, V = self._evolution, self.system.V
+        if (flow := self._block.flow) is not None:
+            G, W = flow.steps(obs.begin, obs.end)
+            evolution = Evolution.of(G, W, np.arange(len(G)))
         if jumps := [jump for jump in self._block.jumps if obs.begin <= jump.period < obs.end]:
             periods = sorted({jump.period for jump in jumps})
             extra = [sum(jump.variance for jump in jumps if jump.period == t) for t in [None, *periods]]

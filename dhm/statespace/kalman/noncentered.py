@@ -16,14 +16,15 @@ from dhm.statespace.system.equations import Block, Rows, System
 
 @kernel
 def _accumulate(G: Array, states: Array, backwards: bool) -> None:
-    """states[t] += G states[t - 1], or the same from the end."""
+    """states[t] += G states[t - 1], or the same from the end. There is one G, or one for each period."""
     T, n_units, p = states.shape
     for step in range(1, T):
         t, source = (T - 1 - step, T - step) if backwards else (step, step - 1)
+        g = min(min(t, source), len(G) - 1)
         for i in range(p):
             for j in range(p):
-                for c in range(n_units if G[i, j] != 0.0 else 0):
-                    states[t, c, i] += G[i, j] * states[source, c, j]
+                for c in range(n_units if G[g, i, j] != 0.0 else 0):
+                    states[t, c, i] += G[g, i, j] * states[source, c, j]
 
 
 @kernel
@@ -74,6 +75,9 @@ class NonCenteredStates:
             return values.copy()
         result = values * step if step.size == 1 else (values.reshape(-1, len(step)) @ step).reshape(values.shape)
         result[0] = values[0] @ start
+        if block.flow is not None and len(values) > 1:
+            variances, axes = np.linalg.eigh(block.flow.steps(0, self.periods)[1])
+            result[1:] = values[1:] @ (axes * np.sqrt(np.maximum(variances, 0.0))[:, None]) @ axes.swapaxes(1, 2)
         jumps = [jump for jump in block.jumps if 0 <= jump.period < self.periods]
         for period, unit in {(jump.period, unit) for jump in jumps for unit in jump.units}:
             S = smooth_root(block.W + sum(j.variance for j in jumps if j.period == period and unit in j.units))
@@ -85,15 +89,17 @@ class NonCenteredStates:
 
     def _evolve(self, block: Block, states: Array, backwards: bool, mean: bool) -> None:
         if block.coupling is None:
-            _accumulate(owned(block.G.T if backwards else block.G), states, backwards)
+            steps = block.G[None] if block.flow is None else block.flow.steps(0, self.periods)[0]
+            _accumulate(owned(steps.swapaxes(1, 2) if backwards else steps), states, backwards)
             return
         i, j, values, inputs = block.coupling.over(0, self.periods)
         if mean and inputs is not None:
             states[1:, :, 0] += inputs
-        G = sparse.coo_array((values[0], (j, i) if backwards else (i, j)), (states.shape[1],) * 2)
+        flat = states.reshape(len(states), -1)
+        G = sparse.coo_array((values[0], (j, i) if backwards else (i, j)), (flat.shape[1],) * 2)
         for t in range(self.periods)[:: -1 if backwards else 1]:
             G.data = values[min(t, len(values) - 1)]
-            states[t + (not backwards)] += G @ states[t + backwards]
+            flat[t + (not backwards)] += G @ flat[t + backwards]
 
     def states(self, normals: list[Array], mean: bool = True) -> list[Array]:
         """The paths or, without `mean`, their departures from the prior mean."""

@@ -18,6 +18,7 @@ import numpy as np
 
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
+from dhm.statespace.system.flow import Flow
 from dhm.statespace.system.unit_covariance import UnitCovariance, kron
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Layout:
     discounted: bool  # some W depends on the last period's posterior
     engine: "type[Engine]"
     transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
+    timed: bool = False  # the periods are instants, and blocks that change have a `Flow`
 
     @lazy
     def loaded(self) -> tuple[Index, Index, Array]:
@@ -70,7 +72,7 @@ class Coupling(Protocol):
     """A G that acts between a block's units, in place of the block's own."""
 
     def over(self, begin: int, end: int) -> tuple[Index, Index, Array, Array | None]:
-        """Its rows, columns and values (periods or 1, nonzeros); and any known input (periods, units)."""
+        """Its rows, columns and values (periods or 1, nonzeros), over all states; and any input (periods, units)."""
 
     def pulled(self, by_values: Array, by_inputs: Array) -> Any:
         """A function's slopes in its own parts, from those in the values and inputs of all periods from the first."""
@@ -87,6 +89,7 @@ class Block(NamedTuple):
     jumps: tuple[Jump, ...] = ()
     between: UnitCovariance | None = None  # multiplies W and C0. Without it, units are independent
     coupling: Coupling | None = None
+    flow: Flow | None = None  # in continuous time. G and W are then those of one unit of it
 
     @property
     def still(self) -> bool:
@@ -141,6 +144,7 @@ class Gradient(NamedTuple):
     between: list[Any]
     coupled: dict[int, tuple[Array, Array]] | None = None  # by block: for what `Coupling.over` gives, in every period
     expected: Any = None  # a function of a system, whose slopes are added to the above
+    rows: Array | None = None  # by each row's coefficients on the shared channels, if the observations ask for that
 
     def append(self, block: Block, W: Array | None, C0: Array | None) -> None:
         """Add a block, from the derivatives by all its units' covariances, each (units, states, units, states)."""
@@ -195,9 +199,11 @@ class PredictionRows(NamedTuple):
     kriged: tuple[KrigingLoadings, ...] = ()
 
 
-def unseen(block: Block, periods: int) -> tuple[Array, Array]:
-    """The mean and covariance of a unit that has had no data, by repeated squaring."""
+def unseen(block: Block, periods: int, begin: int = 0) -> tuple[Array, Array]:
+    """The mean and covariance of a unit that has had no data since period `begin`, by repeated squaring."""
     m, C, G, W = block.m0, block.C0, block.G, block.W
+    if block.flow is not None and periods:
+        (G, W), periods = (each[0] for each in block.flow.between(begin - 1, begin + periods - 1)), 1
     while periods:
         if periods % 2:
             m, C = G @ m, G @ C @ G.T + W

@@ -129,6 +129,9 @@ def _collapse(cells: Index, x: Array, y: Array, noise: Index, count: Array, squa
 class ObservationSet:
     """Observed rows, and perhaps questions, in the periods from `begin` up to `end`."""
 
+    noise_rows: Any = None  # if each row has a class of noise to itself, what its variance is made from
+    wants_row_slopes = False  # whether a gradient should cover the rows' coefficients too
+
     def __init__(
         self,
         layout: Layout,
@@ -162,6 +165,7 @@ class ObservationSet:
             self.spare_count,
             self.spare_squares,
         )
+        obs.noise_rows = self.noise_rows
         if y is self.rows.y:
             obs._derived = self._derived
         return obs
@@ -200,6 +204,7 @@ class ObservationSet:
         """These rows with questions, which may bring more units and later periods."""
         obs = ObservationSet(self.layout, self.rows, n_units, self.begin, max(self.end, end), asked)
         obs.spare_count, obs.spare_squares, obs._derived = self.spare_count, self.spare_squares, self._derived
+        obs.noise_rows = self.noise_rows
         return obs
 
     def spare_terms(self, V: Array) -> LoglikTerms:

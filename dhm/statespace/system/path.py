@@ -3,6 +3,8 @@
 With x[t] = G x[t - 1] + root(W) u[t], the signals F x[t] are linear in the starting state and the standard normals u.
 """
 
+from itertools import accumulate
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -106,3 +108,45 @@ class Path:
         for t in range(1, self.periods):
             on_e[t] += self.G @ on_e[t - 1]
         return on_e, np.maximum(np.diagonal(self._variances, axis1=1, axis2=2) - (on_e**2).sum(axis=2), 0.0)
+
+
+class TimedPath(Path):
+    """The same, where each period of the window has its own G and W, (periods, p, p)."""
+
+    def __init__(self, F: Array, G: Array, W: Array) -> None:
+        self.F, self.G, self.W, self.periods = F, G, W, len(G)
+        p, self.signals = G.shape[1], len(F) * len(G)
+        self._effects, self.start = _timed_effects(owned(F), G)
+        weighted = (self._effects.swapaxes(0, 1) @ W).swapaxes(0, 1).reshape(self.signals + p, -1)
+        self.root = Root(weighted @ self._effects.reshape(len(weighted), -1).T)
+
+    def states(self) -> tuple[Array, Array]:
+        by_innovation = self.root.solve(self._effects.reshape(len(self._effects), -1))
+        on_e, C = self.W @ by_innovation.reshape(-1, *self.G.shape[:2]).transpose(1, 2, 0), self.W.copy()
+        for t in range(1, self.periods):
+            on_e[t] += self.G[t] @ on_e[t - 1]
+            C[t] += self.G[t] @ C[t - 1] @ self.G[t].T
+        return on_e, np.maximum(np.diagonal(C, axis1=1, axis2=2) - (on_e**2).sum(axis=2), 0.0)
+
+    @lazy
+    def powers(self) -> Array:  # type: ignore[override]
+        """The product of G up to each period, from none."""
+        return np.array([*accumulate(self.G, lambda total, G: G @ total, initial=np.eye(self.G.shape[1]))])
+
+
+@kernel
+def _timed_effects(F: Array, G: Array) -> tuple[Array, Array]:
+    """On each signal and last state: the effects of each period's innovation, and of the starting state."""
+    (periods, p, _), signals = G.shape, len(F) * len(G)
+    effects, start = np.zeros((signals + p, periods, p)), np.zeros((signals + p, p))
+    for row in range(signals + p):
+        last = row % periods if row < signals else periods - 1
+        for j in range(p):
+            start[row, j] = F[row // periods, j] if row < signals else 1.0 * (j == row - signals)
+        for t in range(last, -1, -1):
+            for j in range(p):
+                effects[row, t, j], start[row, j] = start[row, j], 0.0
+            for i in range(p):
+                for j in range(p):
+                    start[row, j] += effects[row, t, i] * G[t, i, j]
+    return effects, start

@@ -45,7 +45,7 @@ def _offset(name: str, n: int = 1, normalize: bool = False, options: Json = None
     return read_offset({"name": name, "n": n, "normalize": normalize, "options": options or {}})
 
 
-TERMS = makers_in(terms, "Intercept Level Trend Seasonal Regression AR Noise Dynamic VAR")
+TERMS = makers_in(terms, "Intercept Level Trend Seasonal Regression AR Noise Dynamic VAR Factor")
 FAMILIES = makers_in(families, "Gaussian StudentT Poisson NegativeBinomial Binomial Gamma GEV GPD")
 PRIORS = makers_in(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
 STRUCTURES = makers_in(space, "Matern SPDE Grid MRF Unstructured")
@@ -62,8 +62,9 @@ _TAKES: dict[str, Makers] = {
     "release": {"Release": terms.Release},
     "freq": {"Offset": _offset, "Timedelta": lambda nanoseconds: pd.Timedelta(nanoseconds, "ns")},
     **dict.fromkeys(("by", "grid", "on"), STRUCTURES),
-    **dict.fromkeys(("own", "growth"), PRIORS | {"MRF": space.MRF}),
-    **dict.fromkeys(("columns", "times", "loadings", "covariates", "holidays"), COLUMNS),
+    **dict.fromkeys(("own", "growth", "neighbors"), PRIORS | {"MRF": space.MRF, "Default": lambda: None}),
+    "dynamics": TERMS,
+    **dict.fromkeys(("columns", "times", "loadings", "follows", "covariates", "holidays"), COLUMNS),
 }
 _OTHERWISE = PRIORS | {"Default": lambda: None}
 _KINDS: dict[object, str] = {

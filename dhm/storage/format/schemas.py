@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.columns import Broken, Derived, Spline
+from dhm.columns.loadings import Loadings, LoadingTable
 from dhm.columns.occasions import MOST_COLUMNS, Named, Occasions
 from dhm.data.labels import Groups, Labels
 from dhm.data.records import NEVER, cells_of
@@ -15,6 +16,7 @@ from dhm.data.time.calendar import Calendar
 from dhm.data.time.coverage import Coverage
 from dhm.data.time.fiscal import Fiscal
 from dhm.data.time.grids import DAY, Business, ByOffset, Fixed, Monthly, TimeGrid
+from dhm.data.time.instants import Instants, Listed
 from dhm.data.time.packed import FORMS, Packed
 from dhm.data.time.zones import Rezoned
 from dhm.space.grid import Cells
@@ -107,6 +109,8 @@ def _read_sizes(saved: Entry, count: int) -> Sizes:
 
 
 def _write_grid(grid: TimeGrid) -> dict[str, object]:
+    if isinstance(grid, Listed):
+        return {"kind": "listed", "instants": grid.instants, "unit": real(grid.unit)}
     if isinstance(grid, Fixed):
         return {"kind": "fixed", "step": grid.step, "phase": grid.phase}
     if isinstance(grid, Monthly):
@@ -150,7 +154,11 @@ def _read_grid(saved: Entry, outer: bool = True) -> TimeGrid:
 
 
 def _read_calendar(saved: Entry) -> Calendar:
-    dtype = read_dtype(saved["dtype"].value)
+    dtype, grid = read_dtype(saved["dtype"].value), saved["grid"]
+    if grid["kind"].value == "listed":
+        instants, unit = grid["instants"].floats(range(1, 2**31)), grid["unit"].number()
+        grid.require((np.diff(instants) > 0).all() and unit > 0 and dtype.kind in "ifM", "is not of rising times")
+        return Instants(Listed(instants, unit), dtype, None, saved["origin"].integer(0, instants.size))
     saved.require(isinstance(dtype, pd.PeriodDtype) or getattr(dtype, "kind", None) in ("i", "M"), "is not of times")
     style = saved["style"].text() if saved["style"] else None
     return Calendar(_read_grid(saved["grid"]), dtype, style, saved["origin"].integer(_ANY))
@@ -192,6 +200,8 @@ def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Label
 
 
 def _write_derived(column: Derived, settled: Any) -> dict[str, Saved] | None:
+    if isinstance(column, Loadings):
+        return dict(settled._asdict())
     if isinstance(column, Occasions):
         return dict(settled._asdict())
     if isinstance(column, Spline):
@@ -200,6 +210,10 @@ def _write_derived(column: Derived, settled: Any) -> dict[str, Saved] | None:
 
 
 def _read_derived(saved: Entry, column: Derived) -> Any:
+    if isinstance(column, Loadings):
+        k, counts = column.k, saved["counts"].floats(None)
+        mean, covariance = saved["mean"].floats(counts.size + 1, k), saved["covariance"].floats(counts.size + 1, k, k)
+        return LoadingTable(mean, covariance, saved["moment"].floats(k, k), counts, saved["last"].integer(_ANY))
     if isinstance(column, Occasions):
         offsets = tuple(own.integer(-MOST_COLUMNS, MOST_COLUMNS) for own in saved["offsets"])
         names = tuple(own.text() for own in saved["names"])

@@ -48,6 +48,10 @@ def slimmed(posterior: Posterior) -> Posterior:
 
 def thinned(history: History, workload: tuple[float, float]) -> History:
     """With only the rows that later forecasts and updates need."""
+    if history.schema.spec.drift is not None:
+        raise ModelError(
+            "A fit whose Gaussian has a discount has no slim form, since it is found from the history. Save it whole."
+        )
     for lead in history.schema.spec.leads:
         raise ModelError(f"slim=True cannot save this fit: {lead!r} needs the history at each update. Save it in full.")
     reach = max((lag.periods for lag in history.schema.spec.lags), default=1)
