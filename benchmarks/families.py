@@ -78,6 +78,7 @@ def influenza(options):
     ]
     model = dhm.Model("cases", terms, time="t", series="site", family=NegativeBinomial(exposure="pop_fraction"))
     train, scores = data.year <= 2006, []
+    yield "influenza to 2006, by default", fitted(model, data[train])[1]
     fit, how = fitted(model, data[train], "map")
 
     def weekly(fit):
@@ -101,7 +102,19 @@ def maxima(options):
     """Every fourth year is left out, and so is a tenth of the stations."""
     data = harness.reference(options, "swiss_rain_maxima_1962_2008.csv", "swiss_rain_maxima_sites.csv")
     model = dhm.models.extremes("rain", time="year", coords=["lon", "lat"], series="site", covariates="elevation")
-    yield "Swiss maxima, 79 stations × 47 years", fitted(model, data)[1]
+    (default, how), (exact, exactly) = fitted(model, data), fitted(model, data, "mcmc")
+    yield "Swiss maxima, 79 stations × 47 years", how
+    ours, theirs = (pd.concat([fit.summary(), fit.return_level(100)])[["mean", "sd"]] for fit in (default, exact))
+    apart, table = (ours["mean"] - theirs["mean"]).abs() / theirs.sd, exact.summary()
+    yield (
+        "the same by exact chains",
+        f"{exactly}; parameters differ by up to {apart[: len(table)].max():.2f} sds, and 100-year "
+        f"levels by {apart[len(table) :].max():.2f}",
+    )
+    yield (
+        "108 of them, at 12 stations",
+        fitted(model, data[data.site.isin(data.site.unique()[::7]) & (data.year >= 2000)])[1],
+    )
     years, stations = data.year % 4 == 0, some_sites(data, 0.1)
     train, levels = data[~years & ~stations], (np.arange(2000) + 0.5)[:, None] / 2000
     fit = fitted(model, train)[0]
@@ -133,6 +146,17 @@ def exceedances(options):
         f"GPD on {data.prcp.count():,} Colorado peaks",
         f"{how}; 100-year levels of {levels.min():.0f} to {levels.max():.0f} mm",
     )
+
+
+def few(options):
+    rng, (t, shop) = np.random.default_rng(0), np.indices((20, 5)).reshape(2, -1)
+    mean = np.exp(rng.normal(1, 0.6, 5)[shop] + rng.normal(0, 0.1, 20).cumsum()[t])
+    data = pd.DataFrame({"t": t, "shop": shop, "y": rng.negative_binomial(3, 3 / (3 + mean))})
+    for family in (Poisson(), NegativeBinomial()):
+        yield (
+            f"`panel` on 100 counts, {family!r}",
+            fitted(dhm.models.panel("y", time="t", series="shop", family=family), data)[1],
+        )
 
 
 NAMES = ["level.sd", "level[group].sd", "level[group].spread"]
@@ -210,4 +234,4 @@ def counts(options):
 
 
 if __name__ == "__main__":
-    harness.with_reference(__doc__, [rainfall, influenza, maxima, exceedances, counts])
+    harness.with_reference(__doc__, [rainfall, influenza, maxima, exceedances, few, counts])

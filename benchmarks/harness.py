@@ -156,7 +156,7 @@ def fitted(model, data, method="auto", **options):
         warnings.simplefilter("always")
         seconds, fit = timed(lambda: model.fit(data, method, seed=1, progress=False, **options))
     phrase = f"`{fit.method}`, {duration(seconds)} ({duration(time.process_time() - start)} of CPU)"
-    if fit.method in ("laplace", "gibbs"):
+    if fit.method in ("laplace", "gibbs", "mcmc"):
         table = fit.summary()
         phrase += f", R-hat ≤ {table.rhat.max():.3f}, ESS ≥ {table.ess.min():.0f}"
     return fit, phrase + "".join(f"; warns: {warning.message}" for warning in caught)

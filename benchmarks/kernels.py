@@ -184,8 +184,8 @@ def mesh(options):
     places, y, frame = stations(*((1600, 2) if options.quick else (2000, 15)))
     nodes = dhm.Mesh.around(pd.DataFrame(places), edge=0.1 if options.quick else 0.03, buffer=0.3)
     model, T = field_model(dhm.SPDE("x", "z", range=0.3, mesh=nodes)), len(y)
-    seconds, _, arguments = inside(options, lambda: model.fit(frame).loglik, meshed, "Factor")
-    (tree, Qs, Qt, H, *_), factor = arguments, meshed.Factor(*arguments)
+    seconds, _, arguments = inside(options, lambda: model.fit(frame).loglik, meshed, "SparseFactor")
+    (tree, Qs, Qt, H, *_), factor = arguments, meshed.SparseFactor(*arguments)
     x = factor.backward(factor.forward(np.ones((tree.nodes * T, 1)))).reshape(-1, T)[tree.j]
     np.add.at(image := np.zeros((tree.nodes, T)), tree.i, Qs[:, None] * x @ Qt + H * x)
     np.testing.assert_allclose(image, 1.0, rtol=1e-6)

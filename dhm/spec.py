@@ -15,7 +15,7 @@ from dhm.runtime.lazy import lazy
 from dhm.space.base import Structure
 from dhm.space.grid import Cells
 from dhm.terms import Noise, Regression, Term
-from dhm.terms.factor import Factor, Factors
+from dhm.terms.factor import Factor, FactorPaths
 from dhm.transforms import read_transform
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class ModelSpec:
         )
         self.terms = tuple(term.resolved(self.series) if isinstance(term, Factor) else term for term in model.terms)
         self.terms = tuple(term._in_continuous_time() for term in self.terms) if self.irregular else self.terms
-        self.factors = {i: term.loadings for i, term in enumerate(self.terms) if isinstance(term, Factors)}
+        self.factors = {i: term.loadings for i, term in enumerate(self.terms) if isinstance(term, FactorPaths)}
         self.named = ", ".join(map(repr, self.responses))
         noise = self.family if isinstance(self.family, Gaussian) else None
         self.gaussian, self.releases = noise is not None, any(term._releases for term in self.terms)

@@ -46,11 +46,11 @@ def scale_parameter(spec: ModelSpec, sizes: DataScales) -> Known | None:
 def effect_parameters(history: History) -> tuple[Known, ...]:
     """For each feature that the noise follows: its effect on the log sd, and the value at which that is zero."""
     found: list[Known] = []
-    for name, x in history.schema.features(history.records, history.schema.spec.follows).items():
-        if name in history.design.follows:
-            own = Variation.of(x[~np.isnan(x)])
-            found += [
-                free(f"obs.effect[{name}]", Normal(0, EFFECT / (own.sd or 1.0))),
-                Known(f"obs.mean[{name}]", float(own.mean)),
-            ]
+    for name in history.design.follows:
+        x = history.schema.features(history.records, history.schema.spec.follows)[name]
+        own = Variation.of(x[~np.isnan(x)])
+        found += [
+            free(f"obs.effect[{name}]", Normal(0, EFFECT / (own.sd or 1.0))),
+            Known(f"obs.mean[{name}]", float(own.mean)),
+        ]
     return tuple(found)

@@ -249,15 +249,18 @@ class ExpectationPropagation:
 UNSETTLED = 'The normal approximation to the data did not settle, so results may be poor. Use method="mcmc".'
 
 
-def _nearby(target: Target, x: Array, before: Mode | None) -> Mode:
-    """The mode with the sites held or, if that is too far off to trust, one step uphill.
+def _nearby(target: Target, x: Array, steps: int | None, before: Mode | None, radius: float) -> Mode:
+    """Toward the mode with the sites held, until some coordinate has moved by `radius`.
 
-    Sites that are nearly flat reward a larger variance without end, so the search may run away.
+    Sites that are nearly flat reward a larger variance without end, so the search may run away. It then gains more than
+    its first slope promised, and only one step uphill is taken.
     """
-    mode = find_mode(target, x, False, None, before, TRUSTED)
-    if np.abs(mode.point.x - x).max() < TRUSTED:
+    mode = find_mode(target, x, False, steps, before, radius)
+    if np.abs(move := mode.point.x - x).max() < radius:
         return mode
-    return replace(find_mode(target, x, False, 1), trouble=None, memory=None)
+    slope = target.with_gradient(x).gradient
+    trusted = steps is not None and slope is not None and mode.gained < slope @ move
+    return mode if trusted else replace(find_mode(target, x, False, 1), trouble=None, memory=None)
 
 
 def approximate(
@@ -273,7 +276,7 @@ def approximate(
                 target = Target(space, propagation.obs(), None)
                 # Under a concave family there is no second mode to stray into, so a long move need only be cut short.
                 radius = np.inf if propagation.observed.family.concave else TRUSTED / 4
-                mode = find_mode(target, x, False, 8, mode, radius)
+                mode = _nearby(target, x, 8, mode, radius)
                 move = mode.point.x - x
                 if move @ last < -0.5 * (last @ last):
                     reach = max(np.abs(last).max() / 2, 1e-3)
@@ -293,7 +296,7 @@ def approximate(
     history = history.sited(propagation.result())
     if mode is None:
         return history, None, None if settled else UNSETTLED
-    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.obs, None), x, mode)
+    resting, mode = mode.gained < 0.02, _nearby(Target(space, history.obs, None), x, None, mode, TRUSTED)
     return history, replace(mode, trouble=None), mode.trouble or (None if settled and resting else UNSETTLED)
 
 

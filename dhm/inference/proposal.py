@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from dhm.inference.mode import Mode
 from dhm.inference.settings import spread_out
@@ -18,6 +19,7 @@ from dhm.sampling.convergence import effective_size
 
 DF = 10.0
 MOST_BEND = 0.75
+EM_STEPS = 15
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
@@ -152,6 +154,46 @@ class VarianceProposal:
         logs = 2 * np.minimum(x - self.origin, 100.0)
         u = np.linalg.solve(self.root, (np.exp(logs) - self.mean).T).T
         return _student_density(u) + logs.sum(axis=-1) - np.log(self.root.diagonal() / 2).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A multivariate t that covers one stretch of a curved posterior."""
+
+    mean: Array
+    root: Array
+
+    @classmethod
+    def covering(cls, x: Array, weights: Array, count: int) -> list[tuple["Patch", float]]:
+        """A mixture fitted to weighted draws by EM, with each one's share. It starts from slices along their length."""
+        # A few large weights would each get a patch to themselves.
+        weights = np.minimum(weights, 1 / math.sqrt(weights.size * effective_size(weights)))
+        weights, size = weights / weights.sum(), x.shape[1]
+        z = (x - weights @ x) / np.sqrt(weights @ (x - weights @ x) ** 2)
+        along = z @ np.linalg.eigh((z.T * weights) @ z)[1][:, -1]
+        edges = weighted_quantiles(along[:, None], weights, list(np.arange(1, count) / count))[:, 0]
+        owned = np.eye(count)[edges.searchsorted(along)].T
+        for _ in range(EM_STEPS):
+            shares = (parts := owned * weights + 1e-300).sum(axis=1)
+            means = parts @ x / shares[:, None]
+            squares = np.array([((x - m).T * w) @ (x - m) for m, w in zip(means, parts, strict=True)])
+            # Each is shrunk toward what they have in common, as if by a draw for each coordinate.
+            pull = size / effective_size(weights) / 2
+            covariances = (squares + pull * squares.sum(axis=0)) / (shares + pull)[:, None, None]
+            patches = [
+                cls(m, np.linalg.cholesky(C + 1e-9 * np.diag(C.diagonal())))
+                for m, C in zip(means, covariances, strict=True)
+            ]
+            owned = softmax([patch.log_density(x) for patch in patches] + np.log(shares)[:, None], axis=0)
+        return list(zip(patches, shares, strict=True))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, coordinates)."""
+        return np.asarray(self.mean + _draw_student(rng, count, self.mean.size) @ self.root.T)
+
+    def log_density(self, x: Array) -> Array:
+        """Of `draw`."""
+        return _student_density(np.linalg.solve(self.root, (x - self.mean).T).T) - np.log(self.root.diagonal()).sum()
 
 
 def _draw_student(rng: np.random.Generator, count: int, size: int) -> Array:

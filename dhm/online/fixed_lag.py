@@ -15,7 +15,6 @@ from dhm.data.records import Records
 from dhm.design.history import History
 from dhm.errors import warn
 from dhm.inference.lattice.cells import CellData, Parts
-from dhm.inference.lattice.constants import Translation
 from dhm.inference.lattice.dynamics import DynamicsTarget, Setting, States
 from dhm.inference.lattice.sampler import UNSOLVED, by_block
 from dhm.inference.posterior import Posterior
@@ -24,8 +23,6 @@ from dhm.online.relearning import GROWTH
 from dhm.runtime.jit import Array
 
 LAG, MOST_DRAWS = 8, 400
-# A shared shock and the path are drawn in turn this often.
-ROUNDS = 3
 # With no more cells and hyperparameters than these, the exact filter and importance weights do better.
 FEW_CELLS, FEW_COORDINATES = 64, 30
 
@@ -80,13 +77,12 @@ def _redrawn(window: Setting, x: Array, blocks: list[Array], rng: np.random.Gene
     states = States.zeros(cells)._replace(beta=np.concatenate([np.zeros(0), *(own[d].ravel() for d in parts.shared)]))
     states = states._replace(mean=own[parts.mean].ravel()) if parts.mean else states
     states = states._replace(stations=own[parts.stations].ravel()) if parts.stations else states
-    smoothed, solved = states.path, True
-    for round_ in range(ROUNDS if parts.shock else 1):
-        if parts.shock:
-            law = Translation(setting, values, states, carried=round_ > 0, shocks=True)
-            states = law.draw(law.factorised(values)[1], rng)[0]
-        target = DynamicsTarget(setting, values, states, smoothed)
-        states = states._replace(path=target.path(values, rng))
-        smoothed, solved = target.smoothed, solved and target.solved
+    target = DynamicsTarget(setting, values, states, states.path)
+    if parts.shock:
+        states = states._replace(shock=target.shocks(values[parts.shock.sds[0] or ""], rng))
+        target.r = states.residual(cells.less(states.stations))
+    states = states._replace(path=target.path(values, rng))
     pairs = zip(blocks, by_block(setting, values, states, rng), strict=True)
-    return [old if len(old) == 1 else np.concatenate([old[: cells.begin + 1], new[1:]]) for old, new in pairs], solved
+    return [
+        old if len(old) == 1 else np.concatenate([old[: cells.begin + 1], new[1:]]) for old, new in pairs
+    ], target.solved

@@ -73,17 +73,17 @@ class Factor(Term):
     def label(self) -> str:
         return self.name or "factor"
 
-    def resolved(self, series: tuple[str, ...]) -> "Factors":
+    def resolved(self, series: tuple[str, ...]) -> "FactorPaths":
         """As the shared term that it is, given the loadings."""
         if not (by := self.by or series):
             raise ModelError(f"{self.label} needs groups to load on it. Give it by=, or give the model series=.")
         start = None if self.dynamics.stationary else self.dynamics.initial or WALK_START
         loadings = Loadings(by, self.k, self.label)
-        return Factors(loadings, self.dynamics, sd=self.dynamics.sd or 1.0, initial=start, name=self.label)
+        return FactorPaths(loadings, self.dynamics, sd=self.dynamics.sd or 1.0, initial=start, name=self.label)
 
 
 @dataclass(frozen=True, repr=False)
-class Factors(Term):
+class FactorPaths(Term):
     """The states of each factor in turn."""
 
     loadings: Loadings

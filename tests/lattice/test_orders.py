@@ -48,7 +48,12 @@ def test_it_is_the_dense_normal_of_its_equations(tmp_path):
     close(forecast["mean"], mean[36:] + gain @ (data.y[:36] - mean[:36]), 1e-6)
     close(forecast.sd**2, (K[36:, 36:] - gain @ K[:36, 36:]).diagonal(), 1e-6)
     companion = np.vstack([np.hstack(lags), np.eye(12, 18)])
-    close(found["var.radius"], abs(np.linalg.eigvals(companion)).max(), 1e-6)
+    posterior = fit._posterior
+    close(
+        posterior.space.dynamics[0].coupling(posterior.modal.values()).radius(),
+        abs(np.linalg.eigvals(companion)).max(),
+        1e-6,
+    )
     draws = np.array(
         [
             model_of(own=0.4, neighbors=0, order=2, earlier=[(0.5, 0, 0, 0, 0)], growth=3).simulate(data, seed=s).y

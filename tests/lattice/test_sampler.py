@@ -150,8 +150,6 @@ def test_shocks_and_stations_are_drawn_as_the_dense_engine_has_them():
         draws = np.array([np.broadcast_to(each[block][-5:, :, at], (5, *each[block][0, :, at].shape)) for each in kept])
         draws = draws.reshape(len(kept), -1)
         error = 4.5 / of_chains(draws.reshape(2, 600, -1)).ess ** 0.5
-        if term.label == "station":
-            table = table.set_index(["t", "store"]).loc[[(t, s) for t in range(5) for s in data.store.unique()]]
         assert (abs(draws.mean(axis=0) - table["mean"]) < error * table.sd).all()
         assert (abs(draws.std(axis=0) / table.sd - 1) < error).all()
 

@@ -90,9 +90,8 @@ def test_a_new_series_learns_its_loadings(method, tmp_path):
     )
     rows = data[data.t == 60]
     # As an unknown series, it is as far from the others as they are from each other.
-    assert (
-        fit.predict(rows).to_frame().sd[new] > data[(data.t < 60) & (data.s != new)].groupby("t").y.var().mean() ** 0.5
-    )
+    apart = data[(data.t < 60) & (data.s != new)].groupby("t").y.var().mean() ** 0.5
+    assert fit.predict(rows).to_frame().sd[new] == pytest.approx(apart, rel=(2 * 14) ** -0.5)
     for times in ([60], range(61, 72)):
         fit.update(data[data.t.isin(times)]).save(tmp_path / "fit.dhm")
         fit = dhm.load(tmp_path / "fit.dhm")

@@ -120,7 +120,8 @@ def test_a_learned_model_does_everything(family, method, monkeypatch):
     data = pd.DataFrame({"at": stamps, "s": rng.integers(3, size=60), "y": rng.poisson(4, 60)})
     model = dhm.Model("y", [dhm.Level(), dhm.AR(by="s")], time="at", series="s", freq="irregular", family=family)
     fit = model.fit(data[:55], method, seed=1, draws=20, warmup=5)
-    assert 2 < fit.predict(data[55:].assign(s=[0, 1, 7, 7, 7])).score(data).dropna()["mean"].mean() < 6
+    later = data[55:].assign(s=[0, 1, 7, 7, 7])
+    assert 2 < fit.predict(later).score(later)["mean"].mean() < 6
     assert np.isfinite(fit.predict(data[50:].assign(at=stamps[50:] - pd.Timedelta("1s"))).to_frame().sd).all()
     assert len(fit.diagnostics().to_frame()) and fit.monitor(5).columns.size and len(fit.series()) == 3
     fit = fit.update(data[55:]).ignore(data[3:4])

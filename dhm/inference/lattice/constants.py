@@ -18,7 +18,7 @@ from dhm.runtime.jit import Array
 from dhm.statespace.sparse import stencil
 
 
-class Quadratic(NamedTuple):
+class BorderedBand(NamedTuple):
     """The log density of an effect e and a change d in the border, up to a constant.
 
     -e' bands e / 2 - d' H d / 2 - e' cross[:, :-1] d + e' cross[:, -1] + d' score
@@ -96,18 +96,17 @@ def _independent(sd: float, shape: tuple[int, ...]) -> tuple[Array, float]:
 class Translation:
     """The coefficients with the cells' means or, if `shocks`, with the shocks. See `Conditional`.
 
-    If the VAR is `carried`, growth's plane joins the border, as it mimics the mean. A setting whose start is known is
-    a window on a longer history, so there is no border.
+    If the VAR is `carried`, growth's plane joins the border, as it mimics the mean.
     """
 
     def __init__(self, setting: Setting, values: Settled, now: States, carried: bool, shocks: bool = False) -> None:
         self.setting, self.now, self.carried, self.shocks = setting, now, carried, shocks
-        cells, bordered = setting.cells.less(now.stations), setting.known is None
-        (lattice, growth, _, kept), k = setting.lattice(values), now.beta.size * bordered
-        self.plane, self.X = self._growth() if carried and bordered else {}, cells.X[:k]
-        self.border = np.append(now.beta[:k], [values[name] for name in self.plane])
+        cells = setting.cells.less(now.stations)
+        (lattice, growth, _, kept), k = setting.lattice(values), now.beta.size
+        self.plane, self.X = self._growth() if carried else {}, cells.X
+        self.border = np.append(now.beta, [values[name] for name in self.plane])
         priors = [setting.space.parameters[name].given for name in self.plane]
-        centre, variance = (part[:k] for part in _coefficient_prior(setting, values))
+        centre, variance = _coefficient_prior(setting, values)
         centre, variance = np.append(centre, [p.mean for p in priors]), np.append(variance, [p.sd**2 for p in priors])
         summed, effect = cells.by_period if shocks else cells.by_cell, self._flat(now.shock if shocks else now.mean)
         # The error is the one with the effect at zero, so that its prior can be changed.
@@ -133,9 +132,9 @@ class Translation:
             bands = bands if shocks else np.pad(bands, ((0, min(cells.grid.shape[1], cells.grid.size - 1)), (0, 0)))
         gram, noise = weighted @ columns.T, values["obs.sd"] ** 2
         H, score = gram[:-1, :-1] + np.diag(1 / variance), gram[:-1, -1] + (centre - self.border) / variance
-        H[:k, :k] += cells.within[1:, 1:][:k, :k] / noise
-        score[:k] += (cells.within[1:, 0] - cells.within[1:, 1:] @ now.beta)[:k] / noise
-        self.law = Quadratic(bands, np.array(cross).T[: None if shocks or setting.parts.mean else 0], H, score)
+        H[:k, :k] += cells.within[1:, 1:] / noise
+        score[:k] += (cells.within[1:, 0] - cells.within[1:, 1:] @ now.beta) / noise
+        self.law = BorderedBand(bands, np.array(cross).T[: None if shocks or setting.parts.mean else 0], H, score)
 
     def _flat(self, effect: Array) -> Array:
         return self.setting.cells.in_every_cell(effect) if self.shocks else self.setting.cells.flat(effect)
@@ -181,7 +180,7 @@ class Translation:
         old = now.shock if self.shocks else now.mean
         effect, border = old if effect is None else effect, self.border + change
         path = now.path - change[:k] @ self.X - self._flat(effect - old) if self.carried else now.path
-        new = now._replace(beta=np.append(border[:k], now.beta[k:]), path=path)
+        new = now._replace(beta=border[:k], path=path)
         new = new._replace(shock=effect) if self.shocks else new._replace(mean=effect)
         return new, dict(zip(self.plane, border[k:], strict=True))
 
@@ -203,7 +202,7 @@ class StationEffects:
         level += draw_nugget(setting, values, now, rng) if setting.nugget else 0.0
         sums = stations.sums @ np.append(1.0, -now.beta) - stations.rows_in @ level
         self.now, self.spread = now, setting.parts.stations.spreads[0] or ""
-        self.law = Quadratic(stations.counts[None] / noise, sums[:, None] / noise, np.zeros((0, 0)), np.zeros(0))
+        self.law = BorderedBand(stations.counts[None] / noise, sums[:, None] / noise, np.zeros((0, 0)), np.zeros(0))
 
     def factorised(self, values: Settled) -> tuple[float, Any]:
         return self.law.factorised(*_independent(values[self.spread], self.law.bands.shape))
@@ -231,7 +230,9 @@ class StationTotals:
     def factorised(self, values: Settled) -> tuple[float, Any]:
         weight, setting = values[self.spread or ""] ** -2, self.setting
         gram, prior = self.gram * weight, (np.zeros(0), 0.0)
-        law = Quadratic(self.bands * weight, self.cross * weight, self.H + gram[:-1, :-1], self.score + gram[:-1, -1])
+        law = BorderedBand(
+            self.bands * weight, self.cross * weight, self.H + gram[:-1, :-1], self.score + gram[:-1, -1]
+        )
         found, factors = law.factorised(
             *(_mean_bands(setting, values, len(self.bands)) if setting.parts.mean else prior)
         )

@@ -53,7 +53,7 @@ class Pair(NamedTuple):
         gradient[self.j] = gradient[self.i] * (1 - share) - gradient[self.j]
 
 
-class Field(NamedTuple):
+class CentredField(NamedTuple):
     """The own-lag field's normals z. Its modes are s z, and the data see each as `estimate`, with some information."""
 
     at: slice
@@ -73,7 +73,7 @@ class Field(NamedTuple):
         variance = 1 / (1 + self.information * s * s)
         return variance * self.information * s * self.estimate, np.sqrt(variance)
 
-    def refitted(self, y: Array, felt: Array) -> "Field":
+    def refitted(self, y: Array, felt: Array) -> "CentredField":
         """With the information under which draws, whose field is still z, are likeliest."""
         s, z, found = np.array([self.sizes(row) for row in y]), y[:, self.at], []
         for strength in (1e-3, 0.1, 0.3, 1.0, 2.0, 4.0, 8.0, 16.0, 50.0):
@@ -93,7 +93,7 @@ class Coordinates:
     scaled: Index  # the coefficients
     floors: Array  # for each, the square of the rho below which its prior says more than the data
     logs: Index  # the own-lag field's sd, if it has one
-    field: Field | None
+    field: CentredField | None
 
     @classmethod
     def of(cls, setting: Setting) -> "Coordinates":
@@ -125,7 +125,7 @@ class Coordinates:
                 where[f"{label}.own.sd"],
                 setting.places.get(name, slice(0)),
             )
-            field = Field(*places, setting.space.parameters[name], cells.grid.shape, information, np.zeros(n))
+            field = CentredField(*places, setting.space.parameters[name], cells.grid.shape, information, np.zeros(n))
         scaled = np.array([setting.places[name].start for name in free], int)
         return cls(pairs, scaled, 1 / (sds**2 * max(cells.seen.sum(), 1)), np.array(logs, int), field)
 

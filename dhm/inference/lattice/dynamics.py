@@ -174,6 +174,20 @@ class DynamicsTarget:
         self.solved &= _smooth(lattice, self.r, u, self.smoothed, self.setting.strictness(values))
         return np.asarray(self.smoothed + self.refresh(rng))
 
+    def shocks(self, sd: float, rng: np.random.Generator) -> Array:
+        """A draw of the shared shocks that are still in the residual, with the VAR integrated out by a solve each."""
+        (lattice, u, _, _), cells = self.setting.lattice(self.values), self.setting.cells
+
+        def solved(r: Array, u: Array) -> Array:
+            smoothed = np.where(np.arange(u.size) < cells.width, u, 0.0)
+            self.solved &= _smooth(lattice, r, u, smoothed, self.setting.strictness(self.values))
+            return cells.by_period(lattice.D * (r - smoothed))
+
+        precision = np.array([solved(cells.in_every_cell(shock), 0 * u) for shock in sd * np.eye(cells.periods)]) * sd
+        root = np.linalg.cholesky((precision + precision.T) / 2 + np.eye(cells.periods))
+        pulled = np.linalg.solve(root, sd * solved(self.r, u))
+        return np.asarray(sd * np.linalg.solve(root.T, pulled + rng.standard_normal(cells.periods)))
+
     def with_gradient(self, x: Array) -> Point:
         """The log density and its gradient."""
         try:

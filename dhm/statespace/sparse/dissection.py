@@ -131,7 +131,7 @@ class Inverse(NamedTuple):
     corner: Array
 
 
-class Factor:
+class SparseFactor:
     """Vectors are (nodes x periods + border, columns), node by node."""
 
     def __init__(self, mesh: Dissection, Qs: Array, Qt: Array, H: Array, cross: Array, corner: Array) -> None:

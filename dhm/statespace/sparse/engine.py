@@ -12,7 +12,7 @@ from scipy import sparse
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
-from dhm.statespace.sparse.dissection import Factor, Inverse
+from dhm.statespace.sparse.dissection import Inverse, SparseFactor
 from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import Block, Gradient, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
@@ -73,7 +73,7 @@ class MeshPosterior:
         self.cells, products = self._pairs(rows)
         H = np.bincount(self.cells.ravel(), (products * self.weights[:, None]).ravel(), mesh.i.size * T).reshape(-1, T)
         weighted, Qs = X * self.weights[:, None], self._values(field)
-        self.factor = Factor(
+        self.factor = SparseFactor(
             mesh, Qs, Qt, H, (Z.T @ weighted).reshape(mesh.nodes, T, X.shape[1]), np.eye(X.shape[1]) + X.T @ weighted
         )
         self.mean = self._posterior(self.error)
