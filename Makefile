@@ -36,7 +36,7 @@ bench: .venv-bench/ready .venv/ready
 	for name in automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
 	$(if $(REFERENCE),$(BENCH).accuracy tourism short --auto $(WITH_REFERENCE))
 	$(BENCH).accuracy $(if $(REFERENCE),earlier earlier_short) colorado $(WITH_REFERENCE)
-	for name in responses families parts "lattices wikle small colorado table rolling updates" "lattices sweeps" \
+	for name in responses families parts observations "lattices wikle small colorado table rolling updates" "lattices sweeps" \
 		"meshes kriging cholmod posterior colorado united_states" "meshes large"; do \
 		$(BENCH).$$name $(WITH_REFERENCE) || exit; done
 

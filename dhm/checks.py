@@ -7,7 +7,7 @@ import numpy as np
 from dhm.arguments import is_number
 from dhm.columns import Derived, Excess, Lag, Occasions, Size
 from dhm.errors import ModelError
-from dhm.families import GPD
+from dhm.families import GPD, Censored, Multinomial
 from dhm.families.base import constant_of
 from dhm.hierarchy.model import read_scale
 from dhm.priors import Prior
@@ -66,6 +66,9 @@ def _check_family(spec: ModelSpec) -> None:
         raise ModelError(f"{releasing[0]} has a release, so the Gaussian's by= cannot be a structure. Use Noise(by=).")
     if spec.gaussian:
         return
+    if isinstance(family, Multinomial) and len(spec.responses) < 2:
+        raise ModelError("Multinomial splits a total among several responses. List them all, or use Binomial(trials=).")
+    kind = f"Censored {type(family.family).__name__}" if isinstance(family, Censored) else kind
     for name in spec.fed:
         if constant_of(family, name) is not None:
             raise ModelError(f"{kind}'s {name} is given, but a term also feeds it. Leave out one or the other.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,12 @@ if TYPE_CHECKING:
 
     from dhm.inference.settings import Settings
     from dhm.results.fit import Fit
+
+
+def _renamed(term: Term, name: str) -> Term:
+    """`replace` cannot do it for a Regression, whose columns are not a keyword."""
+    object.__setattr__(found := copy(term), "name", name)
+    return found
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +94,7 @@ class Model:
             raise ModelError(f"family is {self.family!r}. Give one from dhm.families, such as Poisson().")
         labels = [term.label for term in terms]
         terms = tuple(
-            replace(term, name=f"{label}:{','.join(term.on)}")
+            _renamed(term, f"{label}:{','.join(term.on)}")
             if labels.count(label) > 1 and term.on and not term.name
             else term
             for term, label in zip(terms, labels, strict=True)

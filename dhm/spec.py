@@ -30,7 +30,7 @@ Names = tuple[str, ...]
 class ModelSpec:
     """The columns that a model reads, the groups that they make, and the parameters that its terms feed."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, blanks: dict[str, float] | None = None, marks: Names = ()) -> None:
         self.model, self.time, self.family, self.scale = model, model.time, model.family, model.scale
         self.responses, self.series = read_names(model.response, "response"), read_names(model.series, "series")
         self.irregular, self.transform = (
@@ -72,7 +72,7 @@ class ModelSpec:
         self.lags = tuple(column for column in self.inputs if isinstance(column, Lag))
         self.leads = tuple(lag for lag in self.lags if lag.periods < 0)  # they are among the lags
         derived = [column for column in self.inputs if isinstance(column, Derived)]
-        own = [column for column in (*self.inputs, *self.family.known.values()) if isinstance(column, str)]
+        own = [column for column in (*self.inputs, *self.family.known.values(), *marks) if isinstance(column, str)]
         sources = (name for column in derived for name in column.sources if name not in self.responses)
         # Every column of the frame that is read as a value: by a term, by a derived column or by the family.
         self.covariates = tuple(dict.fromkeys([*own, *sources]))
@@ -86,6 +86,10 @@ class ModelSpec:
         direct = {*own, *(name for column in derived if column not in self.lags for name in column.sources)}
         # Those of which only earlier values are used, so that a forecast's last rows need none.
         self.only_lagged = tuple(name for name in self.covariates if name not in direct)
+        # What a blank stands for in the columns that may have one; and the flags of past rows, which no forecast needs.
+        known, self.marks = self.family.known, marks
+        bounds = {name: fill for key, fill in self.family.blanks.items() if isinstance(name := known[key], str)}
+        self.blanks = {name: fill for name, fill in bounds.items() if name not in self.inputs} | (blanks or {})
 
     @staticmethod
     def of(model: Model | EnsembleModel) -> ModelSpec:

@@ -49,7 +49,9 @@ def _automatic(given: Namespace) -> Fit:
     options, days = reading_options(given, {}), given.holidays
     if given.events is not None:
         days = [*filter(None, [days]), events(read_events(given.events, options.get("dayfirst")))]  # type: ignore[arg-type]
-    model = auto(given.response, time=given.time, holidays=days, horizon=given.steps, **columns)
+    model = auto(
+        given.response, time=given.time, holidays=days, horizon=given.steps, stockouts=given.stockouts, **columns
+    )
     rows = read(given, given.fit, model, options)
     with vetted_rows(rows, given.strict):
         found = model.fit(rows, seed=0)._with(reading=recall(rows, options))
@@ -101,7 +103,12 @@ def forecast(given: Namespace) -> None:
     saved = source(given)
     future = read_plan(given, saved, given.future)
     with vetted(given.strict):
-        found = saved.forecast(given.steps, future) if given.baseline is None else _scenario(given, saved, future)
+        if given.baseline is None:
+            found = saved.forecast(given.steps, future, censor=not given.uncensored)
+        elif given.uncensored:
+            raise DataError("--baseline compares recorded values, so it cannot go with --uncensored. Leave one out.")
+        else:
+            found = _scenario(given, saved, future)
         found = _summed(given, found)
         if given.components:
             frame = found.components(usual=given.usual)

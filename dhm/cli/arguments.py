@@ -85,6 +85,7 @@ READING: dict[str, tuple[str, Any, str]] = {
     "time_from": ("COLUMNS", _parts, "the columns that make the time: Date,Time or year=Y,week=W"),
     "missing": ("[COLUMN=]CODE", str, "a code for a missing value; repeat it for more"),
     "read_as": ("TEXT=NUMBER", _meaning, "a number for a text, such as '<1=0.5' or -=0; repeat it for more"),
+    "censored": ("COLUMNS", _names, "columns whose <1 or >100 is a bound, kept in COLUMN_lower or COLUMN_upper"),
     "fill_down": ("COLUMNS", _names, "columns whose value is written only on the first of its rows"),
     "rename": ("OLD=NEW", _renaming, "the model's name for one of the file's columns; repeat it for more"),
     "wide": ("NAME", str, "what the headers of a wide table are: a label column, or the time"),
@@ -103,7 +104,7 @@ READING: dict[str, tuple[str, Any, str]] = {
 }
 REPEATED = ("missing", "rename", "read_as", "totals")
 HAZARDS = ("jump", "cut", "labels")
-AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "events", "freq")
+AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "events", "freq", "stockouts")
 STATUSES = ("active", "new", "dormant", "retired")
 FITTING = ("method", "seed", "draws", "warmup", "chains")
 
@@ -176,6 +177,7 @@ def _add_source(command: _Parser) -> None:
     columns.add_argument("--series", metavar="COLUMNS", type=_names, help="what identifies a series")
     columns.add_argument("--groups", metavar="COLUMNS", type=_names, help="groups of series, such as a region")
     columns.add_argument("--covariates", metavar="COLUMNS", type=_names, help="known in advance; see --future")
+    columns.add_argument("--stockouts", metavar="COLUMN", help="1 where stock ran out, so that demand was higher")
     columns.add_argument("--holidays", metavar="COUNTRY", help="a code such as US or DE-BY")
     columns.add_argument("--events", metavar="FILE", help="your own days, past and future: a date and a name for each")
     columns.add_argument("--freq", help="the length of a period, where the times do not settle it")
@@ -187,6 +189,7 @@ def _add_answers(add: Callable[[str, str], _Parser]) -> None:
     _add_source(command)
     command.add_argument("--steps", metavar="H", type=_count, required=True, help="how many periods ahead")
     command.add_argument("--baseline", metavar="FILE", help="other covariates: forecast what --future adds to these")
+    command.add_argument("--uncensored", action="store_true", help="a Censored family's latent values, such as demand")
     group = command.add_argument_group("sums")
     sums = group.add_mutually_exclusive_group()
     sums.add_argument("--by", metavar="COLUMNS", type=_names, help="add up the series within these columns")

@@ -11,6 +11,7 @@ _RESPELLINGS = (
     (r"""fit\.retire\(fit\.series\(\)\.query\("status == 'dormant'"\)\)""", "dhm retire FIT --dormant"),
     (r"\bcomponents\(usual=True\)", "--usual"),
     (r"\bin forecast's future=", "in --future"),
+    (r"\bcensor=False\b", "--uncensored"),
     (r"\bagain=True\b", "--again"),
     (r"\b(slim|strict)=True\b", r"--\1"),
     (r"""\b(missing|totals)=\[([^][]+)\]""", r"--\1 \2"),

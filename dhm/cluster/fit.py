@@ -78,7 +78,7 @@ class DistributedFit(Fit):
             )
         return super().states(term, kind, interval)
 
-    def forecast(self, h: int, future: Any = None) -> DistributedForecast:  # type: ignore[override]
+    def forecast(self, h: int, future: Any = None, *, censor: bool = True) -> DistributedForecast:  # type: ignore[override]
         """Every series in each of the next h periods, computed on the workers.
 
         Parameters

@@ -111,8 +111,8 @@ class Field:
         words = ~readable & ~found.where(is_absent, ~readable)
         return bool(readable.any() and not words.any() and not found.where(is_code, readable).any())
 
-    def numbers(self) -> Array:
-        """A fresh array of floats, with NaN for missing values."""
+    def numbers(self, blank: float = np.nan) -> Array:
+        """A fresh array of floats, with `blank` for missing values. No other may be infinite."""
         values = self.values
         if values.dtype == object and pd.api.types.infer_dtype(values) in ("integer", "floating"):
             values = pd.to_numeric(values)
@@ -124,9 +124,18 @@ class Field:
         else:
             plain = isinstance(values.dtype, np.dtype)
             result = np.array(values.to_numpy() if plain else values.to_numpy(float, na_value=np.nan), float)
-        if np.isinf(result).any():
-            raise self.fault(np.isinf(result), "which is infinite. Correct it, or use NaN for a missing response.")
-        return result
+        if (infinite := np.isinf(result)).any() and (infinite := infinite & (result != blank)).any():
+            raise self.fault(infinite, "which is infinite. Correct it, or use NaN for a missing response.")
+        return result if np.isnan(blank) else np.where(np.isnan(result), blank, result)
+
+    def flags(self) -> Array:
+        """1 for true and 0 for false, as people spell them. A blank is false."""
+        positions, distinct = pd.factorize(self.values)
+        meanings = dict.fromkeys(("1", "1.0", "true", "yes"), 1.0) | dict.fromkeys(("0", "0.0", "false", "no", ""), 0.0)
+        found = np.array([*(meanings.get(str(cell).strip().casefold(), np.nan) for cell in distinct), 0.0])[positions]
+        if np.isnan(found).any():
+            raise self.fault(np.isnan(found), "but it is a flag. Give 1, true or yes; or 0, false, no or a blank.")
+        return np.asarray(found)
 
     def _spelt_numbers(self) -> Array:
         from dhm.data.numerals import AMBIGUOUS, Numerals

@@ -31,6 +31,15 @@ class PseudoObservations(NamedTuple):
         square = (*packed.shape[:-1], k, k)
         return cls(y, M.reshape(square), mean, root.reshape(square), dispersion[..., 0])
 
+    def of_predictors(self, at: list[int]) -> "PseudoObservations":
+        """For (values, k) sites, the part that concerns some predictors, which M must not mix with the others."""
+        if len(at) == self.y.shape[1]:
+            return self
+        rows = self.root[:, at]
+        covariance = rows @ rows.swapaxes(1, 2)
+        root = np.sqrt(covariance) if len(at) == 1 else np.linalg.cholesky(covariance)
+        return self._replace(y=self.y[:, at], M=self.M[:, at][:, :, at], mean=self.mean[:, at], root=root)
+
     def packed(self) -> Array:
         """(values, width)."""
         return np.column_stack([part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in self])

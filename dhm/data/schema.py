@@ -52,6 +52,7 @@ class Schema:
     settled: dict[Derived, Any] = field(default_factory=dict)  # what each derived column fixed at the first fit
     local_clock: bool = True  # whether cycles follow it; not in a fit saved in format 1
     coverage: Coverage = Coverage()  # kept for a GPD, whose rate of exceedances needs it
+    censored: bool = True  # false for questions about latent values, whose bounds count as blank
 
     @classmethod
     def of(cls, spec: ModelSpec, frame: pd.DataFrame, response: bool = True) -> tuple[Schema, Records]:
@@ -114,6 +115,8 @@ class Schema:
         for j, name in enumerate(spec.covariates):
             if name in spec.optional and not response:
                 values[:, j] = np.nan_to_num(Field(frame, name).numbers()) if has_column(frame, name) else 0.0
+            elif name in spec.blanks:
+                values[:, j] = self._blankable(frame, name, response)
             elif response or name not in spec.only_lagged:
                 values[:, j] = self._covariate(Field(frame, name), records.present | (not response))
             else:
@@ -170,12 +173,28 @@ class Schema:
             for name, given in self.spec.family.known.items()
         }
 
+    def known_each(self, records: Records) -> dict[str, Array]:
+        """The same as the family's law reads it, for each value: (rows, responses)."""
+        family, known = self.spec.family, {name: own[:, None] for name, own in self.known(records).items()}
+        known |= {} if self.censored else {name: np.full((1, 1), fill) for name, fill in family.blanks.items()}
+        found = family.prepared(known, records.columns, self.spec.transform)
+        return {name: np.broadcast_to(own, records.columns.shape) for name, own in found.items()}
+
+    def _blankable(self, frame: pd.DataFrame, name: str, response: bool) -> Array | float:
+        fill, mark = self.spec.blanks[name], name in self.spec.marks
+        if not response and (mark or not self.censored):
+            return fill
+        return Field(frame, name).flags() if mark else Field(frame, name).numbers(fill)
+
     def _refuse_impossible(self, frame: pd.DataFrame, records: Records) -> None:
         family, known = self.spec.family, self.known(records)
         for response, y in zip(self.spec.responses, records.columns.T, strict=True):
             for key, bad, requirement in family.faults(y, known):
                 if np.any(bad):
                     raise Field(frame, response if key is None else family.known[key]).fault(bad, requirement)
+        for j, bad, requirement in family.row_faults(records.columns, known):
+            if np.any(bad):
+                raise Field(frame, self.spec.responses[j]).fault(bad, requirement)
 
     def _covariate(self, field: Field, needed: Index) -> Array:
         if (known := self.categories.get(field.name)) is None:

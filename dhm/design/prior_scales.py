@@ -113,24 +113,25 @@ def _changing(spec: ModelSpec, y: Variation, change: float) -> _Predictor:
     return _Predictor(y, sd, roughness, ratio / NOISE_SHARE if len(spec.responses) > 1 else ratio)
 
 
-def _guesses(schema: Schema, records: Records) -> dict[str, Guess]:
+def _guesses(schema: Schema, records: Records, response: int) -> dict[str, Guess]:
     family = schema.spec.family
-    if records.size:
-        return dict(family.guess(schema.spec.transform.forward(records.y), schema.known(records)))
+    if (used := ~np.isnan(y := records.columns[:, response]) & records.answerable).any():
+        known = {name: own[used, response] for name, own in schema.known_each(records).items()}
+        return dict(family.guess(schema.spec.transform.forward(y[used]), known))
     return {name: Guess(np.zeros(1), np.ones(1), 0.125 if name in family.limits else 1.0) for name in family.links}
 
 
 def data_scales(schema: Schema, design: Design, records: Records) -> DataScales:
     """They move with the data's units. With no response at all, it is taken to be about 0, give or take 1."""
     spec, found, guesses, rough = schema.spec, [], [], {}
-    for y in records.columns.T:
+    for j, y in enumerate(records.columns.T):
         own = records._replace(y=y).with_response()
         series = own.groups[:, 0]
         if spec.gaussian:
             rough = {"mean": (x := spec.transform.forward(own.y))}
             found.append({"mean": _changing(spec, Variation.of(x, series), _roughness(own, x) if x.size > 1 else 0.0)})
             continue
-        guesses.append(guess := _guesses(schema, own))
+        guesses.append(guess := _guesses(schema, records, j))
         rough, tame = {name: guess[name].rows for name in spec.fed}, spec.family.limits
         found.append(
             {n: _Predictor(Variation.of(rough[n], series), guess[n].unit, 0.5, 1.0, n not in tame) for n in rough}

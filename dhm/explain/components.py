@@ -17,6 +17,8 @@ from dhm.columns import Derived, Fourier
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
+from dhm.errors import ModelError
+from dhm.families import Multinomial
 from dhm.families.base import IDENTITY
 from dhm.predict.predictive import Predictive
 from dhm.predict.states import constants, mixed, states
@@ -137,6 +139,10 @@ def model_parts(predictive: Predictive, usual: bool) -> Decomposition:
     history, schema, records = predictive.history, predictive.schema, predictive.records
     spec, design, q = schema.spec, history.design, len(schema.spec.responses)
     features, first = schema.features(records), next(iter(spec.family.links))
+    if isinstance(spec.family, Multinomial):
+        raise ModelError(
+            "A Multinomial's means have no components, since each depends on several predictors. Use states."
+        )
     if usual:
         history.require_whole("components(usual=True)")
         features |= {name: features[name] - mean for name, mean in _usual(history, records).items()}

@@ -14,6 +14,7 @@ from scipy import special
 from dhm.priors import Prior
 from dhm.runtime.jit import Array, Index, Numbers
 from dhm.terms.base import describe
+from dhm.transforms import Transform
 
 # Each parameter on its link's scale, and each of the family's known columns. They broadcast with each other and with y.
 Values = dict[str, Any]
@@ -61,6 +62,20 @@ class Family:
     def known(self) -> dict[str, str | float]:
         """What else the law needs of each row, such as an exposure: a column's name, or one number."""
         return {}
+
+    @property
+    def blanks(self) -> dict[str, float]:
+        """For the keys of `known` whose column may be blank: the value that a blank stands for."""
+        return {}
+
+    @property
+    def summands(self) -> tuple["Family", ...]:
+        """Families with no parameter in common, whose log densities add up to this one's. Each gets its own sites."""
+        return (self,)
+
+    def prepared(self, known: Values, y: Array, transform: Transform) -> Values:
+        """What the law reads, from the known columns (rows, 1) and the values (rows, responses) in the data's units."""
+        return known
 
     def log_density(self, y: Array, values: Values) -> Array:
         """The log density or probability. It is minus infinity outside the support, and never warns."""
@@ -130,13 +145,20 @@ class Family:
         """
         return []
 
+    def row_faults(self, y: Array, known: Values) -> list[tuple[int, Index, str]]:
+        """As `faults`, but of each row's responses together. Each check gives the place of the response to blame."""
+        return []
+
+    def _constant(self, name: str) -> float | Prior | None:
+        return None if ismethod(given := getattr(self, name, None)) else given
+
     def __repr__(self) -> str:
         return describe(self)
 
 
 def constant_of(family: Family, name: str) -> float | Prior | None:
     """What the user gave for a parameter, in the field of its name."""
-    return None if ismethod(given := getattr(family, name, None)) else given
+    return family._constant(name)
 
 
 def mean_of(family: Family, values: Values) -> Array:

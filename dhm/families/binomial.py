@@ -68,6 +68,10 @@ class Binomial(Family):
         """Where `cdf` falls as the log odds rise."""
         return gamma_crossing(0.0, whole(y) + 1, np.maximum(values["trials"] - whole(y), 1.0))
 
+    def stein_kernel(self, y: Array, values: Values) -> Array:
+        """See `Censored.mean`."""
+        return (values["trials"] - y) * special.expit(values["mean"])
+
     def quantile(self, q: Array, values: Values) -> Array:
         mean, variance = self.moments(values)
         return count_quantile(self, q, values, mean, variance, values["trials"])

@@ -11,7 +11,7 @@ from scipy import special
 
 from dhm.families.arguments import check_constant, constant_guess, mean_guess, positive_prior
 from dhm.families.base import LOG, Family, Guess, Link, Values
-from dhm.families.numerics import TINY, Crossing, exp, gamma_crossing, gamma_tail, log, positive
+from dhm.families.numerics import CAP, TINY, Crossing, exp, gamma_crossing, gamma_tail, log, positive
 from dhm.priors import LogNormal, Prior, Setting
 from dhm.runtime.jit import Array, Index, Numbers
 
@@ -44,7 +44,7 @@ class Gamma(Family):
         # a log a - a - log Gamma(a), whose terms cancel for a large shape
         constant = np.where(a > 1e5, np.log(a / (2 * np.pi)) / 2 - 1 / (12 * a), a * np.log(a) - a - special.gammaln(a))
         d = log_y - values["mean"]
-        return (d - exp(d) + 1) * a + np.where(y <= 0, -np.inf, constant - log_y)
+        return np.minimum(d - np.expm1(np.minimum(d, CAP)), 0.0) * a + np.where(y <= 0, -np.inf, constant - log_y)
 
     def score(self, y: Array, values: Values, names: list[str]) -> list[Array]:
         a, d = positive(values["shape"]), log(y) - values["mean"]
@@ -64,6 +64,10 @@ class Gamma(Family):
     def crossing(self, y: Array, values: Values) -> Crossing:
         """Where `cdf` falls as the log mean rises."""
         return gamma_crossing(log(y) + values["shape"], None, positive(values["shape"]))
+
+    def stein_kernel(self, y: Array, values: Values) -> Array:
+        """See `Censored.mean`."""
+        return y * exp(values["mean"]) / positive(values["shape"])
 
     def quantile(self, q: Array, values: Values) -> Array:
         a = positive(values["shape"])

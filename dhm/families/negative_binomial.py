@@ -104,6 +104,10 @@ class NegativeBinomial(Family):
         log_shape = _log_shape(values)
         return gamma_crossing(log_shape - log(values["exposure"]), whole(y) + 1, np.exp(log_shape))
 
+    def stein_kernel(self, y: Array, values: Values) -> Array:
+        """See `Censored.mean`."""
+        return exp(values["mean"]) * values["exposure"] * (1 + y * np.exp(-_log_shape(values)))
+
     def quantile(self, q: Array, values: Values) -> Array:
         return count_quantile(self, q, values, *self.moments(values))
 

@@ -69,6 +69,10 @@ class Poisson(Family):
         """Where `cdf` falls as the log mean rises."""
         return gamma_crossing(-log(values["exposure"]), whole(y) + 1, None)
 
+    def stein_kernel(self, y: Array, values: Values) -> Array:
+        """See `Censored.mean`."""
+        return _mean(values)
+
     def quantile(self, q: Array, values: Values) -> Array:
         return count_quantile(self, q, values, *self.moments(values))
 

@@ -88,6 +88,13 @@ class StudentT(Family):
         """Where `cdf` falls as the mean rises."""
         return Crossing(y, positive(values["sd"]) / np.sqrt(1 + 2 / positive(values["df"])))
 
+    def stein_kernel(self, y: Array, values: Values) -> Array:
+        """See `Censored.mean`."""
+        df = positive(values["df"])
+        return (df * positive(values["sd"]) ** 2 + (y - values["mean"]) ** 2) / np.where(
+            abs(df - 1) < 1e-6, 1e-6, df - 1
+        )
+
     def quantile(self, q: Array, values: Values) -> Array:
         z = np.where(q <= 0, -np.inf, np.where(q >= 1, np.inf, special.stdtrit(positive(values["df"]), q)))
         return values["mean"] + positive(values["sd"]) * z

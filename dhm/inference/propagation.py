@@ -7,6 +7,7 @@ A site is a normal pseudo-observation of one value's predictors eta (k,).
 Each site is revised until the posterior of its predictors has the moments that it would have under the value's own
 density. Matching moments, and not the mode, is what keeps sparse counts unbiased. A value with several predictors has
 an indefinite curvature, so its site takes the expected information as its precision, and matches only the mean.
+Where the log density is a sum over the parameters (`Family.summands`), each part has a site of its own.
 """
 
 from copy import copy
@@ -86,6 +87,57 @@ def covariance_roots(variance: Array, k: int, floor: Numbers = 0.0) -> Array:
         return np.asarray(sd[..., None] * vectors * np.sqrt(np.clip(values, 1e-9, k))[..., None, :])
 
 
+def _information(observed: FamilyValues, given: Any, mean: Array) -> Array:
+    """The expected information of each value, at these predictors. One whose density is flat in them has none."""
+    z, log_weights = normal_nodes(1, 12)
+    at = observed.at(given, mean.T)
+    scores = np.array(observed.family.score(observed.family.quantile(special.ndtr(z), at), at, list(observed.fed)))
+    information = np.einsum("isn,jsn,s->nij", scores, scores, np.exp(log_weights), optimize=True)
+    silent = ~np.any(observed.family.score(observed.y, at, list(observed.fed)), axis=0)
+    return np.where(silent[:, None, None], 0.0, information)
+
+
+def _newton(observed: FamilyValues, sites: PseudoObservations, rough: Array, values: Settled) -> tuple[Array, Array]:
+    """Slopes and precisions (values, 1) at the mean of one predictor, for sites that are far from rest."""
+    (alone, sd), mean = rough, sites.mean
+    given, step = observed.given(values), 1e-2 * np.minimum(sites.root[:, 0], sd)
+    below, slope, above = (
+        observed.family.score(observed.y, observed.at(given, (mean + j * step).T), list(observed.fed))[0][:, None]
+        for j in (-1, 0, 1)
+    )
+    # Where the density is flat or convex, the secant stops a site from aiming past what its value suggests.
+    secant = np.abs(slope) / np.maximum(np.abs(alone - mean), 1e-3 * sd)
+    precision = np.maximum((below - above) / (2 * step), np.where(slope * (alone - mean) > 0, secant, 0.0))
+    # Beyond the support is a cliff. A site that outweighs all others does as well, and cannot overflow.
+    share = 1 / np.maximum(np.maximum(precision * sd**2, np.abs(slope) * sd) / 1e8, 1.0)
+    return slope * share, precision * share
+
+
+def _matched(observed: FamilyValues, sites: PseudoObservations, old: Natural, rough: Array, values: Settled) -> Natural:
+    """The sites of one summand, revised."""
+    (precision, h), k = old, len(observed.fed)
+    tilted = Tilted(observed, sites)
+    weights, whiten = tilted.weights(values)[0], inverses(sites.root)
+    shift = weights.T @ tilted.z
+    mean = sites.mean + _times(sites.root, shift)
+    slope = _times(whiten.swapaxes(1, 2), shift) + h - _times(precision, mean)
+    if k == 1:
+        variance = np.maximum(weights.T @ tilted.z**2 - shift**2, 0.05)
+        precision = precision + (1 / variance[:, :, None] - 1) * whiten**2
+        if (far := ~(np.abs(shift[:, 0]) < FAR)).any():
+            mean[far], slope[far], precision[far, 0] = (
+                part[far] for part in (sites.mean, *_newton(observed, sites, rough, values))
+            )
+        # The floor keeps a site's centre within reach, without outweighing the curvature of a steep density.
+        least = 1e-3 * np.minimum(slope**2, np.abs(slope) / rough[1]) + 1e-10 / rough[1] ** 2
+        precision = np.maximum(precision, least[:, :, None])
+    else:
+        precision = _information(observed, observed.given(values), mean)
+        precision += 1e-3 * slope[:, :, None] * slope[:, None] + 1e-6 * np.eye(k) * precision
+        precision += 1e-10 * np.eye(k) / rough[1][:, None] ** 2
+    return Natural(precision, _times(precision, mean) + slope)
+
+
 class ExpectationPropagation:
     """The sites of some records, which follow the state before period `begin`."""
 
@@ -113,14 +165,15 @@ class ExpectationPropagation:
 
     def _rough(self) -> Array:
         """(2, values, k): what each value alone suggests, and how far off that may be."""
-        observed, known = self.observed, self.history.schema.known
+        observed, known = self.observed, self.history.schema.known_each
         both, found = (
             Records.joined([self.records, observed.likelihood.reference]),
             np.ones((2, observed.y.size, self.k)),
         )
         for j, y in enumerate(self.history.schema.spec.transform.forward(both.columns.T)):
             if count := np.count_nonzero(own := observed.response == j):
-                guess = observed.family.guess(y[~np.isnan(y)], known(both.take(~np.isnan(y))))
+                seen = ~np.isnan(y)
+                guess = observed.family.guess(y[seen], {name: x[seen, j] for name, x in known(both).items()})
                 found[:, own] = np.stack([[part[:count] for part in guess[name][:2]] for name in observed.fed], axis=2)  # type: ignore[index]
         return found
 
@@ -153,48 +206,13 @@ class ExpectationPropagation:
         root = covariance_roots(variance.reshape(shape), self.k, floor)
         return sites._replace(mean=mean.reshape(shape)[:, : self.k], root=root)
 
-    def _information(self, given: Any, mean: Array) -> Array:
-        """The expected information of each value, at these predictors."""
-        observed, (z, log_weights) = self.observed, normal_nodes(1, 12)
-        at = observed.at(given, mean.T)
-        scores = np.array(observed.family.score(observed.family.quantile(special.ndtr(z), at), at, list(observed.fed)))
-        return np.asarray(np.einsum("isn,jsn,s->nij", scores, scores, np.exp(log_weights), optimize=True))
-
-    def _newton(self, values: Settled) -> tuple[Array, Array]:
-        """Slopes and precisions (values, 1) at the mean of one predictor, for sites that are far from rest."""
-        observed, (alone, sd), mean = self.observed, self.rough, self.sites.mean
-        given, step = observed.given(values), 1e-2 * np.minimum(self.sites.root[:, 0], sd)
-        below, slope, above = (
-            observed.family.score(observed.y, observed.at(given, (mean + j * step).T), list(observed.fed))[0][:, None]
-            for j in (-1, 0, 1)
-        )
-        # Where the density is flat or convex, the secant stops a site from aiming past what its value suggests.
-        secant = np.abs(slope) / np.maximum(np.abs(alone - mean), 1e-3 * sd)
-        precision = np.maximum((below - above) / (2 * step), np.where(slope * (alone - mean) > 0, secant, 0.0))
-        # Beyond the support is a cliff. A site that outweighs all others does as well, and cannot overflow.
-        share = 1 / np.maximum(np.maximum(precision * sd**2, np.abs(slope) * sd) / 1e8, 1.0)
-        return slope * share, precision * share
-
     def _revised(self, values: Settled) -> Natural:
-        sites, (precision, h) = self.sites, self.natural
-        tilted = Tilted(self.observed, sites)
-        weights, whiten = tilted.weights(values)[0], inverses(sites.root)
-        shift = weights.T @ tilted.z
-        mean = sites.mean + _times(sites.root, shift)
-        slope = _times(whiten.swapaxes(1, 2), shift) + h - _times(precision, mean)
-        if self.k == 1:
-            variance = np.maximum(weights.T @ tilted.z**2 - shift**2, 0.05)
-            precision = precision + (1 / variance[:, :, None] - 1) * whiten**2
-            if (far := ~(np.abs(shift[:, 0]) < FAR)).any():
-                mean[far], slope[far], precision[far, 0] = (part[far] for part in (sites.mean, *self._newton(values)))
-            # The floor keeps a site's centre within reach, without outweighing the curvature of a steep density.
-            least = 1e-3 * np.minimum(slope**2, np.abs(slope) / self.rough[1]) + 1e-10 / self.rough[1] ** 2
-            precision = np.maximum(precision, least[:, :, None])
-        else:
-            precision = self._information(self.observed.given(values), mean)
-            precision += 1e-3 * slope[:, :, None] * slope[:, None] + 1e-6 * np.eye(self.k) * precision
-            precision += 1e-10 * np.eye(self.k) / self.rough[1][:, None] ** 2
-        return Natural(precision, _times(precision, mean) + slope)
+        found = Natural(*map(np.zeros_like, self.natural))
+        for at, part in self.observed.summands():
+            block = np.s_[:, np.array(at)[:, None], np.array(at)]
+            old, sites = Natural(self.natural.precision[block], self.natural.h[:, at]), self.sites.of_predictors(at)
+            found.precision[block], found.h[:, at] = _matched(part, sites, old, self.rough[:, :, at], values)
+        return found
 
     def _fit(self, sites: PseudoObservations, values: Settled) -> float:
         observed = self.observed

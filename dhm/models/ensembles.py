@@ -27,7 +27,7 @@ from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import serial_blas
 from dhm.spec import Frequency, ModelSpec, Names
 from dhm.support import DISTRIBUTED, ENSEMBLE
-from dhm.terms import Intercept, Regression
+from dhm.terms import Intercept, Regression, Term
 from dhm.terms.base import describe
 
 if TYPE_CHECKING:
@@ -42,24 +42,24 @@ def _reading(
     groups: Sequence[Names],
     covariates: Sequence[Column],
     freq: Frequency | None,
+    blanks: dict[str, float],
+    marks: Names,
 ) -> ModelSpec:
     """The spec of a model that reads these columns, and checks them as any other does."""
-    terms = [Intercept(), *(Intercept(by=names, name=f"by {i}") for i, names in enumerate(groups))]
-    return ModelSpec.of(
-        Model(
-            response,
-            [*terms, Regression(*covariates)] if covariates else terms,
-            time=time,
-            series=series or None,
-            freq=freq,
-        )
-    )
+    terms: list[Term] = [Intercept(), *(Intercept(by=names, name=f"by {i}") for i, names in enumerate(groups))]
+    terms = [*terms, Regression(*covariates)] if covariates else terms
+    return ModelSpec(Model(response, terms, time=time, series=series or None, freq=freq), blanks, marks)
 
 
 class EnsembleModel:
     """What `models.auto` and `Ensemble` share."""
 
     _spec: ModelSpec
+
+    @property
+    def _censors(self) -> bool:
+        """Whether some member's forecasts are censored."""
+        return False
 
     def _forecaster(self, history: History, settings: Settings) -> Forecaster:
         raise NotImplementedError
@@ -134,6 +134,7 @@ class Auto(EnsembleModel):
     holidays: str | Derived | Sequence[str | Derived] | None = None
     horizon: int | None = None
     freq: Frequency | None = None
+    stockouts: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.response, str):
@@ -158,13 +159,18 @@ class Auto(EnsembleModel):
             object.__setattr__(self, "horizon", whole_number(self.horizon, "horizon"))
         if isinstance(self.holidays, list):
             object.__setattr__(self, "holidays", tuple(self.holidays))
-        _ = self._spec
+        if not isinstance(self.stockouts, str | None):
+            raise ModelError(f"stockouts is {self.stockouts!r}. Give the name of a column that marks them.")
+        if self.stockouts in (self.response, self.time, *self._spec.keys, *self._spec.inputs):
+            raise ModelError(f"{self.stockouts!r} marks stock-outs, so it can have no other role in the model.")
 
     @lazy
     def _spec(self) -> ModelSpec:  # type: ignore[override]
         groups = [(name,) for name in self.groups]
         columns = sorted([*self.covariates, *read_holidays(self.holidays)], key=lambda own: isinstance(own, Occasions))
-        return _reading(self.response, self.time, self.series or (), groups, columns, self.freq)
+        marks = (self.stockouts,) if self.stockouts else ()
+        blanks = dict.fromkeys(marks, 0.0)
+        return _reading(self.response, self.time, self.series or (), groups, columns, self.freq, blanks, marks)
 
     def _forecaster(self, history: History, settings: Settings) -> Forecaster:
         if settings.method != "auto" or settings.sized or settings.warmup is not None:
@@ -186,6 +192,7 @@ def auto(
     holidays: str | Derived | Sequence[str | Derived] | None = None,
     horizon: int | None = None,
     freq: Frequency | None = None,
+    stockouts: str | None = None,
 ) -> Auto:
     """The automatic forecaster. Name the columns, and it finds the seasons, the scale and the rest.
 
@@ -209,6 +216,9 @@ def auto(
         The leads that matter most. By default it comes from the frequency. Any lead can be forecast.
     freq : str or int, optional
         The length of a period, where the times do not settle it.
+    stockouts : str, optional
+        A column that is true or 1 where stock ran out, so that the response is only a lower bound on demand. Forecasts
+        are of demand, and do not need the column.
 
     Examples
     --------
@@ -218,7 +228,7 @@ def auto(
     [20.0, 20.0, 20.0, 20.0, 30.0, 50.0, 0.0]
     """
     names = {"series": series, "groups": groups, "covariates": covariates, "periods": periods}
-    return Auto(response, time=time, holidays=holidays, horizon=horizon, freq=freq, **names)  # type: ignore[arg-type]
+    return Auto(response, time=time, holidays=holidays, horizon=horizon, freq=freq, stockouts=stockouts, **names)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -272,9 +282,19 @@ class Ensemble(EnsembleModel):
         first, *_ = specs = [ModelSpec.of(member) for member in self.members.values()]
         groups = dict.fromkeys(tuple(names) for spec in specs for names in spec.groupings[1:])
         keys = {*first.series, *(name for names in groups for name in names)}
-        covariates = tuple(dict.fromkeys(name for spec in specs for name in spec.covariates if name not in keys))
+        strict = {name for spec in specs for name in spec.covariates if name not in spec.blanks}
+        blanks = {name: fill for spec in specs for name, fill in spec.blanks.items() if name not in strict}
+        marks = tuple(dict.fromkeys(name for spec in specs for name in spec.marks if name in blanks))
+        columns = (name for spec in specs for name in spec.covariates)
+        covariates = tuple(dict.fromkeys(name for name in columns if name not in (*keys, *marks)))
         freq = next((own for own in (self.freq, *(spec.model.freq for spec in specs)) if own is not None), None)
-        return _reading(first.responses[0], first.time, first.series, list(groups), covariates, freq)
+        return _reading(first.responses[0], first.time, first.series, list(groups), covariates, freq, blanks, marks)
+
+    @property
+    def _censors(self) -> bool:
+        return any(
+            own._censors if isinstance(own, EnsembleModel) else bool(own.family.blanks) for own in self.members.values()
+        )
 
     def _members(self, settings: Settings, history: History, early: bool) -> dict[str, Fit]:
         """The start of the data may be too short to show the frequency, so its fits are given the calendar."""

@@ -1,5 +1,6 @@
 """Rows to be predicted, read and checked alike for every kind of fit."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,11 @@ class Question(NamedTuple):
     history: History | None  # the fit's with any leads or earlier instants that these rows bring it
 
     @classmethod
-    def of(cls, history: History, rows: pd.DataFrame, wanted: Index | None = None) -> "Question":
+    def of(cls, history: History, rows: pd.DataFrame, wanted: Index | None = None, censor: bool = True) -> "Question":
         """In a model with lags, rows that are not `wanted` are there only to give theirs to the others."""
         given, history = history, history.aligned(require_frame(rows, "rows"))
-        schema, records = history.schema.read(rows, (history.first, history.last), False)
+        schema = history.schema if censor else replace(history.schema, censored=False)
+        schema, records = schema.read(rows, (history.first, history.last), False)
         if (early := records.period < history.first).any():
             first = schema.calendar.name(history.first)
             raise Field(rows, schema.spec.time).fault(early, f"before the model starts, at {first}. Drop the row.")

@@ -34,7 +34,8 @@ def fill_covariates(history: History, schema: Schema, rows: Records, cause: str)
     old = history.records
     at = find(old.cells(), rows.cells())
     for c, name in enumerate(schema.spec.covariates):
-        rows.values[:, c] = np.where(at >= 0, old.values[at, c], np.nan)
+        unneeded = name in (schema.spec.marks if schema.censored else schema.spec.blanks)
+        rows.values[:, c] = np.where(at >= 0, old.values[at, c], schema.spec.blanks[name] if unneeded else np.nan)
         if (absent := np.isnan(rows.values[:, c])).any():
             rows.values[absent, c] = carried_values(history, c, rows.groups[absent, 0])
         if (absent := np.isnan(rows.values[:, c])).any():

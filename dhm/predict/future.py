@@ -25,7 +25,9 @@ def latest_rows(history: History) -> Records:
     return records.take(last_row[~history.is_retired(history.schema)])
 
 
-def future_rows(history: History, h: int, future: pd.DataFrame | None, argument: str = "future") -> pd.DataFrame:
+def future_rows(
+    history: History, h: int, future: pd.DataFrame | None, argument: str = "future", censor: bool = True
+) -> pd.DataFrame:
     """A frame for `predict`, series by series. It goes on for as many more periods as any lead reaches.
 
     An error about a missing covariate says to give it in the caller's `argument`.
@@ -41,6 +43,7 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None, argument:
     for name in (name for name in spec.covariates if any(lag.column == name for lag in spec.lags)):
         least = min(lag.periods for lag in spec.lags if lag.column == name)
         wanted[name] = periods + (least if name in spec.only_lagged else min(least, 0)) <= end
+    wanted |= dict.fromkeys(spec.marks if censor else spec.blanks, np.zeros(periods.size, bool))
     if future is not None:
         keys = [name for name in (spec.time, *spec.groupings[0]) if has_column(require_frame(future, "future"), name)]
         if not keys:
@@ -54,12 +57,13 @@ def future_rows(history: History, h: int, future: pd.DataFrame | None, argument:
         source = match_rows(schema, rows, future, keys, needed, "future")
         for name in supplied:
             rows[name] = Field(future, name).values.array.take(source, allow_fill=True)
-            if name in needed and (absent := rows[name].isna().to_numpy() & wanted[name]).any():
+            absent = source < 0 if name in spec.blanks else rows[name].isna().to_numpy()
+            if name in needed and (absent := absent & wanted[name]).any():
                 closed = ", or retire the series if it has closed" * bool(history.dormant[grid.groups[absent, 0][0]])
                 raise DataError(
                     f"future has no {name!r} for {schema.describe(grid, int(absent.argmax()))}. Add it{closed}."
                 )
-            if name in needed and name not in spec.only_lagged and spec.leads:
+            if name in needed and name not in (*spec.only_lagged, *spec.blanks) and spec.leads:
                 rows[name] = rows[name].ffill()  # in the rows that are only there for a lead of another column
     for j, name in enumerate(spec.covariates):
         if name not in rows and wanted[name].any() and name not in spec.optional:
@@ -96,6 +100,8 @@ def _carried(history: History, j: int, name: str, series: Index, argument: str) 
         raise DataError(
             f"Covariate {name!r} changes over time, or is missing for a series, so its future values are needed. "
             f"Pass {argument}=, a frame with {schema.spec.time!r}, {name!r} and any series columns."
+            + " For values with no bound, pass censor=False."
+            * (name in schema.spec.blanks)
         )
     return schema.categories[name].index.take(own.astype(int)) if name in schema.categories else own
 

@@ -4,7 +4,9 @@ import numpy as np
 
 from dhm.data.lags import find
 from dhm.data.records import Records
+from dhm.data.schema import Schema
 from dhm.design.history import History
+from dhm.errors import ModelError
 from dhm.runtime.jit import Array
 
 
@@ -28,3 +30,20 @@ def observed_beside(history: History, records: Records) -> Array | None:
     at[near] = np.append(np.where(counts == 1, first, -1), -1)[find(kinds, kind[seen.size :])]
     same = (at >= 0) & np.isnan(seen.y[at]).any(axis=1)
     return np.where(same[:, None], history.schema.spec.transform.forward(seen.y[at]), np.nan) if same.any() else None
+
+
+def totals_of(history: History, schema: Schema, records: Records) -> Array:
+    """What a multinomial's rows split: their known total, or that of the same row in the fit, or their series' latest.
+
+    A series with no counts has the median of the others' latest.
+    """
+    if (given := schema.known(records).get("total")) is not None:
+        return given
+    if not (seen := history.records.take(history.records.present)).size:
+        raise ModelError("This fit has kept no counts to take a Multinomial's total from. Give it total=.")
+    seen = seen.take(np.argsort(seen.cells(), kind="stable"))
+    totals, series = seen.y.sum(axis=1), seen.groups[:, 0]
+    usual = np.round(np.median(totals[np.diff(series, append=-1) != 0]))
+    at = seen.cells().searchsorted(records.cells(), "right") - 1
+    found = np.where((at >= 0) & (series[at] == records.groups[:, 0]), totals[at], usual)
+    return np.where(records.present, records.y.sum(axis=1), found)

@@ -15,6 +15,7 @@ from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.design.observation.gaussian import GaussianValues, loading_variances
 from dhm.design.observation.several import conditionals
+from dhm.families import Multinomial
 from dhm.families.base import Values
 from dhm.inference.particle import Particle
 from dhm.inference.posterior import Posterior
@@ -24,7 +25,7 @@ from dhm.inference.settings import Settings
 from dhm.parameters import Settled
 from dhm.predict.cascade import Cascade, with_every_series
 from dhm.predict.feedback import Feedback, with_ancestors
-from dhm.predict.imputation import observed_beside
+from dhm.predict.imputation import observed_beside, totals_of
 from dhm.predict.marginals.mixture import Mixture
 from dhm.predict.signals import SignalPredictor, StudentMoments
 from dhm.predict.states import mixed
@@ -136,7 +137,14 @@ class Predictive(Pickled):
     def _predictors(self) -> SignalPredictor:
         return self._predictor(self._rows, np.eye(len(self.schema.spec.fed)), self.sums)
 
+    def across_responses(self, mixes: Array) -> SignalPredictor:
+        """About the same sums, (sums, responses), of each row's predictors, for a family with one parameter."""
+        at, mix = np.arange(self.records.size).repeat(len(mixes)), np.tile(mixes, (self.records.size, 1))
+        return SignalPredictor(self.posterior, self.schema, self._rows, at, mix, np.arange(at.size), self.kind, False)
+
     def _beside(self, records: Records) -> Array | None:
+        if isinstance(self.schema.spec.family, Multinomial):
+            return totals_of(self.history, self.schema, records)
         imputes = self.noise and self.kind == "smoothed" and not self._correlated
         return observed_beside(self.history, records) if imputes else None
 
@@ -187,7 +195,7 @@ class Predictive(Pickled):
             [likelihood.linked(m.values()) for m in particles],
         )
         constants = {name: np.tile([own[name] for own in linked], n if self._q > 1 else 1) for name in linked[0]}
-        known = {name: values.repeat(self._q) for name, values in self.schema.known(self.records).items()}
+        known = {name: values.ravel() for name, values in self.schema.known_each(self.records).items()}
         root = covariance_roots(mixture.scale.reshape(shape) ** 2, k)
         return Parameters(mixture.location.reshape(shape)[:, :, :k], root, constants, known, mixture.weights)
 
@@ -241,7 +249,7 @@ class Predictive(Pickled):
         """(results, n), from a function of the family's parameters (values, some draws), drawn jointly."""
         likelihood, fed, size = self.posterior.space.likelihood, self.schema.spec.fed, self.records.size
         assert likelihood is not None
-        known = {name: own.repeat(self._q)[:, None] for name, own in self.schema.known(self.records).items()}
+        known = {name: own.reshape(-1, 1) for name, own in self.schema.known_each(self.records).items()}
 
         def draw(particle: Particle, count: int, rng: np.random.Generator) -> Array:
             eta = self._predictors.draws(particle, count, rng)[0].reshape(size * self._q, len(fed), count)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dhm.families import Multinomial
 from dhm.inference.posterior import Posterior
 from dhm.reports.checks.base import Check
 from dhm.reports.checks.residuals import residual_checks
@@ -93,7 +94,9 @@ def _inference(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
 
 def _identification(posterior: Posterior, table: pd.DataFrame) -> Iterator[Check]:
     """A parameter is left to its prior if its interval is nearly as wide as the prior's, and lies where that does."""
-    prior = prior_draws(posterior)
+    prior, spec = prior_draws(posterior), posterior.history.schema.spec
+    if isinstance(spec.family, Multinomial):  # its last response is what the others leave, so nothing rests on its own
+        prior = prior.drop(columns=prior.filter(regex=rf"[\[,]{re.escape(spec.responses[-1])}\]$").columns)
     if not len(prior.columns):
         return
     low, high = prior.quantile(0.05), prior.quantile(0.95)

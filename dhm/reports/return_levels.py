@@ -17,7 +17,7 @@ from dhm.data.frames import Field
 from dhm.data.tables import beside
 from dhm.design.history import History
 from dhm.errors import DataError, ModelError
-from dhm.families import GPD
+from dhm.families import GPD, Multinomial
 from dhm.predict.curvature import about_mode
 from dhm.predict.marginals.select import compound
 from dhm.predict.predictive import Predictive
@@ -111,7 +111,7 @@ def levels_of(forecast: Forecast, periods: Any, rate: Rate) -> LevelQuery:
     """Check the arguments of `Fit.return_level`."""
     predictive, family = forecast._predictive, forecast._spec.family
     assert isinstance(predictive, Predictive)
-    if forecast._spec.gaussian or forecast._spec.model.transform is not None:
+    if forecast._spec.gaussian or forecast._spec.model.transform is not None or isinstance(family, Multinomial):
         raise ModelError("Return levels are for a family such as GEV or GPD. Otherwise use Forecast.quantile.")
     if not predictive.direct.all():
         raise DataError("Return levels need every lag to be known. Ask about the next period, or an earlier one.")

@@ -15,6 +15,7 @@ from dhm.arguments import tails
 from dhm.data.records import Records
 from dhm.data.tables import beside
 from dhm.design.history import History
+from dhm.ensemble.auto.stockouts import stocked_out
 from dhm.ensemble.predictive import CurvePredictive, Forecaster, replayed
 from dhm.errors import DataError, held_warnings
 from dhm.explain.automatic import automatic, automatic_effects
@@ -86,6 +87,8 @@ class EnsembleFit(Fit):
     def _predictive(self, question: Question, noise: bool) -> CurvePredictive:
         if not noise:
             raise ENSEMBLE.error("predict(noise=False)", 'The column "mean" of a forecast is its expected value.')
+        if not question.schema.censored and self._model._censors:
+            raise ENSEMBLE.error("censor=False", "Fit the Censored member on its own.")
         history, forecaster = question.history or self._history, self._forecaster
         if (question.records.period <= history.last).any():
             automatic(forecaster, "forecast of a period already seen")
@@ -170,4 +173,6 @@ class EnsembleFit(Fit):
 def _errors(predictive: CurvePredictive, now: Index) -> tuple[Array, Array, Array]:
     curves, y = predictive.curves, predictive.records.y
     median = curves.quantile(0.5)
-    return y - median, median[now], special.ndtri(np.clip(curves.pit(y), 1e-15, 1 - 1e-15))[now]
+    z = special.ndtri(np.clip(curves.pit(y), 1e-15, 1 - 1e-15))
+    short = stocked_out(predictive.schema, predictive.records) & (z < 0)  # low sales are no surprise in a stock-out
+    return y - median, median[now], np.where(short, 0.0, z)[now]

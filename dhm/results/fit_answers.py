@@ -33,23 +33,27 @@ class Answers:
     _spec: ModelSpec
 
     @optional
-    def predict(self, rows: pd.DataFrame, noise: bool = True) -> Forecast:
+    def predict(self, rows: pd.DataFrame, noise: bool = True, *, censor: bool = True) -> Forecast:
         """A fresh observation at each row: past or future, of a known group or a new one, at any place.
 
         With `noise=False`, its expected value instead, a GEV's location or a GPD's scale. Any response column is
         ignored. Where the fit has the same row with only some of its responses, the others are imputed from those.
         `models.auto` forecasts a past row from the period before it, where a single model uses all its data.
+        With `censor=False`, a `Censored` family gives the latent value, such as demand, and needs no bounds.
         """
-        return self._asked(rows, None, noise)
+        return self._asked(rows, None, noise, censor)
 
-    def forecast(self, h: int, future: pd.DataFrame | None = None) -> Forecast:
+    def forecast(self, h: int, future: pd.DataFrame | None = None, *, censor: bool = True) -> Forecast:
         """Every series that is not retired, in each of the next h periods.
 
         `future` supplies covariates, matched on time and on whichever series columns it has; its other rows are
         ignored. A covariate that it omits is carried forward, if it has been constant within each series.
+        With `censor=False`, a `Censored` family gives the latent value, such as demand, and needs no bounds.
         """
-        rows = future_rows(self._history, whole_number(h, "h"), future)
-        return self._asked(rows, forecastable(self._history, rows, self._history.last + h) if self._spec.lags else None)
+        rows = future_rows(self._history, whole_number(h, "h"), future, censor=censor)
+        rows = rows if censor else rows.assign(**self._spec.blanks)
+        wanted = forecastable(self._history, rows, self._history.last + h) if self._spec.lags else None
+        return self._asked(rows, wanted, True, censor)
 
     @optional
     def scenario(self, rows: pd.DataFrame, baseline: pd.DataFrame) -> Forecast:
@@ -115,8 +119,8 @@ class Answers:
         question = Question(schema.keys(seen), schema, seen._replace(y=np.full_like(seen.y, np.nan)), None)
         return Forecast(self._predictive(question, True), question.frame).components(usual=usual)
 
-    def _asked(self, rows: pd.DataFrame, wanted: Index | None, noise: bool = True) -> Forecast:
-        question = Question.of(self._history, rows, wanted)
+    def _asked(self, rows: pd.DataFrame, wanted: Index | None, noise: bool = True, censor: bool = True) -> Forecast:
+        question = Question.of(self._history, rows, wanted, censor)
         return Forecast(self._predictive(question, noise), question.frame)
 
     def _predictive(self, question: Question, noise: bool) -> Predictive | CurvePredictive:

@@ -20,6 +20,7 @@ from dhm.errors import DataError, ModelError
 from dhm.explain.automatic import automatic_parts
 from dhm.explain.components import Decomposition, model_parts
 from dhm.explain.scenarios import Difference
+from dhm.families import Multinomial
 from dhm.predict.future import match_rows
 from dhm.predict.marginals.distributions import Marginals, Transformed, description, scores
 from dhm.predict.marginals.select import marginals, simulated
@@ -126,13 +127,15 @@ class Forecast:
         Parameters
         ----------
         by : str or list of str
-            The groups, as for `aggregate`.
+            The groups, as for `aggregate`. Under `Multinomial`, "response" gives the responses' shares.
         of : str or list of str, optional
             Their parents. By default, the total.
         """
         if isinstance(self._predictive, Difference):
             raise ModelError("A scenario is a difference, so it has no shares. Take those of each plan's forecast.")
-        parents = [*read_names(of, "of"), *self._several]
+        # A multinomial's responses are parts of one whole, unless `of` keeps them apart.
+        split = isinstance(self._spec.family, Multinomial) and "response" in read_names(by, "by")
+        parents = [*read_names(of, "of"), *self._several * (not split)]
         sums = self.aggregate(list(dict.fromkeys([*parents, *read_names(by, "by")])))._sums
         assert sums is not None
         codes = [Labels().encode(own)[0] for own in (*(sums.keys[name] for name in parents), sums.periods)]

@@ -6,7 +6,7 @@ import pytest
 
 import dhm
 from dhm import families
-from dhm.priors import HalfNormal, LogNormal, Normal
+from dhm.priors import HalfNormal, InverseWishart, LogNormal, Normal
 from tests.inference.quadrature import Problem
 from tests.inference.test_calibration import check, fitted
 
@@ -50,3 +50,33 @@ def test_a_gev_with_several_predictors():
     ]
     model = dhm.Model("y", terms, time="t", family=families.GEV())
     check("gev", replicates(model, pd.DataFrame({"t": np.arange(12).repeat(3)}), 50))
+
+
+def test_censored_values_with_a_learned_sd():
+    family = families.Censored(families.Gaussian(sd=LogNormal(0, 0.5)), lower=-0.5, upper="cap")
+    model = dhm.Model("y", [dhm.Level(sd=HalfNormal(0.3), initial=Normal(0, 0.5))], time="t", family=family)
+    rows = pd.DataFrame({"t": np.arange(10).repeat(3), "cap": [0.5, 1.0, np.nan] * 10})
+    check("censored", replicates(model, rows, 50))
+
+
+def test_a_hurdle_with_dynamics_in_both_parts():
+    terms = [dhm.Level(sd=HalfNormal(0.4), initial=Normal(0.5, 0.5), on=name) for name in ("mean", "nonzero")]
+    model = dhm.Model("y", terms, time="t", family=families.Hurdle(families.Poisson()))
+    check("hurdle", replicates(model, pd.DataFrame({"t": np.arange(12).repeat(4)}), 40))
+
+
+def test_a_multinomial():
+    level = dhm.Level(sd=HalfNormal(0.4), initial=Normal(0, 0.5))
+    family, scale = families.Multinomial(total=30), InverseWishart(8, 4 * np.eye(3))
+    model = dhm.Model(["a", "b", "c"], [level], time="t", family=family, scale=scale)
+
+    def each(seed):
+        data = model.simulate(pd.DataFrame({"t": range(13)}), seed)
+        fit = model.fit(data[:-1], "gibbs", seed, draws=120, warmup=30, chains=1)
+        counts = fit.predict(data[-1:]).sample(len(fit.draws), seed=100 + seed)
+        truth = [data.attrs["parameters"]["level.sd"], *data[["a", "b", "c"]].iloc[-1]]
+        # Counts may tie with their draws.
+        jitter = np.random.default_rng(seed).random((len(counts) + 1, 4)) * 1e-9
+        return truth + jitter[0], np.column_stack([fit.draws["level.sd"], counts]) + jitter[1:]
+
+    check("multinomial", map(each, range(24)))

@@ -48,16 +48,33 @@ FAMILIES = [
     families.StudentT(df=5),
     families.GEV(shape=0.1),
     families.GPD(shape=0.1),
+    families.Censored(lower=2),
+    families.Censored(families.NegativeBinomial(), upper="cap"),
+    families.Hurdle(families.Poisson()),
+    families.Hurdle(families.Gamma()),
+    families.Multinomial(),
 ]
 RESPONSES = {"one": "y", "two": ["y", "u"], "partial": ["y", "v"]}
 
 
-def rows():
+@pytest.fixture(autouse=True)
+def short_chains(monkeypatch):
+    """So few rows say little about so many hyperparameters. Whether chains converge is tested elsewhere."""
+    monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 20)
+    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 0)
+
+
+def rows(family):
     rng = np.random.default_rng(0)
     sites = pd.DataFrame({"site": range(5), "half": list("ababa"), "x": rng.random(5), "z": rng.random(5)})
     data = sites.assign(w=rng.uniform(1, 2, 5)).merge(pd.DataFrame({"t": range(9)}), how="cross")
     data = data.assign(y=1.0 + rng.poisson(3, len(data)), u=1.0 + rng.poisson(5, len(data)))
-    return data.assign(v=data.u.mask(rng.random(len(data)) < 0.2))
+    data = data.assign(v=data.u.mask(rng.random(len(data)) < 0.2), cap=np.where(data.site > 0, 5, np.nan))
+    if isinstance(family, families.Censored):
+        data[["y", "u", "v"]] = data[["y", "u", "v"]].clip(family.lower, family.upper and data.cap, axis=0)
+    if isinstance(family, families.Hurdle):
+        data[["y", "u", "v"]] = (data[["y", "u", "v"]] - 3).clip(0)
+    return data
 
 
 def cover(methods, strength):
@@ -80,18 +97,53 @@ LONG = dict.fromkeys([*cover(["map"], 2), *(case for m in ("laplace", "gibbs", "
     ("term", "structure", "family", "responses", "method"),
     [*QUICK, *(pytest.param(*case, marks=pytest.mark.calibration) for case in LONG if case not in QUICK)],
 )
-def test_a_model_does_everything_or_is_refused_when_it_is_made(
-    term, structure, family, responses, method, tmp_path, monkeypatch
-):
-    # So few rows say little about so many hyperparameters. Whether chains converge is tested elsewhere.
-    monkeypatch.setattr("dhm.inference.settings.GOOD_ESS", 20)
-    monkeypatch.setattr("dhm.inference.settings.MOST_SWEEPS", 0)
-    terms, data = [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")], rows()
+def test_a_model_does_everything_or_is_refused_when_it_is_made(term, structure, family, responses, method, tmp_path):
+    terms, data = (
+        [dhm.Intercept(name="mean"), TERMS[term](by=STRUCTURES[structure], name="own")],
+        rows(FAMILIES[family]),
+    )
+    if isinstance(FAMILIES[family], families.Hurdle) and responses == "one":
+        terms.append(dhm.Level(on="nonzero"))
     try:
         model = dhm.Model(RESPONSES[responses], terms, time="t", series="site", family=FAMILIES[family])
     except dhm.ModelError as error:
-        assert term == "var" and re.search("takes one response|has a release", str(error))
+        alone = isinstance(FAMILIES[family], families.Multinomial) and responses == "one"
+        assert alone or term == "var"
+        assert re.search("takes one response|has a release" + "|several responses" * alone, str(error))
         return
+    if isinstance(FAMILIES[family], families.Multinomial) and responses == "partial":
+        with pytest.raises(dhm.DataError, match="all of a row's counts or none"):
+            model.fit(data)
+        return
+    does_everything(model, data, method, tmp_path)
+
+
+OWN = dhm.Level(by="site", name="own")
+PARTS = {
+    "known sd": ([OWN], {"family": families.Gaussian(known_sd="k")}),
+    "noise that follows": ([OWN], {"family": families.Gaussian(follows=dhm.fourier(3, 1), by="half")}),
+    "discount": ([OWN], {"family": families.Gaussian(discount=0.9)}),
+    "each discount": ([OWN], {"family": families.Gaussian(discount=0.9, by="site")}),
+    "factor": ([dhm.Factor(2, name="own"), dhm.Level()], {}),
+    "order": ([dhm.VAR(GRID, order=2, neighbors=0.1, name="own")], {}),
+    "irregular": ([OWN, dhm.AR(), dhm.Seasonal(3, 1)], {"freq": "irregular"}),
+    "irregular counts": ([OWN], {"freq": "irregular", "family": families.Poisson()}),
+    "irregular and censored": ([OWN], {"freq": "irregular", "family": families.Censored(lower=2)}),
+}
+
+
+@pytest.mark.parametrize("method", ["map", pytest.param("auto", marks=pytest.mark.calibration)])
+@pytest.mark.parametrize("part", PARTS)
+def test_a_part_that_suits_only_some_models_does_everything_in_one_of_them(part, method, tmp_path):
+    terms, options = PARTS[part]
+    data = rows(options.get("family")).assign(k=0.3)
+    if "freq" in options:
+        data["t"] += data.site / 8 * (data.t != 2) * (data.t != 8)
+    model = dhm.Model("y", [dhm.Intercept(name="mean"), *terms], time="t", series="site", **options)
+    does_everything(model, data, method, tmp_path)
+
+
+def does_everything(model, data, method, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dhm.InferenceWarning)
         fit = model.fit(data[data.t < 8], method, seed=1, draws=20, warmup=20)

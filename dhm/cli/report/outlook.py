@@ -50,7 +50,7 @@ def completed(history: History, steps: int, future: pd.DataFrame | None) -> tupl
     lacking = {
         name: j
         for j, name in enumerate(spec.covariates)
-        if name not in spec.keys
+        if name not in (*spec.keys, *spec.marks)
         and (future is None or not has_column(future, name))
         and lagged.get(name, 0) < steps
         and np.isnan(carried_values(history, j, live)).any()

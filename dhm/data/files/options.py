@@ -11,11 +11,11 @@ from dhm.errors import DataError
 from dhm.spec import ModelSpec
 
 CELLS_PER_MB, MOST_COLUMNS = 100_000, 20_000
-_NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns", "fill_down")
+_NAME_LISTS = ("labels", "numbers", "columns", "optional", "names", "wide_columns", "fill_down", "censored")
 FREQUENCIES = ("year", "quarter", "month", "day")
 # What a fit recalls of its first file, wherever it is read. Habits only settle what a later file leaves in doubt.
 HABITS = ("decimal", "dayfirst", "date_format")
-MEANINGS = ("missing", "read_as", "fill_down", "frequency", "totals", "sum_by")
+MEANINGS = ("missing", "read_as", "fill_down", "frequency", "totals", "sum_by", "censored")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -67,6 +67,7 @@ class Options:
     names: tuple[str, ...] = ()
     rename: Mapping[str, str] = field(default_factory=dict)
     read_as: Mapping[str, float] = field(default_factory=dict)
+    censored: tuple[str, ...] = ()
     fill_down: tuple[str, ...] = ()
     frequency: str | None = None
     first_year: int | None = None
@@ -97,6 +98,12 @@ class Options:
         if model is not None:
             options = options._for_model(model)
         options = options._with_value() if options.wide else options
+        if options.censored:
+            bounds = [f"{name}_{side}" for name in options.censored for side in ("lower", "upper")]
+            # A table of covariates to come has no values to take bounds from.
+            given_later = [name for name in bounds if name.rpartition("_")[0] in options.optional]
+            numbers = (*options.numbers, *options.censored, *bounds)
+            options = replace(options, numbers=numbers, optional=(*options.optional, *given_later))
         if model is not None:
             object.__setattr__(options, "purpose", Purpose(model._spec, getattr(model, "_history", None), recalled))
         return options
@@ -159,6 +166,8 @@ class Options:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except (LookupError, ValueError):
             raise DataError(f'encoding is {self.encoding!r}. Give a name such as "utf-8" or "cp1251".') from None
+        if self.censored and self.sum_by is not None:
+            raise DataError("censored and sum_by are both given, but a sum of bounds is no bound. Leave one out.")
         if self.wide is None and (self.wide_columns or self.value):
             raise DataError("value and wide_columns describe a wide layout. Give wide= too: what the headers are.")
 
@@ -173,7 +182,7 @@ class Options:
             # One period's file may not show what a column is, but the fit knows.
             known = schema.labels | schema.categories
             labels = [name for name in (*labels, *schema.categories) if known[name].index.dtype.kind not in "iuf"]
-            guessed = []
+            guessed = list(spec.marks)
         numbers = [name for name in (*responses, *spec.keys, *spec.covariates) if name not in (*labels, *guessed)]
         counted = isinstance(spec.model.freq, int)
         return replace(

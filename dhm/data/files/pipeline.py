@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dhm.data.files.bounds import at_their_values, with_bounds
 from dhm.data.files.formats import binary, sources
 from dhm.data.files.formats.text import read_text
 from dhm.data.files.layout import find_table
@@ -34,13 +35,13 @@ def read_frame(source: Any, options: Options) -> pd.DataFrame:
     frame = without_time_totals(_filled_down(frame, options), options)
     if options.wide:
         frame = lengthen(frame, options)
-    frame, time = _with_time(frame, options)
+    frame, time = _with_time(with_bounds(frame, options), options)
     _require(frame, [name for name in options.wanted if name not in options.optional])
     if isinstance(options.missing, Mapping) and options.missing != options.habit("missing"):
         _require(frame, [str(name) for name in options.missing if key(str(name)) not in map(key, frame.columns)])
     if options.frequency and time in frame:
         frame = of_frequency(frame, str(time), options.frequency)
-    cells, frame = frame, _typed(frame, time, separator, in_memory, options)
+    cells, frame = frame, at_their_values(_typed(frame, time, separator, in_memory, options), options)
     if time is None and options.sum_by is not None:
         raise DataError("sum_by is given, but not the column of times. Give time= or model=.")
     if time is None or time not in frame or options.is_future and options.sum_by is None:

@@ -58,6 +58,9 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
         Codes for missing values, such as -9999.
     read_as : mapping, optional
         Numbers for texts, such as {"<1": 0.5, "-": 0}.
+    censored : str or list of str, optional
+        Columns in which "<1" or ">100" is a bound. It is read as that number, which also goes in the new column
+        `<name>_lower` or `<name>_upper`, for `families.Censored`.
     fill_down : str or list of str, optional
         Columns whose value is written only on the first of its rows.
     decimal : {".", ","}, optional

@@ -115,7 +115,9 @@ def _not_a_number(field: Field, bad: Index, options: Options) -> DataError:
     if bound := re.fullmatch(r"([<≤>≥])=? ?(\d+(?:\.\d+)?)|(\d+)\+", text):
         value = float(bound[2] or bound[3]) / (2 if bound[1] in ("<", "≤") else 1)
         return field.fault(
-            bad, f'which is not a number but a bound. Give it a value, as in read_as={{"{text}": {value:g}}}.'
+            bad,
+            f'which is not a number but a bound. Give it a value, as in read_as={{"{text}": {value:g}}}. '
+            f'Or keep it as a bound, with censored="{field.name}".',
         )
     remedy = "Correct it, list it in missing=, or give it a value with read_as=."
     remedy += " Or list the column in labels=." * (field.name not in options.numbers)

@@ -2,13 +2,14 @@
 
 Each value is stood in for by k normal pseudo-observations, z = M eta + N(0, V), which `inference/propagation.py` finds.
 The engines filter those. The log-likelihood is then corrected by log E[p(y | eta) / N(z; M eta, V)] for each value,
-under the posterior of its eta, by quadrature.
+under the posterior of its eta, by quadrature. A family that is a sum of several has sites and corrections for each.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 
@@ -22,6 +23,8 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.observation.base import Scatter
 from dhm.design.observation.transformed_engine import TransformedEngine
+from dhm.errors import ModelError
+from dhm.families import Multinomial
 from dhm.families.base import Family, Guess, Values, constant_of, mean_of
 from dhm.parameters import Known, Scalar, Settled
 from dhm.runtime.jit import Array, Index
@@ -54,8 +57,8 @@ class ApproximatedValues:
     def of(cls, schema: Schema, seen: Records, guesses: list[dict[str, Guess]]) -> ApproximatedValues:
         """With default priors scaled to the guesses."""
         spec, constants, typical = schema.spec, [], []
-        family, known = spec.family, schema.known(seen)
-        for response, y, guess in zip(spec.responses, seen.columns.T, guesses, strict=True):
+        family, known = spec.family, schema.known_each(seen)
+        for j, (response, y, guess) in enumerate(zip(spec.responses, seen.columns.T, guesses, strict=True)):
             tag = f"[{response}]" if len(guesses) > 1 else ""
             free = (name for name in family.links if name not in spec.fed)
             constants.append({name: _constant(family, name, f"obs.{name}{tag}", guess[name]) for name in free})
@@ -63,7 +66,7 @@ class ApproximatedValues:
             rows, sd, _ = guess[first]
             row = int(np.argsort(sd)[len(sd) // 4 if np.ptp(sd) else 0]) if observed.any() else 0
             typical.append(
-                {first: rows[row]} | {n: v[observed][row] if observed.any() else 1.0 for n, v in known.items()}
+                {first: rows[row]} | {n: v[observed, j][row] if observed.any() else 1.0 for n, v in known.items()}
             )
         some = np.unique(np.linspace(0, seen.size - 1, min(seen.size, REFERENCE_ROWS)).astype(int))
         return cls(family, spec.fed, tuple(constants), tuple(typical), seen.take(some))
@@ -106,8 +109,8 @@ class ApproximatedValues:
         assert isinstance(obs, ApproximatedObservations)
         if obs.tilted is None:
             observed = FamilyValues(self, obs.schema, obs.records)
-            obs.tilted = Tilted(observed, observed.sites)
-        return obs.tilted.correction(values)
+            obs.tilted = [Tilted(part, observed.sites.of_predictors(at)) for at, part in observed.summands()]
+        return sum(part.correction(values) for part in obs.tilted)
 
     def assimilating(self, engine: Engine, values: Settled) -> Engine:
         def corrected(obs: ObservationSet, wanted: bool) -> ObservationSet:
@@ -117,16 +120,28 @@ class ApproximatedValues:
         return TransformedEngine(engine, corrected)
 
     def scatter(self, values: Settled, schema: Schema, records: Records, beside: Array | None) -> Scatter:
-        known, constants = schema.known(records), {name: own[:, None] for name, own in self.linked(values).items()}
+        if isinstance(self.family, Multinomial):
+            return _splitting(schema.known(records).get("total", beside))
+        known, constants = schema.known_each(records), {name: own[:, None] for name, own in self.linked(values).items()}
 
         def given(at: Index | slice, eta: Array) -> Values:
             fed = eta.reshape(len(eta), len(self.constants), len(self.fed), eta.shape[2]).transpose(2, 0, 1, 3)
-            return constants | {n: v[at, None, None] for n, v in known.items()} | dict(zip(self.fed, fed, strict=True))
+            return constants | {n: v[at, :, None] for n, v in known.items()} | dict(zip(self.fed, fed, strict=True))
 
         def mean(at: Index | slice, eta: Array) -> Array:
             return np.broadcast_to(mean_of(self.family, given(at, eta)), (len(eta), len(self.constants), eta.shape[2]))
 
         return Scatter(mean, lambda at, eta, _, rng: np.asarray(self.family.draw(given(at, eta), rng), float))
+
+
+def _splitting(totals: Array | None) -> Scatter:
+    """A multinomial's counts are drawn together, so that they add up."""
+    if totals is None:
+        raise ModelError("To simulate a Multinomial, give it total=, since there are no data to take one from.")
+    return Scatter(
+        lambda at, eta: totals[at, None, None] * np.exp(Multinomial.log_shares(eta)),
+        lambda at, eta, _, rng: Multinomial.split(totals[at], eta, rng),
+    )
 
 
 def _constant(family: Family, name: str, label: str, guess: Guess) -> Known:
@@ -142,7 +157,7 @@ class ApproximatedObservations(ObservationSet):
 
     schema: Schema
     records: Records
-    tilted: Tilted | None = None
+    tilted: list[Tilted] | None = None
 
 
 class FamilyValues:
@@ -152,8 +167,17 @@ class FamilyValues:
         self.likelihood, self.family, self.fed = likelihood, likelihood.family, likelihood.fed
         self.row, self.response = np.nonzero(~np.isnan(records.columns))
         self.y = schema.spec.transform.forward(records.columns[self.row, self.response])
-        self.known = {name: column[self.row] for name, column in schema.known(records).items()}
+        self.known = {name: own[self.row, self.response] for name, own in schema.known_each(records).items()}
         self.sites = PseudoObservations.unpacked(records.sites[self.row, self.response], len(self.fed))
+
+    def summands(self) -> list[tuple[list[int], FamilyValues]]:
+        """Each of the family's summands: the places of its predictors, and the values under it alone."""
+        found = []
+        for family in self.family.summands:
+            at, part = [j for j, name in enumerate(self.fed) if name in family.links], copy(self)
+            part.family, part.fed = family, tuple(self.fed[j] for j in at)
+            found.append((at, part))
+        return found if all(at for at, _ in found) else [(list(range(len(self.fed))), self)]
 
     def given(self, values: Settled) -> Values:
         """All that the family needs but the predictors."""

@@ -37,4 +37,4 @@ class ObservationModel(Protocol):
         """The engine, made to take those rows in as this model needs."""
 
     def scatter(self, values: Settled, schema: Schema, records: Records, beside: Array | None) -> Scatter:
-        """The mean and the draws of some records. `beside` has any of their responses that are known."""
+        """The mean and the draws of some records. `beside` has any known responses, or a multinomial's totals."""

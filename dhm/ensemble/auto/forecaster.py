@@ -26,6 +26,7 @@ from dhm.ensemble.auto.hurdle import Hurdle
 from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
 from dhm.ensemble.auto.plan import Plan, covariates
 from dhm.ensemble.auto.series import Profiles, like_their_peers
+from dhm.ensemble.auto.stockouts import Stockouts, stocked_out
 from dhm.ensemble.curves import KNOTS
 from dhm.ensemble.dependence import Copula, standardised
 from dhm.ensemble.learner import Learner
@@ -70,6 +71,7 @@ class AutoForecaster(Learner):
             for name, (kind, scale) in (SIGNED_MEMBERS if plan.signed else MEMBERS).items()
         }
         self.sparse = None if plan.signed else Hurdle(n)
+        self.stockouts = Stockouts(n) if schema.spec.marks else None
         self.scores, self.dependence = Scores(n, len(self.names)), Copula(len(counts) - 1, schedule.horizon)
         # What each member and their combination forecast from the last origins, and the normal scores of what followed.
         self.kept = np.full((*ring, len(self.names) + 1, LEVELS.size), np.nan, np.float32)
@@ -114,6 +116,12 @@ class AutoForecaster(Learner):
         seen = seen.take(sort_by(seen.period)) if seen.size else seen
         (steps, reached), last = plan.steps(history, seen.period), plan.passed(history)
         seen, steps = (seen, steps) if reached.all() else (seen.take(reached), steps[reached])
+        if (
+            self.stockouts is not None
+            and not plan.signed
+            and (empty := stocked_out(schema, seen) & (seen.y <= 0)).any()
+        ):
+            seen, steps = seen.take(~empty), steps[~empty]  # with nothing to sell, nothing was learned
         change, false = profiles.meet(seen, covariates(schema, seen), plan.signed)
         if false.size:
             seen = seen._replace(y=seen.y.copy())
@@ -127,11 +135,27 @@ class AutoForecaster(Learner):
             Y[at], X = rows.y, np.zeros((*Y.shape, plan.width))
             if plan.width and rows.size:
                 X[at] = self.regressors(schema, rows)
+            self.profiles.absorb(Y, passed)
+            if self.stockouts is not None:
+                out = np.zeros(Y.shape, bool)
+                out[at] = stocked_out(schema, rows) & rows.present
+                Y[out] = self._demand(self.stockouts, out, Y[out], X[out], passed)
             self._step(Y, X, passed)
             self.passed[0] = end
             if end % stride == 0:
                 self._keep(plan.schedule.slot(end))
         return self
+
+    def _demand(self, stockouts: Stockouts, out: Index, sales: Array, X: Array, passed: int) -> Array:
+        """At the cells of a mask (series, periods), by the forecast from the latest origin."""
+        schedule, (series, column) = self.plan.schedule, np.nonzero(out)
+        lead = np.minimum(passed % schedule.stride + column, schedule.horizon - 1)
+        forecasts = self.kept[series, schedule.slot(passed), lead, -1] + self._base[series, None]
+        if self.effects is not None and series.size:
+            forecasts = self._affected(forecasts, self.effects.forecast(series, X)[0][:, None])
+        whole, units = self.profiles.fractional[series] == 0, self.profiles.units[series]
+        found = stockouts.demand(out, sales - 0.5 * whole, forecasts * units[:, None])
+        return np.where(whole, np.floor(found + 0.5), found)
 
     def _step(self, Y: Array, X: Array, passed: int) -> None:
         due, groups, units = (
@@ -139,7 +163,6 @@ class AutoForecaster(Learner):
             self.profiles.groups,
             self.profiles.units[:, None],
         )
-        self.profiles.absorb(Y, passed)
         Y = raw = Y / units
         effects = None
         if self.effects is not None:

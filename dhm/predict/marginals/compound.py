@@ -56,12 +56,19 @@ class Compound:
         self.values = {name: _narrowed(value[kept]) for name, value in constants.items()}
         self.values |= {name: _narrowed(np.array(value, float, ndmin=2)) for name, value in known.items()}
         self._uniform = np.random.default_rng(seed).random(self.size) if family.discrete else None
-        self._first = next(iter(family.links))
+        self.seed, self._first = seed, next(iter(family.links))
         self._others = [name for name in self.names if name != self._first]
         # The most nodes for each predictor besides the first. Three are exact for polynomials of degree five.
         entries = max(self.weights.size * self.size, 1)
         affordable = int((BUDGET / entries) ** (1 / max(len(self._others), 1)))
         self._most = min(max(affordable, 3 if entries < BUDGET else 2), 48)
+
+    def _curve(self, parts: Components) -> Curve:
+        return Curve(parts)
+
+    def _plain(self, parts: Components) -> Components:
+        """The part of the law that has a width."""
+        return parts
 
     def _normal(self, at: slice) -> tuple[Array, Array, Values]:
         """Some rows' means and triangular roots, with the first parameter last, and their other values."""
@@ -82,7 +89,7 @@ class Compound:
         if counts is not None or not self._others:
             return on_grid(counts or [])
         # How far each axis of the grid moves each parameter, against the distance over which the law changes with it.
-        width = Sketch.of(on_grid([1] * len(self._others))).width
+        width = Sketch.of(self._plain(on_grid([1] * len(self._others)))).width
         units = np.empty(mean.shape)
         units[..., :-1] = [0.25 if self.family.links[name] is IDENTITY else 0.5 for name in self._others]
         units[..., -1] = np.maximum(np.hypot(L[..., -1, -1], width), 1e-100)
@@ -116,12 +123,12 @@ class Compound:
             variances = np.square(self.root[:, at, self.names.index(self._first)]).sum(axis=-1)
             missing |= variances.max(axis=0) - self.weights @ variances > UNSURE
         if missing.any():
-            found[:, missing] = Curve(self._components(at).take(missing)).cut_moments()
+            found[:, missing] = self._curve(self._components(at).take(missing)).cut_moments()
         return found
 
     def quantile(self, q: float) -> Array:
         """The least value at which the distribution function reaches q."""
-        return self._in_pieces(lambda at: Curve(self._components(at)).quantile(q))
+        return self._in_pieces(lambda at: self._curve(self._components(at)).quantile(q))
 
     def cdf(self, y: Array) -> Array:
         """The probability of y or less."""
@@ -145,7 +152,7 @@ class Compound:
     def crps(self, y: Array) -> Array:
         """The continuous ranked probability score."""
         knots = int(np.clip(BUDGET / max(self.weights.size * self.size, 1), 13, 61))
-        return self._in_pieces(lambda at: Curve(self._components(at)).crps(y[at], knots), MOST_KNOTS)
+        return self._in_pieces(lambda at: self._curve(self._components(at)).crps(y[at], knots), MOST_KNOTS)
 
     def level(self, q: float | Array, interval: float) -> tuple[Array, Array, Array, Array, Array]:
         """The posterior of the family's own q-quantile, such as a return level.

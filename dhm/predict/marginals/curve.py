@@ -87,11 +87,12 @@ class Curve:
         span = np.where(np.isinf(self.highest), 0.0, self.highest - self.lowest + 1)
         return self.lowest - 1 + np.where(span > 0, span * special.expit(x), ratio)
 
-    def quantile(self, q: float) -> Array:
+    def quantile(self, q: Numbers) -> Array:
         """By the secant method, kept inside a shrinking bracket. A count's bracket closes on neighbours."""
-        if not 0 < q < 1:
-            return self.lowest if q <= 0 else self.highest
-        target, above = special.ndtri(q), q > 0.5
+        if np.max(q) <= 0 or np.min(q) >= 1:
+            return self.lowest if np.max(q) <= 0 else self.highest
+        above, q = bool(np.median(q) > 0.5), np.broadcast_to(q, self.lowest.shape)
+        target = special.ndtri(q)
         before, y, after = self.sketch.quantile(target + np.array([[-0.5], [0.0], [0.5]]))
         x = self.to_axis(y)
         slope = np.maximum(self.to_axis(after + self.discrete) - self.to_axis(before), 1e-14)  # of x by the score
@@ -100,9 +101,9 @@ class Curve:
         for step in range(200):
             parts = self.parts if active.size == y.size else self.parts.take(active)
             tail, at = parts.cdf(y[active], above), y[active]
-            reached = tail <= 1 - q if above else tail >= q
+            reached = tail <= 1 - q[active] if above else tail >= q[active]
             low[active], high[active] = np.where(reached, low[active], at), np.where(reached, at, high[active])
-            miss[active] = np.clip(special.ndtri(tail) * (-1 if above else 1), -9.0, 9.0) - target
+            miss[active] = np.clip(special.ndtri(tail) * (-1 if above else 1), -9.0, 9.0) - target[active]
             rise, run = miss - last_miss, x - last_x
             if step:
                 slope = np.where(rise * run > 0, np.minimum(run / np.where(rise == 0, 1.0, rise), 8 * slope), 4 * slope)

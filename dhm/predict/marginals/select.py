@@ -9,11 +9,16 @@ from typing import Protocol
 import numpy as np
 
 from dhm.data.records import Records
+from dhm.families import Censored, Hurdle, Multinomial
 from dhm.families.base import IDENTITY, LOG, mean_of
+from dhm.families.composite.normal import NormalLaw
 from dhm.inference.settings import Settings
+from dhm.predict.marginals.clipped import Clipped
 from dhm.predict.marginals.compound import Compound
 from dhm.predict.marginals.distributions import Empirical, Marginals, Spliced, Transformed
+from dhm.predict.marginals.hurdled import Hurdled
 from dhm.predict.marginals.mixture import Mixture
+from dhm.predict.marginals.shares import counts
 from dhm.predict.marginals.warped import Warped
 from dhm.predict.predictive import Predictive
 from dhm.runtime.jit import Array
@@ -23,6 +28,7 @@ from dhm.transforms import Log
 
 # What is simulated gets as many draws in this range as make about this many numbers.
 LEAST_DRAWS, MOST_DRAWS, SIMULATED_NUMBERS = 500, 4000, 1.2e7
+NORMAL_TAIL = 1e-10  # what integrals leave out of each tail of a normal
 
 
 class Drawable(Protocol):
@@ -72,7 +78,8 @@ def empirical(
 def compound(predictive: Predictive) -> Compound:
     """A family's law, mixed over its parameters."""
     spec = predictive.schema.spec
-    return Compound(spec.family, list(spec.fed), *predictive.parameters(), predictive.settings.seed)
+    kind = Hurdled if isinstance(spec.family, Hurdle) else Compound
+    return kind(spec.family, list(spec.fed), *predictive.parameters(), predictive.settings.seed)
 
 
 def marginals(predictive: Predictive) -> Marginals:
@@ -85,9 +92,32 @@ def marginals(predictive: Predictive) -> Marginals:
         return Spliced(known, marginals(first), later) if known.any() else later
     if spec.gaussian:
         return Transformed(predictive.mixture(), spec.transform)
+    if predictive.noise and isinstance(spec.family, Multinomial):
+        return counts(predictive)
+    if predictive.noise and isinstance(spec.family, Censored):
+        return _censored(predictive, spec.family)
     if predictive.noise:
         return compound(predictive) if spec.transform == UNCHANGED else Warped(compound(predictive), spec.transform)
     return _centres(predictive) or simulated(predictive, known.size, lambda batch: batch)
+
+
+def _censored(predictive: Predictive, family: Censored) -> Marginals:
+    """The latent law, clipped if any row has a bound. A censored normal's is a mixture of normals."""
+    spec, seed = predictive.schema.spec, predictive.settings.seed
+    mean, root, constants, known, weights = parameters = predictive.parameters()
+    bounds, unbounded = family.bounds(known), {name: own for name, own in known.items() if name not in family.blanks}
+    inner: Marginals
+    if normal := isinstance(family.inner, NormalLaw) and spec.fed == ("mean",):
+        mixture = Mixture(mean[:, :, 0], np.hypot(root[:, :, 0, 0], family.inner.noise(constants)), None, weights)
+        inner = Transformed(mixture, UNCHANGED)
+    else:
+        inner = Compound(family.inner, list(spec.fed), mean, root, constants, unbounded, weights, seed)
+    if np.any(bounds[0] > -np.inf) or np.any(bounds[1] < np.inf):
+        law = Compound(family, list(spec.fed), *parameters, seed)
+        return Clipped(inner, law, bounds, spec.transform, NORMAL_TAIL if normal else None, seed)
+    if normal:
+        return Transformed(mixture, spec.transform)
+    return inner if spec.transform == UNCHANGED else Warped(inner, spec.transform)
 
 
 def _centres(predictive: Predictive) -> Transformed | None:
@@ -97,6 +127,8 @@ def _centres(predictive: Predictive) -> Transformed | None:
     if name not in spec.fed or link not in (IDENTITY, LOG):
         return None
     mean, root, constants, known, weights = predictive.parameters()
+    if any(np.any(known[key] != blank) for key, blank in spec.family.blanks.items()):
+        return None  # a bound bends the mean, however far it is from the predictors tried below
 
     def offset(eta: float) -> Array:
         found = mean_of(spec.family, constants | known | dict.fromkeys(spec.fed, np.full(1, eta)))

@@ -19,9 +19,9 @@ EXPONENTIAL_CUT = 1e-3
 class Warped:
     """See `Marginals`."""
 
-    def __init__(self, inner: Marginals, transform: Transform) -> None:
+    def __init__(self, inner: Marginals, transform: Transform, tail: float | None = None) -> None:
         self.inner, self.transform = inner, transform
-        tail = EXPONENTIAL_CUT if math.isinf(transform.growth) else CUT
+        tail = tail or (EXPONENTIAL_CUT if math.isinf(transform.growth) else CUT)
         low, lower, upper, high = map(inner.quantile, (tail, special.ndtr(-1), special.ndtr(1), 1 - tail))
         self.low, self.high = np.maximum([low, high], transform.floor)
         self._bulk = (lower + upper) / 2, upper - lower
@@ -56,4 +56,6 @@ class Warped:
     def crps(self, y: Array) -> Array:
         split = np.clip(np.nan_to_num(latent(self.transform, y)), self.low, self.high)
         (_, before, under), (_, after, over) = self._grid(self.low, split), self._grid(split, self.high)
-        return np.abs(y - self.transform.inverse(split)) + ((1 - under) ** 2 * before + over**2 * after).sum(axis=0)
+        return np.abs(y - self.transform.inverse(split)) + np.vstack([(1 - under) ** 2 * before, over**2 * after]).sum(
+            axis=0
+        )

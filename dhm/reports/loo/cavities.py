@@ -193,7 +193,7 @@ class SiteCavities:
         """Sites of several predictors match only a mean, so a cavity holds only for a small move in scale or shape."""
         mean, root = self.predictors(particle)
         moves = np.abs(mean - self.observed.sites.mean) > SMALL_MOVE * np.linalg.norm(root, axis=2)
-        return np.asarray(moves[:, 1:].any(axis=1))
+        return np.asarray(moves[:, [j for at, _ in self.observed.summands() for j in at[1:]]].any(axis=1))
 
     def laws(self, particles: list[Particle], cavities: list[tuple[Array, Array]], at: Index) -> Compound:
         """Of some of the values on the model's scale, for each particle in turn."""

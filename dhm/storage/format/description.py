@@ -47,6 +47,7 @@ def _offset(name: str, n: int = 1, normalize: bool = False, options: Json = None
 
 TERMS = makers_in(terms, "Intercept Level Trend Seasonal Regression AR Noise Dynamic VAR Factor")
 FAMILIES = makers_in(families, "Gaussian StudentT Poisson NegativeBinomial Binomial Gamma GEV GPD")
+FAMILIES |= makers_in(families, "Censored Hurdle Multinomial")
 PRIORS = makers_in(priors, "Normal HalfNormal Exponential LogNormal Gamma InverseGamma Uniform Beta InverseWishart")
 STRUCTURES = makers_in(space, "Matern SPDE Grid MRF Unstructured")
 COLUMNS = makers_in(columns, "lag fourier spline size excess broken lead holidays events") | {"Grid.trend": _grid_trend}
