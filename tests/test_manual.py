@@ -63,7 +63,7 @@ SNIPPETS = {
     for page in PAGES[1:]
     for i, code in enumerate(re.findall(r"```python\n(.*?)```", text(page), re.S), 1)
 }
-SLOW = {"arrays-3", "cluster-1", "families-1", "families-3"}
+SLOW = {"arrays-3", "cluster-1", "families-1", "families-6"}
 CYCLES = """
 from dataclasses import dataclass
 
@@ -170,7 +170,7 @@ CONTEXTS = {
     "cluster-1": on_dask,
     "families-1": lambda _: cases(),
     "families-2": lambda _: shops(),
-    "families-3": lambda _: rain(),
+    "families-6": lambda _: rain(),
     "files-1": lambda _: in_files(),
     "results-1": lambda _: shops(),
     "saving-1": lambda _: shops(),

@@ -76,6 +76,8 @@ def find_totals(
     table, order = _sampled(series, periods, values, count)
     named = np.zeros(count, bool) if named is None else named
     present = np.isfinite(table).sum(axis=0)
+    if present.max(initial=0) < 2:
+        return []
     full = np.nan_to_num(table[:, present == present.max()], posinf=0, neginf=0)
     order = alive = order[np.count_nonzero(full, axis=1)[order] > 0]
     unit, found = _unit(full), dict[int, tuple[Index, float]]()

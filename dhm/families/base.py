@@ -149,6 +149,10 @@ class Family:
         """As `faults`, but of each row's responses together. Each check gives the place of the response to blame."""
         return []
 
+    def doubt(self, y: Array, known: Values) -> str | None:
+        """Why all of a first fit's values together leave some parameter to its prior, if they do."""
+        return None
+
     def _constant(self, name: str) -> float | Prior | None:
         return None if ismethod(given := getattr(self, name, None)) else given
 

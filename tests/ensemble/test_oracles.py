@@ -110,7 +110,7 @@ def test_the_indices_and_departures_add_up_and_follow_what_the_series_share():
 
 
 def test_the_hurdle_has_the_discounted_beta_posterior_and_its_chance_of_zero():
-    y, found = np.array([0, 2, 0, 0, np.nan, 1, 0, 3, 0, 0.0]), hurdle.Hurdle(1)
+    y, found = np.array([0, 2, 0, 0, np.nan, 1, 0, 3, 0, 0.0]), hurdle.SparseLearner(1)
     found.absorb(y[None])
     seen = y[~np.isnan(y)]
     weights = hurdle.DISCOUNTS[:, None] ** np.arange(seen.size)[::-1]

@@ -264,3 +264,14 @@ def test_what_cannot_work_is_refused_by_name(make, message):
 def test_a_bad_value_names_its_row(make, message):
     with pytest.raises(dhm.DataError, match=message):
         make()
+
+
+@pytest.mark.parametrize("family", [Hurdle(Gamma(shape=2)), Censored(Gaussian(sd=1), lower=0)])
+def test_nothing_but_zeros_brings_a_warning(family):
+    with pytest.warns(dhm.InferenceWarning, match="only the prior says"):
+        fitted(family, np.zeros(5))
+
+
+def test_each_part_of_a_hurdle_takes_its_own_regression():
+    model = dhm.Model("y", [dhm.Regression("x"), dhm.Regression("x", on="nonzero")], time="t", family=Hurdle(Gamma()))
+    assert [term.label for term in model.terms] == ["regression", "regression:nonzero"]

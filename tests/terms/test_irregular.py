@@ -80,6 +80,18 @@ def test_instants_on_a_grid_give_the_regular_model(name, tmp_path, monkeypatch):
         same(ours, theirs[theirs.t.isin(data.t)])
 
 
+@pytest.mark.parametrize("name", list(TERMS)[1:])
+@pytest.mark.parametrize("sd", [0.6, 1e-7])
+def test_the_likelihood_by_rows_is_that_by_windows(name, sd, monkeypatch):
+    data = frame(keep=0.6)
+    exact = pair(name, family=Gaussian(sd=sd))[0].fit(data).loglik
+    posterior = pair(name, family=Gaussian(sd=sd))[1].fit(data)._posterior
+    engine, obs = posterior.modal.engine(posterior.history), posterior.history.obs
+    for cost in (0, np.inf):
+        monkeypatch.setattr("dhm.statespace.grouped.engine.rowwise_cost", lambda obs, cost=cost: cost)
+        close(engine.loglik_terms(obs).loglik(None), exact)
+
+
 def test_any_gaps_give_the_dense_normal():
     rng = np.random.default_rng(1)
     t, s = np.sort(rng.uniform(0, 20, 30)), rng.integers(3, size=30)

@@ -23,7 +23,7 @@ from dhm.data.schema import Schema
 from dhm.design.blocks import Design
 from dhm.design.observation.base import Scatter
 from dhm.design.observation.transformed_engine import TransformedEngine
-from dhm.errors import ModelError
+from dhm.errors import ModelError, warn
 from dhm.families import Multinomial
 from dhm.families.base import Family, Guess, Values, constant_of, mean_of
 from dhm.parameters import Known, Scalar, Settled
@@ -63,11 +63,12 @@ class ApproximatedValues:
             free = (name for name in family.links if name not in spec.fed)
             constants.append({name: _constant(family, name, f"obs.{name}{tag}", guess[name]) for name in free})
             first, observed = next(iter(family.links)), ~np.isnan(y)
+            own = {name: column[observed, j] for name, column in known.items()}
+            if observed.any() and (doubt := family.doubt(spec.transform.forward(y[observed]), own)):
+                warn(f"{response!r} {doubt}. Give the terms firm priors, or fit more data.")
             rows, sd, _ = guess[first]
             row = int(np.argsort(sd)[len(sd) // 4 if np.ptp(sd) else 0]) if observed.any() else 0
-            typical.append(
-                {first: rows[row]} | {n: v[observed, j][row] if observed.any() else 1.0 for n, v in known.items()}
-            )
+            typical.append({first: rows[row]} | {n: v[row] if observed.any() else 1.0 for n, v in own.items()})
         some = np.unique(np.linspace(0, seen.size - 1, min(seen.size, REFERENCE_ROWS)).astype(int))
         return cls(family, spec.fed, tuple(constants), tuple(typical), seen.take(some))
 

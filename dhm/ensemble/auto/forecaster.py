@@ -22,7 +22,7 @@ from dhm.design.history import History
 from dhm.ensemble.auto.calibration import EFFECT_ERROR
 from dhm.ensemble.auto.effects import Effects
 from dhm.ensemble.auto.findings import findings, warn_of_closed_periods, warn_of_new_effects
-from dhm.ensemble.auto.hurdle import Hurdle
+from dhm.ensemble.auto.hurdle import SparseLearner
 from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
 from dhm.ensemble.auto.plan import Plan, covariates
 from dhm.ensemble.auto.series import Profiles, like_their_peers
@@ -70,7 +70,7 @@ class AutoForecaster(Learner):
             name: kind(scale, counts, plan.gains, schedule, plan.phases)
             for name, (kind, scale) in (SIGNED_MEMBERS if plan.signed else MEMBERS).items()
         }
-        self.sparse = None if plan.signed else Hurdle(n)
+        self.sparse = None if plan.signed else SparseLearner(n)
         self.stockouts = Stockouts(n) if schema.spec.marks else None
         self.scores, self.dependence = Scores(n, len(self.names)), Copula(len(counts) - 1, schedule.horizon)
         # What each member and their combination forecast from the last origins, and the normal scores of what followed.

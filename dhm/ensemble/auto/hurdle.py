@@ -31,7 +31,7 @@ def _steps(Y: Array, usual: float, discounts: Array, hits: Array, trials: Array,
                     sizes[i, power] = SIZE_DISCOUNT * sizes[i, power] + np.log(y) ** power
 
 
-class Hurdle(Learner):
+class SparseLearner(Learner):
     """Its values are in units of each series' size."""
 
     def __init__(self, series: int) -> None:

@@ -200,6 +200,11 @@ class Censored(Wrapper):
         vague = np.where((y <= lower) | (y >= upper), 2.0, 1.0)
         return {name: own._replace(sd=own.sd * vague) for name, own in found.items()}
 
+    def doubt(self, y: Array, known: Values) -> str | None:
+        lower, upper = self.bounds(known)
+        always = np.all(y <= lower) or np.all(y >= upper)
+        return "is always at its bound, so only the prior says how far beyond that it lies" if always else None
+
     def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         (lower, upper), found = self.bounds(known), self.inner.faults(y, known)
         columns = [side for side, bound in self._bounds.items() if isinstance(bound, str)]

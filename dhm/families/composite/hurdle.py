@@ -208,6 +208,9 @@ class Hurdle(Wrapper):
     def prior(self, name: str, guess: Guess) -> Prior:
         return Beta(1.0, 1.0) if name == "nonzero" else self.inner.prior(name, guess)
 
+    def doubt(self, y: Array, known: Values) -> str | None:
+        return None if y.any() else "is always zero, so only the prior says how large another value would be"
+
     def faults(self, y: Array, known: Values) -> list[tuple[str | None, Index, str]]:
         negative = (None, y < 0, "but a Hurdle's value must be 0 or more. Correct it, or use NaN.")
         return [negative, *self.inner.faults(np.where(y == 0, np.nan, y), known)]

@@ -42,8 +42,11 @@ class Multinomial(Family):
     >>> data["other"] = 100 - data.ours - data.theirs
     >>> family = dhm.families.Multinomial()
     >>> model = dhm.Model(["ours", "theirs", "other"], [dhm.Intercept()], time="week", family=family)
-    >>> model.fit(data, "map").forecast(1).shares("response").to_frame()["mean"].round(1).tolist()
-    [0.5, 0.3, 0.2]
+    >>> model.fit(data, "map").forecast(1).shares("response").to_frame()[["response", "mean"]].round(1)
+      response  mean
+    0    other   0.2
+    1     ours   0.5
+    2   theirs   0.3
     """
 
     total: str | float | None = None

@@ -11,6 +11,7 @@ from dhm.runtime.machine import in_parallel, require_memory
 from dhm.statespace.grouped.backward import Backward, MomentBuffers
 from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.means import GroupSolver, carry
+from dhm.statespace.grouped.rowwise import rowwise_cost, rowwise_terms
 from dhm.statespace.grouped.smoother import Slopes, own_departures, own_variances
 from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
@@ -72,6 +73,8 @@ class GroupedEngine(Engine[GroupedState]):
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
         if self.system.responses > 1:
             return self._several(self.start(), obs, False).loglik_terms
+        if obs.layout.timed and rowwise_cost(obs) < self.cost(obs) and (found := rowwise_terms(self.system, obs)):
+            return found.plus(obs.spare_terms(self.system.V))
         for step, _ in self._forward(self.start(), obs, obs.windows, False):
             loglik_terms = step.loglik_terms
         return loglik_terms.plus(obs.spare_terms(self.system.V))
