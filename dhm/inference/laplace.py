@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from dhm.inference.proposal import Patch, Proposal, VarianceProposal
+from dhm.inference.proposal import Component, Proposal, VarianceProposal
 from dhm.inference.sample import Sample
 from dhm.inference.settings import Settings
 from dhm.inference.target import Point, Target
@@ -33,8 +33,8 @@ from dhm.sampling.driver import TASK_FLOPS
 # Below this many effective draws for each one made, Hamiltonian moves are the quicker way. It is judged only after
 # some rounds of adapting.
 LEAST_EFFICIENCY, FAIR_TRIAL, MOST_ROUNDS = 0.012, 12, 100
-# Below this, the posterior may be a curved ridge, and a proposal on the variances joins in, and then some patches.
-CURVED, PATCHES = 0.35, 5
+# Below this, the posterior may be a curved ridge, and a proposal on the variances joins in.
+CURVED = 0.35
 # Where most weights are nearly equal, a few of ten times the mean make Pareto k large though they do no harm. So k is
 # overruled if the raw weights are this efficient, and none has more than this share of the total.
 EVEN_EFFICIENCY, EVEN_SHARE = 0.5, 0.01
@@ -73,11 +73,11 @@ def importance_sample(
     target: Target, proposal: Proposal, settings: Settings, rng: np.random.Generator, rounds: int | None = None
 ) -> tuple[Sample, Proposal]:
     """Draw until the sample is reliable, or clearly will not become so, or for a fixed number of rounds."""
-    attempts: dict[Proposal | VarianceProposal | Patch, int] = {}
+    attempts: dict[Component, int] = {}
     points: list[Point] = []
     size, planned = round(settings.ess / 2), 3
     most = min(MOST_ROUNDS, max(3, int(settings.budget(target.obs.count) / 2 / (size * target.obs.cost))))
-    shares: dict[Proposal | VarianceProposal | Patch, int] = {proposal: size}
+    shares: dict[Component, int] = {proposal: size}
     with Progress("Importance draws", 3 * size, settings.progress) as progress:
         for done in itertools.count(1):
             progress.total = size * max(planned, done)
@@ -93,19 +93,23 @@ def importance_sample(
             if done == rounds or hopeless or settled(sample, target, settings):
                 break
             shares = {proposal: size}
-            if done > 1 and efficiency < CURVED and effective_size(sample.weights) > 2 * sample.x.shape[1]:
+            if proposal.ridge and efficiency < CURVED and (done == 1 or _follows(proposal, sample)):
+                shares = {proposal: size // 5, proposal.ridge: size}
+            elif done > 1 and efficiency < CURVED and effective_size(sample.weights) > 2 * sample.x.shape[1]:
                 shares = {proposal: size // 3, VarianceProposal.fitted(sample.x, sample.weights): size}
-                if effective_size(sample.weights) > 3 * sample.x.shape[1] and len(points) > 3 * size:
-                    patches = Patch.covering(sample.x, sample.weights, PATCHES)
-                    shares = {part: count // 3 for part, count in shares.items()}
-                    shares |= {patch: 1 + int(share * size) for patch, share in patches}
     return sample, proposal
+
+
+def _follows(proposal: Proposal, sample: Sample) -> bool:
+    """Whether the proposal's ridge fits the weighted draws better than it does itself."""
+    assert proposal.ridge is not None
+    return bool(sample.weights @ (proposal.ridge.log_density(sample.x) - proposal.log_density(sample.x)) > -0.5)
 
 
 def _weighted(
     points: list[Point],
     loglik_terms: Array,
-    attempts: dict[Proposal | VarianceProposal | Patch, int],
+    attempts: dict[Component, int],
     settings: Settings,
 ) -> Sample:
     x, density = np.array([point.x for point in points]), np.array([point.log_density for point in points])

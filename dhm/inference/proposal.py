@@ -9,17 +9,19 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
 
 from dhm.inference.mode import Mode
 from dhm.inference.settings import spread_out
-from dhm.runtime.jit import Array
+from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.sampling.convergence import effective_size
 
 DF = 10.0
 MOST_BEND = 0.75
-EM_STEPS = 15
+# A coordinate is on a ridge if knowing the others leaves less than this share of its sd.
+THIN = 0.25
+# Below this share of an sd's value at the mode, a ridge is near its end.
+TIP = 0.4
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
@@ -44,6 +46,7 @@ class Proposal:
     slope: Array
     bend: Array
     correlation: Array  # of the parameters' own coordinates
+    ridge: "Ridge | None" = None  # a rival, if the curvature at the mode shows one
 
     @classmethod
     def around(cls, mode: Mode) -> "Proposal":
@@ -61,11 +64,12 @@ class Proposal:
                     break
             return distance
 
-        found = spread_out(reach, [(j, sign) for sign in (-1, 1) for j in range(own)], target.obs.cost)
-        below, above = np.array(list(found)).reshape(2, own) * sd
+        reaches = spread_out(reach, [(j, sign) for sign in (-1, 1) for j in range(own)], target.obs.cost)
+        below, above = np.array(list(reaches)).reshape(2, own) * sd
         slope, bend = _hyperbola(below, above, 2.0)
         pooled = np.zeros(x.size - own)
-        return cls(x, np.append(slope, pooled + 1), np.append(bend, pooled), covariance / sd / sd[:, None])
+        found = cls(x, np.append(slope, pooled + 1), np.append(bend, pooled), covariance / sd / sd[:, None])
+        return replace(found, ridge=Ridge.of(found, sd))
 
     def refitted(self, x: Array, weights: Array, independent: float = 1.0) -> "Proposal":
         """Moved toward weighted draws, as far as their number warrants. `independent` is each one's worth."""
@@ -80,7 +84,10 @@ class Proposal:
         z = z - weights @ z
         z /= np.sqrt(weights @ z**2) + 1e-100
         share = count / (count + 30 + 10 * own)
-        return replace(moved, correlation=(1 - share) * self.correlation + share * (z.T * weights) @ z)
+        correlation = (1 - share) * self.correlation + share * (z.T * weights) @ z
+        return replace(
+            moved, correlation=correlation, ridge=self.ridge and self.ridge.refitted(moved, x, weights, share)
+        )
 
     @lazy
     def _root(self) -> Array:
@@ -125,67 +132,11 @@ class Proposal:
 
 
 @dataclass(frozen=True, eq=False)
-class VarianceProposal:
-    """A multivariate t on exp(2 x).
-
-    Where the data fix only a sum of variances, their logs lie on a thin curve, but they themselves lie on a line.
-    """
-
-    origin: Array
-    mean: Array
-    root: Array
-
-    @classmethod
-    def fitted(cls, x: Array, weights: Array) -> "VarianceProposal":
-        """To weighted draws."""
-        origin = weights @ x
-        variances = np.exp(2 * np.minimum(x - origin, 20.0))
-        mean = weights @ variances
-        covariance = ((variances - mean).T * weights) @ (variances - mean)
-        return cls(origin, mean, np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal() + 1e-12)))
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Those of `count` attempts that have no negative variance."""
-        variances = self.mean + _draw_student(rng, count, self.mean.size) @ self.root.T
-        return self.origin + np.log(variances[(variances > 0).all(axis=1)]) / 2
-
-    def log_density(self, x: Array) -> Array:
-        """Of one attempt, so it integrates to the chance that an attempt succeeds."""
-        logs = 2 * np.minimum(x - self.origin, 100.0)
-        u = np.linalg.solve(self.root, (np.exp(logs) - self.mean).T).T
-        return _student_density(u) + logs.sum(axis=-1) - np.log(self.root.diagonal() / 2).sum()
-
-
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """A multivariate t that covers one stretch of a curved posterior."""
+class Student:
+    """A multivariate t."""
 
     mean: Array
     root: Array
-
-    @classmethod
-    def covering(cls, x: Array, weights: Array, count: int) -> list[tuple["Patch", float]]:
-        """A mixture fitted to weighted draws by EM, with each one's share. It starts from slices along their length."""
-        # A few large weights would each get a patch to themselves.
-        weights = np.minimum(weights, 1 / math.sqrt(weights.size * effective_size(weights)))
-        weights, size = weights / weights.sum(), x.shape[1]
-        z = (x - weights @ x) / np.sqrt(weights @ (x - weights @ x) ** 2)
-        along = z @ np.linalg.eigh((z.T * weights) @ z)[1][:, -1]
-        edges = weighted_quantiles(along[:, None], weights, list(np.arange(1, count) / count))[:, 0]
-        owned = np.eye(count)[edges.searchsorted(along)].T
-        for _ in range(EM_STEPS):
-            shares = (parts := owned * weights + 1e-300).sum(axis=1)
-            means = parts @ x / shares[:, None]
-            squares = np.array([((x - m).T * w) @ (x - m) for m, w in zip(means, parts, strict=True)])
-            # Each is shrunk toward what they have in common, as if by a draw for each coordinate.
-            pull = size / effective_size(weights) / 2
-            covariances = (squares + pull * squares.sum(axis=0)) / (shares + pull)[:, None, None]
-            patches = [
-                cls(m, np.linalg.cholesky(C + 1e-9 * np.diag(C.diagonal())))
-                for m, C in zip(means, covariances, strict=True)
-            ]
-            owned = softmax([patch.log_density(x) for patch in patches] + np.log(shares)[:, None], axis=0)
-        return list(zip(patches, shares, strict=True))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """(count, coordinates)."""
@@ -194,6 +145,92 @@ class Patch:
     def log_density(self, x: Array) -> Array:
         """Of `draw`."""
         return _student_density(np.linalg.solve(self.root, (x - self.mean).T).T) - np.log(self.root.diagonal()).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceProposal:
+    """A multivariate t on exp(2 x).
+
+    Where the data fix only a sum of variances, their logs lie on a thin curve, but they themselves lie on a line.
+    """
+
+    origin: Array
+    law: Student
+
+    @classmethod
+    def fitted(cls, x: Array, weights: Array) -> "VarianceProposal":
+        """To weighted draws."""
+        origin = weights @ x
+        variances = np.exp(2 * np.minimum(x - origin, 20.0))
+        mean = weights @ variances
+        covariance = ((variances - mean).T * weights) @ (variances - mean)
+        covariance += 1e-9 * np.diag(covariance.diagonal() + 1e-12)
+        return cls(origin, Student(mean, np.linalg.cholesky(covariance)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Those of `count` attempts that have no negative variance."""
+        variances = self.law.draw(rng, count)
+        return self.origin + np.log(variances[(variances > 0).all(axis=1)]) / 2
+
+    def log_density(self, x: Array) -> Array:
+        """Of one attempt, so it integrates to the chance that an attempt succeeds."""
+        logs = 2 * np.minimum(x - self.origin, 100.0)
+        return self.law.log_density(np.exp(logs)) + (logs + math.log(2)).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """A multivariate t on exp(2 x) for the coordinates that the others all but fix, and on a proposal's z for the rest.
+
+    It starts from the curvature at the mode, so it spans a ridge of variances before any draw has been along it. Near
+    zero it is on the sd instead, as priors are, which keeps the weights at the ridge's ends bounded.
+    """
+
+    base: Proposal
+    along: Index
+    origin: Array
+    law: Student
+
+    @classmethod
+    def of(cls, base: Proposal, sd: Array) -> "Ridge | None":
+        """`sd` is the normal approximation's."""
+        along = np.flatnonzero((base._inverse_root**2).sum(axis=0) > THIN**-2)
+        scale, root = np.ones(base.centre.size), np.eye(base.centre.size)
+        scale[along], root[: sd.size, : sd.size] = sd[along], base._root
+        mean = np.isin(np.arange(scale.size), along) * math.hypot(1, TIP) / 2
+        return cls(base, along, base.centre[along], Student(mean, scale[:, None] * root)) if along.size > 1 else None
+
+    def _straightened(self, x: Array) -> tuple[Array, Array]:
+        """With the log Jacobian."""
+        base, s = self.base, np.exp(np.clip(x[:, self.along] - self.origin, -100.0, 20.0))
+        z = base._unbent(x)
+        jacobian = -np.log(base.slope + base.bend * z / np.hypot(z, 1))
+        z[:, self.along] = s * np.hypot(s, TIP) / 2
+        jacobian[:, self.along] = np.log(s * (s * s + TIP**2 / 2) / np.hypot(s, TIP))
+        return z, jacobian.sum(axis=1)
+
+    def refitted(self, base: Proposal, x: Array, weights: Array, share: float) -> "Ridge":
+        """Moved by some share toward weighted draws. Blending whole covariances keeps the ridge's direction."""
+        z, old = replace(self, base=base)._straightened(x)[0], self.law
+        mean = old.mean + share * (weights @ z - old.mean)
+        covariance = (1 - share) * old.root @ old.root.T + share * ((z - mean).T * weights) @ (z - mean)
+        return replace(self, base=base, law=Student(mean, np.linalg.cholesky(covariance)))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Those of `count` attempts that have no negative variance."""
+        z, base = self.law.draw(rng, count), self.base
+        z = z[(z[:, self.along] > 0).all(axis=1)]
+        x, y = base.centre + base.slope * z + base.bend * (np.hypot(z, 1) - 1), z[:, self.along]
+        x[:, self.along] = self.origin + np.log(8 * y * y / (TIP**2 + np.hypot(TIP**2, 4 * y))) / 2
+        return np.asarray(x)
+
+    def log_density(self, x: Array) -> Array:
+        """Of one attempt."""
+        z, jacobian = self._straightened(x)
+        return self.law.log_density(z) + jacobian
+
+
+Component = Proposal | VarianceProposal | Ridge
 
 
 def _draw_student(rng: np.random.Generator, count: int, size: int) -> Array:

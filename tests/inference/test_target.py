@@ -9,7 +9,7 @@ from dhm.design.parameter_space import ParameterSpace
 from dhm.design.pooling import OFFSETS
 from dhm.families import Gaussian
 from dhm.hierarchy.model import read_scale
-from dhm.inference.proposal import Proposal
+from dhm.inference.proposal import Proposal, Ridge
 from dhm.inference.target import Target
 from dhm.priors import Beta, HalfNormal, InverseGamma, InverseWishart, Normal, Uniform
 from dhm.sampling.convergence import pareto_smoothed
@@ -102,6 +102,17 @@ def test_proposal_is_a_t_through_its_map():
     close(proposal.log_density(proposal.place(u)), stats.multivariate_t(np.zeros(3), df=10).logpdf(u) - jacobian(u))
     expected = differences(lambda u: slope @ proposal.place(u) + jacobian(u), u, 1e-3)
     close(proposal.pull_back(u, slope)[1], expected, 1e-5)
+
+
+def test_a_ridge_draws_from_its_density():
+    correlation = np.array([[1, -0.99, 0], [-0.99, 1, 0], [0, 0, 1]])
+    base = Proposal(np.array([1.0, -2, 0]), np.array([0.1, 0.1, 1]), np.array([0, 0, -0.5]), correlation)
+    ridge, rng = Ridge.of(base, np.array([0.3, 0.3, 1])), np.random.default_rng(0)
+    x = ridge.draw(rng, 40_000)
+    # Weighted to any density that it covers, its attempts average one.
+    other = stats.multivariate_normal(base.centre, correlation * np.outer(*[[0.1, 0.1, 0.7]] * 2))
+    weights = np.pad(np.exp(other.logpdf(x) - ridge.log_density(x)), (0, 40_000 - len(x)))
+    assert list(ridge.along) == [0, 1] and abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.05
 
 
 @pytest.mark.parametrize("k", [0.3, 1.0])
