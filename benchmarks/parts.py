@@ -28,11 +28,11 @@ def factors(options):
     error = fit.predict(data[hidden.ravel()]).score(data).error
     yield f"`Factor(3)`, {size} × {size}, by `map`", f"{duration(ours)}, RMSE {np.sqrt(np.mean(error**2)):.4f}"
     for own in (False, True):
-        peer = DynamicFactorMQ(np.where(hidden, np.nan, y), factors=3, idiosyncratic_ar1=own)
+        peer = DynamicFactorMQ(pd.DataFrame(y).mask(hidden), factors=3, idiosyncratic_ar1=own)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             seconds, found = timed(lambda peer=peer: peer.fit(disp=False))
-        error = (found.predict(information_set="smoothed") - y)[hidden]
+        error = (found.predict(information_set="smoothed").to_numpy() - y)[hidden]
         name = "`DynamicFactorMQ`, " + ("its default, with an AR for each series" if own else "the same model")
         yield name, f"{duration(seconds)} ({seconds / ours:.3g}×), RMSE {np.sqrt(np.mean(error**2)):.4f}"
 

@@ -21,11 +21,12 @@ from dhm.inference.target import Point, Target
 from dhm.runtime.jit import Array, Index, owned
 from dhm.statespace.grouped.engine import GroupedEngine
 from dhm.statespace.system.equations import Layout, PredictionRows, Rows, System
+from dhm.statespace.system.loglik import LoglikTerms
 from dhm.statespace.system.observations import ObservationSet
 
 # While they are sought, loadings have a prior this many times as wide as their group's own values.
 WIDE = 10.0
-STEPS, SHRINKINGS = 400, 20
+STEPS, SHRINKINGS, TOLERANCE = 400, 20, 0.02
 HELD = (
     "The chains hold the loadings of {} at their mode, so the other parameters' intervals are somewhat narrow. "
     "Forecasts do allow for the doubt about them."
@@ -33,7 +34,10 @@ HELD = (
 
 
 class _Loaded(NamedTuple):
-    """One term's loadings, as coordinates."""
+    """One term's loadings, as coordinates: each one's own change, and then a k x k mixing of those it started from.
+
+    The mixing adds no freedom. It lets the search turn and stretch the factors, about which the data say far less.
+    """
 
     term: int
     column: Loadings
@@ -41,7 +45,13 @@ class _Loaded(NamedTuple):
     sums: sparse.csr_array  # (groups, rows)
     channels: list[int]
     unit: Array  # (groups, 1): about the sd of a loading's estimate
+    first: Array  # (groups, k)
+    precision: Array  # (groups, 1): of the prior
     at: slice
+
+    def loadings(self, x: Array) -> Array:
+        u = x[self.at].reshape(-1, self.column.k)
+        return np.asarray(self.first + u[: len(self.unit)] * self.unit + self.first @ u[len(self.unit) :])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +64,7 @@ class LoadingsTarget(Target):
         """The target of the hyperparameters alone."""
         coefficients = self.obs.rows.x.copy()
         for own in self.loaded:
-            coefficients[:, own.channels] = (x[own.at].reshape(len(own.unit), -1) * own.unit)[own.groups]
+            coefficients[:, own.channels] = own.loadings(x)[own.groups]
         obs = self.obs.restated(self.obs.rows.y, coefficients)
         obs.wants_row_slopes = True
         return Target(self.space, obs, None)
@@ -65,11 +75,10 @@ class LoadingsTarget(Target):
             return point._replace(x=x)
         gradient, density = [point.gradient], point.log_density
         for own in self.loaded:
-            u, precision = x[own.at].reshape(len(own.unit), -1), 1 / (WIDE**2 * (1 + own.sums.sum(axis=1)[:, None]))
-            gradient.append(
-                (own.sums @ point.by_rows[:, np.subtract(own.channels, first)] * own.unit - precision * u).ravel()
-            )
-            density -= float(np.sum(precision * u * u)) / 2
+            loadings = own.loadings(x)
+            slope = own.sums @ point.by_rows[:, np.subtract(own.channels, first)] - own.precision * loadings
+            gradient += [(slope * own.unit).ravel(), (own.first.T @ slope).ravel()]
+            density -= float(np.sum(own.precision * loadings**2)) / 2
         return Point(x, density, point.loglik_terms, np.concatenate(gradient))
 
 
@@ -88,37 +97,38 @@ def with_loadings(
     )
     obs, x, loaded = blank.rows, [space.start() if start is None else start], []
     values, left = space.values(x[0]), _residuals(space, blank, space.start())
+    curvature = [np.ones(space.size)]
+    curvature[0][: len(space.owners)] = [2 * seen.size if n == "obs.sd" else history.periods / 3 for n in space.owners]
     for i, column in schema.spec.factors.items():
         groups, count = schema.codes(seen, column.by), len(schema.groups[schema.spec.grouping_of(column.by) or 0])
         if column.k >= count:
             raise ModelError(f"{column.term} has {column.k} factors, but only {count} groups load on them. Use fewer.")
         sums = sparse.csr_array((np.ones(seen.size), (groups, np.arange(seen.size))), (count, seen.size))
-        rows, typical = sums.sum(axis=1), np.mean(left**2) or 1.0
-        sd = np.sqrt((sums @ left**2 + typical) / (rows + 1))[:, None]
-        if (table := schema.settled[column]) is None:
-            variance = (
-                np.mean(space.dynamics[i].block(values).C0.diagonal()) if space.dynamics[i].term.stationary else 1.0
-            )
-            guess, left = _components(left, groups, obs.rows.t, sd, column.k)
-            guess /= np.sqrt(variance or 1.0)
-        else:
-            guess = table.mean[np.minimum(np.arange(count), table.counts.size)]
-        unit, end = sd / np.sqrt(rows + 1)[:, None], sum(map(len, x))
-        channels = [design.channels.index((name,)) for name in column.names]
-        loaded.append(_Loaded(i, column, groups, sums, channels, unit, slice(end, end + guess.size)))
-        x.append((guess / unit).ravel())
+        sd, dynamics = _typical(sums, left), space.dynamics[i]
+        variance = (np.mean(dynamics.block(values).C0.diagonal()) if dynamics.term.stationary else 0.0) or 1.0
+        guess, left = _components(left, groups, obs.rows.t, sd, column.k)
+        table = schema.settled[column]
+        guess = guess / np.sqrt(variance) if table is None else table.mean[np.arange(count).clip(0, table.counts.size)]
+        unit, end = _typical(sums, left) / np.sqrt(variance * (sums.sum(axis=1)[:, None] + 1)), sum(map(len, x))
+        channels, size = [design.channels.index((name,)) for name in column.names], guess.size + column.k**2
+        loaded.append(
+            _Loaded(i, column, groups, sums, channels, unit, guess, (WIDE * sd) ** -2, slice(end, end + size))
+        )
+        x.append(np.zeros(size))
+        curvature += [np.ones(guess.size), np.full(column.k**2, history.periods)]
     target = LoadingsTarget(space, obs, None, loaded=loaded)
-    first = target.with_gradient(np.concatenate(x))
-    curvature = np.ones(first.x.size)
-    curvature[: len(space.owners)] = [seen.size if name == "obs.sd" else history.periods / 2 for name in space.owners]
-    mode = find_mode(
-        target, first.x, settings.progress, STEPS, Mode(target, first, None, memory=(curvature, [])), tolerance=0.02
-    )
+    before = Mode(target, Point(x[0], np.nan, LoglikTerms()), None, memory=(np.concatenate(curvature), []))
+    mode = find_mode(target, np.concatenate(x), settings.progress, STEPS, before, tolerance=TOLERANCE)
     if mode.trouble:
         warn(f"The search for the loadings of {names} did not converge. Use fewer factors, or fewer other terms.")
     given, x_ = target.given(mode.point.x), mode.point.x[: space.size]
-    tables = {own.column: _table(given, x_, own, mode.point.x[own.at], history) for own in loaded}
+    tables = {own.column: _table(given, x_, own, own.loadings(mode.point.x), history) for own in loaded}
     return replace(history, schema=replace(schema, settled=schema.settled | tables)), x_
+
+
+def _typical(sums: sparse.csr_array, left: Array) -> Array:
+    """(groups, 1): the root mean square of each group's residuals, with one row's worth of all groups'."""
+    return np.asarray(np.sqrt((sums @ left**2 + (np.mean(left**2) or 1.0)) / (sums.sum(axis=1) + 1))[:, None])
 
 
 def _residuals(space: ParameterSpace, history: History, x: Array) -> Array:
@@ -144,7 +154,7 @@ def _components(left: Array, groups: Index, t: Index, sd: Array, k: int) -> tupl
     return u * s * sd / np.sqrt(shape[1]), left - ((u * s * sd)[groups] * v.T[periods]).sum(axis=1)
 
 
-def _table(target: Target, x: Array, own: _Loaded, u: Array, history: History) -> LoadingTable:
+def _table(target: Target, x: Array, own: _Loaded, estimate: Array, history: History) -> LoadingTable:
     """Each group's information is that of a regression on the smoothed factors, beside its own terms."""
     space, obs, k = target.space, target.obs, own.column.k
     values, (block, at) = space.values(x), space.design.places[own.term]
@@ -160,13 +170,12 @@ def _table(target: Target, x: Array, own: _Loaded, u: Array, history: History) -
     weighted = alone.solver(ObservationSet(layout, rows, obs.n_units[:1], 0, obs.end)).solve(f)
     information = (own.sums @ (f[:, :, None] * weighted[:, None]).reshape(len(f), -1)).reshape(-1, k, k)
     information += (own.sums @ (variances[rows.t] / V[rows.noise, None]))[:, :, None] * np.eye(k)
-    estimate, counts = u.reshape(-1, k) * own.unit, own.sums.sum(axis=1)
     # A factor's sign is free, so it is the one under which its loadings add up to more than zero.
     sign = np.where(estimate.sum(axis=0) < 0, -1.0, 1.0)
     flips = np.outer(sign, sign)
     mean, covariance = _shrunk(estimate * sign, (information + information.swapaxes(1, 2)) / 2 * flips)
     moment = (paths.T @ paths + np.diag(variances.sum(axis=0))) / len(paths) * flips
-    return LoadingTable(mean, covariance, moment, np.asarray(counts, float), history.last)
+    return LoadingTable(mean, covariance, moment, np.asarray(own.sums.sum(axis=1), float), history.last)
 
 
 def _shrunk(estimate: Array, information: Array) -> tuple[Array, Array]:
