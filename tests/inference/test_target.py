@@ -108,10 +108,10 @@ def test_a_ridge_draws_from_its_density():
     correlation = np.array([[1, -0.99, 0], [-0.99, 1, 0], [0, 0, 1]])
     base = Proposal(np.array([1.0, -2, 0]), np.array([0.1, 0.1, 1]), np.array([0, 0, -0.5]), correlation)
     ridge, rng = Ridge.of(base, np.array([0.3, 0.3, 1])), np.random.default_rng(0)
-    x = ridge.draw(rng, 40_000)
+    x = ridge.draw(rng, 100_000)
     # Weighted to any density that it covers, its attempts average one.
     other = stats.multivariate_normal(base.centre, correlation * np.outer(*[[0.1, 0.1, 0.7]] * 2))
-    weights = np.pad(np.exp(other.logpdf(x) - ridge.log_density(x)), (0, 40_000 - len(x)))
+    weights = np.pad(np.exp(other.logpdf(x) - ridge.log_density(x)), (0, 100_000 - len(x)))
     assert list(ridge.along) == [0, 1] and abs(weights.mean() - 1) < 4 * stats.sem(weights) < 0.05
 
 

@@ -99,7 +99,7 @@ def test_a_new_series_learns_its_loadings(method, tmp_path):
     scale = table["mean"] @ loadings[:, 0] / (loadings**2).sum()
     assert abs(table["mean"][new] - scale * loadings[new, 0]) < 3 * table.sd[new] < 0.75
     forecast = fit.forecast(2)
-    assert "factor" in set(forecast.components().component) and len(forecast.aggregate().to_frame()) == 2
+    close(forecast.components().groupby("t").contribution.sum(), forecast.aggregate().to_frame()["mean"])
     assert len(fit.diagnostics().to_frame()) and len(fit.loo()) and fit.monitor().columns.size
     fit.retire(pd.DataFrame({"s": [0]})).save(tmp_path / "slim.dhm", slim=True)
     close(
