@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint kernels-grouped kernels-others calibrate tutorials bench
+.PHONY: demo test lint kernels-grouped kernels-others calibrate tutorials bench bench-quick
 
 demo: .venv/ready
 	$(BIN)/dhm demo
@@ -16,8 +16,11 @@ lint: .venv/ready
 	$(BIN)/mypy
 
 # Compiled once here, and not by each of pytest's workers.
-kernels-grouped kernels-others: kernels-%: .venv/ready
-	$(BIN)/python -m tests.kernels $*
+kernels-grouped: .venv/ready
+	$(BIN)/dhm compile -q --only groups --only families
+
+kernels-others: .venv/ready
+	$(BIN)/dhm compile -q --only single --only auto --only fields
 
 calibrate: .venv/ready
 	$(BIN)/pytest -q -n 2 -m "calibration or hypothesis" --hypothesis-profile thorough
@@ -30,7 +33,7 @@ BENCH := .venv-bench/bin/python -m benchmarks
 WITH_REFERENCE := $(if $(REFERENCE),--reference $(REFERENCE))
 
 bench: .venv-bench/ready .venv/ready
-	for name in paths kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
+	for name in paths waits kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
 	.venv-bench/bin/dhm demo -o .venv-bench/demo.png
 	$(BIN)/python -m benchmarks.cluster_traffic
 	for name in automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
@@ -39,6 +42,11 @@ bench: .venv-bench/ready .venv/ready
 	for name in responses families parts observations "lattices wikle small colorado table rolling updates" "lattices sweeps" \
 		"meshes kriging cholmod posterior colorado united_states" "meshes large"; do \
 		$(BENCH).$$name $(WITH_REFERENCE) || exit; done
+
+# The ratios that a slowdown shows in first. They need no peer but statsmodels.
+bench-quick: .venv/ready
+	for name in waits "panel small" "responses four" "kernels series" "scaling cores"; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
 
 .venv-bench/ready: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv-bench

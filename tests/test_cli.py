@@ -72,6 +72,29 @@ def test_the_everyday_job_gives_the_librarys_numbers(run):
     assert table(run("summary fit.dhm --csv")).parameter[0] == "level.sd"
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'terms = [{ kind = "Intercept" }, { kind = "Factor", dynamics = { kind = "Level" } }]',
+        'terms = [{ kind = "Level" }]\nfamily = { kind = "Gaussian", discount = 0.9, known_sd = "k" }',
+        'terms = [{ kind = "Level" }]\nfamily = { kind = "Censored", lower = -9 }',
+        'terms = [{ kind = "Level" }, { kind = "AR", by = "s" }]\nfreq = "irregular"\ntime_unit = 1',
+    ],
+)
+def test_the_job_runs_with_factors_changing_noise_bounds_and_fractional_times(lines, run):
+    t, s = np.indices((20, 4)).reshape(2, -1)
+    y = np.random.default_rng(0).normal(size=t.size) + s * np.sin(t)
+    data = pd.DataFrame({"t": t + s / 8 if "irregular" in lines else t, "s": s, "y": y, "k": 0.2})
+    Path("new.toml").write_text(f'response = "y"\ntime = "t"\nseries = "s"\n{lines}')
+    data[t < 19].to_csv("past.csv", index=False)
+    data[t == 19].to_csv("last.csv", index=False)
+    run("fit new.toml past.csv -o new.dhm --method map")
+    run("update new.dhm last.csv")
+    found = pd.read_csv(io.StringIO(run("forecast new.dhm --steps 2")))
+    np.testing.assert_allclose(found["mean"], dhm.load("new.dhm").forecast(2).to_frame()["mean"])
+    assert found.t.min() == data.t.max() + 1
+
+
 def test_a_backtest_gives_averages_or_every_row(run):
     scores = table(run("backtest model.toml history.csv --horizon 2 --origins 2 --by kind --total"))
     assert len(scores) == 6 and list(scores)[:3] == ["level", "horizon", "crps"]

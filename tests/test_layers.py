@@ -39,7 +39,7 @@ cluster
 model
 models
 storage
-demo cli __init__ __main__
+compiling demo cli __init__ __main__
 """
 RANK = {name: rank for rank, line in enumerate(LAYERS.split("\n")) for name in line.split()}
 # The only ways down: public methods of a model's parts that hand their whole work to a later layer.

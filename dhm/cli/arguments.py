@@ -104,6 +104,7 @@ READING: dict[str, tuple[str, Any, str]] = {
 }
 REPEATED = ("missing", "rename", "read_as", "totals")
 HAZARDS = ("jump", "cut", "labels")
+KERNELS = ("auto", "single", "groups", "families", "fields")
 AUTOMATIC = ("response", "time", "series", "groups", "covariates", "holidays", "events", "freq", "stockouts")
 STATUSES = ("active", "new", "dormant", "retired")
 FITTING = ("method", "seed", "draws", "warmup", "chains")
@@ -238,7 +239,7 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
             own.add_argument("fit", metavar="FIT", help="a file from dhm fit or Fit.save")
         if name != "demo":
             own.add_argument("-q", "--quiet", action="store_true", help="show no progress; warnings still appear")
-        if name not in ("demo", "summary", "effects", "series"):
+        if name not in ("demo", "compile", "summary", "effects", "series"):
             own.add_argument(
                 "--strict", action="store_true", help="stop, and write nothing, on any doubt about the data"
             )
@@ -302,6 +303,9 @@ def _commands(parser: _Parser) -> dict[str, _Parser]:
 
     command = add("demo", "fit, update and forecast the bundled Colorado temperatures")
     command.add_argument("-o", "--output", type=Path, default="dhm-demo.png", help="the chart (default: %(default)s)")
+
+    command = add("compile", "compile the numerical kernels now, as when building a container's image")
+    command.add_argument("--only", choices=KERNELS, action="append", help="only this part; repeat it for more")
     return dict(commands.choices)
 
 

@@ -21,6 +21,7 @@ from dhm.cli.jobs import (
     summed_by,
     turn,
 )
+from dhm.cli.streams import tell
 from dhm.data.files.options import HABITS
 from dhm.data.frames import suggestion
 from dhm.data.hazards import vetted
@@ -143,6 +144,16 @@ def demo(given: Namespace) -> None:
     run(given.output)
 
 
+def compile_kernels(given: Namespace) -> None:
+    """`dhm compile`."""
+    from dhm import compiling
+
+    for name in given.only or compiling.PARTS:
+        compiling.run(name)
+        if not given.quiet:
+            tell(f"compiled: {name}")
+
+
 def report(given: Namespace) -> None:
     """`dhm report`. No other command should wait for Matplotlib to load."""
     from dhm.cli.report.command import run
@@ -153,4 +164,4 @@ def report(given: Namespace) -> None:
 COMMANDS = {
     command.__name__: command
     for command in (fit, update, retire, backtest, demo, report, forecast, effects, series, summary)
-}
+} | {"compile": compile_kernels}

@@ -93,6 +93,13 @@ examples:
   dhm backtest model.toml history.csv --horizon 6 --origins 12 --method map
   dhm backtest model.toml history.csv --horizon 3 --origins 2023-06,2023-12 --by region --total --details
 """,
+    "compile": """\
+examples:
+  dhm compile
+  dhm compile --only auto
+
+The kernels go to NUMBA_CACHE_DIR if it is set. They serve only processors of the same kind as this one.
+""",
     "demo": """\
 examples:
   dhm demo

@@ -48,6 +48,8 @@ def _reading(
     """The spec of a model that reads these columns, and checks them as any other does."""
     terms: list[Term] = [Intercept(), *(Intercept(by=names, name=f"by {i}") for i, names in enumerate(groups))]
     terms = [*terms, Regression(*covariates)] if covariates else terms
+    if isinstance(freq, str) and freq == "irregular":
+        raise ModelError('models.auto and Ensemble cannot take freq="irregular". Write one model out, or use a grid.')
     return ModelSpec(Model(response, terms, time=time, series=series or None, freq=freq), blanks, marks)
 
 
@@ -287,7 +289,8 @@ class Ensemble(EnsembleModel):
         marks = tuple(dict.fromkeys(name for spec in specs for name in spec.marks if name in blanks))
         columns = (name for spec in specs for name in spec.covariates)
         covariates = tuple(dict.fromkeys(name for name in columns if name not in (*keys, *marks)))
-        freq = next((own for own in (self.freq, *(spec.model.freq for spec in specs)) if own is not None), None)
+        given = ("irregular",) * any(spec.irregular for spec in specs) + (self.freq, *(s.model.freq for s in specs))
+        freq = next((own for own in given if own is not None), None)
         return _reading(first.responses[0], first.time, first.series, list(groups), covariates, freq, blanks, marks)
 
     @property

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import dhm
-from dhm import cli, demo
+from dhm import cli, compiling, demo
 
 
 def test_the_demo_beats_the_seasonal_naive_forecast_and_writes_its_chart(tmp_path, capsys):
@@ -19,6 +19,12 @@ def test_a_chart_that_cannot_be_written_is_refused_before_any_work(name, tmp_pat
     with pytest.raises(SystemExit):
         cli.main(["demo", "--output", str(tmp_path / name)])
     assert name in capsys.readouterr().err
+
+
+def test_compile_runs_each_part_and_says_so(capsys):
+    cli.main(["compile"])
+    said = [line for line in capsys.readouterr().err.splitlines() if "numerical kernels" not in line]
+    assert [line.split()[-1] for line in said] == list(compiling.PARTS) == list(cli.arguments.KERNELS)
 
 
 def test_bundled_data_keep_their_leading_zeros_and_a_wrong_name_gets_a_suggestion():

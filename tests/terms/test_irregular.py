@@ -162,6 +162,20 @@ def test_what_has_no_continuous_form_is_refused(message):
         dhm.Model("y", terms, time="t", **{"freq": "irregular"} | options)
 
 
+def test_ensembles_refuse_irregular_times():
+    regular, irregular = pair("own terms")
+    for make in (lambda: dhm.models.auto("y", time="t", freq="irregular"), lambda: dhm.Ensemble([regular, irregular])):
+        with pytest.raises(dhm.ModelError, match='cannot take freq="irregular"'):
+            make().fit(frame())
+
+
+def test_a_backtest_takes_instants_as_periods():
+    data, model = frame().assign(t=lambda rows: rows.t + rows.s / 8), pair("own terms")[1]
+    scores, instants = dhm.backtest(model, data, horizon=2, origins=1), np.sort(data.t)
+    expected = model.fit(data[data.t <= instants[-3]]).predict(data[data.t > instants[-3]]).to_frame()
+    close(scores.sort_values("t")["mean"], expected.sort_values("t")["mean"])
+
+
 def test_bad_times_are_named():
     model, data = dhm.Model("y", [dhm.Level()], time="t", freq="irregular", time_unit="1D"), frame()
     with pytest.raises(dhm.ModelError, match="the times are numbers"):

@@ -256,7 +256,12 @@ def _from_numbers(field: Field, texts: list[str], positions: Index, form: str | 
             raise field.fault(bad[positions], f"which is too large for date_format={form!r}. Correct one of them.")
         return pd.DatetimeIndex(np.round(seconds).astype(np.int64).view("M8[s]").astype("M8[us]"))
     if (bad := numbers != np.round(numbers)).any():
-        remedy = 'Give date_format="excel" if it counts days, or time_from= for a year and a month in two columns.'
+        if form == "number" if options.purpose.spec is None else options.purpose.spec.irregular:
+            return pd.Index(numbers)
+        remedy = (
+            'Give date_format="excel" if it counts days, "number" for irregular times, or time_from= for a year and a '
+            "month in two columns."
+        )
         raise field.fault(bad[positions], f"which is not a whole number. {remedy}")
     return pd.Index(numbers.astype(np.int64))
 

@@ -96,7 +96,8 @@ def read_candidates(given: Any, data: pd.DataFrame, options: dict[str, Any]) -> 
         refused = ("method", "draws", "warmup") if several and getattr(model, "_kind", None) == "auto" else ()
         own = {option: value for option, value in options.items() if option not in refused}
         # The rows before an early origin may be too few to show the frequency, or whether the day or the month leads.
-        found.append(Candidate(name, replace(model, freq=schema.calendar), schema, records, own))
+        settled = model if model.freq == "irregular" else replace(model, freq=schema.calendar)
+        found.append(Candidate(name, settled, schema, records, own))
     # These are about the data, and not about a model.
     _warn_once(set(), [(None, message) for _, message in notes])
     return found
