@@ -36,7 +36,7 @@ MOST_WEIGHTED_COORDINATES = 60
 JUMPS_SUFFICE = 0.3
 # Unless the family is Gaussian, "auto" runs exact chains if they should converge within this share of their budget,
 # or this much arithmetic. If the approximation that it takes otherwise proves poor, they may have all of it.
-QUICK_SHARE, LEAST_WAIT = 0.1, 3e11
+QUICK_SHARE, LEAST_WAIT = 0.06, 3e11
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
 PILOT_PERIODS = 4

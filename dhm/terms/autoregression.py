@@ -87,7 +87,8 @@ class AR(Term):
         if self.order > 1 or (not self._learned and self.coefficients()[0].given <= 0):
             raise ModelError(f'With freq="irregular", {self.label} must be of order 1, with a coef above 0.')
         given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(AR)}
-        return _Decaying(**given | {"name": self.label})
+        given["name"] = self.label
+        return _Decaying(**given)
 
 
 @dataclass(frozen=True, repr=False)

@@ -65,7 +65,8 @@ class Seasonal(Term):
         if tuple in (type(self.sd), type(self.variance)) or self.has_matrix:
             raise ModelError(f'With freq="irregular", {self.label} takes one sd for all its waves.')
         given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Seasonal)}
-        return _Turning(**given | {"name": self.label})
+        given["name"] = self.label
+        return _Turning(**given)
 
 
 @dataclass(frozen=True, repr=False)
