@@ -76,7 +76,8 @@ def test_the_everyday_job_gives_the_librarys_numbers(run):
     "lines",
     [
         'terms = [{ kind = "Intercept" }, { kind = "Factor", dynamics = { kind = "Level" } }]',
-        'terms = [{ kind = "Level" }]\nfamily = { kind = "Gaussian", discount = 0.9, known_sd = "k" }',
+        'terms = [{ kind = "Level" }]\nfamily = { kind = "Gaussian", discount = 0.9 }',
+        'terms = [{ kind = "Level" }]\nfamily = { kind = "Gaussian", known_sd = "k" }',
         'terms = [{ kind = "Level" }]\nfamily = { kind = "Censored", lower = -9 }',
         'terms = [{ kind = "Level" }, { kind = "AR", by = "s" }]\nfreq = "irregular"\ntime_unit = 1',
     ],

@@ -35,6 +35,9 @@ from dhm.statespace.system.observations import ObservationSet
 from dhm.terms.dynamics import Dynamics
 from dhm.transforms import IDENTITY
 
+# A Gamma of this shape has an sd of a millionth of its mean.
+NOISELESS_SHAPE = 1e12
+
 
 class Break(NamedTuple):
     """A declared jump in some units of one term."""
@@ -285,7 +288,10 @@ class ParameterSpace:
         return self.design.engine.expecting(systems())
 
     def doubts(self, x: Array) -> list[str]:
-        """What the structures have to say against these values."""
+        """What the structures and the family have to say against these values."""
         values = self.values(x)
         found = ((d.term.label, d.kernel.doubt(d.structure(values))) for d in self.dynamics if d.kernel)
-        return [f"In {label}: {doubt}" for label, doubt in found if doubt]
+        said = [f"In {label}: {doubt}" for label, doubt in found if doubt]
+        if self.likelihood is not None and "obs.shape" in self.places and values["obs.shape"] > NOISELESS_SHAPE:
+            said.append("The model fits the values exactly, so its intervals have no width. Give the family a shape.")
+        return said

@@ -118,6 +118,6 @@ def test_a_shape_near_zero_gives_the_gumbel(shape):
     assert fit.forecast(1).quantile(0.99) == pytest.approx(stats.gumbel_r.ppf(0.99), abs=1e-3)
 
 
-def test_constant_amounts_have_no_mode_and_say_so():
-    with pytest.warns(InferenceWarning):
+def test_constant_amounts_have_no_noise_and_say_so():
+    with pytest.warns(InferenceWarning, match="fits the values exactly"):
         assert fitted(Gamma(), dhm.Intercept(), [3] * 12).forecast(1).quantile(0.5) == pytest.approx(3)

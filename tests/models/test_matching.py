@@ -123,7 +123,9 @@ def test_one_variant_hands_its_fields_to_the_next():
     fit = second.fit(data, "map")
     handed, priors = dict(main.with_priors(fit).inherited), inherited(main, fit, data).priors
     assert set(handed) == {*fit._posterior.space.places, "trend.initial"} - {"mean.dependence"}
-    assert priors == target_of(main, data).space.priors | handed | {"mean_earlier.initial": Normal(1, 0.1)}
+    own = target_of(main, data).space.priors
+    del own["obs.variance"], own["strain.variance"]  # they are handed on as sds
+    assert priors == own | handed | {"mean_earlier.initial": Normal(1, 0.1)}
     close(handed["strain.own.field"].mean, fit._posterior.modal.values()["strain.own.field"])
     rows = data.drop(columns="y")
     drawn = pd.DataFrame([main.with_priors(fit).simulate(rows, seed).attrs["parameters"] for seed in range(12)])

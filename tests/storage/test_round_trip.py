@@ -271,7 +271,8 @@ def test_a_slim_fit_refuses_by_name_whatever_needs_the_history(reloaded):
 FIELDS = {
     Posterior: "history space settings outcome carried refreshes frozen revised learned _drift _particles",
     History: "schema design batches first last tail dropped retired",
-    Schema: "spec calendar labels groups categories sizes settled local_clock coverage",
+    # Only a question sets `censored`, on its own copy.
+    Schema: "spec calendar labels groups categories sizes settled local_clock coverage censored",
     Calendar: "grid dtype style origin",
     Records: "period y groups values sites",
     ParameterSpace: "history dynamics noise scale likelihood pool breaks",

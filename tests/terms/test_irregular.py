@@ -163,8 +163,8 @@ def test_what_has_no_continuous_form_is_refused(message):
 
 
 def test_ensembles_refuse_irregular_times():
-    regular, irregular = pair("own terms")
-    for make in (lambda: dhm.models.auto("y", time="t", freq="irregular"), lambda: dhm.Ensemble([regular, irregular])):
+    members = dict(zip("ab", pair("own terms"), strict=True))
+    for make in (lambda: dhm.models.auto("y", time="t", freq="irregular"), lambda: dhm.Ensemble(members)):
         with pytest.raises(dhm.ModelError, match='cannot take freq="irregular"'):
             make().fit(frame())
 
