@@ -146,7 +146,7 @@ def cases():
 
 
 def rain():
-    """Enough maxima for "auto" to choose "laplace". With a few dozen, the chains run for many minutes."""
+    """Enough maxima for "auto" to choose "laplace"."""
     days = pd.DataFrame({"date": pd.date_range("1961", "2010-12-31")})
     daily = dhm.datasets.load("colorado_sites").head(30).merge(days, how="cross")
     return {"daily": daily.assign(rain=np.random.default_rng(0).exponential(5, len(daily)))}

@@ -174,6 +174,9 @@ def _table(target: Target, x: Array, own: _Loaded, estimate: Array, history: His
     sign = np.where(estimate.sum(axis=0) < 0, -1.0, 1.0)
     flips = np.outer(sign, sign)
     mean, covariance = _shrunk(estimate * sign, (information + information.swapaxes(1, 2)) / 2 * flips)
+    # A walk goes on from where it has got to, which is further out than where it has been on average.
+    recent = slice(None if space.dynamics[own.term].term.stationary else -1, None)
+    paths, variances = paths[recent], variances[recent]
     moment = (paths.T @ paths + np.diag(variances.sum(axis=0))) / len(paths) * flips
     return LoadingTable(mean, covariance, moment, np.asarray(own.sums.sum(axis=1), float), history.last)
 

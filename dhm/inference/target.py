@@ -124,6 +124,8 @@ class Target:
         gradient = posterior_gradient(space, obs, x, values, engine.system, slopes, curves)
         # One side is enough, with a step that balances its bias against the rounding of the density.
         step = 2e-8 * math.sqrt(1 + abs(point.log_density))
+        # Both sides must come by one route, whose rounding then cancels.
+        here = self.at(x) if self._by_differences and likelihood is not None and self._regressors is not None else point
         for j in self._by_differences:
-            gradient[j] = (self.at(x + step * (np.arange(x.size) == j)).log_density - point.log_density) / step
+            gradient[j] = (self.at(x + step * (np.arange(x.size) == j)).log_density - here.log_density) / step
         return point._replace(by_rows=slopes.rows), gradient

@@ -173,6 +173,7 @@ def test_laplace_warns_when_its_weights_are_poor(heavy_weights):
 @pytest.mark.quick("None-4-None-laplace", "50-3-0-laplace", "7-1-5-laplace", "1100-5-10-gibbs")
 @pytest.mark.parametrize("method", ["laplace", "gibbs"])
 @pytest.mark.parametrize(("draws", "chains", "warmup"), [(None, 4, None), (50, 3, 0), (7, 1, 5), (1100, 5, 10)])
+@pytest.mark.filterwarnings("ignore:The chains did not converge")  # few draws bring a small budget
 def test_draws_are_as_many_as_asked_for(method, draws, chains, warmup):
     found = ONE.model().fit(ONE.data, method, seed=1, draws=draws, chains=chains, warmup=warmup).draws
     assert list(found) == ONE.names and found.index.names == ["chain", "draw"] and found.index.is_unique

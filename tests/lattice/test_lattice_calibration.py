@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import dhm
@@ -35,7 +34,7 @@ def from_the_truth(model, periods, count):
         states, y = whole.simulate(values := space.values(x), rng)
         shock = values.get("shock.sd", 0) * rng.standard_normal(periods)
         own = values.get("station.spread", 0) * rng.standard_normal(rows.store.nunique())
-        setting = setting_of(model, rows.assign(y=y + shock[rows.t] + own[pd.factorize(rows.store)[0]]))
+        setting = setting_of(model, rows.assign(y=y + shock[rows.t] + own[rows.store]))
         path = setting.cells.flat(states[whole.var].reshape(-1, GRID.size))
         now = States(
             states[whole.beta], states[whole.mean], shock, own[: own.size * bool(setting.parts.stations)], path

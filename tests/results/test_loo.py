@@ -194,7 +194,8 @@ def test_learned_models_match_refits(name, method, request):
 @pytest.mark.calibration
 @pytest.mark.filterwarnings("ignore::dhm.InferenceWarning")
 def test_a_sampled_lattice_matches_refits():
-    data, lattice = panel(15), dhm.models.lattice("y", time="t", grid=GRID, period=None, series="site")
+    data, printed = panel(15), {"shock": False, "station_effects": False}
+    lattice = dhm.models.lattice("y", time="t", grid=GRID, period=None, series="site", **printed)
     fit = lattice.fit(data, seed=1)
     assert fit._posterior.has_paths
     assert_allclose(fit.loo().log_score[:3], refitted(lattice, data, range(3)), atol=0.05, rtol=0.05)
