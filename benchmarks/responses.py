@@ -82,7 +82,6 @@ def pollution(options):
         return dhm.Model(response, [shared, *terms], time="week", series="site", transform="log")
 
     yield "pollution, all 49 stations, as printed", fitted(model(both, printed), data)[1]
-    yield "the same with lasting effects", fitted(model(both), data)[1]
     folds = pd.factorize(data.site, sort=True)[0] % 5
     scores = pd.concat(
         fitted(model(both), data[folds != k], "map")[0].predict(data[folds == k]).score(data) for k in range(5)
