@@ -33,10 +33,8 @@ class ModelSpec:
     def __init__(self, model: Model, blanks: dict[str, float] | None = None, marks: Names = ()) -> None:
         self.model, self.time, self.family, self.scale = model, model.time, model.family, model.scale
         self.responses, self.series = read_names(model.response, "response"), read_names(model.series, "series")
-        self.irregular, self.transform = (
-            isinstance(model.freq, str) and model.freq == "irregular",
-            read_transform(model.transform),
-        )
+        self.irregular = isinstance(model.freq, str) and model.freq == "irregular"
+        self.transform = read_transform(model.transform)
         self.terms = tuple(term.resolved(self.series) if isinstance(term, Factor) else term for term in model.terms)
         self.terms = tuple(term._in_continuous_time() for term in self.terms) if self.irregular else self.terms
         self.factors = {i: term.loadings for i, term in enumerate(self.terms) if isinstance(term, FactorPaths)}

@@ -11,13 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhm.cluster.graph import Partitions, task
-from dhm.cluster.sums import Information, eliminated, local_slopes, unstarted
+from dhm.cluster.sums import Information, eliminated, local_of, local_slopes, unstarted
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
 from dhm.statespace.grouped.engine import GroupedEngine
-from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.grouped.step import SharedPrior, Step
 from dhm.statespace.system.equations import Gradient, Layout, Rows, System
@@ -57,7 +56,7 @@ class SummedStep(Step):
     def __init__(self, system: System, outline: Outline, flat: Array, onward: bool) -> None:
         self.before = GroupedState.empty(system.blocks).grown(system.blocks, outline.n_units)
         self.window, self.onward, self.observed = outline.whole, onward, True
-        self.local = Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
+        self.local = local_of(system)
         self.prior = SharedPrior(system, self.before, self.window, {})
         sums, kept = Information.of(flat, outline.signals), unstarted(system, 0, outline.signals)
         self.loglik_terms, self.mean, self.factor = (

@@ -62,7 +62,8 @@ def unstarted(system: System, groups: int, signals: int) -> Elimination:
     return Elimination(start.m, start.P, *map(np.zeros, [(groups, p), (groups, p, p), *unwanted]))
 
 
-def _local(system: System) -> Local:
+def local_of(system: System) -> Local:
+    """The groups' own dynamics."""
     return Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
 
 
@@ -85,7 +86,7 @@ def eliminated(part: Observed, systems: list[System]) -> Array:
         for system in systems:
             u = _prior_signals(system, obs)
             kept = unstarted(system, obs.n_units[0], u.size)
-            found.append(Information(*eliminate(_local(system), window, window.order, system.V, u, kept)).flat())
+            found.append(Information(*eliminate(local_of(system), window, window.order, system.V, u, kept)).flat())
     return np.array(found)
 
 
@@ -99,7 +100,7 @@ def _smooth(
     u[:, 0] *= weight
     none = np.zeros((*start.m.shape, 0))
     given = Columns(u, weight * start.m[:, :, None], start.P, none, start.N, none)
-    smooth_columns(_local(system), window, window.order, system.V, given, weight, squash, answers, slopes)
+    smooth_columns(local_of(system), window, window.order, system.V, given, weight, squash, answers, slopes)
 
 
 @serial_blas()
@@ -121,6 +122,6 @@ def answered(obs: ObservationSet, system: System, signals: Array, whole: bool) -
     own, answers = np.zeros(obs.asked.targets), np.zeros((obs.asked.targets, signals.shape[1] if whole else 2))
     _smooth(obs, system, signals, 1.0, answers, NO_SLOPES, not whole)
     own_variances(
-        _local(system), window, window.order, system.V, P, FilterOutput.empty(window.periods, P.shape[1]), own
+        local_of(system), window, window.order, system.V, P, FilterOutput.empty(window.periods, P.shape[1]), own
     )
     return np.column_stack([own, answers])

@@ -5,7 +5,7 @@
 The state is the last p values, so G (p, p) is the companion matrix. It starts from the C0 with C0 = G C0 G' + W.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -86,9 +86,7 @@ class AR(Term):
     def _in_continuous_time(self) -> Term:
         if self.order > 1 or (not self._learned and self.coefficients()[0].given <= 0):
             raise ModelError(f'With freq="irregular", {self.label} must be of order 1, with a coef above 0.')
-        given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(AR)}
-        given["name"] = self.label
-        return _Decaying(**given)
+        return self._recast(_Decaying)
 
 
 @dataclass(frozen=True, repr=False)

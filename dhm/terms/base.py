@@ -173,6 +173,12 @@ class Term:
             )
         return self
 
+    def _recast(self, kind: "type[Term]") -> "Term":
+        """As a variant of its class, with the same arguments and label."""
+        given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(kind)}
+        given["name"] = self.label
+        return kind(**given)
+
     def _transitions(self, G: Array, W: Array, gaps: Array, Gs: Array, Ws: Array) -> None:
         """Write G and W over each gap into arrays of zeros, given those over one unit. This serves walks and shocks."""
         Gs[:] = G

@@ -6,8 +6,7 @@ Harmonic j is a pair of states, of which a row loads on the first. With w = 2 pi
 """
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -64,9 +63,7 @@ class Seasonal(Term):
     def _in_continuous_time(self) -> Term:
         if tuple in (type(self.sd), type(self.variance)) or self.has_matrix:
             raise ModelError(f'With freq="irregular", {self.label} takes one sd for all its waves.')
-        given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Seasonal)}
-        given["name"] = self.label
-        return _Turning(**given)
+        return self._recast(_Turning)
 
 
 @dataclass(frozen=True, repr=False)
