@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial.distance import cdist
 
 import dhm
@@ -213,14 +213,18 @@ def lattice(options):
     B = sparse.diags_array([1, -0.22, *-sides], offsets=[0, -width, *offsets - width], shape=(r.size, r.size))
     B = B.tocsr()[at][:, at]
     A = 0.5 * B.T @ B + sparse.diags_array(D[at])
-    scaling = sparse.diags_array(1 / (D[at] + 0.5 + np.roll(precision, -width)[at] * (0.22**2 + sides @ sides)))
-    cg(A, (D * r)[at], rtol=1e-7, M=scaling, callback=lambda each: gaps.append(np.abs(each - x[at]).max()))
+    # The preconditioner is each cell's own tridiagonal part, in time.
+    later, lag = np.roll(precision, -width)[at], side * side
+    diagonal, beside = D[at] + 0.5 + later * (0.22**2 + sides @ sides), -0.22 * later[:-lag]
+    in_time = splu(sparse.diags_array([diagonal, beside, beside], offsets=[0, lag, -lag]).tocsc())
+    M = LinearOperator(A.shape, in_time.solve)
+    cg(A, (D * r)[at], rtol=1e-7, M=M, callback=lambda each: gaps.append(np.abs(each - x[at]).max()))
     assert min(gaps) < 1e-10
-    # Setting up costs about one more. Each takes B and B' (11 flops apiece), D, two dots, three updates and a scaling.
-    # It must read four arrays of coefficients, and read and write x, the residual and the direction.
+    # Setting up costs about one more. Each takes B and B' (11 flops apiece), D, two dots, three updates and two sweeps.
+    # It must read five arrays of coefficients, and read and write x, the residual and the direction.
     iterations = 1 + int(np.argmin(gaps))
     task, passes = f"lattice solve, {side} × {side} cells × {T}, {iterations} iterations", at.size * (iterations + 1)
-    yield roofline(options, task, seconds, 35 * passes, 80 * passes)
+    yield roofline(options, task, seconds, 39 * passes, 88 * passes)
 
 
 if __name__ == "__main__":
