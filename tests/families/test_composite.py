@@ -218,7 +218,7 @@ def test_each_simulates_updates_and_is_checked(response, family):
     level = dhm.Level(sd=HalfNormal(0.05), initial=Normal(1, 0.3))
     model = dhm.Model(response, [level], time="t", family=family)
     data = model.simulate(pd.DataFrame({"t": range(60), "cap": 4 + np.arange(60) % 5}), 3)
-    fit, whole = model.fit(data[:55], "map").update(data[55:]), model.fit(data, "map")
+    fit, whole = model.fit(data[:55], "map", seed=1).update(data[55:]), model.fit(data, "map", seed=1)
     assert abs(fit.states("level")["mean"] - whole.states("level")["mean"]).max() < 0.1
     assert np.isfinite(fit.loo().log_score).all() and stats.kstest(fit.one_step().pit, "uniform").pvalue > 1e-3
     assert "calibration" in str(fit.diagnostics()) and fit.monitor().empty
