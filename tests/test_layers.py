@@ -18,7 +18,7 @@ errors arguments support
 runtime
 sampling
 statespace.system
-statespace.kalman
+statespace.kalman statespace.nested
 statespace.grouped statespace.dense statespace.sparse
 statespace
 hierarchy

@@ -12,7 +12,6 @@ import numpy as np
 
 from dhm.cluster.graph import Partitions, task
 from dhm.cluster.sums import Information, eliminated, local_of, local_slopes, unstarted
-from dhm.errors import ModelError
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
@@ -22,7 +21,7 @@ from dhm.statespace.grouped.step import SharedPrior, Step
 from dhm.statespace.system.equations import Gradient, Layout, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet, Window
-from dhm.statespace.system.windows import window_cost, window_length
+from dhm.statespace.system.windows import cheapest_length, window_cost
 
 # One round carries the sums of as many systems as make about this many bytes for each partition, up to a limit.
 ROUND_BYTES, MOST_IN_A_ROUND = 1.6e7, 64
@@ -119,11 +118,11 @@ class DistributedEngine(GroupedEngine):
     def cost(obs: ObservationSet) -> float:
         """What it would be on one machine, so that tolerances and budgets are the same as there."""
         assert isinstance(obs, DistributedObservations)
-        try:
-            length = window_length(*obs.extent)
-        except ModelError:  # no one machine could hold it
-            length = obs.end
-        return window_cost(*obs.extent, length)[0]
+        return window_cost(*obs.extent, cheapest_length(*obs.extent))[0]
+
+    @classmethod
+    def filter_cost(cls, obs: ObservationSet) -> float:
+        return cls.cost(obs)
 
     @staticmethod
     def state_bytes(obs: ObservationSet) -> float:

@@ -124,9 +124,8 @@ class Design:
         F = tuple(self._loadings(schema, block, own) for block, own in enumerate(self.terms))
         transient = tuple(b for b, own in enumerate(self.terms) if all(terms[i].forgets for i in own))
         discounted, engine = any(term.discount is not None for term in terms), choose_engine(single, dense, meshed)
-        self.layout = Layout(
-            F, sum(key[1] for key in members), 0 in transient, discounted, engine, transient, spec.irregular
-        )
+        constant, exchangeable = sum(key[1] for key in members), not (tied or broken or discounted or spec.irregular)
+        self.layout = Layout(F, constant, 0 in transient, discounted, engine, transient, spec.irregular, exchangeable)
         # Noise that is correlated between groups is the last term, but no part of the linear predictor.
         self.signal = np.ones(len(self.channels))
         if len(terms) > len(spec.terms):

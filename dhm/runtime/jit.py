@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,15 +25,28 @@ _OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "num
 
 
 _KERNEL_SOURCE = re.compile(rb"\n(@kernel|@inlined|from numba|import numba)")
+_IMPORT = re.compile(rb"\nfrom (dhm[\w.]*) import")
+_ROOT = Path(__file__).parents[2]
 
 
-def source_digest(package: Path) -> str:
-    """A key over every kernel's source in a package. numba watches only a function's own file, not its helpers'."""
-    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(b"".join(filter(_KERNEL_SOURCE.search, sources))).hexdigest()[:10]
+@cache
+def _source(root: Path, module: str) -> bytes:
+    """Empty unless it has kernels or their parts, or is a package that may pass them on."""
+    path = root.joinpath(*module.split("."))
+    try:
+        source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
+    except OSError:
+        return b""
+    return source if path.is_dir() or _KERNEL_SOURCE.search(source) else b""
 
 
-_DIGEST = source_digest(Path(__file__).parents[1])
+@cache
+def source_digest(root: Path, module: str) -> str:
+    """A key over a module's kernels and all that they can call. numba watches only a function's own file."""
+    modules = [module]
+    for name in modules:
+        modules += sorted({found.decode() for found in _IMPORT.findall(_source(root, name))} - set(modules))
+    return hashlib.sha256(b"".join(_source(root, name) for name in modules)).hexdigest()[:10]
 
 
 class _Compiled(CPUDispatcher):
@@ -56,7 +70,7 @@ class _Compiled(CPUDispatcher):
 
 def kernel(function: Function) -> Function:
     """Compile on first use, as `@kernel`. The result is cached on disk wherever something is writable."""
-    function.__qualname__ += "_" + _DIGEST
+    function.__qualname__ += "_" + source_digest(_ROOT, function.__module__)
     compiled = _Compiled(function, locals={}, targetoptions=dict(_OPTIONS))
     compiled._cache = cache_for(function)
     return cast(Function, compiled)

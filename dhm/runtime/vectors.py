@@ -2,11 +2,12 @@
 
 `lanes.py` serves the engines' matrix products. This serves loops that do the same formula for many independent cases,
 which the compiler will not vectorise once they touch more than a few arrays. A plain number stands for a vector of
-itself. Nothing checks bounds: an array must be C-contiguous, with a last axis of whole vectors.
+itself. A *tile* is several vectors of doubles end to end, one for each of `COLUMNS` columns, and a vector stands for a
+tile of itself. Nothing checks bounds: an array must be C-contiguous, with a last axis of whole vectors.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -20,17 +21,19 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from dhm.runtime.lanes import Operands, Typed
 
 SINGLES, DOUBLES = 16, 8
+COLUMNS = 4
+TILE = COLUMNS * DOUBLES
 _operation: Callable[[Any], Any] = intrinsic
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        super().__init__(name=f"dhm.Vector[{dtype}]")
-        self.dtype, self.count = dtype, 512 // dtype.bitwidth
+    def __init__(self, dtype: Any, count: int = 0) -> None:
+        self.dtype, self.count = dtype, count or 512 // dtype.bitwidth
+        super().__init__(name=f"dhm.Vector[{self.count} x {dtype}]")
 
 
 def _in_llvm(kind: _Vector) -> ir.VectorType:
-    return ir.VectorType(ir.FloatType() if kind.count == SINGLES else ir.DoubleType(), kind.count)
+    return ir.VectorType(ir.FloatType() if kind.dtype.bitwidth == 32 else ir.DoubleType(), kind.count)
 
 
 @register_model(_Vector)
@@ -40,7 +43,12 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _kind(*kinds: types.Type) -> _Vector | None:
-    return next((kind for kind in kinds if isinstance(kind, _Vector)), None)
+    return max((kind for kind in kinds if isinstance(kind, _Vector)), key=lambda kind: kind.count, default=None)
+
+
+def _picked(builder: ir.IRBuilder, values: ir.Value, places: Iterable[int]) -> ir.Value:
+    mask = list(places)
+    return builder.shuffle_vector(values, values, ir.VectorType(ir.IntType(32), len(mask))(mask))
 
 
 def _spread(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> list[ir.Value]:
@@ -50,7 +58,9 @@ def _spread(context: BaseContext, builder: ir.IRBuilder, signature: Signature, a
         if not isinstance(own, _Vector):
             number = context.cast(builder, value, own, kind.dtype)
             value = builder.insert_element(_in_llvm(kind)(None), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), kind.count)(None))
+            value = _picked(builder, value, [0] * kind.count)
+        elif own.count < kind.count:
+            value = _picked(builder, value, (i % own.count for i in range(kind.count)))
         found.append(value)
     return found
 
@@ -73,31 +83,41 @@ for _function, _name in (
     _define(_function, _name)
 
 
-def _address(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands, vector: _Vector
+) -> ir.Value:
     kind, place = signature.args[:2]
     parts = zip(cgutils.unpack_tuple(builder, arguments[1]), place, strict=True)
     indices = [context.cast(builder, index, own, types.intp) for index, own in parts]
     first = cgutils.get_item_pointer(
         context, builder, kind, context.make_array(kind)(context, builder, arguments[0]), indices
     )
-    return builder.bitcast(first, _in_llvm(_Vector(kind.dtype)).as_pointer())
+    return builder.bitcast(first, _in_llvm(vector).as_pointer())
 
 
-@_operation
-def load(typing: Context, array: types.Array, place: types.BaseTuple) -> Typed:
-    """The vector that starts at array[place]."""
-    return _Vector(array.dtype)(array, place), lambda *given: given[1].load(_address(*given), align=4)
+def _loader(count: int) -> Any:
+    def read(typing: Context, array: types.Array, place: types.BaseTuple) -> Typed:
+        def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
+            return builder.load(_address(context, builder, signature, arguments, signature.return_type), align=4)
+
+        return _Vector(array.dtype, count)(array, place), build
+
+    return _operation(read)
+
+
+# What starts at array[place]: a vector, a tile, or one number for each of a tile's columns.
+load, load_tile, load_columns = _loader(0), _loader(TILE), _loader(COLUMNS)
 
 
 @_operation
 def store(typing: Context, array: types.Array, place: types.BaseTuple, values: _Vector) -> Typed:
-    """The inverse of `load`."""
+    """The inverse of any load."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, values), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, place, _Vector(array.dtype)), build
+    return types.none(array, place, values), build
 
 
 @_operation
@@ -134,15 +154,54 @@ def root(typing: Context, values: _Vector) -> Typed:
     return values(values), build
 
 
+def _halved(builder: ir.IRBuilder, values: ir.Value, until: int) -> ir.Value:
+    while (half := values.type.count // 2) >= until:
+        values = builder.fadd(_picked(builder, values, range(half)), _picked(builder, values, range(half, 2 * half)))
+    return values
+
+
 @_operation
 def total(typing: Context, values: _Vector) -> Typed:
     """The sum, by halves."""
 
     def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
-        left, count = arguments[0], values.count
-        while count := count // 2:
-            masks = (ir.VectorType(ir.IntType(32), count)([*range(start, start + count)]) for start in (0, count))
-            left = builder.fadd(*[builder.shuffle_vector(left, left, mask) for mask in masks])
-        return builder.extract_element(left, ir.IntType(32)(0))
+        return builder.extract_element(_halved(builder, arguments[0], 1), ir.IntType(32)(0))
 
     return values.dtype(values), build
+
+
+@_operation
+def across_columns(typing: Context, tile: _Vector) -> Typed:
+    """The sum of a tile's vectors."""
+    return _Vector(tile.dtype)(tile), lambda _, builder, __, arguments: _halved(builder, arguments[0], DOUBLES)
+
+
+@_operation
+def by_column(typing: Context, tile: _Vector) -> Typed:
+    """The sum of each of a tile's vectors."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
+        values = arguments[0]
+        while (count := values.type.count) > COLUMNS:
+            values = builder.fadd(*[_picked(builder, values, range(first, count, 2)) for first in (0, 1)])
+        return values
+
+    return _Vector(tile.dtype, COLUMNS)(tile), build
+
+
+@_operation
+def as_tile(typing: Context, array: types.Array, place: types.BaseTuple) -> Typed:
+    """The tile whose vectors repeat the numbers from array[place] on."""
+
+    def build(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Operands) -> ir.Value:
+        numbers = builder.load(_address(context, builder, signature, arguments, _Vector(array.dtype, COLUMNS)), align=4)
+        return _picked(builder, numbers, (i // DOUBLES for i in range(TILE)))
+
+    return _Vector(array.dtype, TILE)(array, place), build
+
+
+@_operation
+def blank_tile(typing: Context) -> Typed:
+    """A tile of zeros."""
+    kind = _Vector(types.float64, TILE)
+    return kind(), lambda *_: _in_llvm(kind)(None)

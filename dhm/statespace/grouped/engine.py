@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from dhm.runtime.jit import Array, Index
+from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import in_parallel, require_memory
 from dhm.statespace.grouped.backward import Backward, MomentBuffers
 from dhm.statespace.grouped.filter import Local
@@ -16,12 +17,13 @@ from dhm.statespace.grouped.smoother import Slopes, own_departures, own_variance
 from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
 from dhm.statespace.kalman.sqrt_filter import FilterOutput
+from dhm.statespace.nested.panel import Panel, PanelPosterior
 from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import Gradient, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
 from dhm.statespace.system.observations import ObservationSet, Window
 from dhm.statespace.system.path import Root
-from dhm.statespace.system.windows import window_cost
+from dhm.statespace.system.windows import cheapest_length, window_cost
 
 Steps = list[tuple[Step, Array | None]]
 
@@ -33,7 +35,11 @@ class GroupedEngine(Engine[GroupedState]):
 
     @staticmethod
     def cost(obs: ObservationSet) -> float:
-        return window_cost(obs.layout, obs.n_units, obs.rows.t.size, obs.end - obs.begin, obs.windows[0].periods)[0]
+        return panel.cost if (panel := obs.arranged(_panel)) else obs.priced(_filter_cost)
+
+    @classmethod
+    def filter_cost(cls, obs: ObservationSet) -> float:
+        return obs.priced(_filter_cost)
 
     @staticmethod
     def solver_cost(obs: ObservationSet) -> float:
@@ -41,12 +47,15 @@ class GroupedEngine(Engine[GroupedState]):
 
     @staticmethod
     def state_bytes(obs: ObservationSet) -> float:
-        signals = obs.layout.signal_columns(obs.n_units, obs.windows[0].periods)[-1]
+        signals = obs.layout.signal_columns(obs.n_units, obs.priced(_length))[-1]
         return 16.0 * sum(obs.sizes) * (sum(obs.sizes[1:]) + signals)
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._local = Local.of(system.layout.F[0], system.blocks[0], system.layout.forgets)
+
+    @lazy
+    def _local(self) -> Local:
+        return Local.of(self.system.layout.F[0], self.system.blocks[0], self.system.layout.forgets)
 
     def start(self) -> GroupedState:
         means = (np.zeros((0, *block.m0.shape)) for block in self.system.blocks if block.m0.ndim > 1)
@@ -71,6 +80,8 @@ class GroupedEngine(Engine[GroupedState]):
         return replace(state, loglik_terms=state.loglik_terms.plus(obs.spare_terms(self.system.V)))
 
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
+        if panel := obs.arranged(_panel):
+            return PanelPosterior(self.system, panel).loglik_terms.plus(obs.spare_terms(self.system.V))
         if self.system.responses > 1:
             return self._several(self.start(), obs, False).loglik_terms
         if obs.layout.timed and rowwise_cost(obs) < self.cost(obs) and (found := rowwise_terms(self.system, obs)):
@@ -99,10 +110,18 @@ class GroupedEngine(Engine[GroupedState]):
         """The log-likelihood and its slopes, as the posterior mean of the slopes of the states' own log density."""
         if self.system.responses > 1:
             return self._gradient_of_several(obs, scale)
-        blocks, V, steps = self.system.blocks, self.system.V, self._kept_steps(self.start(), obs)
-        loglik_terms = steps[-1][0].loglik_terms.plus(obs.spare_terms(V))
+        V, spare = self.system.V, slice(obs.spare_count.size)
+        whole = PanelPosterior(self.system, panel, True) if (panel := obs.arranged(_panel)) else None
+        steps = [] if whole else self._kept_steps(self.start(), obs)
+        loglik_terms = (whole or steps[-1][0]).loglik_terms.plus(obs.spare_terms(V))
         posterior = loglik_terms.revise(scale)
         precision = 1.0 if posterior is None else 1 / posterior.estimate
+        slopes = whole.gradient(precision) if whole else self._slopes(steps, obs, precision)
+        slopes.V[spare] += (precision * obs.spare_squares / V[spare] - obs.spare_count) / V[spare] / 2
+        return loglik_terms, slopes
+
+    def _slopes(self, steps: Steps, obs: ObservationSet, precision: float) -> Gradient:
+        blocks, V = self.system.blocks, self.system.V
         W, C0 = ([np.zeros_like(block.W) for block in blocks] for _ in range(2))
         shared = (obs.layout.channels[-1] - obs.layout.channels[1]) * obs.wants_row_slopes
         slopes = Slopes(W[0], C0[0], np.zeros_like(V), np.zeros((obs.rows.t.size, shared)))
@@ -127,10 +146,8 @@ class GroupedEngine(Engine[GroupedState]):
             part = Gradient([], [], V, [])
             part.append(block, None, (both.T @ excess(own, 1) @ both).reshape((n_units, len(block.C0)) * 2))
             C0[b], between[b] = part.C0[0], part.between[0] / 2
-        spare = slice(obs.spare_count.size)
-        slopes.V[spare] += (precision * obs.spare_squares / V[spare] - obs.spare_count) / V[spare]
         W, C0 = ([slope / 2 for slope in each] for each in (W, C0))
-        return loglik_terms, Gradient(W, C0, slopes.V / 2, between, rows=slopes.rows)
+        return Gradient(W, C0, slopes.V / 2, between, rows=slopes.rows)
 
     def _gradient_of_several(self, obs: ObservationSet, scale: Scale | None) -> tuple[LoglikTerms, Gradient]:
         """The sum over independent combinations of the responses, at the scale's expected precision."""
@@ -148,6 +165,9 @@ class GroupedEngine(Engine[GroupedState]):
 
     def signal_moments(self, state: GroupedState, obs: ObservationSet, kind: str) -> Estimates:
         assert obs.asked is not None
+        panel = obs.arranged(_panel) if kind == "smoothed" else None
+        if panel and (found := PanelPosterior(self.system, panel, True).signal_moments(obs.asked.targets)):
+            return found
         summed = _summed(obs.asked)
         sheet = MomentBuffers(np.zeros((obs.asked.targets, 2)), summed, not summed, obs.asked.kriged)
         sums = np.zeros((obs.end - obs.begin, 3))
@@ -249,6 +269,19 @@ class GroupedEngine(Engine[GroupedState]):
         if p:
             list(in_parallel(add, [window.order] if sheet.summed else shards(window, 400 + 20 * p**3)))
             sheet.answers[:, 1] += total
+
+
+def _length(obs: ObservationSet) -> int:
+    return cheapest_length(obs.layout, obs.n_units, obs.merged[1].size, obs.end - obs.begin)
+
+
+def _filter_cost(obs: ObservationSet) -> float:
+    return window_cost(obs.layout, obs.n_units, obs.rows.t.size, obs.end - obs.begin, obs.priced(_length))[0]
+
+
+def _panel(obs: ObservationSet) -> Panel | None:
+    """A filter in windows takes longer than its flops suggest, and the more so on its way back."""
+    return Panel.of(obs, 2 * obs.priced(_filter_cost))
 
 
 def _summed(asked: PredictionRows) -> bool:

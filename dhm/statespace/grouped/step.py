@@ -19,11 +19,7 @@ from dhm.statespace.grouped.state import GroupedState, times, widened
 from dhm.statespace.system.equations import System
 from dhm.statespace.system.observations import Window
 from dhm.statespace.system.path import Path, Root, TimedPath
-
-# Groups are split into shards of about this much arithmetic. The split ignores the number of threads, so that sums
-# are formed in one order on any machine.
-SHARD_WORK = 2e7
-MOST_SHARDS = 16
+from dhm.statespace.system.windows import MOST_SHARDS, SHARD_WORK
 
 
 def shards(window: Window, work_per_row: float) -> list[Index]:

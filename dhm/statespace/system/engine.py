@@ -70,6 +70,11 @@ class Engine(Generic[State]):
         """The rough arithmetic of one likelihood."""
         raise NotImplementedError
 
+    @classmethod
+    def filter_cost(cls, obs: ObservationSet) -> float:
+        """The same for `filter`, and for the other methods that step through the periods."""
+        return cls.cost(obs)
+
     @staticmethod
     def solver_cost(obs: ObservationSet) -> float:
         """The same for `solver`. It is infinite if there is none."""

@@ -36,6 +36,7 @@ class Layout:
     engine: "type[Engine]"
     transient: tuple[int, ...] = ()  # the blocks that are drawn anew each period
     timed: bool = False  # the periods are instants, and blocks that change have a `Flow`
+    exchangeable: bool = False  # each block's units are independent, with one G and one W in all periods
 
     @lazy
     def loaded(self) -> tuple[Index, Index, Array]:

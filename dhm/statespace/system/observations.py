@@ -150,8 +150,9 @@ class ObservationSet:
             asked,
         )
         self.spare_count = self.spare_squares = np.zeros(0)
-        self._costs: dict[object, float] = {}
+        self._costs: dict[object, Any] = {}
         self._derived: dict[object, Any] = {}
+        self._forms: dict[object, Any] = {}
         self.logdet = 0.0  # if they stand in for other data, twice the log of their density over that of those
         self._pattern: ObservationSet | None = None  # a set that differs only in y and x, whose sorting is reused
         self._padded: dict[int, Array] = {}
@@ -172,7 +173,7 @@ class ObservationSet:
 
     def shifted(self, logdet: float) -> "ObservationSet":
         """The same observations, with a constant in its log-likelihood."""
-        _ = self.windows if self.layout.engine.windowed else self.by_period
+        _ = self.cost if self.layout.engine.windowed else self.by_period
         obs = duplicate(self)
         obs.logdet = logdet
         return obs
@@ -271,8 +272,8 @@ class ObservationSet:
             return [self.whole] if len(windows) == 1 else list(map(self._refilled, windows))
         return self._cut(window_length(self.layout, self.n_units, self.merged[1].size, self.end - self.begin))
 
-    def priced(self, cost: "Callable[[ObservationSet], float]") -> float:
-        """One of an engine's costs, worked out once for all sets with these rows."""
+    def priced(self, cost: "Callable[[ObservationSet], Derived]") -> Derived:
+        """One of an engine's costs, or anything else that the rows' places fix, worked out once for all such sets."""
         known = (self._pattern or self)._costs
         return known[cost] if cost in known else known.setdefault(cost, cost(self))
 
@@ -280,10 +281,19 @@ class ObservationSet:
         """A function of y, worked out once for all sets that share it."""
         return self._derived[build] if build in self._derived else self._derived.setdefault(build, build(self.rows.y))
 
+    def arranged(self, build: "Callable[[ObservationSet], Derived]") -> Derived:
+        """An engine's own form of this very set, made once."""
+        return self._forms[build] if build in self._forms else self._forms.setdefault(build, build(self))
+
     @property
     def cost(self) -> float:
         """The rough arithmetic of one likelihood."""
         return self.priced(self.layout.engine.cost)
+
+    @property
+    def filter_cost(self) -> float:
+        """The same for the filter's last state."""
+        return self.priced(self.layout.engine.filter_cost)
 
     @property
     def state_bytes(self) -> float:

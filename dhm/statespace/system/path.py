@@ -3,6 +3,7 @@
 With x[t] = G x[t - 1] + root(W) u[t], the signals F x[t] are linear in the starting state and the standard normals u.
 """
 
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -10,6 +11,12 @@ from scipy.linalg import lapack
 
 from dhm.runtime.jit import Array, kernel, owned
 from dhm.runtime.lazy import lazy
+from dhm.statespace.system.equations import Block
+
+
+@lru_cache(16)
+def _lower(size: int) -> Array:
+    return np.tri(size, dtype=bool)
 
 
 class Root:
@@ -19,7 +26,7 @@ class Root:
         sd = np.sqrt(np.maximum(C.diagonal(), 0.0))
         self._unit = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)
         L, pivots, self.rank, _ = lapack.dpstrf(C * self._unit * self._unit[:, None], lower=1)
-        self._L, self._pivots = np.tril(L[:, : self.rank]), pivots - 1
+        self._L, self._pivots = L[:, : self.rank] * _lower(len(C))[:, : self.rank], pivots - 1
         self.S = np.empty((len(C), self.rank))
         self.S[self._pivots] = self._L
         self.S *= sd[:, None]
@@ -55,6 +62,25 @@ def _accumulate(C: Array, channels: int, periods: int) -> None:
                 row, first = a * periods + t, np.uint64(b * periods)
                 for s in range(periods - 1):
                     C[row, first + np.uint64(s + 1)] += C[row - 1, first + np.uint64(s)]
+
+
+class SignalPrior:
+    """One unit's signals over the first periods, channel by channel: their `mean` + S e, with e standard normal."""
+
+    def __init__(self, F: Array, block: Block, periods: int) -> None:
+        reach, p = (F @ _powers(owned(block.G), periods)).swapaxes(0, 1), len(block.G)
+        self._shape, self._start, self._h = (len(F), periods), reach[:, 1:].reshape(-1, p), reach[:, :-1].reshape(-1, p)
+        # The start has its own columns, since it may be so wide that a sum would lose the innovations.
+        self.mean, self.S = self._start @ block.m0, self._start @ Root(block.C0).S
+        if block.W.any():
+            _accumulate(C := self._h @ block.W @ self._h.T, *self._shape)
+            self.S = np.hstack([self.S, Root(C).S])
+
+    def slopes(self, by_covariance: Array) -> tuple[Array, Array]:
+        """A function's slopes in W and C0, from that in the signals' covariance."""
+        _accumulate(later := by_covariance[::-1, ::-1].copy(), *self._shape)
+        h = self._h[::-1].copy()
+        return h.T @ later @ h, self._start.T @ by_covariance @ self._start
 
 
 class Path:

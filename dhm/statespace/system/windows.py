@@ -7,6 +7,10 @@ from dhm.statespace.system.equations import Layout
 
 # The Python around one window, in the flops that a matrix product would do in that time.
 WINDOW_OVERHEAD = 1e7
+# Groups are split into shards of about this much arithmetic. The split ignores the number of threads, so that sums
+# are formed in one order on any machine.
+SHARD_WORK = 2e7
+MOST_SHARDS = 16
 
 
 def window_cost(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int, length: int) -> tuple[float, float]:
@@ -28,19 +32,24 @@ def window_cost(layout: Layout, n_units: tuple[int, ...], rows: int, periods: in
     return rows * each_row + windows * each_window + (windows - 1) * handing_on, memory
 
 
-def window_length(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int) -> int:
-    """The cheapest length that fits in memory."""
+def cheapest_length(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int) -> int:
+    """Of those that fit in memory, if any does."""
     if not layout.discounted and window_cost(layout, n_units, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
         return periods
     counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
     lengths = {1} if layout.discounted or periods == 1 else {math.ceil(periods / count) for count in counts}
     costs = {length: window_cost(layout, n_units, rows, periods, length) for length in lengths}
     limit = memory_limit()
-    best = min(costs, key=lambda length: (max(costs[length][1], limit / 2), costs[length][0]))
-    if costs[best][1] > limit:
+    return min(costs, key=lambda length: (max(costs[length][1], limit / 2), costs[length][0]))
+
+
+def window_length(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int) -> int:
+    """The same, or a refusal."""
+    best = cheapest_length(layout, n_units, rows, periods)
+    if (memory := window_cost(layout, n_units, rows, periods, best)[1]) > memory_limit():
         shared = sum(n * F.shape[1] for n, F in zip(n_units[1:], layout.F[1:], strict=True))
         require_memory(
-            costs[best][1],
+            memory,
             f"{n_units[0]:,} groups of {layout.F[0].shape[1]} states, tied together by {shared:,} other states,",
             "Only the largest grouping is cheap: give the terms of the others fewer groups or fewer harmonics.",
         )
