@@ -131,7 +131,8 @@ class Model:
             "laplace" and "mcmc" give the full posterior, by importance sampling and by Markov chains. "gibbs" is
             another name for "mcmc". For a Gaussian family, "auto" is "exact" where it can be, "mcmc" for a lattice or
             over 60 hyperparameters, and otherwise "laplace", with "mcmc" if that fails its check. For another family it
-            is exact where that should be quick or the approximation proves poor, and otherwise "laplace".
+            is exact where that should be quick or the approximation proves poor, and otherwise "laplace". A large
+            Gaussian panel forecasts by "map", unless `draws` is given, and is sampled when its draws are asked for.
         seed : int, optional
             Fixes the draws of this fit and of all its updates.
         progress : bool, optional
@@ -253,7 +254,7 @@ class Model:
                 "there are several, or its sizes mean nothing."
             )
         labels = ("obs.", "scale", *(f"{term.label}." for term in self.terms))
-        found = {name: prior for name, prior in matched_priors(fit._posterior).items() if name.startswith(labels)}
+        found = {name: prior for name, prior in matched_priors(fit._posterior.whole).items() if name.startswith(labels)}
         earlier = {term.label: loadings(term) for term in fit.model.terms}
         for term in self.terms:
             if earlier.get(term.label) != loadings(term) or (term.initial and 0 in np.ravel(term.initial.sd)):

@@ -64,7 +64,7 @@ class DistributedFit(Fit):
     @property
     def log_evidence(self) -> float:
         """See `Fit.log_evidence`."""
-        sampled = np.nan if self._posterior.frozen else self._posterior.outcome.sample.log_evidence
+        sampled = np.nan if self._posterior.frozen else self._posterior.whole.outcome.sample.log_evidence
         return float((self.loglik if self.method == "exact" else sampled) - self._history.tally.log_slope)
 
     def states(self, term: str | Term, kind: str = "smoothed", interval: float = 0.9) -> pd.DataFrame:

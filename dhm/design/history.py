@@ -148,9 +148,10 @@ class History:
 
     @property
     def workload(self) -> tuple[float, float]:
-        """The arithmetic of one likelihood, and the bytes of one filter state."""
-        source = self.dropped or self.obs
-        return source.cost, source.state_bytes
+        """The arithmetic of one pass of the filter, and the bytes of its state."""
+        if self.dropped:
+            return self.dropped.cost, self.dropped.state_bytes
+        return self.obs.filter_cost, self.obs.state_bytes
 
     def tallies(self) -> tuple[Index, Index]:
         """For each series, the periods in which it has a row, and its number of values of each response."""

@@ -81,7 +81,7 @@ class Pass:
             return np.moveaxis(draws.reshape(*draws.shape[:2], n, *self.responses), 2, 0)
 
         departures, start = self.smoother.departures(n * q, rng)
-        top = around(self.smoother.moments("smoothed")[0].reshape(-1, p, q), departures)
+        top = around(self.smoother.mean.reshape(-1, p, q), departures)
         normals = [rng.standard_normal((len(levels.y), levels.noises, n * q)) for levels in self.levels]
         found: list[ByPeriod] = []
         for level in (read_level(level, self.depth) for level in wanted):

@@ -40,6 +40,8 @@ QUICK_SHARE, LEAST_WAIT = 0.06, 3e11
 # With more hyperparameters than this, the exact sampler first fits its proposal to the approximate posterior.
 FEW_COORDINATES = 5
 PILOT_PERIODS = 4
+# With this many periods, and this many values for each hyperparameter, forecasts hardly feel their uncertainty.
+AMPLE_PERIODS, AMPLE_VALUES_EACH = 36, 150
 # A refresh tries this many rounds of importance draws, which cost about as much as moving the old draws would.
 REFRESHING_ROUNDS = 5
 
@@ -77,14 +79,46 @@ def infer(
             Setting(space, parts, CellData(space, history, parts), history.peaks), history, start, settings, rng
         )
     else:
-        target = Target(space, history.obs, space.integrated, settings.method == "map")
+        held = settings.method == "map" or _mode_suffices(space, history, settings)
+        target = Target(space, history.obs, space.integrated, held)
         pilot = _pilot(space, history, start, settings)
         mode = find_mode(target, pilot.point.x if pilot else start, settings.progress, before=pilot)
         at_mode = Outcome("map", mode, single_point(mode.point.x), mode.trouble)
-        outcome = at_mode if settings.method == "map" else _sampled(mode, settings, rng, None)
+        outcome = (
+            at_mode if settings.method == "map" or (held and not mode.trouble) else _sampled(mode, settings, rng, None)
+        )
     for trouble in filter(None, [outcome.trouble, *space.doubts(outcome.mode.point.x if outcome.mode else start)]):
         warn(trouble)
     return history, outcome
+
+
+def _mode_suffices(space: ParameterSpace, history: History, settings: Settings) -> bool:
+    """Whether the default may forecast from the mode: where draws would be slow to make, and would change little.
+
+    A field's range and a group's own noise rest on few units however many values there are, so they are always drawn.
+    """
+    plain = settings.method == "auto" and not (
+        settings.sized or space.tied or space.pool or history.schema.spec.factors
+    )
+    plentiful = history.periods >= AMPLE_PERIODS and history.obs.count >= AMPLE_VALUES_EACH * space.size
+    return plain and plentiful and space.size > FEW_COORDINATES and space.design.engine.windowed
+
+
+def drawn(target: Target, start: Array, settings: Settings, refreshes: int) -> Outcome:
+    """The draws that `_mode_suffices` put off."""
+    outcome = _sampled(find_mode(target, start, settings.progress), settings, settings.generator(0, refreshes), None)
+    if outcome.trouble:
+        warn(outcome.trouble)
+    return outcome
+
+
+def by_curvature(outcome: Outcome, loglik_terms: LoglikTerms, settings: Settings) -> Outcome:
+    """The same without the data: unweighted draws from the normal approximation."""
+    assert outcome.mode is not None
+    mode, count = outcome.mode, settings.draws
+    x, unknown = settings.generator(0).multivariate_normal(mode.point.x, mode.covariance, count), mode.point.x * np.nan
+    terms = np.tile(loglik_terms.flat(len(np.atleast_2d(loglik_terms.squares))), (count, 1))
+    return Outcome("laplace", mode, Sample(x, np.zeros(count), terms, Convergence(unknown, unknown)))
 
 
 def _pilot(space: ParameterSpace, history: History, start: Array, settings: Settings) -> Mode | None:

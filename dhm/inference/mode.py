@@ -17,6 +17,8 @@ from dhm.statespace.system.loglik import LoglikTerms
 MOST_ITERATIONS, MEMORY = 300, 25
 # No coordinate moves further than this in one step. They are mostly logs of sds.
 LONGEST_STEP = 1.5
+# The arithmetic of a likelihood that takes a millisecond or two.
+CHEAP = 4e7
 NO_NOISE = (
     "The data have no density under this model: some rows are fixed exactly by the others, or by states that they "
     "share. Give the family an sd above zero, or add a term with its own innovation in each series."
@@ -78,7 +80,7 @@ def find_mode(
     if point.gradient is None:
         raise ModelError(NO_NOISE)
     # The last digits of a mode are worth having only when they are cheap. 1e-3 is a twentieth of a posterior sd.
-    tolerance = tolerance or (1e-9 if target.obs.cost < 1e8 else 1e-3)
+    tolerance = tolerance or (1e-9 if target.obs.cost < CHEAP else 1e-3)
     diagonal = np.maximum(2 * np.abs(point.gradient), 1.0)
     pairs: list[tuple[Array, Array]] = []
     if before is not None and before.memory is not None:

@@ -13,19 +13,26 @@ import numpy as np
 
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
+from dhm.errors import warn
 from dhm.inference.drift import Drift
 from dhm.inference.factors import with_loadings
-from dhm.inference.methods import Outcome, infer
+from dhm.inference.methods import Outcome, by_curvature, drawn, infer
 from dhm.inference.particle import Particle
 from dhm.inference.settings import Settings, spread_out
+from dhm.inference.target import Target
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
-from dhm.runtime.machine import memory_limit
+from dhm.runtime.machine import memory_limit, serial_blas
 from dhm.runtime.progress import Progress
 from dhm.statespace.system.loglik import Scale
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+CURVATURE_ONLY = (
+    "This slim fit was saved at its mode, and has no rows to correct its draws by. They come from the curvature there, "
+    'and may be poor. Use a fit saved in full, or fit by method="laplace".'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +84,29 @@ class Posterior:
     def sampled(self) -> bool:
         """Whether there is more than the mode."""
         return self.outcome.method in ("laplace", "gibbs")
+
+    @property
+    def deferred(self) -> bool:
+        """Whether the default method stopped at the mode, and left its draws until they are asked for."""
+        return self.settings.method == "auto" and self.outcome.method == "map" and self.outcome.mode is not None
+
+    @lazy
+    @serial_blas()
+    def whole(self) -> Posterior:
+        """For questions about the hyperparameters themselves: with the draws, if they were deferred."""
+        if not self.deferred:
+            return self
+        space = self.space.pooling(self.history)
+        if self.history.dropped is None:
+            target = Target(space, self.history.obs, self.scale)
+            outcome = drawn(target, self.modal.coordinates(space), self.settings, self.refreshes)
+        else:
+            warn(CURVATURE_ONLY)
+            space, outcome = (
+                self.space,
+                by_curvature(self.outcome, self.modal.loglik_terms(self.history), self.settings),
+            )
+        return Posterior(self.history, space, self.settings, outcome, refreshes=self.refreshes)
 
     def particle(self, i: int) -> Particle:
         """The particle for one point of the sample."""

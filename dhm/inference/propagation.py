@@ -23,7 +23,7 @@ from dhm.design.history import History
 from dhm.design.observation.approximated import FamilyValues, Tilted, normal_nodes
 from dhm.design.parameter_space import ParameterSpace
 from dhm.errors import ModelError
-from dhm.inference.mode import Mode, find_mode
+from dhm.inference.mode import CHEAP, Mode, find_mode
 from dhm.inference.settings import spread_out
 from dhm.inference.target import Target
 from dhm.parameters import Settled
@@ -117,7 +117,7 @@ def _matched(observed: FamilyValues, sites: PseudoObservations, old: Natural, ro
     """The sites of one summand, revised."""
     (precision, h), k = old, len(observed.fed)
     tilted = Tilted(observed, sites)
-    weights, whiten = tilted.weights(values)[0], inverses(sites.root)
+    weights, whiten = tilted.weights(values), inverses(sites.root)
     shift = weights.T @ tilted.z
     mean = sites.mean + _times(sites.root, shift)
     slope = _times(whiten.swapaxes(1, 2), shift) + h - _times(precision, mean)
@@ -293,8 +293,9 @@ def approximate(
                 propagation.settle(space.values(x), sweeps=2 if round_ else 10)
                 target = Target(space, propagation.obs(), None)
                 # Under a concave family there is no second mode to stray into, so a long move need only be cut short.
-                radius = np.inf if propagation.observed.family.concave else TRUSTED / 4
-                mode = _nearby(target, x, 8, mode, radius)
+                # The search also keeps its memory there, and more steps would only overshoot as the sites go stale.
+                steps, radius = (3, np.inf) if propagation.observed.family.concave else (8, TRUSTED / 4)
+                mode = _nearby(target, x, steps, mode, radius)
                 move = mode.point.x - x
                 if move @ last < -0.5 * (last @ last):
                     reach = max(np.abs(last).max() / 2, 1e-3)
@@ -303,7 +304,7 @@ def approximate(
                 last = np.clip(move, -reach, reach)
                 x = x + last
                 progress.advance()
-                if mode.gained < (5e-4 if target.obs.cost < 1e8 else 1e-2):
+                if mode.gained < (5e-4 if target.obs.cost < CHEAP else 1e-2):
                     break
             settled = propagation.settle(space.values(x))
         except np.linalg.LinAlgError:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def _draws(fit: Fit) -> pd.DataFrame:
     require_draws(fit._draws, fit.method)
     # Beside a mode, only the common scale is drawn.
-    return fit._draws if fit._posterior.sampled else fit._draws.filter(regex="^scale")
+    return fit._draws if fit._posterior.whole.sampled else fit._draws.filter(regex="^scale")
 
 
 def _parameter_panels(names: list[str], columns: int, size: tuple[float, float]) -> tuple[Figure, dict[str, Axes]]:
@@ -46,7 +46,8 @@ def traces(fit: Fit) -> Figure:
         for i, (chain, values) in enumerate(draws[name].groupby("chain")):
             axis.plot(values.to_numpy(), lw=0.6, color=COLOURS[i % len(COLOURS)], label=f"chain {chain}")
         axis.set(
-            xlabel="draw" if fit._posterior.outcome.sample.chained else "draw, in random order", ylabel=literal(name)
+            xlabel="draw" if fit._posterior.whole.outcome.sample.chained else "draw, in random order",
+            ylabel=literal(name),
         )
     fit_labels(figure)
     add_legend(figure)

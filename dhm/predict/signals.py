@@ -23,6 +23,8 @@ from dhm.statespace.system.observations import ObservationSet
 PIECE = 8000
 # Above this many bytes for a dense state, drawn states are carried forward sparsely.
 LARGE_STATE = 4e6
+# Smoothing costs about this many likelihoods. It is not worth saving less arithmetic than this.
+SMOOTHING, DEAR_STATE = 2, 1e8
 
 
 class StudentMoments(NamedTuple):
@@ -99,14 +101,29 @@ class _Part:
             return ObservationSet(
                 history.design.layout, blank, self.n_units, history.periods, max(end, history.periods + 1), asked
             )
+        return self._with_history(asked, end)
+
+    def _with_history(self, asked: PredictionRows | None, end: int) -> ObservationSet:
+        history = self.history
         obs = (history.obs if self.predictor.kind == "smoothed" else history.rows).asking(asked, self.n_units, end)
         return obs if self.column is None else obs.restated(obs.rows.y[:, self.column].copy())
 
+    @lazy
+    def for_moments(self) -> ObservationSet:
+        """Until an update has made the last state, it may be quicker to smooth the past and the future as one."""
+        history, obs = self.history, self.obs
+        fresh = history.dropped is None and self.predictor.posterior.learned == history.periods
+        if obs.begin and fresh and self.predictor.kind == "smoothed" and not self.predictor.drawn:
+            budget = history.obs.filter_cost / SMOOTHING
+            if max(history.obs.cost, DEAR_STATE) < budget:
+                return whole if (whole := self._with_history(obs.asked, obs.end)).cost < budget else obs
+        return obs
+
     def prepared(
-        self, particle: Particle, x: Array | None = None
+        self, particle: Particle, obs: ObservationSet, x: Array | None = None
     ) -> tuple[Engine, FilterState, ObservationSet, list[KrigingResidual]]:
         """A particle's engine, the state to start from, the observations, and what lies outside it."""
-        history, obs = self.history, self.obs
+        history = self.history
         asked = self.asked if x is None else self.asked._replace(rows=self.asked.rows._replace(x=x[self.rows]))
         engine: Any = particle.engine(self.predictor.timed, history.design.classes(self.predictor.schema), self.column)
         if history.design.engine.reaches_new_places:
@@ -220,7 +237,7 @@ class SignalPredictor:
                 mean, residuals = part.read_off(particle)
                 found = Estimates(mean, np.zeros(mean.size))
             else:
-                engine, state, obs, residuals = part.prepared(particle, x)
+                engine, state, obs, residuals = part.prepared(particle, part.for_moments, x)
                 found = engine.signal_moments(state, obs, self.kind)
             more = sum(residual.variance() for residual in residuals) + (
                 noise[part.targets] if np.ndim(noise) else noise
@@ -255,7 +272,7 @@ class SignalPredictor:
             if part.past:
                 columns[part.targets, 0], residuals = part.read_off(particle)
             else:
-                engine, state, obs, residuals = part.prepared(particle)
+                engine, state, obs, residuals = part.prepared(particle, part.obs)
                 columns[part.targets] = engine.draw(state, obs, count, rng)
         if len(parts) > 1:
             residuals = [

@@ -95,7 +95,8 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
     def method(self) -> str:
         """The method behind the current hyperparameters: "exact", "map", "laplace" or "mcmc".
 
-        The last is reported by its other name, "gibbs", unless it was asked for as "mcmc".
+        The last is reported by its other name, "gibbs", unless it was asked for as "mcmc". The default is "map" on a
+        large panel, and then draws the hyperparameters only when `summary`, `draws` or the like first asks for them.
         """
         method = self._posterior.outcome.method
         return "mcmc" if method == "gibbs" and self._posterior.settings.method == "mcmc" else method
@@ -124,7 +125,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
 
         It is exact under "exact", a Monte Carlo estimate for a full posterior, and NaN otherwise.
         """
-        posterior, transform, y = self._posterior, self._spec.transform, self._history.seen.y
+        posterior, transform, y = self._posterior.whole, self._spec.transform, self._history.seen.y
         found = (
             self.loglik
             if self.method == "exact"
@@ -143,7 +144,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Hyperparameters and constant coefficients: `mean, sd, lower, upper`, and `ess, rhat` where sampled."""
-        return summary_frame(self._posterior, interval)
+        return summary_frame(self._posterior.whole, interval)
 
     def weights(self) -> pd.DataFrame:
         """For `models.auto` or an `Ensemble`: the series columns, `member` and `weight`. Each series' add up to 1."""
@@ -310,7 +311,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
             require(limit, "loo", "to_arviz(log_likelihood=True)")
         if not all(supports(limit, "loo") for limit in self._limits):
             return to_arviz(self._draws, self.method, self._posterior.settings.chains)
-        return with_states(self._posterior, self.method, False if feedback_limits(self._spec) else log_likelihood)
+        return with_states(self._posterior.whole, self.method, False if feedback_limits(self._spec) else log_likelihood)
 
     @property
     def _loo_limits(self) -> tuple[Limit, ...]:
@@ -329,7 +330,7 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
     @lazy
     @serial_blas()
     def _draws(self) -> pd.DataFrame:
-        return draws_frame(self._posterior)
+        return draws_frame(self._posterior.whole)
 
     def _find(self, term: str | Term) -> int:
         labels, label = [each.label for each in self._spec.terms], term.label if isinstance(term, Term) else term

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cache
@@ -33,6 +34,8 @@ from dhm.statespace.system.observations import ObservationSet
 
 # This many of the first fit's rows are kept, so that starting values for a small update are in proportion.
 REFERENCE_ROWS = 200
+# Densities are taken at about this many nodes at a time.
+PIECE = 15_000
 
 
 @cache
@@ -196,33 +199,43 @@ class Tilted:
     def __init__(self, observed: FamilyValues, sites: PseudoObservations) -> None:
         self.observed, self.sites, (n, k) = observed, sites, sites.y.shape
         self.z, log_weights = normal_nodes(k, {1: 48 if n < 3000 else 20, 2: 9}.get(k, 5))
-        self.eta = sites.mean.T[:, None] + self.z @ sites.root.transpose(1, 2, 0)  # (k, nodes, n)
+        eta = sites.mean.T[:, None] + self.z @ sites.root.transpose(1, 2, 0)  # (k, nodes, n)
         self.residual, self.loading = sites.y - (sites.M @ sites.mean[:, :, None])[:, :, 0], sites.M @ sites.root
         squares = np.square(self.residual.T[:, None] - self.z @ self.loading.transpose(1, 2, 0)).sum(axis=0)
-        self._base = (
-            log_weights[:, None] + (squares / sites.dispersion + k * np.log(2 * math.pi * sites.dispersion)) / 2
-        )
-        self._last: tuple[object, float] = (None, 0.0)
+        base = log_weights[:, None] + (squares / sites.dispersion + k * np.log(2 * math.pi * sites.dispersion)) / 2
+        # Whole arrays of nodes would leave the cache, and take fresh pages of memory for every step of a density.
+        size = PIECE // len(self.z)
+        pieces = (slice(first, first + size) for first in range(0, n, size))
+        self._pieces = [(at, eta[:, :, at].copy(), base[:, at].copy()) for at in pieces]
+        self._known: dict[tuple[float, ...], float] = {}
 
-    def weights(self, values: Settled) -> tuple[Array, Array]:
-        """The nodes' weights (nodes, n), and the log of their sum before they were normalised."""
-        observed = self.observed
-        weights = observed.family.relaxed(observed.y, observed.at(observed.given(values), self.eta)) + self._base
-        top = weights.max(axis=0)
-        weights -= top
-        total = np.exp(weights, out=weights).sum(axis=0)
-        weights /= total
-        return weights, top + np.log(total)
+    def _unnormalised(self, values: Settled) -> Iterator[tuple[slice, Array, Array]]:
+        """For each piece of the values: the nodes' weights over the largest, and the log of that."""
+        observed, given = self.observed, self.observed.given(values)
+        for at, eta, base in self._pieces:
+            own = {name: value[at] if np.ndim(value) else value for name, value in given.items()}
+            weights = observed.family.relaxed(observed.y[at], observed.at(own, eta)) + base
+            top = weights.max(axis=0)
+            weights -= top
+            yield at, np.exp(weights, out=weights), top
+
+    def weights(self, values: Settled) -> Array:
+        """The nodes' weights, (nodes, n)."""
+        found = np.empty((len(self.z), self.observed.y.size))
+        for at, weights, _ in self._unnormalised(values):
+            found[:, at] = weights / weights.sum(axis=0)
+        return found
 
     def correction(self, values: Settled) -> float:
         """The log evidence of the values less that of their sites, each given its cavity."""
-        likelihood, last = self.observed.likelihood, self._last
-        key = [values[parameter.name] for parameter in likelihood.parameters]
-        if key != last[0]:
+        likelihood = self.observed.likelihood
+        key = tuple(values[parameter.name] for parameter in likelihood.parameters)
+        if key not in self._known:
             ratio = likelihood.variances(values)[self.observed.response] / self.sites.dispersion
             # Only a site with one row has a dispersion that can change.
             change = (1 / ratio - 1) / self.sites.dispersion
             shrink = np.maximum(1 + change * self.loading[:, 0, 0] ** 2, np.minimum(1 / ratio, 1.0))
             moved = np.log(ratio * shrink) + change * self.residual[:, 0] ** 2 / shrink
-            self._last = last = (key, float(np.sum(self.weights(values)[1] + moved / 2)))
-        return last[1]
+            each = (np.sum(top + np.log(weights.sum(axis=0))) for _, weights, top in self._unnormalised(values))
+            self._known[key] = float(sum(each) + moved.sum() / 2)
+        return self._known[key]

@@ -163,7 +163,7 @@ def _simulated(system: System, obs: ObservationSet, count: int, rng: np.random.G
     systems = [system.combined(weights) for weights in np.eye(q)] if q > 1 else [system]
     columns = [obs.restated(y.copy()) for y in obs.rows.y.T] if q > 1 else [obs]
     noise = sd * rng.standard_normal((len(sd), count))
-    dear = obs.priced(solver_engine(obs).solver_cost) > max(DEAR_LIKELIHOODS * obs.cost, DEAR_FLOPS)
+    dear = obs.priced(solver_engine(obs).solver_cost) > max(DEAR_LIKELIHOODS * obs.filter_cost, DEAR_FLOPS)
     if sd.all() and (dear or obs.layout.discounted or not supports(engine.limit, "paths")):
         # The prior cannot be simulated. But what one posterior draw of the states leaves of the rows is plain noise.
         left = [

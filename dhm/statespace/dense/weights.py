@@ -41,7 +41,9 @@ class Regressors:
     @classmethod
     def if_cheaper(cls, system: System, obs: ObservationSet) -> "Regressors | None":
         """Unless the observations' own engine takes less than a few times as long."""
-        return cls(system, obs) if not obs.begin and 3 * cls.cost(system, obs) < obs.cost else None
+        cost = math.inf if obs.begin else 3 * cls.cost(system, obs)
+        # The second price takes longer to work out.
+        return cls(system, obs) if cost < obs.filter_cost and cost < obs.cost else None
 
     @staticmethod
     def _shapes(system: System, obs: ObservationSet) -> list[tuple[int, int, int]]:

@@ -235,7 +235,7 @@ def own_variances(
 ) -> None:
     """Add to each target the variance that its groups would keep even if the signals were known."""
     p, traced, observed = sizes(local)[0], -1, False
-    gains, mean, root = new_gains(window, p), np.empty(trace.m.shape), np.empty(trace.S.shape)
+    gains, mean, root = new_gains(window, p), np.empty(trace.m.shape), np.empty((len(trace.m), p * p + LANES))
     z, Pz = np.zeros(p), np.zeros(p)
     for g in groups:
         first, last = window.starts[g], window.starts[g + 1]
@@ -260,7 +260,7 @@ def own_variances(
             for k in range(p):
                 along = 0.0
                 for j in range(p if observed else 0):
-                    along += z[j] * root[window.t[row], j, k]
+                    along += z[j] * root[window.t[row], k * p + j]
                 total[target] += along * along if observed else z[k] * Pz[k]
             for j in range(p):
                 z[j] = Pz[j] = 0.0

@@ -48,7 +48,7 @@ class SingleEngine(Engine[SingleState]):
 
     def draw(self, state: SingleState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
         smoother, (t, Z) = self._smoother(state, obs), self._targets(obs)
-        paths = np.concatenate([smoother.moments("smoothed")[0][:, :, None], smoother.departures(n, rng)[0]], axis=2)
+        paths = np.concatenate([smoother.mean[:, :, None], smoother.departures(n, rng)[0]], axis=2)
         return _combined(Z, paths, t)
 
     def last(self, state: SingleState, block: int, at: slice) -> Estimates:

@@ -5,9 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dhm.runtime.jit import Array
+from dhm.runtime.lanes import LANES
 from dhm.runtime.lazy import lazy
 from dhm.statespace.kalman.covariance_filter import Evolution, Observations, filter_covariance
-from dhm.statespace.kalman.sqrt_filter import FilterOutput, draw_backwards, filter_roots, root_of, smooth_roots
+from dhm.statespace.kalman.sqrt_filter import (
+    FilterOutput,
+    draw_backwards,
+    filter_roots,
+    matrices,
+    root_of,
+    smooth_roots,
+)
 from dhm.statespace.system.loglik import LoglikTerms
 
 # A long run of a few states is worth a kernel compiled for just that many.
@@ -77,21 +85,34 @@ class Smoother:
         m, S, held = state.m.copy(), state.root(), state.held.copy()
         filter_roots(evolution, rows, 0, self.periods, m, S, held, state.fresh, self.trace)
 
+    def _smoothed(self, roots: bool) -> tuple[Array, Array, Array]:
+        mean, p = np.empty_like(self.trace.m), len(self.start.m)
+        columns = np.empty((self.periods * roots, p * p + LANES))
+        return mean, matrices(columns, p, p), smooth_roots(self.trace, 0, self.periods, mean, columns)
+
     @lazy
-    def _smoothed(self) -> tuple[Array, Array, Array]:
-        mean, root = np.empty_like(self.trace.m), np.empty_like(self.trace.S)
-        return mean, root, smooth_roots(self.trace, 0, self.periods, mean, root)
+    def _means(self) -> tuple[Array, Array]:
+        return self._smoothed(False)[::2]
+
+    @lazy
+    def _moments(self) -> tuple[Array, Array]:
+        return self._smoothed(True)[:2]
+
+    @property
+    def mean(self) -> Array:
+        """The smoothed means alone."""
+        return self._means[0]
 
     @property
     def start_mean(self) -> Array:
         """The smoothed mean of the state before the first period."""
-        return self.start.m + self.start.root() @ self._smoothed[2]
+        return self.start.m + self.start.root() @ self._means[1]
 
     def moments(self, kind: str) -> tuple[Array, Array]:
         """Means (T, p) or (T, p, q), and covariance roots (T, p, p): "prior", "filtered" or "smoothed"."""
         if kind == "smoothed":
-            return self._smoothed[:2]
-        return (self.trace.a, self.trace.Sa) if kind == "prior" else (self.trace.m, self.trace.S)
+            return self._moments
+        return self.trace.a if kind == "prior" else self.trace.m, self.trace.roots(kind == "prior")
 
     def departures(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Joint draws of the state less its smoothed mean: (T, p, n), and (p, n) before the first period.
