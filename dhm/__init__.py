@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dhm.hierarchy.model import DHM
     from dhm.model import Model
     from dhm.models.ensembles import Ensemble
-    from dhm.results.backtest import backtest
+    from dhm.results.backtest import Backtest, backtest
     from dhm.results.comparison import compare
     from dhm.results.fit import Fit
     from dhm.results.forecast import Forecast
@@ -27,6 +27,7 @@ __all__ = [
     "MRF",
     "SPDE",
     "VAR",
+    "Backtest",
     "DataError",
     "DataWarning",
     "Dynamic",
@@ -77,7 +78,7 @@ _HOMES = {
     "errors": ("DataError", "DataWarning", "InferenceWarning", "ModelError"),
     "model": ("Model",),
     "models.ensembles": ("Ensemble",),
-    "results.backtest": ("backtest",),
+    "results.backtest": ("Backtest", "backtest"),
     "results.comparison": ("compare",),
     "results.fit": ("Fit",),
     "results.forecast": ("Forecast",),

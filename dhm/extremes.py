@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import is_number
+from dhm.boundary.calls import framed
 from dhm.data.frames import Field
 from dhm.data.time.daily import Blocks, Daily
 from dhm.errors import ModelError
@@ -15,6 +16,7 @@ from dhm.runtime.jit import Array, Index
 __all__ = ["block_maxima", "exceedances"]
 
 
+@framed
 def block_maxima(
     data: pd.DataFrame,
     value: str,
@@ -67,6 +69,7 @@ def block_maxima(
     return daily.table(_peaks(daily.y, daily.cell), True, {})
 
 
+@framed
 def exceedances(
     data: pd.DataFrame,
     value: str,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dhm.arguments import ColumnNames, Seed, read_names
+from dhm.boundary.calls import Framed
 from dhm.checks import check_model
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
@@ -35,7 +36,7 @@ def _renamed(term: Term, name: str) -> Term:
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Framed):
     """A dynamic hierarchical model of a long DataFrame. It is immutable, and holds no data.
 
     Parameters

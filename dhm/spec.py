@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from dhm.arguments import read_names
+from dhm.boundary.incoming import Wanted
 from dhm.columns import Column, Derived, Excess, Lag, Size
 from dhm.columns.loadings import Loadings
 from dhm.families import Gaussian
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 Frequency: TypeAlias = str | int | timedelta | pd.offsets.BaseOffset
 
 Names = tuple[str, ...]
+
+SHARE = "block_share"  # a column that says how much of its period a row stands for
 
 
 class ModelSpec:
@@ -98,6 +101,11 @@ class ModelSpec:
     def measure(self) -> tuple[object, ...]:
         """What its sds are relative to."""
         return self.transform, type(self.family), self.responses if len(self.responses) > 1 else self.scale is None
+
+    @property
+    def columns(self) -> Wanted:
+        """All that a fit reads of a frame."""
+        return Wanted((self.time, *self.responses, *self.keys, *self.covariates), (SHARE,))
 
     @lazy
     def has_intercept(self) -> bool:

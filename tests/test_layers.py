@@ -15,7 +15,7 @@ SOURCES = {
 # Each part may import those on its own line or above. A module belongs to the longest name that starts its own.
 LAYERS = """
 errors arguments support
-runtime
+runtime boundary
 sampling
 statespace.system
 statespace.kalman statespace.nested
@@ -39,6 +39,7 @@ cluster
 model
 models
 storage
+integrations
 compiling demo cli __init__ __main__
 """
 RANK = {name: rank for rank, line in enumerate(LAYERS.split("\n")) for name in line.split()}

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dhm.boundary.calls import framed
 from dhm.columns.base import Context, Derived, Spans
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array
@@ -206,6 +207,7 @@ def holidays(country: str, subdivision: str | None = None, window: tuple[int, in
     return Holidays(code, subdivision or region or None, _window(window))
 
 
+@framed
 def events(frame: pd.DataFrame | Iterable[tuple[Any, str]], window: tuple[int, int] = (0, 0)) -> Occasions:
     """Your own named days, past and future, treated as `holidays` treats a country's.
 

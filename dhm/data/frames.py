@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from dhm.boundary.incoming import plain_arrow
 from dhm.errors import DataError
 from dhm.runtime.jit import Array
 
@@ -17,7 +18,9 @@ def require_frame(frame: object, what: str) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
         kind = f"one from {type(frame).__module__.partition('.')[0]}" if kind == "DataFrame" else kind
-        raise DataError(f"{what} must be a pandas DataFrame with a row for each observation, not {kind}.")
+        raise DataError(
+            f"{what} must be a pandas DataFrame (or a Polars or Arrow one) with a row for each observation, not {kind}."
+        )
     return frame
 
 
@@ -41,30 +44,6 @@ def shown(value: object) -> str:
     return repr(str(value)) if isinstance(value, str) else str(value)
 
 
-def _from_arrow(values: pd.Series) -> pd.Series:
-    """The Arrow types that pandas itself handles poorly, as the ordinary types that they stand for."""
-    import pyarrow as pa
-
-    arrow, kind, types = values.array.__arrow_array__(), values.dtype.pyarrow_dtype, pa.types
-    if types.is_dictionary(kind):
-        whole = arrow.unify_dictionaries().combine_chunks()
-        # A dictionary may repeat a value, or hold a null.
-        codes, categories = pd.factorize(whole.dictionary.to_pandas())
-        positions = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        plain = pd.Categorical.from_codes(np.append(codes, -1)[positions], categories)
-    elif types.is_timestamp(kind) or types.is_duration(kind) or str(kind).startswith("extension<pandas."):
-        plain = arrow.to_pandas().array
-    elif types.is_null(kind):
-        plain = np.full(len(values), np.nan)
-    elif str(kind) == "string_view":
-        plain = pd.arrays.ArrowExtensionArray(arrow.cast(pa.large_string()))
-    elif types.is_float16(kind):
-        plain = np.asarray(arrow.to_pandas(), float)
-    else:
-        return values
-    return pd.Series(plain, values.index, name=values.name)
-
-
 def _is_arrow_decimal(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.ArrowDtype) and values.dtype.type is decimal.Decimal
 
@@ -84,7 +63,8 @@ class Field:
             names = [*frame.columns, *filter(None, frame.index.names)]
             raise DataError(f"There is no column {name!r}. {suggestion(name, names)}")
         if isinstance(self.values.dtype, pd.ArrowDtype):
-            self.values = _from_arrow(self.values)
+            if (plain := plain_arrow(self.values.array.__arrow_array__())) is not None:
+                self.values = pd.Series(plain, self.values.index, name=self.values.name)
         elif self.values.dtype.type is np.float16:  # which an Index cannot hold
             self.values = self.values.astype(float)
 

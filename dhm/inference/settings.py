@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dhm.arguments import Seed, whole_number
+from dhm.boundary.kinds import FrameKind
 from dhm.errors import ModelError
 from dhm.runtime.executors import Result, Task, Workers, mapped, read_executor
 from dhm.runtime.machine import in_parallel
@@ -39,6 +40,7 @@ class Settings:
     chains: int
     sized: bool = False  # whether the user chose the number of draws
     reading: dict[str, Any] = field(default_factory=dict, compare=False)  # the command line's options for its files
+    frames: FrameKind | None = field(default=None, compare=False)  # what results are given as, if not pandas
 
     @classmethod
     def read(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NoReturn
 import pandas as pd
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, whole_number
+from dhm.boundary.calls import Framed
 from dhm.columns import Column, Covariates, Derived, Excess, Lag, Occasions, Size, read_holidays
 from dhm.data.files.origin import fit_as_read
 from dhm.data.frames import require_frame
@@ -53,7 +54,7 @@ def _reading(
     return ModelSpec(Model(response, terms, time=time, series=series or None, freq=freq), blanks, marks)
 
 
-class EnsembleModel:
+class EnsembleModel(Framed):
     """What `models.auto` and `Ensemble` share."""
 
     _spec: ModelSpec

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from dhm.boundary.calls import Framed
+from dhm.boundary.kinds import FrameKind
 from dhm.families import Multinomial
 from dhm.inference.posterior import Posterior
 from dhm.reports.checks.base import Check
@@ -23,10 +25,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostics:
+class Diagnostics(Framed):
     """The result of `Fit.diagnostics`. Print it."""
 
     _checks: tuple[Check, ...]
+    _frames: FrameKind | None = None
+
+    def _in_kind(self, kind: FrameKind) -> Diagnostics:
+        return Diagnostics(self._checks, kind)
 
     @property
     def ok(self) -> bool:

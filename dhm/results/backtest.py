@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from pandas.plotting import PlotAccessor
 
 from dhm.arguments import ColumnNames, is_number, read_names, tails, whole_number
+from dhm.boundary.calls import framed, in_kind
+from dhm.boundary.incoming import read_frame
+from dhm.boundary.kinds import FrameKind, frame_classes
+from dhm.boundary.outgoing import write_frame
 from dhm.data.frames import require_frame
 from dhm.errors import ModelError
 from dhm.reports.backtests.averages import averages
@@ -38,12 +43,38 @@ class _BacktestPlots(PlotAccessor):
 
 
 class Backtest(pd.DataFrame):
-    """The frame that `backtest` returns: an ordinary one, which can also average its scores and rank its models."""
+    """The frame that `backtest` returns: an ordinary one, which can also average its scores and rank its models.
+
+    Call it on scores that lack these methods, such as an Arrow table or rows read from a file. It is a pandas frame,
+    but `summary` and `compare` answer in the kind that it was given.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
+    >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
+    >>> dhm.backtest(model, data, horizon=1, origins=2).to_csv("scores.csv", index=False)
+    >>> dhm.Backtest(pd.read_csv("scores.csv")).summary()["mae"].round(1).tolist()
+    [1.0]
+    """
+
+    _frames: FrameKind | None = None
+
+    def __init__(self, data: Any = None, *arguments: Any, **options: Any) -> None:
+        data, kind = read_frame(data) if isinstance(data, frame_classes()) else (data, None)
+        super().__init__(data, *arguments, **options)
+        if kind is not None:
+            object.__setattr__(self, "_frames", kind)
+
+    def _in_kind(self, kind: FrameKind) -> Any:
+        """An Arrow table cannot be given methods."""
+        table = write_frame(pd.DataFrame(self), kind)
+        return _with_methods(table) if kind.library == "polars" else table
 
     @property
     def _constructor(self) -> type[Backtest]:
         return Backtest
 
+    @framed
     def summary(self, by: ColumnNames = ("level", "horizon")) -> pd.DataFrame:
         """The average scores, beside the seasonal-naive forecast's, for each model and group of rows.
 
@@ -52,6 +83,7 @@ class Backtest(pd.DataFrame):
         """
         return averages(pd.DataFrame(self), read_names(by, "by"))
 
+    @framed
     def compare(
         self, score: str = _USUAL_SCORE, level: ColumnNames | None = None, *, interval: float | None = None
     ) -> pd.DataFrame:
@@ -92,6 +124,37 @@ class Backtest(pd.DataFrame):
         return _BacktestPlots(self)
 
 
+@cache
+def _polars_backtest() -> type:
+    import polars as pl
+
+    class PolarsBacktest(pl.DataFrame):
+        """A Polars frame with the methods of `Backtest`."""
+
+        def summary(self, *arguments: Any, **options: Any) -> Any:
+            """See `Backtest.summary`."""
+            return in_kind((own := Backtest(self)).summary(*arguments, **options), own._frames)
+
+        def compare(self, *arguments: Any, **options: Any) -> Any:
+            """See `Backtest.compare`."""
+            return in_kind((own := Backtest(self)).compare(*arguments, **options), own._frames)
+
+        @property
+        def plot(self) -> Any:
+            """See `Backtest.plot`."""
+            return Backtest(self).plot
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _with_methods, (pl.DataFrame(self),)
+
+    return PolarsBacktest
+
+
+def _with_methods(scores: Any) -> Any:
+    return _polars_backtest()(scores)
+
+
+@framed
 def backtest(
     model: Model | EnsembleModel | Mapping[str, Model | EnsembleModel],
     data: pd.DataFrame,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from dhm.arguments import tails
+from dhm.boundary.calls import in_kind
 from dhm.errors import ModelError
 from dhm.reports.loo.scores import ranking
 from dhm.results.fit import Fit
@@ -47,4 +48,5 @@ def compare(fits: Mapping[str, Fit], *, interval: float | None = None) -> pd.Dat
             raise ModelError(f"{name!r} is a {type(fit).__name__}, not a fit. Give what model.fit(data) returns.")
         for limit in fit._loo_limits:
             require(limit, "loo", f"compare (for {name!r})")
-    return ranking({name: fit._left_out for name, fit in fits.items()}, interval)
+    table = ranking({name: fit._left_out for name, fit in fits.items()}, interval)
+    return in_kind(table, next(iter(fits.values()))._frames)

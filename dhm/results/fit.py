@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import tails
+from dhm.boundary.kinds import FrameKind
 from dhm.data.frames import require_frame, suggestion
 from dhm.data.schema import Schema
 from dhm.data.tables import beside, each_response
@@ -81,6 +82,15 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
 
     def _with(self, **settings: Any) -> Fit:
         return Fit(replace(self._posterior, settings=replace(self._settings, **settings)))
+
+    @property
+    def _frames(self) -> FrameKind | None:
+        return self._settings.frames
+
+    def _in_kind(self, kind: FrameKind) -> Fit:
+        keys = (self._spec.time, *self._spec.keys)
+        kind = kind._replace(types={name: own for name, own in kind.types.items() if name in keys})
+        return self if kind == self._frames else self._with(frames=kind)
 
     @property
     def _limits(self) -> tuple[Limit, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import ColumnNames, tails, whole_number
+from dhm.boundary.calls import Framed
 from dhm.columns import Column
 from dhm.design.history import History
 from dhm.ensemble.predictive import CurvePredictive
@@ -25,7 +26,7 @@ from dhm.spec import ModelSpec
 from dhm.support import optional
 
 
-class Answers:
+class Answers(Framed):
     """A base of `Fit`."""
 
     _posterior: Posterior

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from dhm.boundary.calls import Framed
 from dhm.data.records import Records
 from dhm.design.history import History
 from dhm.inference.posterior import Posterior
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 
-class Changes:
+class Changes(Framed):
     """A base of `Fit`."""
 
     _posterior: Posterior

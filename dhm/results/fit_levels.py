@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dhm.arguments import Seed, tails, whole_number
+from dhm.boundary.calls import Framed
 from dhm.data.frames import require_frame
 from dhm.errors import DataError, ModelError
 from dhm.predict.future import future_rows
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 
-class ReturnLevels:
+class ReturnLevels(Framed):
     """A base of `Fit`."""
 
     @optional

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
+from dhm.boundary.calls import Framed
 from dhm.columns import Column
 from dhm.design.history import History
 from dhm.reports.map_request import MapRequest, check_view
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from dhm.results.fit import Fit
 
 
-class Maps:
+class Maps(Framed):
     """A base of `Fit`."""
 
     _history: History

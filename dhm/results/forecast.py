@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, tails, whole_number
+from dhm.boundary.calls import Framed
+from dhm.boundary.kinds import FrameKind
 from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside, each_response
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Forecast:
+class Forecast(Framed):
     """The joint distribution of some rows, on the data's scale. Get one from `Fit.forecast` or `Fit.predict`.
 
     Examples
@@ -52,6 +54,8 @@ class Forecast:
     1  2026  10.9  1.4    10.9    8.6   13.1
     """
 
+    _frames: FrameKind | None = None
+
     def __init__(
         self, predictive: Predictive | CurvePredictive | Difference, frame: pd.DataFrame, sums: Sums | None = None
     ) -> None:
@@ -60,6 +64,10 @@ class Forecast:
         self._frame = each_response(frame, self._spec.responses) if sums is None else sums.keys
         self._given = frame
         self._several = ["response"] * (len(self._spec.responses) > 1)
+
+    def _in_kind(self, kind: FrameKind) -> Forecast:
+        self._frames = kind  # it has only just been made, so no one else holds it
+        return self
 
     def __len__(self) -> int:
         return len(self._frame)

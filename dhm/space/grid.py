@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import is_number
+from dhm.boundary.calls import framed
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -151,6 +152,7 @@ class Grid(Structure):
             raise ModelError(f"trend takes a degree of 1, 2 or 3, and along= one of {self.columns!r}.")
         return Surface(self, degree, along)
 
+    @framed
     def maxima(
         self,
         events: pd.DataFrame,
@@ -191,6 +193,7 @@ class Grid(Structure):
 
         return EventBins(self, events, time, freq, start, end, outside).maxima(value, fill)
 
+    @framed
     def counts(
         self,
         events: pd.DataFrame,

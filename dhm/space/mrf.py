@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dhm.arguments import is_number
+from dhm.boundary.incoming import as_pandas
 from dhm.errors import DataError, ModelError
 from dhm.parameters import Known, Scalar
 from dhm.priors import Normal, Prior, Uniform
@@ -148,9 +149,8 @@ class MRF(Structure):
         if not isinstance(self.on, str) or self.neighbors is None:
             raise ModelError('MRF takes a Grid, or a column and its pairs of neighbours: MRF("area", neighbors=pairs).')
         try:
-            listed = (
-                self.neighbors.itertuples(index=False) if isinstance(self.neighbors, pd.DataFrame) else self.neighbors
-            )
+            listed = as_pandas(self.neighbors)
+            listed = listed.itertuples(index=False) if isinstance(listed, pd.DataFrame) else listed
             listed = [pair.tolist() if isinstance(pair, np.ndarray) else pair for pair in listed]
             # A label of two letters would unpack as a pair.
             pairs, text = tuple((a, b) for a, b in listed), any(isinstance(pair, str) for pair in listed)

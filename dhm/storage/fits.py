@@ -9,6 +9,7 @@ from functools import partial
 
 import pandas as pd
 
+from dhm.boundary.incoming import as_pandas
 from dhm.errors import DataError
 from dhm.model import Model
 from dhm.models.ensembles import Auto, Ensemble
@@ -138,6 +139,7 @@ def update(
     >>> dhm.storage.update("y.dhm", data[3:]).forecast(1).to_frame()["year"].tolist()
     [2025]
     """
+    rows = as_pandas(rows)
     with nullcontext() if dry_run else locked(path, timeout):
         old = load(path)
         fit = protected_update(old, rows, late, learn=learn, again=again, allow=allow, strict=strict)

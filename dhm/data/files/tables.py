@@ -6,11 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from dhm.boundary.calls import framed
 from dhm.data.files.origin import Origin
 from dhm.data.hazards import Hazard
 from dhm.errors import DataError, DataWarning, warn
 
 
+@framed
 def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFrame:
     """Read a table from CSV, TSV, aligned text, gzip, zip, Excel or Parquet, as people save them.
 
@@ -131,6 +133,7 @@ def read_table(path: Any, *, model: Any = None, **options: object) -> pd.DataFra
     return origin.mark(frame.reset_index(drop=True))
 
 
+@framed
 def write_table(frame: pd.DataFrame, path: Any = None) -> str:
     """Write a frame's columns as CSV in UTF-8, with ISO dates and every digit of its numbers.
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from dhm.data.frames import Field, has_column
 from dhm.runtime.jit import Array, Index
+from dhm.spec import SHARE
 
 # The column in which `extremes.exceedances` gives the share of each row's block that was observed.
-SHARE = "block_share"
 
 
 class Coverage(NamedTuple):

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dhm.boundary.incoming import as_pandas
 from dhm.errors import ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.space.mesh.locator import side_lengths, signed_areas
@@ -12,7 +13,7 @@ def read_pairs(given: ArrayLike, what: str, sphere: bool, error: type[ValueError
     """A fresh (n, 2) array of finite coordinates."""
     meaning = "longitude and latitude" if sphere else "x and y"
     try:
-        pairs = np.array(given, dtype=float, order="C")
+        pairs = np.array(as_pandas(given), dtype=float, order="C")
     except (TypeError, ValueError):
         raise error(f"{what} are not a table of numbers. Give two columns, {meaning}.") from None
     if pairs.ndim != 2 or pairs.shape[1] != 2:

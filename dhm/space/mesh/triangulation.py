@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dhm.arguments import is_number
+from dhm.boundary.calls import framed
 from dhm.errors import DataError, ModelError
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -170,6 +171,7 @@ class Mesh:
         """The sparse matrix A (points, nodes) that interpolates values at the nodes to points (n, 2) in the mesh."""
         return interpolation(*self.locate(points), len(self.nodes))
 
+    @framed
     def plot(self, points: ArrayLike | None = None) -> Figure:
         """Draw the triangles and the boundary.
 

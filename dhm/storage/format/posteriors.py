@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from dhm.boundary.kinds import LIBRARIES, FrameKind
 from dhm.design.history import History
 from dhm.design.parameter_space import ParameterSpace
 from dhm.inference.methods import Outcome
@@ -84,7 +85,15 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
 def write_settings(settings: Settings) -> dict[str, object]:
     """All but the executor."""
     names = ("method", "seed", "progress", "draws", "warmup", "chains", "sized", "reading")
-    return {name: getattr(settings, name) for name in names}
+    frames = {} if settings.frames is None else {"frames": settings.frames._asdict()}
+    return {name: getattr(settings, name) for name in names} | frames
+
+
+def _read_frames(saved: Entry) -> FrameKind:
+    types = saved["types"]
+    saved.require(isinstance(types.value, dict) and all(types.value.values()), "has types that are not a table")
+    found = {name: tuple(part.text() for part in types[name]) for name in types.value}
+    return FrameKind(saved["library"].text(*LIBRARIES), found)
 
 
 def read_settings(saved: Entry) -> Settings:
@@ -100,6 +109,7 @@ def read_settings(saved: Entry) -> Settings:
         chains=saved["chains"].integer(1, 2**31),
         sized=saved["sized"].flag(),
         reading=saved["reading"].value,
+        frames=_read_frames(saved["frames"]) if "frames" in saved else None,
     )
 
 
