@@ -9,9 +9,11 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from dhm.arguments import ColumnNames, Seed, read_names
 from dhm.boundary.calls import Framed
+from dhm.boundary.notebook import card
 from dhm.checks import check_model
 from dhm.errors import ModelError
 from dhm.families import Family, Gaussian
@@ -23,8 +25,6 @@ from dhm.terms.base import Term
 from dhm.transforms import Transform
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from dhm.inference.settings import Settings
     from dhm.results.fit import Fit
 
@@ -278,3 +278,9 @@ class Model(Framed):
         response = list(self.response) if isinstance(self.response, tuple) else self.response
         terms = "".join(f"        {term!r},\n" for term in self.terms)
         return f"Model(\n    {response!r},\n    [\n{terms}    ],\n    {shown},\n)"
+
+    def _repr_html_(self) -> str:
+        facts = [(name, getattr(self, name)) for name in ("time", "series", "freq", "family", "transform", "scale")]
+        terms = [(term.label, ", ".join(term.groups) or "shared", repr(term)) for term in self.terms]
+        facts.append(("inherited priors", len(self.inherited)))
+        return card(f"Model of {self._spec.named}", facts, pd.DataFrame(terms, columns=["term", "by", "written as"]))

@@ -48,11 +48,11 @@ def framed(function: Call) -> Call:
     def converting(*arguments: Any, **options: Any) -> Any:
         if sys._getframe(1).f_code.co_filename.startswith(_PACKAGE):
             return function(*arguments, **options)
-        owner = arguments[0] if arguments else None
-        reader = _Reader(owner._spec.columns if function.__name__ in _LEARNING and isinstance(owner, Framed) else None)
+        owner: Any = arguments[0] if arguments else None
+        reader = _Reader(owner._spec.columns if function.__name__ in _LEARNING and hasattr(owner, "_spec") else None)
         found = function(*map(reader, arguments), **{name: reader(value) for name, value in options.items()})
         if hasattr(type(owner), "_frames"):
-            kind = cast(Any, owner)._frames
+            kind = owner._frames
             return in_kind(found, kind and kind.beside(reader.kind))
         return in_kind(found, reader.kind)
 

@@ -13,7 +13,7 @@ from dhm.boundary.kinds import ColumnType, FrameKind
 def write_frame(table: pd.DataFrame, kind: FrameKind) -> Any:
     """The index becomes the first columns, and NaN null. Where the library is not installed, the table is as it was."""
     try:
-        import_module(kind.library)
+        library = import_module(kind.library)
     except ImportError:
         return table
     import narwhals.stable.v2 as nw
@@ -30,7 +30,7 @@ def write_frame(table: pd.DataFrame, kind: FrameKind) -> Any:
         if not own and dated and values.dtype == "M8[s]":  # such as an origin, which is a time by another name
             own = next(each for each in kind.types.values() if each[0] == "Date")
         columns[str(name)] = _column(values, own or ("",), kind.library).to_native()
-    return nw.from_dict(columns, backend=kind.library).to_native()
+    return nw.from_dict(columns, backend=library).to_native()
 
 
 def _column(values: pd.Series, own: ColumnType, library: Any) -> Any:
@@ -80,11 +80,11 @@ def _coded(values: pd.Series, library: Any, dtype: Any) -> Any:
 def _times(values: pd.Series, dates: bool, library: Any) -> Any:
     import narwhals.stable.v2 as nw
 
-    zone, unit = getattr(values.dtype, "tz", None), values.dt.unit
+    zone = getattr(values.dtype, "tz", None)
     if dates and zone is None and values.dtype.kind == "M" and values.equals(values.dt.normalize()):
         counts, dtype = values.to_numpy("M8[D]").view(np.int64).astype(np.int32), nw.Date()
     else:
-        unit = "ms" if unit == "s" and library == "polars" else unit
+        unit: Any = "ms" if values.dt.unit == "s" and library == "polars" else values.dt.unit
         counts = values.dt.as_unit(unit).array.asi8
         name = None if zone is None else str(zone).removeprefix("UTC") or "UTC"
         dtype = nw.Datetime(unit, name) if values.dtype.kind == "M" else nw.Duration(unit)  # type: ignore[assignment]

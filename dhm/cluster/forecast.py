@@ -13,6 +13,7 @@ import pandas as pd
 from dask.dataframe.utils import make_meta
 
 from dhm.arguments import ColumnNames, is_number, read_names, tails
+from dhm.boundary.notebook import card
 from dhm.cluster import asking
 from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
@@ -138,6 +139,9 @@ class DistributedForecast(_Partial):
         span = f"{name(history.last + 1)} to {name(history.last + self._h)}"
         return f"Forecast of {history.schema.spec.named}: {len(self):,} rows in {len(self._asked)} partitions, {span}"
 
+    def _repr_html_(self) -> str:
+        return card(repr(self), [("showing", "no rows, since they are on the workers. Call to_frame().")])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Totals(_Partial):
@@ -155,6 +159,9 @@ class Totals(_Partial):
 
     def __repr__(self) -> str:
         return f"Forecast of sums: {len(self):,} rows\n{self.to_frame().to_string(max_rows=10)}"
+
+    def _repr_html_(self) -> str:
+        return card(f"Forecast of sums: {len(self):,} rows", table=self.to_frame())
 
 
 def _asked(history: DistributedHistory, h: int, future: Any) -> Partitions:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, whole_number
 from dhm.boundary.calls import Framed
+from dhm.boundary.notebook import card
 from dhm.columns import Column, Covariates, Derived, Excess, Lag, Occasions, Size, read_holidays
 from dhm.data.files.origin import fit_as_read
 from dhm.data.frames import require_frame
@@ -183,6 +184,12 @@ class Auto(EnsembleModel):
     def __repr__(self) -> str:
         return "a" + describe(self)[1:]
 
+    def _repr_html_(self) -> str:
+        names = ("time", "series", "freq", "groups", "covariates", "holidays", "stockouts")
+        seasons = "found from the data" if self.periods is None else [f"{period:g}" for period in self.periods]
+        chosen = [("seasons", seasons or "none"), ("horizon", self.horizon or "from the frequency")]
+        return card(f"Automatic model of {self._spec.named}", [*((own, getattr(self, own)) for own in names), *chosen])
+
 
 def auto(
     response: str,
@@ -315,3 +322,15 @@ class Ensemble(EnsembleModel):
 
     def __repr__(self) -> str:
         return f"Ensemble({self.members!r}{f', horizon={self.horizon}' * bool(self.horizon)})"
+
+    def _repr_html_(self) -> str:
+        spec = self._spec
+        facts = [("time", spec.time), ("series", spec.series), ("freq", self.freq), ("horizon", self.horizon)]
+        members = pd.DataFrame({"member": list(self.members), "model": list(map(_in_brief, self.members.values()))})
+        return card(f"Ensemble for {spec.named}", facts, members)
+
+
+def _in_brief(member: Model | EnsembleModel) -> str:
+    if isinstance(member, Model):
+        return f"{type(member.family).__name__}: {' + '.join(term.label for term in member.terms)}"
+    return f"an ensemble of {', '.join(member.members)}" if isinstance(member, Ensemble) else "automatic"

@@ -53,8 +53,8 @@ class Backtest(pd.DataFrame):
     >>> data = pd.DataFrame({"year": [2021, 2022, 2023, 2024], "y": [9.0, 11.0, 10.0, 12.0]})
     >>> model = dhm.Model("y", [dhm.Level(sd=0.5)], time="year", family=dhm.families.Gaussian(sd=1))
     >>> dhm.backtest(model, data, horizon=1, origins=2).to_csv("scores.csv", index=False)
-    >>> dhm.Backtest(pd.read_csv("scores.csv")).summary()["mae"].round(1).tolist()
-    [1.0]
+    >>> dhm.Backtest(pd.read_csv("scores.csv")).summary()["wape"].round(2).tolist()
+    [0.09]
     """
 
     _frames: FrameKind | None = None

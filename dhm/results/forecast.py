@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from html import escape
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import sparse
 from dhm.arguments import ColumnNames, Seed, is_number, read_names, tails, whole_number
 from dhm.boundary.calls import Framed
 from dhm.boundary.kinds import FrameKind
+from dhm.boundary.notebook import card
 from dhm.data.frames import Field, has_column
 from dhm.data.labels import Groups, Labels
 from dhm.data.tables import beside, each_response
@@ -30,6 +30,7 @@ from dhm.predict.marginals.skewed_sums import SkewedRows
 from dhm.predict.predictive import Predictive
 from dhm.reports.map_request import check_view
 from dhm.reports.places import Coordinates, outline_of
+from dhm.results.preview import preview
 from dhm.results.sums import MARKS, Sums, summed
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -267,8 +268,13 @@ class Forecast(Framed):
         return f"{self._title}\n{self.to_frame().to_string(max_rows=10)}" if len(self) <= 5000 else self._title
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(max_rows=10) if len(self) <= 5000 else ""
-        return f"<p><b>{escape(self._title)}</b></p>{table}"
+        table, note = preview(self)
+        return card(self._title, [("showing", note)], table)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook asks for the text too, which must be as cheap as the table."""
+        table, note = preview(self)
+        printer.text(f"{self._title}\n{table.to_string()}\nShowing {note}")
 
     @property
     def _title(self) -> str:

@@ -1,10 +1,9 @@
 """How a `Fit` shows itself, as text and in a notebook."""
 
-from html import escape
-
 import numpy as np
 import pandas as pd
 
+from dhm.boundary.notebook import card
 from dhm.design.history import History
 from dhm.inference.posterior import Posterior
 from dhm.reports.lives import dormancy
@@ -56,5 +55,5 @@ class Overview:
 
     def _repr_html_(self) -> str:
         (title, *lines), table = self._overview()
-        text = f"<p><b>{escape(title)}</b><br>{'<br>'.join(map(escape, lines))}</p>"
-        return text + (table.to_html(max_rows=30, float_format="{:.4g}".format) if len(table) else "")
+        facts = [line.partition(": ")[::2] if ": " in line else ("note", line) for line in lines]
+        return card(title, facts, table.dropna(axis=1, how="all").reset_index(names="parameter"))
