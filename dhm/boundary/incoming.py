@@ -98,14 +98,12 @@ def _labels(column: Any) -> Any:
     """By way of codes, so that a Python string is made for each label and not for each row."""
     import narwhals.stable.v2 as nw
 
-    if column.dtype == nw.Enum:
-        labels = list(column.dtype.categories)
-    else:
-        labels = column.unique().drop_nulls().cast(nw.String).sort().to_list()
-    codes = column.cast(nw.Enum(labels)).to_native().to_physical().cast(int).fill_null(-1).to_numpy()
-    if column.dtype == nw.String:
-        return pd.Series([*labels, None]).array.take(codes)
-    return pd.Categorical.from_codes(codes, labels)
+    coded = column.cast(nw.Categorical) if column.dtype == nw.String else column
+    codes, distinct = pd.factorize(coded.to_native().to_physical().cast(int).fill_null(-1).to_numpy())
+    examples = np.zeros(distinct.size, int)
+    examples[codes] = np.arange(codes.size)
+    labels = pd.Series(column[examples].to_list(), dtype="category" if column.dtype != nw.String else None)
+    return labels.array.take(codes)
 
 
 def _arrow_values(arrow: Any) -> Any:

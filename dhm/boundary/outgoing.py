@@ -1,6 +1,7 @@
 """A pandas result as a frame of the user's kind, with the types that the user's own columns had."""
 
 from contextlib import suppress
+from datetime import timezone, tzinfo
 from importlib import import_module
 from typing import Any
 
@@ -86,10 +87,19 @@ def _times(values: pd.Series, dates: bool, library: Any) -> Any:
     else:
         unit: Any = "ms" if values.dt.unit == "s" and library == "polars" else values.dt.unit
         counts = values.dt.as_unit(unit).array.asi8
-        name = None if zone is None else str(zone).removeprefix("UTC") or "UTC"
+        name = None if zone is None else _zone_name(zone)
         dtype = nw.Datetime(unit, name) if values.dtype.kind == "M" else nw.Duration(unit)  # type: ignore[assignment]
-    column = nw.Series.from_numpy("", counts, backend=library)
-    return (column.scatter(np.flatnonzero(values.isna()).tolist(), None) if values.hasnans else column).cast(dtype)
+    if not values.hasnans:
+        return nw.Series.from_numpy("", counts, backend=library).cast(dtype)
+    masked = pd.Series(pd.arrays.IntegerArray(counts, values.isna().to_numpy()))
+    return _coded(masked, library, nw.Int32 if dtype == nw.Date else nw.Int64).cast(dtype)
+
+
+def _zone_name(zone: tzinfo) -> str:
+    """A fixed offset is written like +05:30."""
+    if (offset := zone.utcoffset(None)) is None or "/" in str(zone):
+        return str(zone)
+    return str(timezone(offset)).removeprefix("UTC") or "UTC"
 
 
 def _as_given(column: Any, own: ColumnType) -> Any:

@@ -85,6 +85,7 @@ def fitted(name, kind):
     return FITS[name](MAKERS.get(kind, pd.DataFrame))
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("kind", MAKERS)
 @pytest.mark.parametrize("name", CALLS)
 def test_a_fit_answers_in_its_own_kind(name, kind):
