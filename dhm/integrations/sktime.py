@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dhm.data.frames import Field
 from dhm.errors import ModelError
 from dhm.families import Gaussian
 from dhm.integrations.long_rows import LongRows, default_model, frequency
@@ -137,7 +138,7 @@ class DHMForecaster(BaseForecaster):
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, read: Callable[[Forecast], Array]
     ) -> tuple[pd.Index, Array]:
         """Each series at each time of `fh`, and (those rows, responses, k) from what `read` gives as (k, values)."""
-        wanted, nodes = fh.to_absolute_index(self.cutoff), self._nodes
+        wanted, nodes = self._absolute(fh), self._nodes
         times, asked = self._leading_to(wanted)
         fitted, q = np.flatnonzero(~nodes.summed), len(self._columns)
         series, step = np.repeat(fitted, len(times)), np.tile(np.arange(len(times)), fitted.size)
@@ -156,15 +157,25 @@ class DHMForecaster(BaseForecaster):
         found = found[:, times.get_indexer(wanted)][:, :, np.argsort(self._rows.responses)]
         return self._index(np.arange(len(nodes.labels)), wanted), found.reshape(-1, *found.shape[2:])
 
+    def _absolute(self, fh: ForecastingHorizon) -> pd.Index:
+        """sktime cannot step through dates that carry no frequency, as a panel's seldom do. The fit has found one."""
+        dates = isinstance(self.cutoff, pd.DatetimeIndex) and self.cutoff.freq is None
+        if dates and fh.is_relative and fh.to_pandas().dtype.kind == "i" and not self._rows.spec.irregular:
+            return self.fit_._history.schema.calendar.times(self._period(self.cutoff) + fh.to_numpy())
+        return fh.to_absolute_index(self.cutoff)
+
+    def _period(self, times: pd.Index) -> int:
+        """The fit's number for the last of them."""
+        field = Field(pd.DataFrame({"fh": times[-1:]}), "fh")
+        return int(self.fit_._history.schema.calendar.periods(field)[0])
+
     def _leading_to(self, wanted: pd.Index) -> tuple[pd.Index, int]:
         """The times to ask about, and how many are forecast. Lags need the steps between, and leads some beyond."""
-        spec, wanted = self._rows.spec, wanted.sort_values()
-        if not spec.lags:
+        spec, history, wanted = self._rows.spec, self.fit_._history, wanted.sort_values()
+        if not spec.lags or (end := self._period(wanted)) <= history.last:
             return wanted, len(wanted)
-        last = ForecastingHorizon(wanted[-1:], is_relative=False, freq=self.cutoff).to_relative(self.cutoff)[0]
-        reach = -min((lead.periods for lead in spec.leads), default=0) * (last > 0)
-        steps = ForecastingHorizon(np.arange(min(last, 1), last + reach + 1), freq=self.cutoff)
-        times = wanted.union(steps.to_absolute_index(self.cutoff))
+        reach = -min((lead.periods for lead in spec.leads), default=0)
+        times = wanted.union(history.schema.calendar.times(np.arange(history.last, end + reach) + 1))
         return times, len(times) - reach
 
     def _index(self, series: Index, times: pd.Index) -> pd.Index:

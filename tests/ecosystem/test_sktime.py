@@ -119,6 +119,15 @@ def test_a_single_series_has_the_covariance_of_a_random_walk(times):
     np.testing.assert_allclose(found[0, 1], first - 4, atol=4 * np.sqrt(first * (first + 9) / 4000))
 
 
+def test_dates_need_no_frequency_and_may_have_gaps():
+    rows = ROWS.assign(month=ROWS.month.dt.to_timestamp()).drop(index=[5, 40])
+    y = rows.astype({"shop": "category"}).set_index(["shop", "month"])[["sales"]].sort_index()
+    found = DHMForecaster().fit(y).predict([1, 3])["sales"]
+    expected = dhm.models.auto("sales", time="month", series="shop").fit(rows).forecast(3).to_frame()
+    assert found["Ely"].index.tolist() == [pd.Timestamp("2023-07"), pd.Timestamp("2023-09")]
+    close(found, expected.set_index(["shop", "month"])["mean"][found.index])
+
+
 def test_several_responses_go_by_name():
     terms, scale = [dhm.Level(by="shop", sd=0.3, spread=9)], dhm.priors.InverseWishart(5, np.eye(2))
     model = dhm.Model(["price", "sales"], terms, time="month", series="shop", scale=scale)
