@@ -85,7 +85,7 @@ def fitted(name, kind):
     return FITS[name](MAKERS.get(kind, pd.DataFrame))
 
 
-@pytest.mark.quick(every=3)
+@pytest.mark.quick(every=5)
 @pytest.mark.parametrize("kind", MAKERS)
 @pytest.mark.parametrize("name", CALLS)
 def test_a_fit_answers_in_its_own_kind(name, kind):
@@ -93,6 +93,7 @@ def test_a_fit_answers_in_its_own_kind(name, kind):
     same(call(fitted(fit, kind), MAKERS[kind]), call(fitted(fit, "pandas"), pd.DataFrame), kind)
 
 
+@pytest.mark.quick(every=3)
 @pytest.mark.parametrize("kind", ["lazy", "arrow"])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_answers_in_the_kind_of_its_frame(name, kind):
@@ -135,6 +136,7 @@ def test_plots_and_text_are_those_of_pandas(kind):
     np.testing.assert_equal(drawn(kind, MAKERS[kind]), drawn("pandas", pd.DataFrame))
 
 
+@pytest.mark.quick("polars")
 @pytest.mark.parametrize("kind", ["polars", "arrow"])
 def test_a_backtest_is_summarised_and_compared_in_its_kind(kind):
     models, options = {"a": MODEL, "b": PLAIN}, {"horizon": 1, "origins": 12, "levels": [None]}
@@ -148,6 +150,7 @@ def test_a_backtest_is_summarised_and_compared_in_its_kind(kind):
     plt.close("all")
 
 
+@pytest.mark.quick("model-arrow", "auto-polars")
 @pytest.mark.parametrize("kind", ["polars", "arrow"])
 @pytest.mark.parametrize("name", ["model", "auto", "ensemble"])
 def test_a_saved_fit_keeps_its_kind(name, kind, tmp_path):
