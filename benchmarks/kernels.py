@@ -150,7 +150,7 @@ def groups(options):
         seconds, moved = inside(options, levels, backward, "smooth_columns")[0], ROW_BYTES * (n + cells) + 16 * cells
         yield roofline(options, f"group smoother, {size}", seconds, recursions + columns, moved)
 
-        seconds = inside(options, levels, grouped, "own_variances")[0]
+        seconds = inside(options, levels, grouped, "own_roots")[0]
         flops = root_filtering(G, cells, n) + root_smoothing(p, cells) + cells * 2 * p * (p + 1)
         yield roofline(options, f"groups' own variances, {size}", seconds, flops, moved)
 

@@ -13,7 +13,7 @@ from dhm.runtime.machine import serial_blas
 from dhm.statespace.grouped.backward import NO_SLOPES
 from dhm.statespace.grouped.elimination import Elimination, eliminate
 from dhm.statespace.grouped.filter import Local
-from dhm.statespace.grouped.smoother import Columns, Slopes, own_variances, smooth_columns
+from dhm.statespace.grouped.smoother import Columns, Slopes, own_roots, smooth_columns
 from dhm.statespace.grouped.state import GroupedState
 from dhm.statespace.kalman.sqrt_filter import FilterOutput
 from dhm.statespace.system.equations import System
@@ -121,7 +121,7 @@ def answered(obs: ObservationSet, system: System, signals: Array, whole: bool) -
     window, P = obs.whole, unstarted(system, obs.n_units[0], 0).P
     own, answers = np.zeros(obs.asked.targets), np.zeros((obs.asked.targets, signals.shape[1] if whole else 2))
     _smooth(obs, system, signals, 1.0, answers, NO_SLOPES, not whole)
-    own_variances(
+    own_roots(
         local_of(system), window, window.order, system.V, P, FilterOutput.empty(window.periods, P.shape[1]), own
     )
     return np.column_stack([own, answers])

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba.core import config
+from numba.core import config, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.extending import models, register_model
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from dhm.runtime.kernel_cache import cache_for
@@ -22,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No more of fastmath than fused multiply-adds: NaN marks a missing value, and reordered sums slow the short loops here.
 _OPTIONS: dict[str, Any] = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS["no_cfunc_wrapper"] = True
 
 
 _KERNEL_SOURCE = re.compile(rb"\n(@kernel|@inlined|from numba|import numba)")
@@ -49,6 +51,32 @@ def source_digest(root: Path, module: str) -> str:
     return hashlib.sha256(b"".join(_source(root, name) for name in modules)).hexdigest()[:10]
 
 
+class _Record(types.NamedTuple):
+    """A named tuple with many fields, passed whole. Taking one apart at each call would be most of what is compiled."""
+
+    LEAST_FIELDS = 8
+
+    def __init__(self, fields: tuple[types.Type, ...], cls: type) -> None:
+        super().__init__(fields, cls)
+        self.name = f"dhm.{self.name}"
+
+
+@register_model(_Record)
+class _RecordModel(models.TupleModel):
+    def get_argument_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+    from_argument = as_argument
+
+
+@cache  # numba refers to an argument's type only weakly
+def _record(kind: types.NamedTuple) -> _Record:
+    return _Record(kind.types, kind.instance_class)
+
+
 class _Compiled(CPUDispatcher):
     """What `numba.njit` makes, but deaf to NUMBA_DISABLE_JIT.
 
@@ -56,6 +84,12 @@ class _Compiled(CPUDispatcher):
     """
 
     _cache: Any
+
+    def typeof_pyval(self, value: Any) -> Any:
+        kind = super().typeof_pyval(value)
+        if type(kind) is types.NamedTuple and len(kind) >= _Record.LEAST_FIELDS:
+            kind = _record(kind)
+        return kind
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock:
@@ -78,7 +112,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A step of a kernel's inner loop. It may not allocate, so no references are counted when it is called."""
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, _Compiled(function, locals={}, targetoptions=options | _OPTIONS))
 
 

@@ -239,7 +239,7 @@ def eliminate(
     for g in groups:
         count, fixed = window.signal_starts[g + 1] - window.signal_starts[g], window.constants[g]
         most = max(most, p + fixed + (count - fixed) * window.periods)
-    gains, most = new_gains(window, p), padded(most)
+    gains, most = new_gains(window.starts, p), padded(most)
     rows, at = gains.precision.size, np.empty(window.slot.shape[1], np.int64)
     X, work, h, w = aligned(p, most), aligned(p, most), aligned(1, most), aligned(rows, padded(p))
     own, errors = (

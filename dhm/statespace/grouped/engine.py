@@ -13,7 +13,7 @@ from dhm.statespace.grouped.backward import Backward, MomentBuffers
 from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.means import GroupSolver, carry
 from dhm.statespace.grouped.rowwise import rowwise_cost, rowwise_terms
-from dhm.statespace.grouped.smoother import Slopes, own_departures, own_variances
+from dhm.statespace.grouped.smoother import Slopes, own_departures, own_roots, own_variances
 from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
 from dhm.statespace.kalman.sqrt_filter import FilterOutput
@@ -262,9 +262,13 @@ class GroupedEngine(Engine[GroupedState]):
 
     def _add_own_variances(self, state: GroupedState, window: Window, sheet: MomentBuffers) -> None:
         p, total, local = state.P.shape[1], np.zeros(len(sheet.answers)), self._within(window)
+        observed = (window.target < 0).any()
 
         def add(groups: Index) -> None:
-            own_variances(local, window, groups, self.system.V, state.P, FilterOutput.empty(window.periods, p), total)
+            if observed:
+                own_roots(local, window, groups, self.system.V, state.P, FilterOutput.empty(window.periods, p), total)
+            else:
+                own_variances(local, window, groups, self.system.V, state.P, total)
 
         if p:
             list(in_parallel(add, [window.order] if sheet.summed else shards(window, 400 + 20 * p**3)))

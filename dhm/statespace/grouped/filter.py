@@ -86,11 +86,11 @@ def sizes(local: Local) -> tuple[int, int]:
 
 
 @kernel
-def new_gains(window: Window, p: int) -> Gains:
+def new_gains(starts: Index, p: int) -> Gains:
     """Room for the longest group."""
     n, width = 0, padded(p)
-    for g in range(window.starts.size - 1):
-        n = max(n, window.starts[g + 1] - window.starts[g])
+    for g in range(starts.size - 1):
+        n = max(n, starts[g + 1] - starts[g])
     return Gains(
         aligned(n, width), aligned(n, width), np.empty(n), aligned(p, width), aligned(1, width), aligned(p, width)
     )

@@ -142,7 +142,7 @@ def smooth_columns(
     The data and the mean column are multiplied by `weight`, which is how an unknown scale enters the slopes.
     """
     p, whole = sizes(local)[0], columns.u.shape[1]
-    gains, done = new_gains(window, p), 0
+    gains, done = new_gains(window.starts, p), 0
     X, work, E, N = aligned(p, whole), aligned(p, whole), aligned(gains.precision.size, whole), gains.square
     beyond = np.empty(gains.precision.size)  # each row's sum of squares after the first lane, less any D
     for at in range(groups.size):
@@ -221,49 +221,55 @@ def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace
     return begin, end
 
 
+@kernel
+def own_roots(local: Local, window: Window, groups: Index, V: Array, P: Array, trace: FilterOutput, total: Array) -> None:
+    """Add to each target the variance that its groups would keep even if the signals were known."""
+    p, traced = sizes(local)[0], -1
+    mean, root = np.empty(trace.m.shape), np.empty((len(trace.m), p * p + LANES))
+    z, Z = np.zeros(p), aligned(1, padded(p))
+    for g in groups:
+        if traced < 0 or not alike(local, window, traced, g, V, P):
+            traced, (begin, end) = g, _trace_group(local, window, g, V, P[g], trace)
+            smooth_roots(trace, begin, end, mean, root)
+        for row in range(window.starts[g], window.starts[g + 1]):
+            if window.target[row] >= 0:
+                load(local, window, row, Z, 0)
+                for j in range(p):
+                    z[j] += Z[0, j]
+            if _ends_target(window, g, row):
+                for k in range(p):
+                    along = 0.0
+                    for j in range(p):
+                        along += z[j] * root[window.t[row], k * p + j]
+                    total[window.target[row]] += along * along
+                for j in range(p):
+                    z[j] = 0.0
+
+
 @inlined
-def _observed(window: Window, g: int) -> bool:
-    found = False
-    for row in range(window.starts[g], window.starts[g + 1]):
-        found |= window.target[row] < 0
-    return found
+def _ends_target(window: Window, g: int, row: int) -> bool:
+    target = window.target[row]
+    return target >= 0 and (row + 1 == window.starts[g + 1] or window.target[row + 1] != target)
 
 
 @kernel
-def own_variances(
-    local: Local, window: Window, groups: Index, V: Array, P: Array, trace: FilterOutput, total: Array
-) -> None:
-    """Add to each target the variance that its groups would keep even if the signals were known."""
-    p, traced, observed = sizes(local)[0], -1, False
-    gains, mean, root = new_gains(window, p), np.empty(trace.m.shape), np.empty((len(trace.m), p * p + LANES))
-    z, Pz = np.zeros(p), np.zeros(p)
+def own_variances(local: Local, window: Window, groups: Index, V: Array, P: Array, total: Array) -> None:
+    """The same with nothing observed, as in a forecast. No variance shrinks, so the covariance form loses no digits."""
+    p, traced = sizes(local)[0], -1
+    gains = new_gains(window.starts, p)
     for g in groups:
-        first, last = window.starts[g], window.starts[g + 1]
         if traced < 0 or not alike(local, window, traced, g, V, P):
-            traced, observed = g, _observed(window, g)
-            # With nothing observed, as in a forecast, no variance shrinks, so the covariance form loses no digits.
-            if observed:
-                begin, end = _trace_group(local, window, g, V, P[g], trace)
-                if end:
-                    smooth_roots(trace, begin, end, mean, root)
-            else:
-                filter_group(local, window, g, V, P[g], gains)
-        for row in range(first, last):
-            target, i = window.target[row], row - first
-            if target < 0:
-                continue
-            load(local, window, row, gains.Z, i)
-            for j in range(p):
-                z[j], Pz[j] = z[j] + gains.Z[i, j], Pz[j] + gains.K[i, j]
-            if row + 1 < last and window.target[row + 1] == target:
-                continue
-            for k in range(p):
-                along = 0.0
-                for j in range(p if observed else 0):
-                    along += z[j] * root[window.t[row], k * p + j]
-                total[target] += along * along if observed else z[k] * Pz[k]
-            for j in range(p):
-                z[j] = Pz[j] = 0.0
+            traced = g
+            filter_group(local, window, g, V, P[g], gains)
+        since = first = window.starts[g]
+        for row in range(first, window.starts[g + 1]):
+            if _ends_target(window, g, row):
+                for j in range(p):
+                    z = Pz = 0.0
+                    for i in range(since - first, row + 1 - first):
+                        z, Pz = z + gains.Z[i, j], Pz + gains.K[i, j]
+                    total[window.target[row]] += z * Pz
+                since = row + 1
 
 
 @kernel
