@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint kernels-grouped kernels-others calibrate tutorials bench bench-quick
+.PHONY: demo test lint kernels-grouped kernels-others calibrate tutorials docs bench bench-quick
 
 demo: .venv/ready
 	$(BIN)/dhm demo
@@ -28,6 +28,10 @@ calibrate: .venv/ready
 tutorials: .venv/ready
 	$(BIN)/python tutorials/run.py
 
+# The tutorials' output is kept in build/tutorials. Delete that to run them again.
+docs: .venv-docs/ready
+	.venv-docs/bin/python -m website.build
+
 # The peers pin other versions of pandas, so they get an environment of their own.
 BENCH := .venv-bench/bin/python -m benchmarks
 WITH_REFERENCE := $(if $(REFERENCE),--reference $(REFERENCE))
@@ -51,6 +55,11 @@ bench-quick: .venv/ready
 .venv-bench/ready: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install --quiet --editable ".[bench]"
+	touch $@
+
+.venv-docs/ready: setup.cfg pyproject.toml website/requirements.txt
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/pip install --quiet --editable ".[sktime]" --requirement website/requirements.txt
 	touch $@
 
 # pip would make the bytecode on one core, and for the libraries' own tests too.

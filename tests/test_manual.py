@@ -1,35 +1,26 @@
 """The manual against the package: its snippets, its links and its list of names."""
 
 import re
+import shutil
 import sys
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import dhm
+from website.examples import DOCS, EXAMPLE, run
+from website.sample import sales
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "tutorials" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "tutorials" / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
 def text(path):
     return path.read_text(encoding="utf-8")
-
-
-def test_the_example_in_the_readme_prints_what_is_shown(capsys, monkeypatch, tmp_path):
-    code, shown = re.search(r"```python\n(.*?)```\s*```\n(.*?)```", text(PAGES[0]), re.S).groups()
-    monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    plt.close("all")
-    printed, number = capsys.readouterr().out, r"-?\d+\.\d+"
-    assert re.sub(number, "#", printed).split() == re.sub(number, "#", shown).split()
-    # Another processor's rounding can change the draws, and so the last digit shown.
-    np.testing.assert_allclose(*(np.array(re.findall(number, each), float) for each in (printed, shown)), atol=0.11)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
@@ -48,21 +39,21 @@ def test_the_readme_lists_every_page():
 
 @pytest.mark.parametrize("module", ["", "terms", "families", "space", "priors", "transforms", "models", "storage"])
 def test_the_api_page_has_every_exported_name(module):
-    listed = set(re.findall(r"`(?:dhm\.)?(\w+)", text(ROOT / "docs" / "api.md")))
+    listed = set(re.findall(r"`(?:dhm\.)?(\w+)", text(DOCS / "api.md")))
     assert set(import_module(f"dhm.{module}".strip(".")).__all__) <= listed
 
 
 @pytest.mark.parametrize("result", [dhm.Fit, dhm.Forecast])
-def test_the_results_page_has_every_method(result):
-    listed = set(re.findall(r"`(\w+)", text(ROOT / "docs" / "results.md")))
+def test_the_api_page_has_every_method(result):
+    listed = set(re.findall(r"`(\w+)", text(DOCS / "api.md")))
     assert {name for name in dir(result) if not name.startswith("_")} <= listed
 
 
-SNIPPETS = {
-    f"{page.stem}-{i}": code
-    for page in PAGES[1:]
-    for i, code in enumerate(re.findall(r"```python\n(.*?)```", text(page), re.S), 1)
-}
+def test_the_sample_file_is_what_its_script_makes():
+    assert text(DOCS / "sales.csv").splitlines() == sales().to_csv(index=False).splitlines()
+
+
+EXAMPLES = {page.stem: found for page in PAGES if (found := list(EXAMPLE.finditer(text(page))))}
 SLOW = {"arrays-3", "cluster-1", "families-1", "families-6"}
 CYCLES = """
 from dataclasses import dataclass
@@ -90,18 +81,6 @@ def shops():
     return {"data": history, "today": today, "new_rows": today, "model": model, "fit": model.fit(history)}
 
 
-def priced():
-    data = shops()["data"].assign(price=np.random.default_rng(1).uniform(1, 2, 105))
-    return {"data": data[:-18], "plan": data[-18:]}
-
-
-def matrices(*responses):
-    y = np.random.default_rng(0).normal(size=(13, 4, *responses))
-    given = {"X1": np.eye(2).repeat(2, axis=0), "X2": np.ones((2, 1)), "V1": 1.0, "V2": 0.5, "G": 1.0, "W": 0.1}
-    given |= {"m0": np.zeros((1, *responses)), "C0": 10.0, "S": np.eye(*responses or [1])}
-    return given | {"y": y[:-1], "y_next": y[-1], "priors": dhm.priors}
-
-
 def on_dask(stack):
     import dask.dataframe as dd
     from distributed import Client
@@ -115,13 +94,10 @@ def on_dask(stack):
 
 
 def in_files():
-    given = shops()
-    given["data"].to_excel("sales.xlsx", index=False)
-    given["today"].to_csv("today.csv", index=False)
     months = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".replace(" ", ",")
     Path("year_by_month.csv").write_text(f"year,{months}\n2020{',0.5' * 12}\n2021{',0.7' * 12}\n")
     Path("no_header.csv").write_text("2020,1,5\n2020,2,-1\n2020,3,7\n")
-    return given
+    return {}
 
 
 def saved_cycles(stack):
@@ -130,12 +106,6 @@ def saved_cycles(stack):
     stack.callback(sys.modules.pop, "cycles")
     dhm.Model("sales", [import_module("cycles").Cycle()], time="month").fit(shops()["data"], "map").save("cycles.dhm")
     return {}
-
-
-def saved_shops():
-    given = shops()
-    given["fit"].save("sales.dhm")
-    return {"outliers": given["data"].loc[[96]]}
 
 
 def cases():
@@ -152,41 +122,42 @@ def rain():
     return {"daily": daily.assign(rain=np.random.default_rng(0).exponential(5, len(daily)))}
 
 
-def stations():
-    data = dhm.datasets.load().query("month >= '1992'")
-    data = data[data["site"].isin(data["site"].unique()[:12])]
-    return {"data": data, "places": data.tail(2).assign(site="new", lon=-105.0, lat=[39.0, 40.0])}
-
-
-# What each snippet takes for granted, beside `dhm`. They are given an `ExitStack`, for whatever must be closed.
+# What an example takes for granted, beside `dhm`, sales.csv and its page's earlier examples. Each is given an
+# `ExitStack`, for whatever must be closed.
 CONTEXTS = {
-    "answers-1": lambda _: priced(),
-    "auto-1": lambda _: shops(),
-    "auto-2": lambda _: shops(),
-    "results-2": lambda _: shops() | {"auto": dhm.models.auto("sales", time="month", series="store")},
-    "arrays-1": lambda _: matrices(),
-    "arrays-2": lambda _: matrices(2),
-    "arrays-3": lambda _: matrices(),
     "cluster-1": on_dask,
     "families-1": lambda _: cases(),
-    "families-2": lambda _: shops(),
     "families-6": lambda _: rain(),
     "files-1": lambda _: in_files(),
-    "results-1": lambda _: shops(),
-    "saving-1": lambda _: shops(),
-    "saving-2": saved_cycles,
-    "saving-3": lambda _: saved_shops(),
-    "space-1": lambda _: stations(),
-    "updating-1": lambda _: shops(),
+    "format-1": saved_cycles,
 }
 
 
-@pytest.mark.filterwarnings("ignore::dhm.InferenceWarning")  # the data are far smaller than the pages have in mind
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.calibration] * (name in SLOW)) for name in SNIPPETS]
-)
-def test_the_snippets_run(name, monkeypatch, tmp_path):
+def assert_prints(printed, shown):
+    """Another processor's rounding can change the draws, so a number may be off by its last digit, or by 1%."""
+    number = r"(?<![\w.-])-?\d+(?:\.\d+)?(?![\w-])"
+    assert re.sub(number, "#", printed).split() == re.sub(number, "#", shown).split()
+    for got, wanted in zip(re.findall(number, printed), re.findall(number, shown), strict=True):
+        assert float(got) == pytest.approx(float(wanted), rel=0.01, abs=1.1 * 10.0 ** -len(wanted.partition(".")[2]))
+
+
+RUNS = [pytest.param(page, SLOW, id=page) for page in EXAMPLES] + [
+    pytest.param(page, set(), id=f"{page}-whole", marks=pytest.mark.calibration)
+    for page in sorted({name.rpartition("-")[0] for name in SLOW})
+]
+
+
+@pytest.mark.filterwarnings("ignore::dhm.InferenceWarning")  # some data are far smaller than the pages have in mind
+@pytest.mark.parametrize(("page", "left_out"), RUNS)
+def test_the_examples_run_and_print_what_is_shown(page, left_out, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(DOCS / "sales.csv", tmp_path)
+    names = {"dhm": dhm}
     with ExitStack() as stack:
-        stack.callback(plt.close, "all")
-        exec(SNIPPETS[name], {"dhm": dhm} | (CONTEXTS[name](stack) if name in CONTEXTS else {}))
+        for i, example in enumerate(EXAMPLES[page], 1):
+            if (name := f"{page}-{i}") in left_out:
+                continue
+            names |= CONTEXTS[name](stack) if name in CONTEXTS else {}
+            printed = run(example["code"], names)
+            if example["shown"] is not None:
+                assert_prints(printed, example["shown"])

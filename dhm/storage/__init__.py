@@ -1,4 +1,4 @@
-"""Saved fits, and models as plain data. docs/saving.md describes the format.
+"""Saved fits, and models as plain data. docs/format.md describes the format.
 
 Start at `fits.py`. The format itself is in `format/`.
 """

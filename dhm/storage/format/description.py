@@ -150,7 +150,7 @@ def describe_model(model: Model | EnsembleModel) -> dict[str, Any]:
     Raises
     ------
     ModelError
-        If it holds a class of your own that has no saved form. See docs/saving.md.
+        If it holds a class of your own that has no saved form. See docs/format.md.
 
     Examples
     --------
