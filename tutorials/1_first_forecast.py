@@ -72,8 +72,9 @@ forecast.plot(actual=actual)
 # shape of the year from them. Alone, each gets a level and a seasonal shape from its own data. The score is the CRPS,
 # an absolute error for whole distributions: it is in °C, and lower is better.
 #
-# Alone, a station cannot forecast a season that it has not seen, and it takes years to catch up. Pooled, three months
-# do nearly as well as five years. With five years of its own, a station does slightly better alone.
+# Alone, a station cannot forecast a season that it has not seen, so dhm warns of each such forecast. It takes years to
+# catch up. Pooled, three months do nearly as well as five years. With five years of its own, a station does slightly
+# better alone.
 
 # %%
 single = dhm.Model(TMAX, [dhm.Level(), dhm.Seasonal(12, 2, sd=0)], time="month", series="name")

@@ -79,8 +79,8 @@ print(pd.DataFrame({name: each.summary()["mean"] for name, each in means.items()
 # %% [markdown]
 # ## Priors
 #
-# An sd that we leave out gets a weak prior, scaled to the data. Twenty years narrow them all. Six years say
-# almost nothing about `trend.slope_sd`: its posterior is nearly its prior.
+# An sd that we leave out gets a weak prior, scaled to the data. Twenty years narrow all of those but the prior of
+# `trend.slope_sd`. Six years say almost nothing about it: its posterior is nearly its prior.
 
 # %%
 early = data[data["year"] <= 1940]
@@ -91,9 +91,9 @@ print(short.diagnostics())
 short.plot("priors").suptitle("Six years, with default priors (sds of log investment)")
 
 # %% [markdown]
-# The default is scaled to the spread of all the data, which is mostly the firms' differences in size. It lets the
-# firms' shared growth rate change by ten points or more every year, and we do not believe that. A point or two is
-# plausible, and so is a boom or slump of 20%. A number in place of a prior would fix the sd.
+# The default for `trend.sd` is scaled to the spread of all the data, which is mostly the firms' differences in size. It
+# lets all the firms' investment double or halve in an ordinary year, and we do not believe that. A boom or slump of 20%
+# is plausible, and so is a change of a point or two in the growth rate. A number in place of a prior would fix the sd.
 
 # %%
 informed = model(dhm.Trend(sd=HalfNormal(0.2), slope_sd=HalfNormal(0.02)), dhm.Level(by="firm"))

@@ -31,7 +31,7 @@ FIRST, STEP, SIDE, METHOD = (1993, (3, 2.5), 4, "map") if QUICK else (1990, 1, 1
 # state, so we add a term for that.
 #
 # `dhm.models.lattice` is their model in one call, in which each cell also has its own coefficient on its past. On these
-# data its chains run for minutes and do not converge. So we write the terms out, with one coefficient for all cells.
+# data its chains take over a minute. Here we write the terms out, with one coefficient for all cells.
 # `method="map"` leaves out the uncertainty of the coefficients and the sds in the printed table.
 
 # %%
@@ -141,8 +141,8 @@ past, later = cells[cells["time"].isin(periods[1:-4])], cells[cells["time"].isin
 # ### Fit
 #
 # `earthquake` has Natvig and Tvete's models. Variant 1 is a quadratic surface, plus a mean for each cell that is tied
-# to its neighbours'. The others add strain that builds up and is released. They take a minute or more, and on Southern
-# California they forecast about as well as this one (see docs/benchmarks.md).
+# to its neighbours'. The others add strain that builds up and is released. They take up to about a minute, and on
+# Southern California they [forecast about as well](../docs/benchmarks.md#lattices-lattices) as this one.
 
 # %%
 fit = dhm.models.earthquake(MAG, time="time", grid=grid, variant=1).fit(past, METHOD, seed=1)

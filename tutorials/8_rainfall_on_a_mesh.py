@@ -34,7 +34,9 @@ print(f"{train['site'].nunique()} stations to fit and {test['site'].nunique()} t
 # results come back in mm.
 #
 # In mountains, close stations differ for good. `station_effects=True` gives each a constant of its own, so that the
-# field need not bend to fit them. `method="map"` is quick, but leaves out the uncertainty of the range and the sds.
+# field need not bend to fit them. That takes the place of the recipe's default, which is a
+# [nugget](../docs/space.md#many-places-meshes). `method="map"` is quick, but leaves out the uncertainty of the range
+# and the sds.
 
 # %%
 model = dhm.models.spde_ar1(

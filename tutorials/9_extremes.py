@@ -32,9 +32,10 @@ print(f"{data['name'].nunique()} stations, with {len(past)} maxima to fit and {l
 # zero is a heavy tail. It is an approximation here, since a year has only twelve months and few of them are wet. For
 # daily data, `dhm.extremes.block_maxima` makes a table like ours.
 #
-# `extremes` is So and Wang's model. Each of the three parameters varies over space, and from year to year.
-# `method="map"` leaves out the uncertainty of the 18 hyperparameters, so the intervals below are likely to be too
-# narrow. We print the three intercepts. `location` is in mm, and `scale` is the log of a value in mm.
+# `extremes` follows So and Wang's model. All three parameters vary over space, and the location and scale also vary
+# from year to year. `method="map"` is quick, but only approximates the uncertainty of the hyperparameters, so the
+# intervals below may be too narrow. We print the three intercepts. `location` is in mm, and `scale` is the log of a
+# value in mm.
 
 # %%
 model = dhm.models.extremes(WETTEST, time="year", coords=["lon", "lat"], series="name")

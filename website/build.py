@@ -13,12 +13,16 @@ from pathlib import Path
 
 from sphinx.cmd.build import build_main
 
+from dhm.families import Family
+from dhm.space import Grid, Structure
+from dhm.terms import Term
 from website.notebooks import write_page
 
 ROOT = Path(__file__).parents[1]
 PAGES, SITE, CACHE = (ROOT / "build" / name for name in ("pages", "site", "tutorials"))
 MODULES = ["models", "families", "priors", "transforms", "terms", "space", "extremes", "datasets", "storage"]
 MODULES += ["integrations.sktime"]
+RESULTS = ["dhm.Fit", "dhm.Forecast"]  # users are given these, so their constructors are not shown
 FIRST_LINKS = re.compile(r"^\| \[(.*?)\]\((.*?)\)", re.M)
 
 
@@ -49,6 +53,19 @@ def copy_page(page: Path) -> None:
     copy.write_text(text, encoding="utf-8")
 
 
+def directives(path: str, value: object) -> str:
+    """What documents a name. A part's methods matter only to those who write parts, so they stay on its base's page."""
+    if inspect.isfunction(value):
+        return f".. autofunction:: {path}\n"
+    head = f".. autoclass:: {path}{'()' * (path in RESULTS)}\n"
+    if issubclass(value, Term) and value is not Term:
+        return head + "\nThe keywords that all terms share are described under :class:`dhm.terms.Term`.\n"
+    if issubclass(value, (Family, Structure)) and value not in (Family, Structure, Grid):
+        return head
+    outside = ", ".join(base.__name__ for base in value.__mro__ if not base.__module__.startswith("dhm"))
+    return head + f"   :members:\n   :inherited-members: {outside}\n"
+
+
 def write_api(folder: Path) -> None:
     """A page for each public class and function, under the shortest name that it has, and an index of them."""
     folder.mkdir()
@@ -59,13 +76,11 @@ def write_api(folder: Path) -> None:
             value, path = getattr(module, member), f"{name}.{member}"
             if not (inspect.isclass(value) or inspect.isfunction(value)) or value in seen:
                 continue
-            directive = f".. autofunction:: {path}\n"
-            if inspect.isclass(value):
-                outside = ", ".join(base.__name__ for base in value.__mro__ if not base.__module__.startswith("dhm"))
-                directive = f".. autoclass:: {path}\n   :members:\n   :inherited-members: {outside}\n"
             # A file system may not tell a class from a function by case.
             stem = f"{path}-class" if inspect.isclass(value) else path
-            (folder / f"{stem}.rst").write_text(f"{path}\n{'=' * len(path)}\n\n{directive}", encoding="utf-8")
+            (folder / f"{stem}.rst").write_text(
+                f"{path}\n{'=' * len(path)}\n\n{directives(path, value)}", encoding="utf-8"
+            )
             seen.append(value)
             paths.append((path, stem))
         index += [f"{name}\n{'-' * len(name)}\n", ".. autosummary::\n   :nosignatures:\n"]

@@ -45,6 +45,16 @@ def execute(script: Path, code: list[str], folder: Path) -> list[dict]:
     return outputs
 
 
+def shortened(printed: str) -> str:
+    """The output, with only the first of each run of warnings."""
+    return re.sub(
+        r"^(\w+Warning: .*\n)((?:\w+Warning: .*\n)+)",
+        lambda run: f"{run[1]}... and {len(run[2].splitlines())} more warnings\n",
+        printed,
+        flags=re.M,
+    )
+
+
 def write_page(script: Path, page: Path, cache: Path) -> None:
     """Write the page, and its figures beside it. The script runs only if `cache` lacks the output of its code."""
     parts = cells(script)
@@ -64,7 +74,7 @@ def write_page(script: Path, page: Path, cache: Path) -> None:
         output = next(outputs)
         blocks.append(f"```python\n{text}\n```")
         if output["printed"]:
-            blocks.append(f"```text\n{output['printed']}\n```")
+            blocks.append(f"```text\n{shortened(output['printed'])}\n```")
         for name in output["figures"]:
             shutil.copy(folder / name, page.parent)
             blocks.append(f"![The figure that the code above draws]({name})")

@@ -109,6 +109,7 @@ def _coefficients(axis: Axes, names: list[str], unit: str, found: Array) -> None
         at, [literal(f"{name} = {mean:.3g}") for name, mean in zip(names, found[0], strict=True)], fontsize=9
     )
     axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=literal(unit))
+    axis.locator_params("x", nbins=5)  # a narrow interval has long numbers
 
 
 def _ranked(axis: Axes, unit: str, found: Array, names: list[str]) -> None:
