@@ -4,19 +4,17 @@ A hash of the labels decides it. So a series that arrives split is put together,
 with no list of who is where.
 """
 
-import datetime
 from collections.abc import Iterable
 from typing import Any
 
 import dask
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
 from dhm.cluster.graph import Partitions
 from dhm.data.frames import Field, require_frame
-from dhm.data.labels import as_number, folded
+from dhm.data.hashing import hashed
 from dhm.runtime.executors import Workers
 
 HOME = "__dhm_home__"
@@ -50,21 +48,5 @@ def routed(
 
 
 def _with_home(frame: pd.DataFrame, series: tuple[str, ...]) -> pd.DataFrame:
-    home = np.zeros(len(frame), np.uint64)
-    for name in series:
-        codes, distinct = pd.factorize(Field(frame, name).values, use_na_sentinel=False)
-        # Labels that are equal must go together, whatever dtype each batch gave them. Those that only look alike do
-        # too, so that one worker sees both and warns.
-        texts = folded(list(map(_spelt, distinct.tolist())))
-        home = home * np.uint64(1_000_003) + pd.util.hash_array(np.array(texts, object), categorize=False)[codes]
-    return frame.assign(**{HOME: (home >> np.uint64(32)).astype(np.int64)})
-
-
-def _spelt(label: object) -> str:
-    if isinstance(label, tuple):
-        return ",".join(map(_spelt, label))
-    if isinstance(label, datetime.date | np.datetime64):
-        stamp = pd.Timestamp(label)
-        return str(stamp.tz_convert(None) if stamp.tz else stamp)
-    number = int(label) if isinstance(label, bool | np.bool_) else as_number(label)
-    return str(label if number is None else number)
+    # Labels that only look alike go together, so that one worker sees both and warns.
+    return frame.assign(**{HOME: hashed(Field(frame, name).values for name in series)})

@@ -55,6 +55,8 @@ def up_to(history: History, last: int) -> History:
 class Combination(Learner):
     """See `Forecaster`."""
 
+    hashes = None
+
     def __init__(self, fitter: Fitter, fits: Mapping[str, Fit], schema: Schema, horizon: int) -> None:
         n = len(schema.groups[0])
         self.fitter, self.fits, self.held, self.horizon = fitter, dict(fits), dict(fits), horizon

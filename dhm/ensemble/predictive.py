@@ -1,6 +1,6 @@
 """What an ensemble's forecaster gives, and the joint distribution of some rows that follows from it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Protocol, Self
@@ -10,9 +10,11 @@ import numpy as np
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
+from dhm.ensemble.auto.pooling import series_hashes
 from dhm.ensemble.combination import up_to
 from dhm.ensemble.curves import Curves
 from dhm.ensemble.dependence import Copula
+from dhm.ensemble.streams import Stream
 from dhm.errors import held_warnings
 from dhm.inference.settings import Settings
 from dhm.runtime.jit import Array, Index
@@ -35,6 +37,10 @@ class Forecaster(Protocol):
     @property
     def dependence(self) -> Copula:
         """Between the series' errors."""
+
+    @property
+    def hashes(self) -> Index | None:
+        """Of the series, if their draws must be the same whichever others are drawn with them."""
 
     def weights(self) -> Array:
         """(series, members)."""
@@ -77,6 +83,7 @@ class CurvePredictive(Pickled):
     """The counterpart of `Predictive`. A row in a period already seen is forecast from the period before it."""
 
     noise, normal = True, None
+    shares: Array | None = None  # the copula's, if these rows are only a part of those that are drawn together
 
     def __init__(
         self, forecaster: Forecaster, history: History, settings: Settings, schema: Schema, records: Records
@@ -110,16 +117,22 @@ class CurvePredictive(Pickled):
         """A function from draws of a baseline to what these rows' covariates would add to them."""
         return self.forecaster.uplift(self.schema, self.records, baseline.records)
 
+    def spreads(self) -> tuple[Index, Array, Index]:
+        """Each series' groups, of which it is the first, and its spread; and each row's place among them."""
+        _, first, series = np.unique(self.records.groups[:, 0], return_index=True, return_inverse=True)
+        values = self.curves.values
+        return self.records.groups[first], (values[first, -11] - values[first, 10]) / 2, series  # at one sd either side
+
     @lazy
-    def _sampler(self) -> tuple[Callable[[int, np.random.Generator], Array], Index, int]:
-        records, values = self.records, self.curves.values
-        _, first, series = np.unique(records.groups[:, 0], return_index=True, return_inverse=True)
-        leads, lead = np.unique(records.period, return_inverse=True)
-        spread = (values[first, -11] - values[first, 10]) / 2  # at one sd either side
+    def _sampler(self) -> tuple[Callable[[int, np.random.Generator | Stream], Array], Index, int]:
+        (groups, spread, series), copula, hashes = self.spreads(), self.forecaster.dependence, self.forecaster.hashes
+        leads, lead = np.unique(self.records.period, return_inverse=True)
         # One-step errors are independent of each other.
         leads = np.where(leads > self.history.last, leads, leads - 1e4 * (self.history.last + 1 - leads))
-        draw = self.forecaster.dependence.sampler(records.groups[first, 1:], spread, leads)
-        return draw, series * leads.size + lead, first.size * leads.size
+        shares = copula.shares(groups[:, 1:], spread) if self.shares is None else self.shares
+        hashes = None if hashes is None else series_hashes(self.schema, hashes)[groups[:, 0]]
+        draw = copula.sampler(groups[:, 1:], shares, leads, hashes)
+        return draw, series * leads.size + lead, len(groups) * leads.size
 
     def draws(self, n: int, rng: np.random.Generator, finish: Callable[[Array], Array]) -> Iterator[Array]:
         """Batches (rows, some draws) on the data's scale, passed through `finish`."""
@@ -130,8 +143,12 @@ class CurvePredictive(Pickled):
         most = max(8, int(BATCH / max(cells, cell.size)))
         counts = [min(most, n - done) for done in range(0, n, most)]
 
-        def work(task: tuple[int, np.random.Generator]) -> Array:
+        def work(task: tuple[int, np.random.Generator | Stream]) -> Array:
             return finish(self.curves.at(draw(*task), cell))
 
+        sources: Sequence[np.random.Generator | Stream] = rng.spawn(len(counts))
+        if self.forecaster.hashes is not None:
+            seed = int(rng.integers(2**63))
+            sources = [Stream(seed, done) for done in range(0, n, most)]
         with serial_blas():
-            yield from in_parallel(work, zip(counts, rng.spawn(len(counts)), strict=True))
+            yield from in_parallel(work, zip(counts, sources, strict=True))

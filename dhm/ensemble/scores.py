@@ -21,15 +21,26 @@ MOST_VOTE = 0.7
 MOST_BEHIND, MOST_SHARED = 3.0, 5.0
 
 
-def regret(loss: Array, count: Array, prior: float, own: float, pooled: float, kinds: Index | None = None) -> Array:
-    """Minus the log weights, (series, members). Only series of one kind are pooled. `prior` is a count of scores."""
+def regret(
+    loss: Array,
+    count: Array,
+    prior: float,
+    own: float,
+    pooled: float,
+    kinds: Index | None = None,
+    voters: Index | slice = slice(None),
+) -> Array:
+    """Minus the log weights, (series, members). `prior` is a count of scores.
+
+    Series are pooled with those of their kind, or else with the voters.
+    """
     x = np.log(loss + (1e-3 * loss.mean(axis=1, keepdims=True) + 1e-20))
     trust = (count / (count + prior)).astype(x.dtype)
     x -= x.min(axis=1, keepdims=True)
     x *= trust[:, None]
-    vote = np.minimum(x, MOST_VOTE * trust[:, None])
+    vote = np.minimum(x[voters], MOST_VOTE * trust[voters, None])
     if kinds is None:
-        return own * x + vote.sum(axis=0) * (pooled / (trust.sum() + 0.3))
+        return own * x + vote.sum(axis=0) * (pooled / (trust[voters].sum() + 0.3))
     of_kind = kinds == np.arange(kinds.max() + 1)[:, None]
     return own * x + pooled * (of_kind @ vote / (of_kind @ trust + 0.3)[:, None])[kinds]
 
@@ -65,6 +76,6 @@ class Scores(Learner):
         self.count *= kept
         np.divide(self.loss.min(axis=1), self.count, out=self.typical, where=self.count > 1e-3)
 
-    def regrets(self, prior: float) -> Array:
+    def regrets(self, prior: float, voters: Index | slice = slice(None)) -> Array:
         """See `regret`."""
-        return regret(self.loss, self.count, prior, OWN, POOLED)
+        return regret(self.loss, self.count, prior, OWN, POOLED, voters=voters)

@@ -149,7 +149,7 @@ def test_the_copula_learns_and_draws_the_correlations_that_made_the_errors():
         z = np.linalg.cholesky(across) @ rng.normal(size=(12, 6)) @ np.linalg.cholesky(along).T
         found.add_across(z, np.ones(z.shape), groups)
         found.add_along(z)
-    draws = found.sampler(groups, np.ones(12), np.arange(6))(20_000, rng)
+    draws = found.sampler(groups, found.shares(groups, np.ones(12)), np.arange(6))(20_000, rng)
     assert np.abs(np.cov(draws) - np.kron(across, along)).max() < 0.06
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from dhm.ensemble.auto.banks.schedule import Due, Schedule
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index, kernel, owned
 
@@ -28,29 +29,39 @@ EFFECT_ERROR = 0.2
 
 @kernel
 def _tally(
-    u: Array, lead: Index, phase: Index, factors: tuple[Array, ...], sums: tuple[Array, ...], histogram: Array
+    u: Array,
+    lead: Index,
+    phase: Index,
+    factors: tuple[Array, ...],
+    sums: tuple[Array, ...],
+    histogram: Array,
+    order: Index,
+    voters: int,
 ) -> None:
     """Add errors (series, n), in units of the bank's sd. Factors and sums are by lead, by series and by phase."""
-    for i in range(len(u)):
+    for turn, i in enumerate(order):
         for d in range(lead.size):
             if u[i, d] == u[i, d]:
                 h, p = lead[d], phase[d]
                 by_lead, by_series, by_phase = factors[0][0, h], factors[1][i, 0], factors[2][i, p]
                 v = u[i, d] / (by_lead * by_series * by_phase)
-                size, place = min(abs(v), MOST_SIZE), np.log(abs(v) + np.sqrt(v * v + 1)) * (1 if v > 0 else -1)
-                histogram[int(min(max((place / REACH + 1) * BINS / 2, 0.0), BINS - 1.0))] += 1
+                size = min(abs(v), MOST_SIZE)
+                if turn < voters:
+                    place = np.log(abs(v) + np.sqrt(v * v + 1)) * (1 if v > 0 else -1)
+                    histogram[int(min(max((place / REACH + 1) * BINS / 2, 0.0), BINS - 1.0))] += 1
                 for j, (row, column, factor) in enumerate(
                     ((0, h, by_lead * by_series), (i, 0, by_series), (i, p, by_phase))
                 ):
-                    sums[j][row, column, 0] += size * factor
-                    sums[j][row, column, 1] += 1
+                    if j or turn < voters:
+                        sums[j][row, column, 0] += size * factor
+                        sums[j][row, column, 1] += 1
 
 
 class Calibration(Learner):
     """Each array of sums ends in an axis of two: the absolute errors, and their count."""
 
-    def __init__(self, series: int, schedule: Schedule, phases: int) -> None:
-        self.schedule, H = schedule, schedule.horizon
+    def __init__(self, series: int, schedule: Schedule, phases: int, voters: Voters) -> None:
+        self.schedule, self.voters, H = schedule, voters, schedule.horizon
         self.means = np.full((series, schedule.slots, H), np.nan)
         self.sds = np.ones(self.means.shape, np.float32)
         self.lead, self.series, self.phase = (
@@ -73,19 +84,20 @@ class Calibration(Learner):
             (Z[:, due.column] - self.means[:, due.slot, due.lead]) / sd,
             (passed + due.column) % self.phase.shape[1],
         )
-        _tally(owned(u), due.lead, phase, (self.by_lead, self.by_series, self.by_phase), self._sums, self.histogram)
+        factors, voters = (self.by_lead, self.by_series, self.by_phase), self.voters
+        _tally(owned(u), due.lead, phase, factors, self._sums, self.histogram, voters.order, voters.size)
 
     def _factors(self) -> tuple[Array, Array, Array]:
-        overlap, H = self.schedule.overlap, self.schedule.horizon
+        overlap, H, at = self.schedule.overlap, self.schedule.horizon, self.voters.at
         (total, count), X = self.lead[0].T, np.column_stack([np.ones(H), np.log(np.arange(1, H + 1))])
         weighted, sizes = X.T * (count / overlap), np.log((total + 1e-3) / (count + 1e-3) / MEAN_SIZE)
         by_lead = np.exp(X @ np.linalg.solve(weighted @ X + np.diag(PRIOR_LEAD), weighted @ np.maximum(sizes, -3)))
         total, count = np.moveaxis(self.series, 2, 0)
-        usual = (total.sum() + MEAN_SIZE) / (count.sum() + 1)
+        usual = (total[at].sum() + MEAN_SIZE) / (count[at].sum() + 1)
         by_series = ((total / usual + H * overlap) / (count + H * overlap)) ** SERIES_POWER
         (total, count), prior = np.moveaxis(self.phase, 2, 0), PRIOR_PHASE * overlap
-        usual = (total.sum() + MEAN_SIZE) / (count.sum() + 1)
-        shared = (total.sum(axis=0) / usual + prior) / (count.sum(axis=0) + prior)
+        usual = (total[at].sum() + MEAN_SIZE) / (count[at].sum() + 1)
+        shared = (total[at].sum(axis=0) / usual + prior) / (count[at].sum(axis=0) + prior)
         own = (total.sum(axis=1, keepdims=True) + usual) / (count.sum(axis=1, keepdims=True) + 1) + 1e-3
         return by_lead[None], by_series, (total / own + prior * shared) / (count + prior)
 

@@ -8,6 +8,7 @@ squares (de Jong's augmented filter). With S[i] and s[i] a series' weighted sums
     b[i] = P[i] (s[i] + R b0),    (R0 + sum of (R - R P[i] R)) b0 = sum of R P[i] s[i].
 
 Each value changes these by rank one. Weights are the inverse of each series' running variance, and fall for outliers.
+In a large panel, the b0 that is taken out of the history is that of the voters alone, and forecasts use that of all.
 Series that share a shock and a covariate err together. That is measured from their scores, and widens sums of effects.
 """
 
@@ -18,6 +19,7 @@ from scipy import optimize, sparse
 
 from dhm.ensemble.auto.banks.bank import USUAL_CHANGE
 from dhm.ensemble.auto.banks.gains import BankGains
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.dependence import with_panel
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index, inlined, kernel, owned
@@ -57,16 +59,19 @@ def _regress(
     counts: Index,
     shared: tuple[Array, Array],
     scores: Array,
+    order: Index,
+    voters: int,
+    rest: Array,
 ) -> Array:
     """Take in Z (series, periods) and X (series, periods, c), and fill in each value's `scores` for each column.
 
-    Returns x' b, with b as it stands after each value.
+    Returns x' b, with b as it stands after each value. Series with no vote add to `rest` in place of `shared`.
     """
     (G, A, Q), (m, P, Ps, variance), (precision, moment), c, R = gains, own, shared, X.shape[2], 1 / OWN_SD**2
     found, e, v, b0, L = np.zeros(Z.shape), np.zeros(c + 1), np.zeros(c), np.zeros(c), np.zeros((c, c))
     for t in range(Z.shape[1]):
         _solve(precision, moment, L, b0)
-        for i in range(len(Z)):
+        for turn, i in enumerate(order):
             n, seen = counts[i], Z[i, t] == Z[i, t]
             for k in range(c + 1):
                 e[k] = X[i, t, k] if k < c else Z[i, t]
@@ -94,10 +99,16 @@ def _regress(
             for a in range(c):
                 scores[i, t, a] = step * (alone - pulled) * e[a]
                 Ps[i, a] += step * alone * v[a]
-                moment[a] += step * alone * R * v[a]
                 for k in range(c):
                     P[i, a, k] -= step * v[a] * v[k]
-                    precision[a, k] += step * R * R * v[a] * v[k]
+                if turn < voters:
+                    moment[a] += step * alone * R * v[a]
+                    for k in range(c):
+                        precision[a, k] += step * R * R * v[a] * v[k]
+                else:
+                    rest[c, a] += step * alone * R * v[a]
+                    for k in range(c):
+                        rest[a, k] += step * R * R * v[a] * v[k]
             if n:
                 variance[i] = max(variance[i] * (1 + max(0.02, 1 / (n + 1)) * (min(u * u, 6.0) - 1)), 1e-10)
             left, bound = (alone - pulled) * (1 - step * own_doubt), BOUND * sd * (1 + 8 / (n * n + 1e-3))
@@ -118,7 +129,12 @@ def _regress(
 class Effects(Learner):
     """`gains` are those of the one setting that stands for the rest of the series."""
 
-    def __init__(self, series: int, groupings: int, columns: int, gains: BankGains) -> None:
+    def __init__(
+        self, series: int, groupings: int, columns: int, gains: BankGains, voters: Voters | None = None
+    ) -> None:
+        self.voters = voters or Voters.everyone(series)
+        # What the series with no vote add to the precision, and then to the moment.
+        self.rest = np.zeros((columns + 1, columns)) if self.voters.sampled else None
         self._gains = owned(gains.G[..., 0]), owned(gains.A[..., 0]), owned(gains.Q[:, 0])
         self.m, self.counts = np.zeros((series, len(gains.G), 2, columns + 1)), np.zeros(series, np.int64)
         self.P, self.Ps = np.tile(OWN_SD**2 * np.eye(columns), (series, 1, 1)), np.zeros((series, columns))
@@ -130,24 +146,38 @@ class Effects(Learner):
     def expect(self, change: Array) -> None:
         """See `Bank.expect`."""
         waiting, settled = self.counts == 0, self._gains[2][-1]
-        usual = USUAL_CHANGE / settled if waiting.all() else np.median(self.variance[~waiting])
+        others = self.variance[self.voters.at][~waiting[self.voters.at]]
+        usual = np.median(others) if others.size else USUAL_CHANGE / settled
         self.variance[waiting] = np.where(change > 0, change / settled, usual)[waiting]
 
-    def absorb(self, Z: Array, X: Array, groups: Index) -> Array:
-        """Values (series, periods) and their regressors. Returns the effects in them."""
+    def absorb(self, Z: Array, X: Array, groups: Index) -> tuple[Array, Array]:
+        """Values (series, periods) and their regressors. Returns the effects in them, and sums for `add_rest`."""
         own, shared, scores = (self.m, self.P, self.Ps, self.variance), (self.precision, self.moment), np.zeros(X.shape)
-        found = _regress(owned(Z), owned(X), self._gains, own, self.counts, shared, scores)
+        order, voters, rest = self.voters.order, self.voters.size, np.zeros((X.shape[2] + 1, X.shape[2]))
+        found = _regress(owned(Z), owned(X), self._gains, own, self.counts, shared, scores, order, voters, rest)
         squares, self.groups[:] = np.einsum("itc,itc->ic", scores, scores), groups
         self.squares += squares
         for j, units in enumerate(with_panel(groups).T):
             sums = _summed(units, scores.reshape(len(X), -1)).reshape(-1, X.shape[2])
             self.products[:, j] += np.einsum("gc,gc->c", sums, sums) - squares.sum(axis=0)
-        return np.clip(found, -MOST_EFFECT, MOST_EFFECT)
+        return np.clip(found, -MOST_EFFECT, MOST_EFFECT), rest
 
-    def shared(self) -> tuple[Array, Array]:
+    def add_rest(self, sums: Array) -> None:
+        """Those of the whole panel."""
+        if self.rest is not None:
+            self.rest += sums
+
+    def information(self, voted: bool = False) -> tuple[Array, Array]:
+        """The precision of b0, and that times its mean: from all the series, or only as `voted`."""
+        if voted or self.rest is None:
+            return self.precision, self.moment
+        return self.precision + self.rest[:-1], self.moment + self.rest[-1]
+
+    def shared(self, voted: bool = False) -> tuple[Array, Array]:
         """The mean and covariance of b0."""
-        covariance = np.linalg.inv(self.precision)
-        return covariance @ self.moment, covariance
+        precision, moment = self.information(voted)
+        covariance = np.linalg.inv(precision)
+        return covariance @ moment, covariance
 
     def _own(self, series: Index) -> tuple[Array, Array]:
         """P s and P. A series that it has not seen has the prior's."""
@@ -160,9 +190,9 @@ class Effects(Learner):
         Ps, P = self._own(distinct)
         return np.asarray((Ps + P @ self.shared()[0] / OWN_SD**2)[at])
 
-    def forecast(self, series: Index, X: Array) -> tuple[Array, Array]:
+    def forecast(self, series: Index, X: Array, voted: bool = False) -> tuple[Array, Array]:
         """The mean and sd of x' b for some rows, (rows, c)."""
-        (b0, covariance), found = self.shared(), np.empty((2, series.size))
+        (b0, covariance), found = self.shared(voted), np.empty((2, series.size))
         step = 1 + 2**21 // b0.size**2
         for at in (slice(start, start + step) for start in range(0, series.size, step)):
             x, (Ps, P) = X[at], self._own(series[at])

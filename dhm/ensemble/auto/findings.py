@@ -7,7 +7,8 @@ from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.ensemble.auto.effects import SHARED_SD, Effects
-from dhm.ensemble.auto.plan import MOST_SDS, Plan
+from dhm.ensemble.auto.measures import MOST_SDS
+from dhm.ensemble.auto.plan import Plan
 from dhm.ensemble.auto.series import Profiles
 from dhm.errors import warn
 from dhm.predict.doubts import check_occasions, check_opening
@@ -18,7 +19,7 @@ MOST_NAMED = 3
 
 def _unlearned(effects: Effects) -> Index:
     """Whether the data have said next to nothing about each regressor."""
-    return effects.precision.diagonal() < 1.05 / SHARED_SD**2
+    return effects.information()[0].diagonal() < 1.05 / SHARED_SD**2
 
 
 def warn_of_new_effects(
@@ -63,7 +64,7 @@ def _change(plan: Plan, effect: float, size: float) -> str:
 
 
 def _effects(plan: Plan, profiles: Profiles, effects: Effects, schema: Schema) -> list[str]:
-    shared, unlearned, size, found = effects.shared()[0], _unlearned(effects), float(np.median(profiles.units)), []
+    shared, unlearned, size, found = effects.shared()[0], _unlearned(effects), profiles.usual_unit, []
     for j, (name, scale) in enumerate(zip(plan.features(schema), plan.scales, strict=False)):
         step = f" for a rise of {scale:.3g}" * bool(scale)
         found.append(f"{name} " + ("has not varied" if unlearned[j] else _change(plan, shared[j], size) + step))
@@ -79,11 +80,10 @@ def _effects(plan: Plan, profiles: Profiles, effects: Effects, schema: Schema) -
     return found
 
 
-def findings(plan: Plan, profiles: Profiles, effects: Effects | None, history: History) -> list[str]:
-    """The seasons, the scale, the effects, and anything to be careful of."""
+def findings(plan: Plan, profiles: Profiles, effects: Effects | None, history: History, kinds: list[str]) -> list[str]:
+    """The seasons, the scale, the effects, and anything to be careful of. `kinds` are those of the values."""
     seasons = [f"{period:g}" + " (not yet seen in full)" * (period > history.periods) for period in plan.periods]
-    kinds = ["seasons and effects add" if plan.signed else "seasons and effects multiply"]
-    kinds += ["never negative"] * bool(profiles.lowest.min() >= 0) + ["whole numbers"] * (not profiles.fractional.any())
+    kinds = ["seasons and effects add" if plan.signed else "seasons and effects multiply", *kinds]
     lines = [
         f"seasons, in periods: {', '.join(seasons) or 'none'}",
         f"scale: {'; '.join(kinds)}",

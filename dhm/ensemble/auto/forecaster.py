@@ -7,32 +7,33 @@ and nothing is optimised, so a fit is one pass through the history, and an updat
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy, deepcopy
 from dataclasses import replace
-from functools import reduce
 from typing import TypeVar
 
 import numpy as np
-from scipy import special
 
+from dhm.data.hashing import HASHES
 from dhm.data.labels import Groups
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
-from dhm.ensemble.auto.calibration import EFFECT_ERROR
+from dhm.ensemble.auto.ahead import Ahead
 from dhm.ensemble.auto.effects import Effects
-from dhm.ensemble.auto.findings import findings, warn_of_closed_periods, warn_of_new_effects
+from dhm.ensemble.auto.findings import findings
 from dhm.ensemble.auto.hurdle import SparseLearner
-from dhm.ensemble.auto.members import LINEAR, LOG, TAIL, Own, Pooled
-from dhm.ensemble.auto.plan import Plan, covariates
-from dhm.ensemble.auto.series import Profiles, like_their_peers
+from dhm.ensemble.auto.measures import PanelMeasures, covariates
+from dhm.ensemble.auto.members import LINEAR, LOG, SCALINGS, TAIL, Own, Pooled, Stretch
+from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.pooling import Exchange, Voters, bar_for, series_hashes
+from dhm.ensemble.auto.series import Profiles
 from dhm.ensemble.auto.stockouts import Stockouts, stocked_out
-from dhm.ensemble.curves import KNOTS
-from dhm.ensemble.dependence import Copula, standardised
+from dhm.ensemble.dependence import Copula, across_sums, standardised
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import LEVELS, Scores, weights_of
 from dhm.runtime.jit import Array, Index
-from dhm.runtime.machine import in_parallel, require_memory
+from dhm.runtime.machine import in_parallel
 from dhm.statespace.system.observations import sort_by
 
 Result = TypeVar("Result")
@@ -48,29 +49,34 @@ FAVOUR, YOUTH = 0.4, 4.0
 SPARSE = 0.2
 # With more weight than this, in a series or over a panel, it sets how far the other members' upper tails reach.
 TRUSTED = 0.3
-# No quantile is further from zero than this many times the largest value or the median, nor an effect's sd above this.
-MOST_GROWTH, MOST_DOUBT = 10.0, 0.5
-WORTH_THREADS, PILOT, ROWS_AT_ONCE = 3000, 500, 50_000
+# No quantile is further from zero than this many times the largest value or the median.
+MOST_GROWTH = 10.0
+WORTH_THREADS, PILOT = 3000, 500
 
 
 class AutoForecaster(Learner):
-    """See `Forecaster`."""
+    """See `Forecaster`. It has the series of a whole panel, or those of one part and the voters."""
 
-    def __init__(self, plan: Plan, schema: Schema) -> None:
+    # In a part, for the groups of each series with no value: its peers' curves, (leads, peers, knots).
+    peers: Mapping[tuple[int, ...], Array] | None = None
+
+    def __init__(self, plan: Plan, schema: Schema, hashes: Index | None = None) -> None:
+        """Any `hashes` are those of the first series, to save working them out again."""
         counts, schedule = tuple(map(len, schema.groups)), plan.schedule
         plan.require_room(counts[0])
         n, ring = counts[0], (counts[0], schedule.slots, schedule.horizon)
-        self.plan, self.passed, self.profiles = (
-            plan,
-            np.zeros(1, np.int64),
-            Profiles(n, len(counts) - 1, len(plan.scales), plan.phases),
-        )
-        self.effects = Effects(n, len(counts) - 1, plan.width, plan.effect_gains) if plan.width else None
+        voters = Voters.everyone(n) if plan.bar is None else Voters.under(plan.bar, series_hashes(schema, hashes))
+        self.plan, self.voters, self.passed = plan, voters, np.zeros(1, np.int64)
+        self.profiles = Profiles(n, len(counts) - 1, len(plan.scales), plan.phases, voters)
+        self.effects = Effects(n, len(counts) - 1, plan.width, plan.effect_gains, voters) if plan.width else None
+        # Demand in a stock-out comes from the forecasts, so a large panel's indices are of the recorded sales instead.
+        self.recorded = deepcopy(self.effects) if voters.sampled and schema.spec.marks else None
         self.banks = {
-            name: kind(scale, counts, plan.gains, schedule, plan.phases)
+            name: kind(scale, counts, plan, voters)
             for name, (kind, scale) in (SIGNED_MEMBERS if plan.signed else MEMBERS).items()
         }
-        self.sparse = None if plan.signed else SparseLearner(n)
+        self.sparse = None if plan.signed else SparseLearner(n, voters)
+        self.widest = max(counts[1:], default=1)
         self.stockouts = Stockouts(n) if schema.spec.marks else None
         self.scores, self.dependence = Scores(n, len(self.names)), Copula(len(counts) - 1, schedule.horizon)
         # What each member and their combination forecast from the last origins, and the normal scores of what followed.
@@ -79,11 +85,14 @@ class AutoForecaster(Learner):
 
     @classmethod
     def of(cls, history: History, periods: tuple[float, ...] | None, horizon: int | None) -> AutoForecaster:
-        """After a first history. Where there is no room for all the settings, a sample of the series picks some."""
-        plan, room = Plan.of(history, periods, horizon)
-        if room < plan.settings.level.size:
-            plan = replace(plan, settings=plan.settings.take(_most_used(plan, history, room)))
-        return cls(plan, history.schema)._absorb(history, history.seen)
+        """After a first history."""
+        count, hashes, voting = len(history.schema.groups[0]), None, history
+        if bar_for(count) is not None:
+            count = np.unique(hashes := series_hashes(history.schema)).size
+            voting = history if (bar := bar_for(count)) is None else history.keeping(np.flatnonzero(hashes < bar))
+        measures = PanelMeasures.of(lambda measure: [measure(history.schema, history.seen)])
+        plan = planned(voting, count, measures, periods, horizon)
+        return cls(plan, history.schema, hashes).absorb(history, history.seen)
 
     @property
     def names(self) -> list[str]:
@@ -93,25 +102,87 @@ class AutoForecaster(Learner):
     def newest(self) -> Index:
         return self.profiles.newest
 
+    @property
+    def hashes(self) -> Index | None:
+        """See `Voters`."""
+        return self.voters.hashes
+
     def restarted(self, history: History) -> AutoForecaster:
-        return AutoForecaster(self.plan, history.schema)._absorb(history, history.seen)
+        return AutoForecaster(self.plan, history.schema).absorb(history, history.seen)
+
+    def carried(self, schema: Schema) -> AutoForecaster:
+        """A copy that may learn, with room for any new series and groups."""
+        return AutoForecaster(self.plan, schema, self.hashes).carrying(self)
 
     def extended(self, history: History, new: Records) -> AutoForecaster:
-        return AutoForecaster(self.plan, history.schema).carrying(self)._absorb(history, new.with_response())
+        return self.carried(history.schema).absorb(history, new.with_response())
 
     def keeping(self, history: History, series: Index) -> AutoForecaster:
-        return AutoForecaster(self.plan, history.schema).taking(self, series)
+        if self.plan.bar is None or self.hashes is None:
+            return AutoForecaster(self.plan, history.schema).taking(self, series)
+        # Others take the place of the voters that go.
+        bar = max(self.plan.bar, bar_for(series.size) or HASHES - 1)
+        plan = self.plan if bar == self.plan.bar else replace(self.plan, bar=bar)
+        return AutoForecaster(plan, history.schema, self.hashes[series]).taking(self, series)
 
-    def findings(self, history: History) -> list[str]:
-        return findings(self.plan, self.profiles, self.effects, history)
+    def findings(self, history: History, kinds: list[str] | None = None) -> list[str]:
+        """A part is given the `Profiles.kinds` of the whole panel."""
+        return findings(
+            self.plan, self.profiles, self.effects, history, self.profiles.kinds() if kinds is None else kinds
+        )
 
     def _each(self, work: Callable[[Own], Result]) -> Iterable[Result]:
         """The pooled member goes first, as it takes longest."""
         run = in_parallel if self.newest.size > WORTH_THREADS else map
         return [*run(work, [*self.banks.values()][::-1])][::-1]
 
-    def _absorb(self, history: History, seen: Records) -> AutoForecaster:
-        """Take in all the periods up to the history's last, from origin to origin."""
+    def absorb(self, history: History, seen: Records, exchange: Exchange | None = None) -> AutoForecaster:
+        """Take in all the periods up to the history's last, in place. A part of a panel must then be `closed`."""
+        for passed, Y, X, out in self._stretches(history, seen):
+            basis = None
+            if self.stockouts is not None:
+                basis = self._cleared(self.recorded, Y, X)[0] if self.voters.sampled else None
+                Y[out] = self._demand(self.stockouts, out, Y[out], X[out], passed)
+            self._step(Y, X, passed, basis, exchange)
+            self.passed[0] = end = passed + Y.shape[1]
+            if end % self.plan.schedule.stride == 0:
+                self._keep(self.plan.schedule.slot(end), exchange)
+        return self
+
+    def index_sums(self, history: History, seen: Records, counted: Index) -> list[Array]:
+        """What a part adds to `Exchange.indices`. This runs no bank, and so leaves it of no further use."""
+        pooled, effects = self.banks["pooled"], self.effects if self.stockouts is None else self.recorded
+        assert isinstance(pooled, Pooled)
+        scaled = (
+            SCALINGS[pooled.scale].forward(self._cleared(effects, Y, X)[0])
+            for _, Y, X, _ in self._stretches(history, seen)
+        )
+        return [pooled.indices.voted(Z, self.profiles.groups, counted)[2] for Z in scaled]
+
+    def closed(self, totals: Iterable[tuple[str, Array]]) -> AutoForecaster:
+        """A part after the whole panel's `Exchange.closing`. It shares the series' arrays with this one."""
+        found = copy(self)
+        found.dependence, found.effects = deepcopy(self.dependence), copy(self.effects)
+        if found.effects is not None:
+            found.effects.rest = copy(found.effects.rest)
+        for kind, sums in totals:
+            found._close(kind, sums, None)
+        return found
+
+    def _close(self, kind: str, sums: Array, exchange: Exchange | None) -> None:
+        """Take in sums that only forecasts use, or set them aside until those of all the parts are known."""
+        if exchange is not None:
+            exchange.closing.append((kind, sums))
+        elif kind == "across":
+            self.dependence.take_across(sums)
+        elif kind == "along":
+            self.dependence.take_along(sums)
+            self.dependence.discount(self.plan.schedule.kept(DEPENDENCE_MEMORY))
+        elif self.effects is not None:
+            self.effects.add_rest(sums)
+
+    def _stretches(self, history: History, seen: Records) -> Iterator[tuple[int, Array, Array, Index]]:
+        """From origin to origin: the periods passed, and the next ones' values, regressors and stock-outs."""
         plan, schema, profiles, stride = self.plan, history.schema, self.profiles, self.plan.schedule.stride
         seen = seen.take(sort_by(seen.period)) if seen.size else seen
         (steps, reached), last = plan.steps(history, seen.period), plan.passed(history)
@@ -126,9 +197,10 @@ class AutoForecaster(Learner):
         if false.size:
             seen = seen._replace(y=seen.y.copy())
             seen.y[false] = np.nan
-        for part in filter(None, (*self.banks.values(), self.effects)):
+        for part in filter(None, (*self.banks.values(), self.effects, self.recorded)):
             part.expect(change)
-        while (passed := int(self.passed[0])) < last:
+        end = int(self.passed[0])
+        while (passed := end) < last:
             end = min(last, passed - passed % stride + stride)
             rows = seen.take(some := np.arange(*steps.searchsorted([passed, end])))
             at, Y = (rows.groups[:, 0], steps[some] - passed), np.full((change.size, end - passed), np.nan)
@@ -136,15 +208,10 @@ class AutoForecaster(Learner):
             if plan.width and rows.size:
                 X[at] = self.regressors(schema, rows)
             self.profiles.absorb(Y, passed)
+            out = np.zeros(Y.shape, bool)
             if self.stockouts is not None:
-                out = np.zeros(Y.shape, bool)
                 out[at] = stocked_out(schema, rows) & rows.present
-                Y[out] = self._demand(self.stockouts, out, Y[out], X[out], passed)
-            self._step(Y, X, passed)
-            self.passed[0] = end
-            if end % stride == 0:
-                self._keep(plan.schedule.slot(end))
-        return self
+            yield passed, Y, X, out
 
     def _demand(self, stockouts: Stockouts, out: Index, sales: Array, X: Array, passed: int) -> Array:
         """At the cells of a mask (series, periods), by the forecast from the latest origin."""
@@ -152,49 +219,58 @@ class AutoForecaster(Learner):
         lead = np.minimum(passed % schedule.stride + column, schedule.horizon - 1)
         forecasts = self.kept[series, schedule.slot(passed), lead, -1] + self._base[series, None]
         if self.effects is not None and series.size:
-            forecasts = self._affected(forecasts, self.effects.forecast(series, X)[0][:, None])
+            forecasts = self._affected(forecasts, self.effects.forecast(series, X, voted=True)[0][:, None])
         whole, units = self.profiles.fractional[series] == 0, self.profiles.units[series]
         found = stockouts.demand(out, sales - 0.5 * whole, forecasts * units[:, None])
         return np.where(whole, np.floor(found + 0.5), found)
 
-    def _step(self, Y: Array, X: Array, passed: int) -> None:
+    def _cleared(self, effects: Effects | None, Y: Array, X: Array) -> tuple[Array, Array | None, Array | None]:
+        """Values in units of their sizes and without any effects, which learn from them; and what those return."""
+        Y, scaling = Y / self.profiles.units[:, None], LINEAR if self.plan.signed else LOG
+        if effects is None:
+            return Y, None, None
+        found, rest = effects.absorb(Z := scaling.forward(Y), X, self.profiles.groups)
+        return scaling.inverse(Z - found), found, rest
+
+    def _step(self, values: Array, X: Array, passed: int, basis: Array | None, exchange: Exchange | None) -> None:
         due, groups, units = (
-            self.plan.schedule.due(passed, Y.shape[1]),
+            self.plan.schedule.due(passed, X.shape[1]),
             self.profiles.groups,
             self.profiles.units[:, None],
         )
-        Y = raw = Y / units
-        effects = None
-        if self.effects is not None:
-            scaling = LINEAR if self.plan.signed else LOG
-            effects = self.effects.absorb(Z := scaling.forward(raw), X, groups)
-            Y = scaling.inverse(Z - effects)
-        self._each(lambda member: member.absorb(Y, groups, passed, due, effects))
+        Y, effects, rest = self._cleared(self.effects, values, X)
+        if rest is not None:
+            self._close("effects", rest, exchange)
+        new = Stretch(Y, effects, groups, passed, due, basis, None if exchange is None else next(exchange.indices))
+        self._each(lambda member: member.absorb(new))
         if self.sparse is not None:
+            raw = Y if effects is None else values / units
             self.sparse.absorb(np.where(raw > 0, np.maximum(Y, raw / 50), raw))
         y, kept = (Y[:, due.column] - self._base[:, None]).astype(np.float32), self.kept[:, due.slot, due.lead]
         self.scores.add(y, kept[:, :, :-1])
         z, spread = standardised(y, kept[:, :, -1])
+        if exchange is not None:
+            z[~exchange.counted] = np.nan
         self.errors[:, due.slot, due.lead] = z
-        self.dependence.add_across(z, spread * units, groups)
+        self._close("across", across_sums(z, spread * units, groups, self.widest), exchange)
 
     @property
     def _base(self) -> Array:
         """What is taken off the kept forecasts, to save digits: each series' first value, if the data are signed."""
         return self.banks["own"].bank.first if self.plan.signed else np.zeros(self.newest.size)
 
-    def _keep(self, slot: int) -> None:
+    def _keep(self, slot: int, exchange: Exchange | None) -> None:
         """Forecast from an origin, to be scored as the values come."""
         schedule = self.plan.schedule
         each = self._members(schedule.horizon, LEVELS, slot)((slice(None),))
-        self.dependence.add_along(self.errors[:, slot])
+        count = len(self.errors) if exchange is None else int(exchange.counted.sum())
+        self._close("along", self.dependence.along_sums(self.errors[:, slot], count), exchange)
         self.errors[:, slot], kept = np.nan, self.kept[:, slot]
         for j, quantiles in enumerate(each):
             kept[:, :, j] = quantiles - self._base[:, None, None]
         kept[:, :, -1] = np.einsum("nhmq,nm->nhq", kept[:, :, :-1], self.weights().astype(np.float32))
         kept[self.banks["pooled"].bank.counts <= LEAST_VALUES] = np.nan
         self.scores.discount(schedule.kept(MEMORY))
-        self.dependence.discount(schedule.kept(DEPENDENCE_MEMORY))
 
     def _members(
         self, leads: int, levels: Array, slot: int | None, doubt: Array | None = None
@@ -205,7 +281,7 @@ class AutoForecaster(Learner):
         sparse = None if self.sparse is None else self.sparse.quantiles(levels, slot is not None)
         thin = np.zeros(0, bool) if self.sparse is None else self.sparse.sparseness() >= SPARSE
         trust = self.weights()[:, -1] if sparse is not None and levels[-1] > TAIL else np.zeros(thin.size)
-        best = (trust > TRUSTED) | (thin & (trust.sum() > TRUSTED * trust.size))
+        best = (trust > TRUSTED) | (thin & (trust.size > 0 and trust[self.voters.at].mean() > TRUSTED))
         largest, floor = np.maximum(profiles.highest, -profiles.lowest) / profiles.units, self._floors()
 
         def quantiles(at: Cells) -> Iterator[Array]:
@@ -229,9 +305,10 @@ class AutoForecaster(Learner):
 
     def weights(self) -> Array:
         schedule, counts = self.plan.schedule, self.banks["pooled"].bank.counts
-        regrets = self.scores.regrets(schedule.horizon * schedule.overlap / 4)
-        season = max((period for period in self.plan.periods if period < counts.max()), default=0.0)
-        youth = np.maximum(1 - counts / min(2 * max(season, 4.0), counts.max() + 1e-9), 0.0)
+        regrets = self.scores.regrets(schedule.horizon * schedule.overlap / 4, self.voters.at)
+        longest = counts[self.voters.at].max()
+        season = max((period for period in self.plan.periods if period < longest), default=0.0)
+        youth = np.maximum(1 - counts / min(2 * max(season, 4.0), longest + 1e-9), 0.0)
         regrets[:, len(self.banks) - 1] -= FAVOUR + YOUTH * youth
         if self.sparse is not None:
             regrets[:, -1] -= 4 * np.log(np.clip(self.sparse.sparseness() / SPARSE, 1e-9, 1.0))
@@ -244,7 +321,9 @@ class AutoForecaster(Learner):
     def units_of(self, records: Records) -> Array:
         """Each row's series' size. A new one has the median."""
         units = self.profiles.units
-        return np.where(self.knows(records), units[np.minimum(records.groups[:, 0], units.size - 1)], np.median(units))
+        return np.where(
+            self.knows(records), units[np.minimum(records.groups[:, 0], units.size - 1)], self.profiles.usual_unit
+        )
 
     def leads(self, history: History, records: Records) -> Index:
         """From 0, on the local clock."""
@@ -280,44 +359,17 @@ class AutoForecaster(Learner):
         return added
 
     def curves(self, history: History, schema: Schema, records: Records) -> tuple[Array, Array, Index]:
-        series, lead, known, profiles = (
-            records.groups[:, 0],
-            self.leads(history, records),
-            self.knows(records),
-            self.profiles,
-        )
-        warn_of_closed_periods(self.plan, profiles, schema, records, lead + self.passed[0])
-        leads, at = int(lead.max(initial=0)) + 1, (series[known], lead[known])
-        cause = f"Forecasting {self.newest.size:,} series for {leads:,} periods"
-        require_memory(100.0 * self.newest.size * leads + 300.0 * series.size, cause, "Ask for fewer periods.")
-        effects, doubt = np.zeros(records.size), None
-        if self.effects is not None and records.size:
-            X, doubt = self.regressors(schema, records), np.zeros((self.newest.size, leads))
-            warn_of_new_effects(self.plan, self.effects, history, schema, records, X)
-            effects, sd = self.effects.forecast(series, X)
-            np.maximum.at(doubt, at, np.hypot(EFFECT_ERROR * effects, np.minimum(sd, MOST_DOUBT))[known])
-        members, weights, units = self._members(leads, special.ndtr(KNOTS), None, doubt), self.weights(), profiles.units
+        return Ahead(self, history, schema, records).curves()
 
-        def combined(at: tuple[Index, Index], effects: Array | None = None) -> Array:
-            found = reduce(np.add, (own * w[:, None] for own, w in zip(members(at), weights[at[0]].T, strict=True)))
-            found = found if effects is None else self._affected(found, effects[:, None])
-            return np.maximum.accumulate(np.maximum(found, self._floors()[at[0], None]) * units[at[0], None], axis=1)
 
-        values, places = np.empty((series.size, KNOTS.size)), np.flatnonzero(known)
-
-        def fill(some: slice) -> None:
-            values[places[some]] = combined(
-                (at[0][some], at[1][some]), None if doubt is None else effects[places[some]]
-            )
-
-        list(in_parallel(fill, (slice(start, start + ROWS_AT_ONCE) for start in range(0, places.size, ROWS_AT_ONCE))))
-        values[~known] = like_their_peers(profiles, records.groups[~known, 1:], lead[~known], combined)
-        if doubt is not None and not known.all():
-            unit = self.units_of(records)[~known, None]
-            values[~known] = unit * self._affected(values[~known] / unit, effects[~known, None])
-        floors = self._floors()
-        own, whole = np.where(known, series, 0), profiles.fractional == 0
-        return values, np.where(known, floors[own], floors.min()), np.where(known, whole[own], whole.all())
+def planned(
+    voting: History, count: int, measures: PanelMeasures, periods: tuple[float, ...] | None, horizon: int | None
+) -> Plan:
+    """See `Plan.of`. Where there is no room for all the settings, a sample of the voters picks some."""
+    plan, room = Plan.of(voting, count, measures, periods, horizon)
+    if room >= plan.settings.level.size:
+        return plan
+    return replace(plan, settings=plan.settings.take(_most_used(replace(plan, bar=None), voting, room)))
 
 
 def _most_used(plan: Plan, history: History, count: int) -> list[int]:
@@ -327,7 +379,7 @@ def _most_used(plan: Plan, history: History, count: int) -> list[int]:
     seen.groups[:, 0] //= step
     series = Groups(1, (), np.zeros((len(history.schema.groups[0]) // step + 1, 1), np.int32))
     history = replace(history, schema=replace(history.schema, groups=(series, *history.schema.groups[1:])))
-    members = AutoForecaster(plan, history.schema)._absorb(history, seen).banks.values()
+    members = AutoForecaster(plan, history.schema).absorb(history, seen).banks.values()
     weights = np.vstack([member.bank.weights()[0] for member in members])
     chosen: list[int] = []
     for _ in range(count):

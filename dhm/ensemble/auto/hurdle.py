@@ -7,6 +7,7 @@ normal, with discounted sums. Both start from the panel's. The forecast is the s
 import numpy as np
 from scipy import special
 
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import weights_of
 from dhm.runtime.jit import Array, kernel, owned
@@ -34,7 +35,8 @@ def _steps(Y: Array, usual: float, discounts: Array, hits: Array, trials: Array,
 class SparseLearner(Learner):
     """Its values are in units of each series' size."""
 
-    def __init__(self, series: int) -> None:
+    def __init__(self, series: int, voters: Voters | None = None) -> None:
+        self.voters = voters or Voters.everyone(series)
         self.hits, self.trials, self.loglik = (np.zeros((series, DISCOUNTS.size)) for _ in range(3))
         self.sizes = np.zeros((series, 3))  # the count, sum and sum of squares of the logs
         self.usual = np.full(1, 0.5)  # the panel's chance, as of the last origin
@@ -49,14 +51,15 @@ class SparseLearner(Learner):
 
     def quantiles(self, levels: Array, origin: bool) -> Array:
         """(series, levels)."""
-        usual = (self.hits[:, -1].sum() + 0.5) / (self.trials[:, -1].sum() + 1)
+        at = self.voters.at
+        usual = (self.hits[at, -1].sum() + 0.5) / (self.trials[at, -1].sum() + 1)
         if origin:
             self.usual[0] = usual
-        weights = weights_of(-OWN * self.loglik - POOLED * self.loglik.mean(axis=0))
+        weights = weights_of(-OWN * self.loglik - POOLED * self.loglik[at].mean(axis=0))
         chance = (weights * (self.hits + PRIOR_CHANCE * usual) / (self.trials + PRIOR_CHANCE)).sum(axis=1)[:, None]
         count, total, squares = self.sizes.T
         squares, df = np.maximum(squares - total**2 / (count + 1e-9), 0.0), np.maximum(count - 1, 0.0)
-        variance = (squares + PRIOR_VARIANCE * (squares.sum() + 0.3) / (df.sum() + 1)) / (df + PRIOR_VARIANCE)
+        variance = (squares + PRIOR_VARIANCE * (squares[at].sum() + 0.3) / (df[at].sum() + 1)) / (df + PRIOR_VARIANCE)
         mean, sd = total / (count + PRIOR_SIZE), np.sqrt(variance * (1 + 1 / (count + 1)))
         among = 1 - (1 - levels) / chance
         return np.where(among > 0, np.exp(mean[:, None] + sd[:, None] * special.ndtri(np.maximum(among, 0.02))), 0.0)

@@ -5,31 +5,51 @@
 In a balanced Gaussian hierarchy, the means and the departures from them are independent dynamic linear models, which is
 why each can have a bank of its own. Here an index is a robust weighted mean of how far the series stand from their
 usual departures, so series may come and go, and a spike or a closure in one does not move it.
+
+In a large panel the voters' indices come first. Every series is weighed against those, and the indices that the banks
+get are the weighted means over all the series. So a small group has one even if none of its series votes.
 """
 
 import numpy as np
 
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
-from dhm.runtime.jit import Array, Index, kernel, owned
+from dhm.runtime.jit import Array, Index, inlined, kernel, owned
 
 # The least weights of a new period in a series' usual departure, and in its variance about that.
 DEPARTURE_RATE, VARIANCE_RATE = 0.1, 0.05
 # A group's index is shrunk to zero by this many series' worth.
 SHRINKAGE = 1.0
 ROUNDS = 5
+# An index's sums in a period: weighted distances, weights, series weighed, weighted rates, and series with a value.
+DISTANCE, WEIGHT, WEIGHED, RATE, PRESENT = range(SUMS := 5)
+
+
+@inlined
+def _weight(size: float, variance: float, typical: float, spread: float) -> float:
+    """What finer groups will explain is no outlier, so only the excess over the spread counts."""
+    return 1 / (variance + 0.3 * typical + max(size - 2 * spread, 0.0) ** 2 / 4)
 
 
 @kernel
-def _split(Z: Array, rows: Index, count: int, usual: Array, variance: Array, counts: Index) -> tuple[Array, Array]:
-    """Indices (count, periods) and departures (series, periods). `rows` is each series' index in each grouping."""
+def _split(
+    Z: Array, rows: Index, own: tuple[Array, Array, Index], order: Index, voters: int, counted: Index, whole: Array
+) -> tuple[Array, Array]:
+    """The voters' indices (count, periods), and departures (series, periods). `rows` is each series' indices.
+
+    It adds the sums of any `counted` series to `whole`, (periods, count, SUMS).
+    """
+    (usual, variance, counts), count = own, whole.shape[1]
     U, D = np.full((count, Z.shape[1]), np.nan), np.full(Z.shape, np.nan)
     left, old, u, sums = np.zeros(len(Z)), np.zeros(len(Z), np.int64), np.zeros(count), np.zeros((count, 3))
     for t in range(Z.shape[1]):
-        n, typical = 0, 0.0
-        for i in range(len(Z)):
+        n = every = 0
+        typical = 0.0
+        for turn, i in enumerate(order):
             if Z[i, t] == Z[i, t] and counts[i]:
-                old[n], left[i] = i, Z[i, t] - usual[i]
-                n, typical = n + 1, typical + np.sqrt(variance[i])
+                old[every], left[i], every = i, Z[i, t] - usual[i], every + 1
+                if turn < voters:
+                    n, typical = n + 1, typical + np.sqrt(variance[i])
         typical = (typical / n) ** 2 + 1e-14 if n else 0.01
         u.fill(0.0)
         for j in range(rows.shape[1]):
@@ -40,8 +60,7 @@ def _split(Z: Array, rows: Index, count: int, usual: Array, variance: Array, cou
                 for i in old[:n]:
                     g = rows[i, j]
                     size = abs(left[i] - u[g]) if round_ else 0.0
-                    # What finer groups will explain is no outlier, so only the excess over the spread counts.
-                    weight = 1 / (variance[i] + 0.3 * typical + max(size - 2 * spread, 0.0) ** 2 / 4)
+                    weight = _weight(size, variance[i], typical, spread)
                     sizes, weights = sizes + weight * size, weights + weight
                     sums[g, 0], sums[g, 1], sums[g, 2] = (
                         sums[g, 0] + weight * left[i],
@@ -52,13 +71,22 @@ def _split(Z: Array, rows: Index, count: int, usual: Array, variance: Array, cou
                 for g in range(count):
                     if sums[g, 2]:
                         u[g] = sums[g, 0] / sums[g, 1] * sums[g, 2] / (sums[g, 2] + SHRINKAGE * (j > 0))
-            for i in old[:n]:
-                left[i] -= u[rows[i, j]]
+            for i in old[:every]:
+                g = rows[i, j]
+                if counted.size and counted[i]:
+                    weight = _weight(abs(left[i] - u[g]), variance[i], typical, spread)
+                    whole[t, g, DISTANCE] += weight * left[i]
+                    whole[t, g, WEIGHT] += weight
+                    whole[t, g, WEIGHED] += 1
+                    whole[t, g, RATE] += weight * max(DEPARTURE_RATE, 1 / (counts[i] + 1))
+                left[i] -= u[g]
         for i in range(len(Z)):
             if Z[i, t] == Z[i, t]:
                 D[i, t] = Z[i, t]
                 for g in rows[i]:
                     D[i, t], U[g, t] = D[i, t] - u[g], u[g]
+                    if counted.size and counted[i]:
+                        whole[t, g, PRESENT] += 1
                 counts[i] += 1
                 error, most = D[i, t] - usual[i], np.sqrt(9 * variance[i] + typical) if counts[i] > 2 else np.inf
                 error = min(max(error, -most), most)
@@ -66,6 +94,28 @@ def _split(Z: Array, rows: Index, count: int, usual: Array, variance: Array, cou
                 square = typical if counts[i] == 1 else error * error
                 variance[i] += max(VARIANCE_RATE, 1 / counts[i]) * (square - variance[i])
     return U, D
+
+
+@kernel
+def _widened(voted: Array, whole: Array, offsets: Array) -> Array:
+    """The indices of all the series, from the voters' and the sums of all.
+
+    The usual departures were measured from the voters' indices. `offsets` is how far these have usually been from them.
+    """
+    U = np.full(voted.shape, np.nan)
+    for t in range(len(whole)):
+        panel = 0.0
+        for g, sums in enumerate(whole[t]):
+            if sums[WEIGHED]:
+                mean = sums[DISTANCE] / sums[WEIGHT] + offsets[g] - panel
+                U[g, t] = mean * sums[WEIGHED] / (sums[WEIGHED] + SHRINKAGE * (g > 0))
+                # A group with no voter is not in every part, and the voters' index of it is zero.
+                change = U[g, t] - (0.0 if np.isnan(voted[g, t]) else voted[g, t]) - offsets[g]
+                offsets[g] += sums[RATE] / sums[WEIGHT] * change
+                panel = panel if g else change
+            elif sums[PRESENT]:
+                U[g, t] = 0.0
+    return U
 
 
 def index_rows(groups: Index) -> Index:
@@ -80,16 +130,32 @@ def index_kinds(counts: tuple[int, ...]) -> Index:
 
 
 class Indices(Learner):
-    """Each series' usual departure, and its variance about that."""
+    """Each series' usual departure, and its variance about that. Any `turns` are the order of the groupings."""
 
-    def __init__(self, series: int, count: int) -> None:
-        self.count, self.usual, self.variance, self.counts = (
-            count,
-            np.zeros(series),
-            np.zeros(series),
-            np.zeros(series, np.int64),
+    def __init__(self, series: int, count: int, voters: Voters | None = None, turns: tuple[int, ...] = ()) -> None:
+        self.count, self.voters, self.turns = count, voters or Voters.everyone(series), turns
+        self.usual, self.variance, self.counts = np.zeros(series), np.zeros(series), np.zeros(series, np.int64)
+        self.offsets = np.zeros(count) if self.voters.sampled else None
+
+    def voted(self, Z: Array, groups: Index, counted: Index | None = None) -> tuple[Array, Array, Array]:
+        """Take in values (series, periods). Returns the voters' indices, the departures, and any counted sums."""
+        rows, own = index_rows(groups), (self.usual, self.variance, self.counts)
+        rows = owned(rows[:, [0, *(1 + j for j in self.turns)]], np.int64) if self.turns else rows
+        sums = np.zeros((0 if counted is None else Z.shape[1], self.count, SUMS))
+        counted = np.zeros(0, bool) if counted is None else counted
+        return *_split(owned(Z), rows, own, self.voters.order, self.voters.size, counted, sums), sums
+
+    def split(
+        self, Z: Array, groups: Index, basis: Array | None = None, totals: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Take in values (series, periods). Returns the indices and the departures.
+
+        In a large panel the indices are those of any other `basis`, and a part of one is given the `totals` of all.
+        """
+        if self.offsets is None:
+            return self.voted(Z, groups)[:2]
+        voted, _, sums = self.voted(
+            Z if basis is None else basis, groups, None if totals is not None else np.ones(len(Z), bool)
         )
-
-    def split(self, Z: Array, groups: Index) -> tuple[Array, Array]:
-        """Take in values (series, periods). Returns the indices and the departures."""
-        return _split(owned(Z), index_rows(groups), self.count, self.usual, self.variance, self.counts)
+        U = _widened(voted, sums if totals is None else owned(totals), self.offsets)
+        return U, Z - sum(U[row] for row in index_rows(groups).T)

@@ -5,17 +5,20 @@ needs no new start.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dhm.ensemble.auto.banks.bank import Bank
-from dhm.ensemble.auto.banks.gains import BankGains
-from dhm.ensemble.auto.banks.schedule import Due, Schedule
+from dhm.ensemble.auto.banks.schedule import Due
 from dhm.ensemble.auto.calibration import Calibration
 from dhm.ensemble.auto.indices import Indices, index_kinds, index_rows
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index
+
+if TYPE_CHECKING:
+    from dhm.ensemble.auto.plan import Plan
 
 # The logarithm turns linear under this share of a series' size, so that it takes zeros.
 KNEE = 0.1
@@ -38,25 +41,39 @@ LINEAR = Scaling(np.positive, np.positive, lambda z: 1.0)
 SCALINGS = {"log": LOG, "root": ROOT, "linear": LINEAR}
 
 
+class Stretch(NamedTuple):
+    """Some periods that cross no origin, as the members get them."""
+
+    Y: Array  # (series, periods), without the effects
+    effects: Array | None
+    groups: Index
+    passed: int  # how many periods came before
+    due: Due
+    basis: Array | None  # see `Indices.split`
+    totals: Array | None
+
+
 class Own(Learner):
     """Each series by itself. Only the weights of its settings, and its calibration, borrow from the others."""
 
-    def __init__(self, scale: str, counts: tuple[int, ...], gains: BankGains, schedule: Schedule, phases: int) -> None:
-        self.scale, self.bank = scale, Bank(counts[0], gains, schedule)
-        self.calibration = Calibration(counts[0], schedule, phases)
+    def __init__(self, scale: str, counts: tuple[int, ...], plan: "Plan", voters: Voters) -> None:
+        self.scale, self.bank = scale, Bank(counts[0], plan.gains, plan.schedule, voters=voters)
+        self.calibration = Calibration(counts[0], plan.schedule, plan.phases, voters)
 
     def expect(self, change: Array) -> None:
         """See `Bank.expect`. The variances are on the scale of the effects, near a value of 1."""
         self.bank.expect(change * SCALINGS[self.scale].effect(np.ones(1)) ** 2)
 
-    def absorb(self, Y: Array, groups: Index, passed: int, due: Due, effects: Array | None) -> None:
-        """Values (series, periods) that follow `passed` others, and the effects that were taken out of them."""
-        Z = (scaling := SCALINGS[self.scale]).forward(Y)
-        self.calibration.absorb(Z, passed, due, None if effects is None else effects * scaling.effect(Z))
-        self._filter(Z, groups, due)
+    def absorb(self, new: Stretch) -> None:
+        """Take in some periods."""
+        Z = (scaling := SCALINGS[self.scale]).forward(new.Y)
+        self.calibration.absorb(
+            Z, new.passed, new.due, None if new.effects is None else new.effects * scaling.effect(Z)
+        )
+        self._filter(Z, new)
 
-    def _filter(self, Z: Array, groups: Index, due: Due) -> None:
-        self.bank.absorb(Z, due)
+    def _filter(self, Z: Array, new: Stretch) -> None:
+        self.bank.absorb(Z, new.due)
 
     def _moments(self, leads: int, groups: Index, slot: int | None) -> tuple[Array, Array]:
         return self.bank.forecast(leads, slot)
@@ -98,19 +115,24 @@ class Own(Learner):
 class Pooled(Own):
     """A bank of the indices, and one of the departures from them. A short series gets its groups' trend and season."""
 
-    def __init__(self, scale: str, counts: tuple[int, ...], gains: BankGains, schedule: Schedule, phases: int) -> None:
-        super().__init__(scale, counts, gains, schedule, phases)
+    def __init__(self, scale: str, counts: tuple[int, ...], plan: "Plan", voters: Voters) -> None:
+        super().__init__(scale, counts, plan, voters)
         kinds = index_kinds(counts[1:])
-        self.indices, self.shared = Indices(counts[0], kinds.size), Bank(kinds.size, gains, schedule, kinds)
+        self.indices = Indices(counts[0], kinds.size, voters, plan.turns)
+        self.shared = Bank(kinds.size, plan.gains, plan.schedule, kinds)
 
     def expect(self, change: Array) -> None:
         super().expect(change)
+        change = change[self.bank.voters.at]
         typical = np.median(change[change > 0]) if (change > 0).any() else 0.0
         self.shared.expect(np.full(self.indices.count, typical * SCALINGS[self.scale].effect(np.ones(1)) ** 2 / 4))
 
-    def _filter(self, Z: Array, groups: Index, due: Due) -> None:
-        for bank, values in zip((self.shared, self.bank), self.indices.split(Z, groups), strict=True):
-            bank.absorb(values, due)
+    def _filter(self, Z: Array, new: Stretch) -> None:
+        basis = None if new.basis is None else SCALINGS[self.scale].forward(new.basis)
+        for bank, values in zip(
+            (self.shared, self.bank), self.indices.split(Z, new.groups, basis, new.totals), strict=True
+        ):
+            bank.absorb(values, new.due)
 
     def _moments(self, leads: int, groups: Index, slot: int | None) -> tuple[Array, Array]:
         (mean, sd), (means, sds) = self.bank.forecast(leads, slot), self.shared.forecast(leads, slot)

@@ -13,7 +13,9 @@ from dhm.design.history import History
 from dhm.ensemble.auto.banks.gains import BankGains
 from dhm.ensemble.auto.banks.schedule import Schedule
 from dhm.ensemble.auto.banks.settings import BLOCK, BankSettings, waves_of
+from dhm.ensemble.auto.measures import MOST_SDS, PanelMeasures, bend
 from dhm.ensemble.auto.members import LOG
+from dhm.ensemble.auto.pooling import bar_for
 from dhm.ensemble.auto.seasons import calendar_cycles, found_cycles
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
@@ -23,11 +25,7 @@ from dhm.runtime.vectors import DOUBLES
 SETTINGS, ORIGINS = 96, 4
 # A large panel has fewer settings and origins, so that its banks stay within about this many bytes.
 ROOM = 3e8
-# The data count as signed when this share of the series has a negative value.
-SIGNED = 0.2
 MOST_EXAMINED, MOST_HORIZON, MOST_PHASES, MOST_RECALLED = 300, 400, 60, 700
-# A covariate counts for at most this many of its sds.
-MOST_SDS = 6.0
 
 
 def usual_horizon(calendar: Calendar, cycles: tuple[float, ...] = ()) -> int:
@@ -52,24 +50,26 @@ class Plan:
     scales: tuple[float, ...]
     lines: Array  # (3, numeric covariates): the height and slope of the line through each one's bend, and its reach
     flags: int  # how many more columns mark holidays and the like
+    bar: int | None = None  # in a large panel, the hash under which a series votes
+    turns: tuple[int, ...] = ()  # and the order of its groupings, from the coarsest, whose indices the voters show best
 
     @classmethod
-    def of(cls, history: History, periods: tuple[float, ...] | None, horizon: int | None) -> tuple["Plan", int]:
-        """With all the settings, and how many of them there is room for."""
-        schema, seen, count = history.schema, history.seen, len(history.schema.groups[0])
-        series = seen.groups[:, 0]
-        signed = bool(np.unique(series[seen.y < 0]).size > SIGNED * np.count_nonzero(np.bincount(series)))
+    def of(
+        cls,
+        history: History,
+        count: int,
+        measures: PanelMeasures,
+        periods: tuple[float, ...] | None,
+        horizon: int | None,
+    ) -> tuple["Plan", int]:
+        """From the voters' history, among `count` series: with all the settings, and how many there is room for."""
+        schema, (signed, scales, lines), bar = history.schema, measures, bar_for(count)
         if periods is None:
             periods = found_cycles(
                 _examined(history, signed), calendar_cycles(schema.calendar), bool(schema.calendar.days)
             )
         horizon = min(horizon or usual_horizon(schema.calendar, periods), MOST_HORIZON)
         flags = sum(len(schema.expand(column)) for column in schema.spec.inputs if isinstance(column, Occasions))
-        columns = covariates(schema, seen)
-        scales = tuple(_scale(values, series) for values in columns)
-        lines = np.reshape(
-            [_line(own, series, scale) for own, scale in zip(columns, scales, strict=True) if scale], (-1, 3)
-        ).T
         states, origins = 2 * len(waves_of(periods)) + 10, ORIGINS
         while origins > 1 and 12 * count * SETTINGS * (states + origins * horizon) > ROOM:
             origins //= 2
@@ -81,15 +81,9 @@ class Plan:
             stride += 1
         frequent = origins == ORIGINS and (schema.calendar.days or 7) < 2
         cycles = tuple(int(period) for period in periods if frequent and period % 1 == 0 and period <= MOST_RECALLED)
-        return cls(
-            periods,
-            Schedule(horizon, stride, cycles),
-            signed,
-            BankSettings.spread(SETTINGS),
-            scales,
-            lines.copy(),
-            flags,
-        ), room
+        turns = () if bar is None else tuple(np.argsort(list(map(len, schema.groups[1:])), kind="stable").tolist())
+        schedule = Schedule(horizon, stride, cycles)
+        return cls(periods, schedule, signed, BankSettings.spread(SETTINGS), scales, lines, flags, bar, turns), room
 
     def require_room(self, series: int) -> None:
         """Refuse a forecaster that would not fit in memory beside its update."""
@@ -160,39 +154,12 @@ class Plan:
         x = np.array([features[name] for name in self.features(schema)[: scales.size + self.flags]]).T
         own = (x[:, : scales.size] - np.where(scales > 0, centres, 0.0)) / np.where(scales, scales, 1.0)
         own = np.clip(np.nan_to_num(own), -MOST_SDS, MOST_SDS)
-        bends = _bend(own[:, scales > 0]) - self.lines[0] - self.lines[1] * own[:, scales > 0]
+        bends = bend(own[:, scales > 0]) - self.lines[0] - self.lines[1] * own[:, scales > 0]
         return np.hstack([own, x[:, scales.size :], bends])
-
-
-def covariates(schema: Schema, records: Records) -> list[Array]:
-    """The features that are not of holidays, which the model's columns have first."""
-    columns = [column for column in schema.spec.inputs if not isinstance(column, Occasions)]
-    return [*schema.features(records, columns).values()]
 
 
 def _phases(periods: tuple[float, ...]) -> int:
     return next((int(period) for period in periods if period % 1 == 0 and period <= MOST_PHASES), 1)
-
-
-def _scale(values: Array, series: Array) -> float:
-    """A covariate's sd within series, or failing that between them, or 0 for a flag."""
-    if np.isin(values, (0, 1)).all():
-        return 0.0
-    means = np.bincount(series, values) / np.maximum(np.bincount(series), 1)
-    size = float(np.abs(values).max())
-    return next((float(sd) for sd in ((values - means[series]).std(), values.std()) if sd > 1e-9 * size), size)
-
-
-def _bend(x: Array) -> Array:
-    return np.asarray((np.hypot(x, 1.0) - 1) / 2)
-
-
-def _line(values: Array, series: Array, scale: float) -> tuple[float, float, float]:
-    """A bend is measured from this line, so that the covariate's own coefficient is its mean slope."""
-    x = (values - (np.bincount(series, values) / np.maximum(np.bincount(series), 1))[series]) / scale
-    bend = _bend(x := np.clip(x, -MOST_SDS, MOST_SDS))
-    slope = float((x - x.mean()) @ bend / max(x.size * x.var(), 1e-9))
-    return float(bend.mean() - slope * x.mean()), slope, float(np.abs(x).max())
 
 
 def _examined(history: History, signed: bool) -> Array:

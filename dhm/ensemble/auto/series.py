@@ -1,13 +1,10 @@
 """What is known of each series apart from its dynamics: its groups, its size, and the kind of values that it takes."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import special
 
 from dhm.data.records import Records
 from dhm.ensemble.auto.members import LOG
-from dhm.ensemble.curves import KNOTS, STEP
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
 from dhm.runtime.jit import Array, Index
 
@@ -15,7 +12,6 @@ from dhm.runtime.jit import Array, Index
 ENOUGH = 5
 # A first value is a false start if it is beyond all the later ones by this many of their mean changes.
 FALSE_START = 2.5
-LEAST_PEERS, MOST_PEERS = 2, 200
 
 
 def _means(series: Index, values: Array, count: int) -> Array:
@@ -27,7 +23,8 @@ def _means(series: Index, values: Array, count: int) -> Array:
 class Profiles(Learner):
     """A series' size and its covariates' centres are settled by the first rows that show them."""
 
-    def __init__(self, series: int, groupings: int, features: int, phases: int) -> None:
+    def __init__(self, series: int, groupings: int, features: int, phases: int, voters: Voters) -> None:
+        self.voters = voters
         self.groups, self.newest = np.zeros((series, groupings), np.int64), np.zeros(series, np.int64)
         self.size, self.centres = np.full(series, np.nan), np.full((series, features), np.nan)
         self.lowest, self.highest = np.zeros(series), np.zeros(series)
@@ -36,9 +33,18 @@ class Profiles(Learner):
 
     @property
     def units(self) -> Array:
-        """The sizes. A series that has had only zeros has the smallest of the others', or else 1."""
-        unknown = np.isnan(self.size)
-        return np.where(unknown, 1.0 if unknown.all() else np.nanmin(self.size), self.size)
+        """The sizes. A series that has had only zeros has the smallest of the voters', or else 1."""
+        least = np.fmin.reduce(self.size[self.voters.at])
+        return np.where(np.isnan(self.size), 1.0 if np.isnan(least) else least, self.size)
+
+    @property
+    def usual_unit(self) -> float:
+        """The median size."""
+        return float(np.median(self.units[self.voters.at]))
+
+    def kinds(self) -> list[str]:
+        """What holds of all the values so far, in words."""
+        return ["never negative"] * bool(self.lowest.min() >= 0) + ["whole numbers"] * (not self.fractional.any())
 
     def meet(self, seen: Records, features: list[Array], signed: bool) -> tuple[Array, Index]:
         """Settle what these rows, in order of time, can.
@@ -55,7 +61,7 @@ class Profiles(Learner):
         if signed:
             sd = np.sqrt(_means(series, (y - _means(series, y, count)[series]) ** 2, count))
             sd[(np.bincount(series, minlength=count) < ENOUGH) | ~(sd > 0)] = np.nan
-            known = np.fmin(self.size, sd)
+            known = np.fmin(self.size, sd)[self.voters.at]
             usual = size if np.isnan(known).all() else np.nanmedian(known) + 0 * size
             size = np.where(np.isnan(sd), usual, sd)
         np.copyto(self.size, size, where=np.isnan(self.size))
@@ -88,24 +94,3 @@ class Profiles(Learner):
         np.fmin(self.lowest, np.fmin.reduce(Y, axis=1), out=self.lowest)
         np.fmax(self.highest, np.fmax.reduce(Y, axis=1), out=self.highest)
         self.fractional += (np.floor(Y) < Y).sum(axis=1)
-
-
-def like_their_peers(
-    profiles: Profiles, groups: Index, leads: Index, curves: Callable[[tuple[Index, Index]], Array]
-) -> Array:
-    """(rows, knots), for series with no value: each is as one picked at random from its peers.
-
-    Those are the series that share the most of its groups, as long as there are two.
-    """
-    found, levels = np.empty((leads.size, KNOTS.size)), special.ndtr(KNOTS)
-    mass = np.diff(special.ndtr(np.concatenate([[-np.inf], KNOTS[1:] - STEP / 2, [np.inf]])))
-    kinds, kind = np.unique(np.column_stack([groups, leads]), axis=0, return_inverse=True)
-    for k, (*own, lead) in enumerate(kinds):
-        shared = np.where(profiles.newest > 0, (profiles.groups == own).sum(axis=1), -1)
-        peers = np.flatnonzero(shared >= max(np.sort(shared)[-min(LEAST_PEERS, shared.size)], 0))
-        peers = peers[:: -(-peers.size // MOST_PEERS)]
-        values = curves((peers, np.full(peers.size, lead))).ravel()
-        order = np.argsort(values)
-        weights = np.tile(mass / peers.size, peers.size)[order]
-        found[kind.ravel() == k] = np.interp(levels, np.cumsum(weights) - weights / 2, values[order])
-    return found

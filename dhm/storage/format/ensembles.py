@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dhm.columns import Occasions
+from dhm.data.hashing import HASHES
 from dhm.design.history import History
 from dhm.ensemble.auto.banks.schedule import Schedule
 from dhm.ensemble.auto.banks.settings import BLOCK, BankSettings
@@ -35,6 +36,7 @@ def write_forecaster(forecaster: Forecaster, write_fit: Callable[[Fit], object])
         return saved | {"horizon": forecaster.horizon, "fits": fits, "held": held}
     plan = forecaster.plan
     saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales", "lines")}
+    saved |= {} if plan.bar is None else {"voters": {"bar": str(plan.bar), "turns": plan.turns}}
     return saved | plan.schedule._asdict() | {"settings": plan.settings._asdict()}
 
 
@@ -59,11 +61,21 @@ def read_auto(saved: Entry, history: History) -> AutoForecaster:
         scales := tuple(own.number() for own in saved["scales"].each(features.count(False))),
         saved["lines"].floats(3, sum(map(bool, scales))),
         sum(features),
+        *(_read_voters(saved["voters"], len(schema.groups) - 1) if "voters" in saved else (None, ())),
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")
     forecaster = AutoForecaster(plan, schema)
+    saved.require(forecaster.voters.size, "has no voters")
     _fill(forecaster, saved["learned"], history, plan.passed(history))
     return forecaster
+
+
+def _read_voters(saved: Entry, groupings: int) -> tuple[int, tuple[int, ...]]:
+    """The bar is text, since many readers of JSON would round so long a number."""
+    bar, turns = saved["bar"].text(), tuple(own.integer() for own in saved["turns"])
+    saved.require(bar.isdecimal() and int(bar) < HASHES, "has a bar that is not a hash")
+    saved.require(sorted(turns) == list(range(groupings)), "does not give each grouping one turn")
+    return int(bar), turns
 
 
 def read_combination(

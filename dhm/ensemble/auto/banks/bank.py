@@ -13,6 +13,7 @@ from dhm.ensemble.auto.banks.gains import BankGains
 from dhm.ensemble.auto.banks.recall import Recall
 from dhm.ensemble.auto.banks.recursions import ERROR, LASTING, LASTING_SHARE, RECENT
 from dhm.ensemble.auto.banks.schedule import Due, Schedule
+from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import regret, weights_of
 from dhm.runtime.jit import Array, Index, owned
@@ -32,7 +33,15 @@ USUAL_CHANGE = 0.02
 class Bank(Learner):
     """With `kinds`, its series are indices. Then only those of one kind pool their weights, and there is no stack."""
 
-    def __init__(self, series: int, gains: BankGains, schedule: Schedule, kinds: Index | None = None) -> None:
+    def __init__(
+        self,
+        series: int,
+        gains: BankGains,
+        schedule: Schedule,
+        kinds: Index | None = None,
+        voters: Voters | None = None,
+    ) -> None:
+        self.voters = voters or Voters.everyone(series)
         K, ring = gains.Q.shape[1], (series, schedule.slots, schedule.horizon)
         self.gains, self.schedule, self.kinds = gains, schedule, None if kinds is None else tuple(kinds.tolist())
         self.first = np.zeros(series)  # each series' first value, which is taken off the rest to save digits
@@ -48,8 +57,9 @@ class Bank(Learner):
     def expect(self, change: Array) -> None:
         """Start the scale of each series with no value yet, from the variance of its changes or else the others'."""
         if (waiting := self.counts == 0).any():
-            settled = self.gains.Q[-1]
-            others = self.running[~waiting, LASTING, 0] * settled[0] if not waiting.all() else change[change > 0]
+            settled, at = self.gains.Q[-1], self.voters.at
+            others = self.running[at, LASTING, 0][~waiting[at]] * settled[0]
+            others = others if others.size else change[at][change[at] > 0]
             change = np.where(change > 0, change, np.median(others) if others.size else USUAL_CHANGE)
             self.running[waiting, RECENT] = self.running[waiting, LASTING] = change[waiting, None] / settled
 
@@ -68,9 +78,9 @@ class Bank(Learner):
 
     def _add_to_stack(self, Z: Array, due: Due) -> None:
         """Weighted as for least absolute errors, with a bound on what one value can do."""
-        some = slice(None, None, 1 + len(Z) // MOST_STACKED)
-        mean, sd = self.means[some, due.slot, due.lead], self.sds[some, due.slot, due.lead]
-        error = (Z[some, due.column] - mean) / sd
+        some = self.voters.few(MOST_STACKED)
+        mean, sd = self.means[some][:, due.slot, due.lead], self.sds[some][:, due.slot, due.lead]
+        error = (Z[some][:, due.column] - mean) / sd
         i, d = np.nonzero(~np.isnan(error))
         error, X = error[i, d], (self.kept[some][i, due.slot[d], due.lead[d]] - mean[i, d, None]) / sd[i, d, None]
         size = np.maximum(np.abs(error), 0.7) * np.maximum(np.einsum("nk,nk->n", X, X) / X.shape[1], 1)
@@ -91,8 +101,10 @@ class Bank(Learner):
             None if self.kinds is None else np.array(self.kinds),
             self.schedule.horizon * self.schedule.overlap / 4,
         )
-        far = regret(self.loss, self.scored, prior, OWN, POOLED if kinds is None else POOLED_INDEX, kinds)
-        near = far / 2 + regret(self.running[:, ERROR], self.counts, 3.0, OWN, POOLED, kinds)
+        far = regret(
+            self.loss, self.scored, prior, OWN, POOLED if kinds is None else POOLED_INDEX, kinds, self.voters.at
+        )
+        near = far / 2 + regret(self.running[:, ERROR], self.counts, 3.0, OWN, POOLED, kinds, self.voters.at)
         return owned(weights_of(far), np.float32), owned(weights_of(near), np.float32)
 
     def forecast(self, leads: int, slot: int | None = None) -> tuple[Array, Array]:
