@@ -71,6 +71,9 @@ def _split(
                 for g in range(count):
                     if sums[g, 2]:
                         u[g] = sums[g, 0] / sums[g, 1] * sums[g, 2] / (sums[g, 2] + SHRINKAGE * (j > 0))
+            if counted.size and j and n:
+                # The voters' index of a small group is poor, so a series may stand as far from it as from none.
+                spread = np.abs(left[old[:n]]).mean()
             for i in old[:every]:
                 g = rows[i, j]
                 if counted.size and counted[i]:
