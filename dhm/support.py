@@ -32,7 +32,7 @@ SLIM = Limit(
 DISTRIBUTED = Limit(
     "A fit to a Dask DataFrame does not support {}.",
     "Use a pandas DataFrame, from .compute(), if the rows fit.",
-    "one_step leave_one_out predict return_level monitor ignore add_break save diagnostics plot map map_frame raster "
+    "one_step leave_one_out predict return_level monitor ignore add_break diagnostics plot map map_frame raster "
     "loo return_level_draws series retire effects scenario components",
 )
 ENSEMBLE = Limit(

@@ -19,6 +19,7 @@ from dhm.errors import DataError
 from dhm.results.fit import Fit
 from dhm.spec import ModelSpec
 from dhm.storage import load, locked
+from dhm.storage.folders import require_one_file
 from dhm.storage.format.disk import replacing, writable
 
 
@@ -30,6 +31,7 @@ def say(given: Namespace, text: str) -> None:
 
 def opened(given: Namespace) -> Fit:
     """The saved fit that a command names."""
+    require_one_file(given.fit, "the command line")
     try:
         return load(given.fit)._with(progress=False if given.quiet else None)
     except DataError as error:

@@ -1,4 +1,4 @@
-"""Work on other processes and machines: separate fits on any executor, and one pooled panel on Dask.
+"""Work on other processes and machines: separate fits on any executor, and one panel on Dask.
 
-Start at `each.py` for the first, and at `fit.py` for the second.
+Start at `each.py` for the first, and at `fit.py` or `auto/` for the second.
 """

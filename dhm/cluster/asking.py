@@ -92,6 +92,14 @@ class Targets(NamedTuple):
     groups: Groups
     weights: str | float  # a column, or a number
 
+    @classmethod
+    def among(cls, keys: pd.DataFrame, names: list[str], weights: str | float) -> tuple["Targets", pd.DataFrame]:
+        """From the distinct keys of the sums, which come back in order of these columns."""
+        codes, labels = zip(*(Labels().read(Field(keys, name)) for name in names), strict=True)
+        order, groups = Groups(len(codes)).encode(list(codes), len(keys))
+        targets = cls(dict(zip(names, labels, strict=True)), groups, weights)
+        return targets, keys.iloc[np.argsort(order)].reset_index(drop=True)
+
     def of(self, rows: pd.DataFrame) -> Index:
         """Each row's."""
         codes = [labels.encode(rows[name])[0] for name, labels in self.labels.items()]

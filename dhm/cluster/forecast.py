@@ -6,11 +6,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask.dataframe.utils import make_meta
+from numpy.typing import ArrayLike
 
 from dhm.arguments import ColumnNames, is_number, read_names, tails
 from dhm.boundary.notebook import card
@@ -19,16 +18,14 @@ from dhm.cluster.asking import STEP, Asked, Targets
 from dhm.cluster.engine import Outline
 from dhm.cluster.graph import Partitions, task
 from dhm.cluster.history import DistributedHistory
-from dhm.cluster.routing import AS_GIVEN, HOME, as_dask, routed
+from dhm.cluster.routing import lazy_frame, planned_rows
 from dhm.cluster.sums import eliminated
 from dhm.cluster.survey import distinct, united
-from dhm.data.frames import Field, has_column
-from dhm.data.labels import Groups, Labels
+from dhm.data.frames import Field
 from dhm.data.tables import beside
-from dhm.design.history import History
 from dhm.errors import ModelError
 from dhm.inference.posterior import Posterior
-from dhm.predict.marginals.distributions import Transformed
+from dhm.predict.marginals.distributions import Marginals, Transformed, description
 from dhm.predict.marginals.mixture import Mixture
 from dhm.results.forecast import Forecast
 from dhm.runtime.jit import Array
@@ -39,7 +36,7 @@ from dhm.transforms import IDENTITY, Transform
 COLUMNS = ("mean", "sd", "median", "lower", "upper")
 
 
-class _Partial:
+class Partial:
     """Refuses by name whatever else a `Forecast` does."""
 
     def __getattr__(self, name: str) -> object:
@@ -53,7 +50,7 @@ class _Partial:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DistributedForecast(_Partial):
+class DistributedForecast(Partial):
     """Every series' forecast, on the data's scale. Get one from `forecast` on a fit to a Dask DataFrame."""
 
     _history: DistributedHistory
@@ -68,7 +65,9 @@ class DistributedForecast(_Partial):
     def of(cls, posterior: Posterior, history: DistributedHistory, h: int, future: Any) -> DistributedForecast:
         """Check the rows now, and start on the shared posterior. The series wait until they are asked for."""
         outline = Outline(history.design.layout, history.n_units[1:], history.periods + h)
-        asked = _asked(history, h, future).kept()
+        asked = history.parts.each(
+            task(asking.ask, h), planned_rows(future, history.schema.spec.series, history.parts)
+        ).kept()
         blank = asked.total(task(_columns), _widest)
         particles, weights = posterior.subsample("smoothed", 64.0 * h * history.n_units[0] / len(asked))
         systems, shared = [particle.engine(history).system for particle in particles], []
@@ -82,16 +81,13 @@ class DistributedForecast(_Partial):
     def __len__(self) -> int:
         return self._history.n_units[0] * self._h
 
-    def to_frame(self, interval: float = 0.9) -> dd.DataFrame:
+    def to_frame(self, interval: float = 0.9, *, quantiles: ArrayLike = ()) -> dd.DataFrame:
         """A lazy Dask DataFrame with the columns of `Forecast.to_frame`. A series' rows are together, in time order."""
-        tails(interval)
-        spec = self._history.schema.spec
-        meta = beside(self._blank[[spec.time, *spec.keys]], dict.fromkeys(COLUMNS, np.zeros(0)))
+        spec, levels = self._history.schema.spec, read_levels(quantiles)
+        meta = blank_description(self._blank[[spec.time, *spec.keys]], interval, levels)
         laws = [self._asked.each(task(asking.row_laws), particles) for particles in self._shared.values]
-        make = task(_frame, [spec.time, *spec.keys], meta, self._weights, spec.transform, interval)
-        frames = self._asked.each(make, laws[0].each(task(_stacked), *laws[1:]))
-        with dask.config.set(AS_GIVEN):
-            return dd.from_delayed(frames.values, meta=meta, verify_meta=False)
+        make = task(_frame, [spec.time, *spec.keys], meta, self._weights, spec.transform, interval, levels)
+        return lazy_frame(self._asked.each(make, laws[0].each(task(_stacked), *laws[1:])), meta)
 
     def aggregate(self, by: ColumnNames | None = None, weights: Any = None, *, periods: int = 1) -> Totals:
         """The forecast of each period's sums, with the series' joint uncertainty. The model must have no transform.
@@ -123,60 +119,40 @@ class DistributedForecast(_Partial):
         keys = self._asked.total(task(_keys, (*names, STEP)), united)
         width = min(len(self._weights), self._outline.per_round) * (self._outline.signals + self._outline.states)
         require_memory(24.0 * len(keys) * width, f"{len(keys):,} totals", "Aggregate by fewer columns.")
-        codes, labels = zip(*(Labels().read(Field(keys, name)) for name in keys), strict=True)
-        order, groups = Groups(len(codes)).encode(list(codes), len(keys))
-        targets = Targets(dict(zip(keys, labels, strict=True)), groups, 1.0 if weights is None else weights)
+        targets, keys = Targets.among(keys, list(keys), 1.0 if weights is None else weights)
         sums = (
             self._asked.each(task(asking.shares, targets), particles).reduced() for particles in self._shared.values
         )
         laws = [task(asking.sum_laws)(*pair) for pair in zip(sums, self._shared.values, strict=True)]
-        keys = keys.iloc[np.argsort(order)].reset_index(drop=True)
         keys.insert(0, spec.time, schema.calendar.times(keys.pop(STEP).to_numpy()))
         return Totals(keys, _marginals(self._asked.fetch(task(_stacked)(*laws)), self._weights, IDENTITY))
 
     def __repr__(self) -> str:
-        history, name = self._history, self._history.schema.calendar.name
-        span = f"{name(history.last + 1)} to {name(history.last + self._h)}"
-        return f"Forecast of {history.schema.spec.named}: {len(self):,} rows in {len(self._asked)} partitions, {span}"
+        return title(self._history, self._h)
 
     def _repr_html_(self) -> str:
         return card(repr(self), [("showing", "no rows, since they are on the workers. Call to_frame().")])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Totals(_Partial):
+class Totals(Partial):
     """Forecasts of sums over a partitioned panel. They are few, and are held here."""
 
     _keys: pd.DataFrame
-    _marginals: Transformed
+    _marginals: Marginals
 
     def __len__(self) -> int:
         return len(self._keys)
 
-    def to_frame(self, interval: float = 0.9) -> pd.DataFrame:
-        """A pandas DataFrame: each sum's time and labels, then `mean, sd, median, lower, upper`."""
-        return _described(self._keys, self._marginals, interval)
+    def to_frame(self, interval: float = 0.9, *, quantiles: ArrayLike = ()) -> pd.DataFrame:
+        """A pandas DataFrame: each sum's time and labels, then `mean, sd, median, lower, upper` and any quantiles."""
+        return described(self._keys, self._marginals, interval, read_levels(quantiles))
 
     def __repr__(self) -> str:
         return f"Forecast of sums: {len(self):,} rows\n{self.to_frame().to_string(max_rows=10)}"
 
     def _repr_html_(self) -> str:
         return card(f"Forecast of sums: {len(self):,} rows", table=self.to_frame())
-
-
-def _asked(history: DistributedHistory, h: int, future: Any) -> Partitions:
-    parts, series = history.parts, history.schema.spec.series
-    if future is not None:
-        blank = make_meta(frame := as_dask(future, "future"))
-        if all(has_column(blank, name) for name in series):
-            frames = routed(frame, series, blank.columns, len(parts), parts.executor)
-            return parts.each(task(_ask_routed, h), frames)
-        future = parts.fetch(frame) if isinstance(future, dd.DataFrame) else future
-    return parts.each(task(asking.ask, future, h))
-
-
-def _ask_routed(part: History, future: pd.DataFrame, h: int) -> Asked:
-    return asking.ask(part, future.drop(columns=HOME), h)
 
 
 def _columns(asked: Asked) -> pd.DataFrame:
@@ -200,9 +176,29 @@ def _marginals(laws: Array, weights: Array, transform: Transform) -> Transformed
     return Transformed(Mixture(laws[:, 0], laws[:, 1], None if np.isinf(df).all() else df, weights), transform)
 
 
-def _described(keys: pd.DataFrame, marginals: Transformed, interval: float) -> pd.DataFrame:
-    values = (*marginals.moments(), *map(marginals.quantile, (0.5, *tails(interval))))
-    return beside(keys, dict(zip(COLUMNS, values, strict=True)))
+def title(history: DistributedHistory, h: int) -> str:
+    """Of the forecast of every series."""
+    name, rows = history.schema.calendar.name, f"{history.tally.series * h:,} rows in {len(history.parts)} partitions"
+    return f"Forecast of {history.schema.spec.named}: {rows}, {name(history.last + 1)} to {name(history.last + h)}"
+
+
+def read_levels(quantiles: ArrayLike | None) -> list[float]:
+    """They are checked here, since the frame may be computed much later."""
+    levels = [] if quantiles is None else np.ravel(quantiles).tolist()
+    if wrong := [q for q in levels if not is_number(q) or not 0 < q < 1]:
+        raise ModelError(f"quantiles has {wrong[0]!r}. Give probabilities between 0 and 1, such as 0.95.")
+    return levels
+
+
+def blank_description(keys: pd.DataFrame, interval: float, levels: list[float]) -> pd.DataFrame:
+    """What `described` gives for no rows."""
+    tails(interval)
+    return beside(keys, dict.fromkeys([*COLUMNS, *(f"q{q}" for q in levels)], np.zeros(0)))
+
+
+def described(keys: pd.DataFrame, marginals: Marginals, interval: float, levels: list[float]) -> pd.DataFrame:
+    """See `Forecast.to_frame`."""
+    return beside(keys, description(marginals, interval) | {f"q{q}": marginals.quantile(q) for q in levels})
 
 
 def _frame(
@@ -213,5 +209,8 @@ def _frame(
     weights: Array,
     transform: Transform,
     interval: float,
+    levels: list[float],
 ) -> pd.DataFrame:
-    return _described(asked.rows[keys], _marginals(laws, weights, transform), interval) if len(asked.rows) else meta
+    return (
+        described(asked.rows[keys], _marginals(laws, weights, transform), interval, levels) if len(asked.rows) else meta
+    )

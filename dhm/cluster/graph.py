@@ -5,7 +5,7 @@ Everything is a task, and nothing is scattered. So the scheduler can make again 
 
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
@@ -41,6 +41,10 @@ def current_client() -> Any:
     return owner if is_client(owner) else None
 
 
+def _itself(value: object) -> object:
+    return value
+
+
 def added(*values: Any) -> Any:
     """Their sum."""
     return sum(values[1:], values[0])
@@ -60,6 +64,18 @@ class Partitions:
         """A task on each value. It also gets its own of any other partitions, and the whole of any single task."""
         others = [other.values if isinstance(other, Partitions) else [other] * len(self) for other in beside]
         return replace(self, values=[make(*values) for values in zip(self.values, *others, strict=True)])
+
+    def given(self, values: Iterable[object]) -> "Partitions":
+        """Some small values from this process, one for each partition."""
+        return replace(self, values=[task(_itself, value)() for value in values])
+
+    def places(self) -> "Partitions":
+        """Each one's number, from 0."""
+        return self.given(range(len(self)))
+
+    def one(self, value: Delayed) -> Delayed:
+        """Another task, computed once and held by the same workers."""
+        return replace(self, values=[value]).kept().values[0]
 
     def reduced(self, combine: Callable[..., object] = added) -> Delayed:
         """One task that combines them all on the workers."""

@@ -40,33 +40,30 @@ class DistributedHistory(History):
     @classmethod
     def read(cls, spec: ModelSpec, frame: Any, executor: Workers) -> DistributedHistory:
         """The history of a first fit, in as many partitions as the frame has."""
-        frames, found = _surveyed(spec, frame, frame.npartitions, executor, True)
-        schema = found.labelled(found.schema(spec))
-        last = int(schema.calendar.periods(Field(found.times, spec.time)).max())
-        design = Design(_counted(schema, COUNTLESS), last + 1)
-        design.layout = replace(design.layout, engine=DistributedEngine)
-        batch = _batch(schema, design, found, (0, last))
+        frames, found = surveyed(spec, frame, frame.npartitions, executor, True)
+        batch = _with_room(first_agreed(spec, found))
         parts = frames.each(task(part.started, batch)).kept()
-        return cls._of(batch, _sized(spec, parts, True))
+        return cls.holding(batch, _sized(spec, parts, True))
 
     @classmethod
-    def _of(cls, batch: Agreement, parts: Partitions) -> DistributedHistory:
+    def holding(cls, batch: Agreement, parts: Partitions) -> DistributedHistory:
+        """That of some parts."""
         tally = parts.total(task(part.tally), part.tallied)
-        schema = _counted(batch.schema, tally.series)
+        schema = counted(batch.schema, tally.series)
         return cls(schema, batch.design, Journal(), batch.first, batch.last, parts=parts, tally=tally)
 
     def longer(self, frame: Any, late: str) -> DistributedHistory:
         """With more rows, however they are partitioned. Itself, if there are none."""
-        if late not in ("error", "add", "replace"):
-            raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
-        frames, found = _surveyed(self.schema.spec, frame, len(self.parts), self.parts.executor, False)
+        require_late(late)
+        frames, found = surveyed(self.schema.spec, frame, len(self.parts), self.parts.executor, False)
         if not len(found.times):
             return self
-        batch = _batch(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
+        batch = _with_room(
+            agreed(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
+        )
         parts = self.parts.each(task(part.extended, batch, late), frames).kept()
-        earliest = self.schema.calendar.periods(Field(batch.times.to_frame(name="time"), "time")).min()
-        corrected = late == "replace" and earliest <= self.last
-        return self._of(batch, _sized(self.schema.spec, parts, False) if corrected else parts)
+        corrected = late == "replace" and batch.earliest <= self.last
+        return self.holding(batch, _sized(self.schema.spec, parts, False) if corrected else parts)
 
     @lazy
     def obs(self) -> DistributedObservations:
@@ -86,20 +83,53 @@ def _sized(spec: ModelSpec, parts: Partitions, first: bool) -> Partitions:
     return parts.each(task(part.resized, Panel.of(spec, parts.total(task(part.tally), part.tallied).sizes))).kept()
 
 
-def _counted(schema: Schema, series: int) -> Schema:
-    return replace(schema, groups=(Counted(series), *schema.groups[1:]))
+def _with_room(batch: Agreement) -> Agreement:
+    """This refuses a shared side that is too large, before any worker builds on it."""
+    Outline(batch.design.layout, batch.design.n_units(batch.schema)[1:], batch.last - batch.first + 1)
+    return batch
 
 
-def _surveyed(spec: ModelSpec, frame: Any, count: int, executor: Workers, first: bool) -> tuple[Partitions, Survey]:
+def require_late(late: str) -> None:
+    """Refuse any other rule for late rows."""
+    if late == "skip":
+        raise DISTRIBUTED.error('late="skip"', "Leave out the rows for periods already seen.")
+    if late not in ("error", "add", "replace"):
+        raise ModelError(f'late is {late!r}. Use "error", "add" or "replace".')
+
+
+def counted(schema: Schema, series: int) -> Schema:
+    """As the driver has it."""
+    return replace(schema, groups=(Counted(len(schema.spec.series), series), *schema.groups[1:]))
+
+
+def surveyed(spec: ModelSpec, frame: Any, count: int, executor: Workers, first: bool) -> tuple[Partitions, Survey]:
+    """A frame's rows in their series' partitions, and what is in them. This alone reads the source."""
     columns = (spec.time, *spec.keys, *spec.responses, *spec.covariates)
     frames = routed(frame, spec.series, columns, count, executor).kept()
     return frames, frames.total(task(survey, spec, first), merged)
 
 
-def _batch(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Agreement:
+def _design(schema: Schema, periods: int) -> Design:
+    design = Design(counted(schema, COUNTLESS), periods)
+    design.layout = replace(design.layout, engine=DistributedEngine)
+    return design
+
+
+def first_agreed(spec: ModelSpec, found: Survey) -> Agreement:
+    """About the rows of a first fit."""
+    schema = found.labelled(found.schema(spec))
+    last = int(schema.calendar.periods(Field(found.times, spec.time)).max())
+    return agreed(schema, _design(schema, last + 1), found, (0, last))
+
+
+def agreed(schema: Schema, design: Design, found: Survey, span: tuple[int, int], onward: bool = True) -> Agreement:
+    """About some rows, for a history that has this span."""
     field = Field(found.times, schema.spec.time)
     periods = schema.calendar.periods(field, span, onward)
     first, last = min(span[0], int(periods.min())), max(span[1], int(periods.max()))
-    # This refuses a shared side that is too large, before any worker builds on it.
-    Outline(design.layout, design.n_units(schema)[1:], last - first + 1)
     return Agreement(schema, design, pd.Index(field.values), pd.Index(schema.calendar._native(periods)), first, last)
+
+
+def recalled(schema: Schema, first: int, last: int) -> Agreement:
+    """About the rows of a saved fit, which have all been read before."""
+    return Agreement(schema, _design(schema, last - first + 1), pd.Index([]), pd.Index([]), first, last)

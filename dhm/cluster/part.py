@@ -12,6 +12,7 @@ import pandas as pd
 
 from dhm.cluster.survey import shared_keys
 from dhm.data.frames import Field
+from dhm.data.labels import Groups
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.sizes import Panel, Sizes
@@ -31,13 +32,20 @@ class Agreement(NamedTuple):
     first: int
     last: int
 
+    @property
+    def earliest(self) -> int:
+        """The first period that they have."""
+        return int(self.schema.calendar.periods(Field(self.times.to_frame(name="time"), "time")).min())
+
 
 def started(frame: pd.DataFrame, batch: Agreement) -> History:
     """The first rows. Sizes have no unit until their average over all partitions is known."""
-    schema, spec = replace(batch.schema, sizes=Sizes(checked=0)), batch.schema.spec
-    groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(spec.covariates)))
+    spec = batch.schema.spec
+    schema = replace(batch.schema, groups=(Groups(len(spec.series)), *batch.schema.groups[1:]), sizes=Sizes(checked=0))
+    groups, values = np.zeros((0, len(schema.groups)), np.int32), np.zeros((0, len(spec.covariates) + len(spec.lags)))
     blank = Records(np.zeros(0, np.int32), np.zeros(0), groups, values, np.zeros((0, 1, 0)))
-    return extended(History(schema, batch.design, Journal([blank]), 0, -1), frame, batch, "error")
+    empty = History(schema, batch.design, Journal([blank]), batch.first, batch.first - 1, blank if spec.lags else None)
+    return extended(empty, frame, batch, "error")
 
 
 def extended(part: History, frame: pd.DataFrame, batch: Agreement, late: str) -> History:
@@ -50,7 +58,7 @@ def extended(part: History, frame: pd.DataFrame, batch: Agreement, late: str) ->
         codes, given = pd.factorize(Field(frame, spec.time).values)
         times = batch.times.take(batch.given.get_indexer(given.tolist())[codes])
         history = history.extended(frame.assign(**{spec.time: times.array}), late)[0]
-    return History(history.schema, history.design, history.batches, batch.first, batch.last)
+    return History(history.schema, history.design, history.batches, batch.first, batch.last, history.tail)
 
 
 class Tally(NamedTuple):

@@ -9,10 +9,18 @@ from dhm.spec import ModelSpec
 from dhm.support import DISTRIBUTED
 
 
-def require_pooled_panel(spec: ModelSpec) -> None:
-    """Refuse a model unless its series are Gaussian, and independent given a few shared states."""
+def require_separable(spec: ModelSpec) -> None:
+    """Refuse a model whose rows cannot be read series by series, or period by period."""
     if not spec.series:
         raise DISTRIBUTED.error("a model without series=", "Name the columns that identify a series.")
+    for column in spec.inputs:
+        if isinstance(column, Derived) and (column in spec.leads or _needs_all_rows(column)):
+            raise DISTRIBUTED.error(repr(column))
+
+
+def require_pooled_panel(spec: ModelSpec) -> None:
+    """Refuse a model unless its series are Gaussian, and independent given a few shared states."""
+    require_separable(spec)
     if (obstacle := next(_obstacles(spec), None)) is not None:
         raise DISTRIBUTED.error(obstacle)
     if not any(spec.grouping_of(term.by) == 0 for term in spec.terms):
@@ -39,9 +47,7 @@ def _obstacles(spec: ModelSpec) -> Iterator[str]:
             yield f"the discount of {term.label}"
         elif set(term.groups or ()) > set(spec.series):
             yield f"{term.label}, whose groups are finer than the series"
-    for column in spec.inputs:
-        if isinstance(column, Derived) and (column in spec.lags or _needs_all_rows(column)):
-            yield repr(column)
+    yield from map(repr, spec.lags)
 
 
 def _needs_all_rows(column: Derived) -> bool:

@@ -18,8 +18,8 @@ from dhm.spec import ModelSpec
 class Counted(Groups):
     """The series, as the driver knows them: by their number alone."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__(1)
+    def __init__(self, width: int, count: int) -> None:
+        super().__init__(width)
         self.count = count
 
     def __len__(self) -> int:

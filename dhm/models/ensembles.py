@@ -83,11 +83,16 @@ class EnsembleModel(Framed):
         """Learn from a long frame, in any row order.
 
         An `Ensemble` hands the other arguments to each `Model` among its members. `models.auto` samples nothing, and
-        uses only `seed`, which fixes the draws behind its sums.
+        uses only `seed`, which fixes the draws behind its sums. It also takes a Dask DataFrame, which it fits on the
+        workers of `executor` or of Dask's current client.
         """
+        settings = Settings.read(method, seed, progress, executor, draws, warmup, chains)
         if is_partitioned(data):
-            raise DISTRIBUTED.error("models.auto or an Ensemble")
-        return fit_as_read(self._fit, data, Settings.read(method, seed, progress, executor, draws, warmup, chains))
+            return self._fit_partitioned(data, settings)  # type: ignore[return-value]
+        return fit_as_read(self._fit, data, settings)
+
+    def _fit_partitioned(self, data: object, settings: Settings) -> Fit:
+        raise DISTRIBUTED.error("an Ensemble", "Fit each of its members on its own.")
 
     def fit_each(
         self,
@@ -177,9 +182,14 @@ class Auto(EnsembleModel):
         return _reading(self.response, self.time, self.series or (), groups, columns, self.freq, blanks, marks)
 
     def _forecaster(self, history: History, settings: Settings) -> Forecaster:
-        if settings.method != "auto" or settings.sized or settings.warmup is not None:
-            raise ModelError("models.auto chooses no method and samples nothing. Leave out method, draws and warmup.")
+        _require_no_method(settings)
         return AutoForecaster.of(history, self.periods, self.horizon)
+
+    def _fit_partitioned(self, data: object, settings: Settings) -> Fit:
+        from dhm.cluster.auto.fit import fit_distributed_auto
+
+        _require_no_method(settings)
+        return fit_distributed_auto(self, data, settings)
 
     def __repr__(self) -> str:
         return "a" + describe(self)[1:]
@@ -189,6 +199,11 @@ class Auto(EnsembleModel):
         seasons = "found from the data" if self.periods is None else [f"{period:g}" for period in self.periods]
         chosen = [("seasons", seasons or "none"), ("horizon", self.horizon or "from the frequency")]
         return card(f"Automatic model of {self._spec.named}", [*((own, getattr(self, own)) for own in names), *chosen])
+
+
+def _require_no_method(settings: Settings) -> None:
+    if settings.method != "auto" or settings.sized or settings.warmup is not None:
+        raise ModelError("models.auto chooses no method and samples nothing. Leave out method, draws and warmup.")
 
 
 def auto(

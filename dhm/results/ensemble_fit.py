@@ -13,6 +13,7 @@ from scipy import special
 
 from dhm.arguments import tails
 from dhm.data.records import Records
+from dhm.data.schema import Schema
 from dhm.data.tables import beside
 from dhm.design.history import History
 from dhm.ensemble.auto.stockouts import stocked_out
@@ -46,6 +47,27 @@ def require_one_row_each(history: History, records: Records) -> None:
         raise DataError(f"There are several rows for {where}. Name the columns that tell them apart in series=.")
 
 
+def weights_frame(schema: Schema, series: Index, names: list[str], weights: Array) -> pd.DataFrame:
+    """See `Fit.weights`. They are those of some series."""
+    at, member = np.indices(weights.shape).reshape(2, -1)
+    keys = pd.DataFrame(schema.group_labels(0, series[at]), range(at.size))
+    return beside(keys, {"member": pd.Index(names).take(member), "weight": weights.ravel()})
+
+
+def weights_summary(names: list[str], weights: Array, interval: float) -> pd.DataFrame:
+    """See `EnsembleFit.summary`."""
+    lower, upper = np.quantile(weights, tails(interval), axis=0)
+    table = {"mean": weights.mean(axis=0), "sd": weights.std(axis=0), "lower": lower, "upper": upper}
+    return pd.DataFrame(table, [f"weight[{name}]" for name in names])
+
+
+def member_line(names: list[str], means: Array) -> str:
+    """The members and their mean weights, in words."""
+    return "members, by mean weight: " + "; ".join(
+        f"{name} {mean:.0%}" for name, mean in zip(names, means, strict=True)
+    )
+
+
 class EnsembleFit(Fit):
     """A `Fit` whose forecasts combine members. It has no single set of states or parameters to report."""
 
@@ -73,16 +95,12 @@ class EnsembleFit(Fit):
     @serial_blas()
     def weights(self) -> pd.DataFrame:
         """See `Fit.weights`."""
-        weights, names = self._forecaster.weights(), pd.Index(self._forecaster.names)
-        series, member = np.indices(weights.shape).reshape(2, -1)
-        keys = pd.DataFrame(self._history.schema.group_labels(0, series), range(series.size))
-        return beside(keys, {"member": names.take(member), "weight": weights.ravel()})
+        weights = self._forecaster.weights()
+        return weights_frame(self._history.schema, np.arange(len(weights)), self._forecaster.names, weights)
 
     def summary(self, interval: float = 0.9) -> pd.DataFrame:
         """Each member's weight over the series: its `mean` and `sd`, and the `lower` and `upper` ends of its range."""
-        lower, upper = np.quantile(weights := self._forecaster.weights(), tails(interval), axis=0)
-        table = {"mean": weights.mean(axis=0), "sd": weights.std(axis=0), "lower": lower, "upper": upper}
-        return pd.DataFrame(table, [f"weight[{name}]" for name in self._forecaster.names])
+        return weights_summary(self._forecaster.names, self._forecaster.weights(), interval)
 
     def _predictive(self, question: Question, noise: bool) -> CurvePredictive:
         if not noise:
@@ -160,11 +178,10 @@ class EnsembleFit(Fit):
         return weights(self._forecaster.names, self._forecaster.weights())
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
-        shares = zip(self._forecaster.names, self._forecaster.weights().mean(axis=0), strict=True)
-        members = "; ".join(f"{name} {share:.0%}" for name, share in shares) + "; slim, without its history" * self.slim
+        members = member_line(self._forecaster.names, self._forecaster.weights().mean(axis=0))
         return [
             self._title(),
-            f"members, by mean weight: {members}",
+            members + "; slim, without its history" * self.slim,
             *self._forecaster.findings(self._history),
             *self._stopped(),
         ], pd.DataFrame()

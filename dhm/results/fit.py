@@ -249,6 +249,8 @@ class Fit(Answers, Changes, Maps, ReturnLevels, Overview):
     def save(self, path: str | PathLike[str], *, slim: bool = False) -> None:
         """Write the fit to one file, for `dhm.load`. If the write fails or is killed, any old file there survives.
 
+        A fit to a Dask DataFrame is written to a folder, which all its workers must be able to reach.
+
         Parameters
         ----------
         path : str or Path

@@ -1,6 +1,5 @@
 """Loading a fit, and updating it where it lies."""
 
-import errno
 import os
 import stat
 from collections.abc import Collection
@@ -10,21 +9,22 @@ from functools import partial
 import pandas as pd
 
 from dhm.boundary.incoming import as_pandas
-from dhm.errors import DataError
+from dhm.errors import DataError, ModelError
 from dhm.model import Model
 from dhm.models.ensembles import Auto, Ensemble
 from dhm.results.ensemble_fit import EnsembleFit
 from dhm.results.fit import Fit
+from dhm.runtime.executors import Workers, read_executor
 from dhm.runtime.machine import memory_limit, serial_blas
 from dhm.spec import ModelSpec
-from dhm.storage.format.archive import DOCUMENT, Archive, Unusable
+from dhm.storage.folders import load_folder, require_one_file
+from dhm.storage.format.archive import Unusable
 from dhm.storage.format.disk import Location, locked
 from dhm.storage.format.ensembles import read_auto, read_combination
-from dhm.storage.format.entry import Entry
+from dhm.storage.format.entry import Entry, opened
 from dhm.storage.format.histories import read_history
 from dhm.storage.format.posteriors import read_posterior, read_settings
 from dhm.storage.format.schemas import read_schema
-from dhm.storage.format.subclasses import Undefined
 from dhm.storage.format.writing import require_path, save
 from dhm.storage.models import build_model
 from dhm.storage.protection import protected_update
@@ -44,12 +44,15 @@ def _read(document: Entry) -> Fit:
 
 
 @serial_blas()
-def load(path: Location) -> Fit:
+def load(path: Location, executor: Workers = None) -> Fit:
     """The fit that `Fit.save` wrote. It forecasts and updates exactly as it would have. Loading runs no saved code.
 
     Parameters
     ----------
     path : str or Path
+        A file, or the folder of a fit to a Dask DataFrame.
+    executor : Dask Client, optional
+        For a folder: the client whose workers are to read it. By default, Dask's current client or scheduler.
 
     Raises
     ------
@@ -69,24 +72,16 @@ def load(path: Location) -> Fit:
     """
     require_path(path)
     memory_limit()  # a bad setting is no fault of the file's
+    if os.path.isdir(path):
+        return load_folder(path, read_executor(executor))
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise DataError(f"{os.fspath(path)} is not an ordinary file, so it is not a saved fit.")
-    with open(path, "rb") as file:
-        try:
-            archive = Archive(file)
-            return _read(Entry(archive.json(DOCUMENT), archive))
-        except Unusable as reason:
-            raise DataError(f"{os.fspath(path)} {reason}") from None
-        except Undefined as reason:
-            raise DataError(f"{os.fspath(path)} cannot be loaded yet. {reason}") from None
-        except Exception as fault:  # zipfile, json, NumPy and pandas each have their own, for what no writer made
-            # A damaged offset shows as a seek to before the start. Other failures are the machine's.
-            if isinstance(fault, MemoryError) or (isinstance(fault, OSError) and fault.errno != errno.EINVAL):
-                raise
-            cause = (str(fault) or type(fault).__name__)[:300].rstrip(".")
-            if "DHM_MEMORY_GB" in str(fault):
-                raise DataError(f"{os.fspath(path)} is too large. {fault}") from None
-            raise DataError(f"{os.fspath(path)} is damaged: {cause}. Restore it from a copy, or fit again.") from fault
+    if executor is not None:
+        raise ModelError(f"{os.fspath(path)} is one file, which is loaded into this process. Leave out executor.")
+    with opened(path) as document:
+        if "parts" in document or "part" in document:
+            raise Unusable("is only one file of a fit that was saved as a folder. Load the folder.")
+        return _read(document)
 
 
 def update(
@@ -140,6 +135,7 @@ def update(
     [2025]
     """
     rows = as_pandas(rows)
+    require_one_file(path, "dhm.storage.update")
     with nullcontext() if dry_run else locked(path, timeout):
         old = load(path)
         fit = protected_update(old, rows, late, learn=learn, again=again, allow=allow, strict=strict)

@@ -206,7 +206,7 @@ def test_other_results_are_refused_by_name():
         "map": fit.map,
         "map_frame": fit.map_frame,
         "raster": fit.raster,
-        "save": lambda: fit.save("never written.dhm"),
+        "slim": lambda: fit.save("never written", slim=True),
         "filtered": lambda: fit.states("trend", "filtered"),
         "each series has for itself": lambda: fit.states(fit.model.terms[2]),
         "pickling": lambda: pickle.dumps(fit),

@@ -34,6 +34,7 @@ from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import LEVELS, Scores, weights_of
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import in_parallel
+from dhm.runtime.sequence import Journal
 from dhm.statespace.system.observations import sort_by
 
 Result = TypeVar("Result")
@@ -86,12 +87,11 @@ class AutoForecaster(Learner):
     @classmethod
     def of(cls, history: History, periods: tuple[float, ...] | None, horizon: int | None) -> AutoForecaster:
         """After a first history."""
-        count, hashes, voting = len(history.schema.groups[0]), None, history
+        schema, count, hashes = history.schema, len(history.schema.groups[0]), None
         if bar_for(count) is not None:
-            count = np.unique(hashes := series_hashes(history.schema)).size
-            voting = history if (bar := bar_for(count)) is None else history.keeping(np.flatnonzero(hashes < bar))
-        measures = PanelMeasures.of(lambda measure: [measure(history.schema, history.seen)])
-        plan = planned(voting, count, measures, periods, horizon)
+            count = np.unique(hashes := series_hashes(schema)).size
+        measures = PanelMeasures.of(schema.spec, lambda measure: [measure(schema, history.seen)])
+        plan = planned(history, hashes, count, measures, periods, horizon)
         return cls(plan, history.schema, hashes).absorb(history, history.seen)
 
     @property
@@ -110,12 +110,10 @@ class AutoForecaster(Learner):
     def restarted(self, history: History) -> AutoForecaster:
         return AutoForecaster(self.plan, history.schema).absorb(history, history.seen)
 
-    def carried(self, schema: Schema) -> AutoForecaster:
-        """A copy that may learn, with room for any new series and groups."""
-        return AutoForecaster(self.plan, schema, self.hashes).carrying(self)
-
     def extended(self, history: History, new: Records) -> AutoForecaster:
-        return self.carried(history.schema).absorb(history, new.with_response())
+        return (
+            AutoForecaster(self.plan, history.schema, self.hashes).carrying(self).absorb(history, new.with_response())
+        )
 
     def keeping(self, history: History, series: Index) -> AutoForecaster:
         if self.plan.bar is None or self.hashes is None:
@@ -363,23 +361,38 @@ class AutoForecaster(Learner):
 
 
 def planned(
-    voting: History, count: int, measures: PanelMeasures, periods: tuple[float, ...] | None, horizon: int | None
+    history: History,
+    hashes: Index | None,
+    count: int,
+    measures: PanelMeasures,
+    periods: tuple[float, ...] | None,
+    horizon: int | None,
 ) -> Plan:
-    """See `Plan.of`. Where there is no room for all the settings, a sample of the voters picks some."""
+    """For `count` series, from a history that has their voters. If there is no room for all the settings, they pick."""
+    voting = history
+    if hashes is not None and (bar := bar_for(count)) is not None:
+        voting = _only(history, np.asarray(Voters.under(bar, hashes).at))
     plan, room = Plan.of(voting, count, measures, periods, horizon)
     if room >= plan.settings.level.size:
         return plan
     return replace(plan, settings=plan.settings.take(_most_used(replace(plan, bar=None), voting, room)))
 
 
+def _only(history: History, series: Index) -> History:
+    """The values of some series, which are numbered in this order and lose their labels."""
+    code, schema = np.full(len(history.schema.groups[0]), -1, np.int32), history.schema
+    code[series] = np.arange(series.size)
+    seen = history.seen.take(code[history.seen.groups[:, 0]] >= 0)
+    seen.groups[:, 0] = code[seen.groups[:, 0]]
+    groups = Groups(1, (), np.zeros((series.size, 1), np.int32)), *schema.groups[1:]
+    return replace(history, schema=replace(schema, groups=groups), batches=Journal([seen]))
+
+
 def _most_used(plan: Plan, history: History, count: int) -> list[int]:
     """The settings that between them take most of the weight, in a sample of the series."""
-    seen, step = history.seen, -(-len(history.schema.groups[0]) // PILOT)
-    seen = seen.take(seen.groups[:, 0] % step == 0)
-    seen.groups[:, 0] //= step
-    series = Groups(1, (), np.zeros((len(history.schema.groups[0]) // step + 1, 1), np.int32))
-    history = replace(history, schema=replace(history.schema, groups=(series, *history.schema.groups[1:])))
-    members = AutoForecaster(plan, history.schema).absorb(history, seen).banks.values()
+    series = len(history.schema.groups[0])
+    history = _only(history, np.arange(0, series, -(-series // PILOT)))
+    members = AutoForecaster(plan, history.schema).absorb(history, history.seen).banks.values()
     weights = np.vstack([member.bank.weights()[0] for member in members])
     chosen: list[int] = []
     for _ in range(count):

@@ -14,7 +14,9 @@ import numpy as np
 from dhm.columns import Occasions
 from dhm.data.records import Records
 from dhm.data.schema import Schema
+from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
+from dhm.spec import ModelSpec
 
 # The data count as signed when this share of the series has a negative value.
 SIGNED = 0.2
@@ -43,9 +45,11 @@ class PanelMeasures(NamedTuple):
     lines: Array
 
     @classmethod
-    def of(cls, gather: Gather) -> PanelMeasures:
-        """Some part must have a row."""
+    def of(cls, spec: ModelSpec, gather: Gather) -> PanelMeasures:
+        """It refuses a panel with no value."""
         parts = np.array([own for own in gather(_spreads) if own.size])
+        if not parts.size:
+            raise DataError(f"column {spec.named} has no values, so there is nothing to learn from.")
         negative, series, rows = parts[:, :3].T
         scales = tuple(_scale(rows, *own) for own in parts[:, 3:].T.reshape(-1, 5, len(parts)))
         bends = [own for own in gather(partial(_bends, scales)) if own.size] if any(scales) else []

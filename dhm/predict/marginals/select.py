@@ -58,9 +58,14 @@ def simulated(
     return empirical(predictive, np.hstack(list(predictive.draws(n, rng, finish))), mean, rng)
 
 
+def draws_for(values: int) -> int:
+    """How many joint draws to make of this many."""
+    return int(np.clip(SIMULATED_NUMBERS / max(values, 1), LEAST_DRAWS, MOST_DRAWS))
+
+
 def draw_count(predictive: Drawable, count: int) -> int:
     """How many draws to make of `count` functions of the rows. It refuses more than memory holds."""
-    n = int(np.clip(SIMULATED_NUMBERS / max(predictive.records.y.size, 1), LEAST_DRAWS, MOST_DRAWS))
+    n = draws_for(predictive.records.y.size)
     require_memory(
         24.0 * n * count, f"Simulating {count:,} forecasts", "Ask for fewer rows, or aggregate by fewer columns."
     )

@@ -100,8 +100,13 @@ def replacing(path: Location) -> Iterator[BinaryIO]:
         if isinstance(error, OSError) and error.errno:
             error.filename = os.fspath(path)
         raise
+    sync_folder(target.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Put a folder's own list of names on the disk."""
     with suppress(OSError):  # Windows cannot open a folder
-        folder = os.open(target.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dhm.columns import Occasions
 from dhm.data.hashing import HASHES
+from dhm.data.schema import Schema
 from dhm.design.history import History
 from dhm.ensemble.auto.banks.schedule import Schedule
 from dhm.ensemble.auto.banks.settings import BLOCK, BankSettings
@@ -17,6 +18,7 @@ from dhm.ensemble.auto.plan import MOST_HORIZON, MOST_RECALLED, Plan
 from dhm.ensemble.combination import Combination, Fitter
 from dhm.ensemble.learner import Learner
 from dhm.ensemble.predictive import Forecaster
+from dhm.runtime.jit import Index
 from dhm.runtime.machine import require_memory
 from dhm.storage.format.entry import Entry
 
@@ -27,22 +29,31 @@ BY_CYCLE = ("season", "drift", "smoothness")
 
 
 def write_forecaster(forecaster: Forecaster, write_fit: Callable[[Fit], object]) -> dict[str, object]:
-    """The settings are spelt out, so that they cannot change under a saved fit."""
+    """Either kind."""
     assert isinstance(forecaster, AutoForecaster | Combination)
     saved: dict[str, object] = {"learned": dict(forecaster.arrays())}
     if isinstance(forecaster, Combination):
         held = {name: None if fit is forecaster.fits[name] else write_fit(fit) for name, fit in forecaster.held.items()}
         fits = {name: write_fit(fit) for name, fit in forecaster.fits.items()}
         return saved | {"horizon": forecaster.horizon, "fits": fits, "held": held}
-    plan = forecaster.plan
-    saved |= {name: getattr(plan, name) for name in ("periods", "signed", "scales", "lines")}
+    return saved | write_plan(forecaster.plan)
+
+
+def write_plan(plan: Plan) -> dict[str, object]:
+    """The settings are spelt out, so that they cannot change under a saved fit."""
+    saved: dict[str, object] = {name: getattr(plan, name) for name in ("periods", "signed", "scales", "lines")}
     saved |= {} if plan.bar is None else {"voters": {"bar": str(plan.bar), "turns": plan.turns}}
     return saved | plan.schedule._asdict() | {"settings": plan.settings._asdict()}
 
 
 def read_auto(saved: Entry, history: History) -> AutoForecaster:
     """The inverse of `write_forecaster`, for `models.auto`."""
-    schema, level = history.schema, saved["settings"]["level"].floats(range(BLOCK, 64 * BLOCK, BLOCK))
+    return read_learned(saved, read_plan(saved, history.schema), history)
+
+
+def read_plan(saved: Entry, schema: Schema) -> Plan:
+    """The inverse of `write_plan`."""
+    level = saved["settings"]["level"].floats(range(BLOCK, 64 * BLOCK, BLOCK))
     others = (
         saved["settings"][name].floats(*[3] * (name in BY_CYCLE), level.size) for name in BankSettings._fields[1:]
     )
@@ -64,7 +75,12 @@ def read_auto(saved: Entry, history: History) -> AutoForecaster:
         *(_read_voters(saved["voters"], len(schema.groups) - 1) if "voters" in saved else (None, ())),
     )
     saved.require(all(2 <= period < np.inf for period in plan.periods), "has a cycle that is not a length")
-    forecaster = AutoForecaster(plan, schema)
+    return plan
+
+
+def read_learned(saved: Entry, plan: Plan, history: History, hashes: Index | None = None) -> AutoForecaster:
+    """A forecaster from its arrays."""
+    forecaster = AutoForecaster(plan, history.schema, hashes)
     saved.require(forecaster.voters.size, "has no voters")
     _fill(forecaster, saved["learned"], history, plan.passed(history))
     return forecaster

@@ -1,14 +1,20 @@
 """The values of a saved document, each checked as it is read. Kernels trust shapes and indices, so they end here."""
 
+import errno
 import math
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from dhm.errors import DataError
 from dhm.runtime.jit import Array, Index
-from dhm.storage.format.archive import Archive, Damaged, Saved
+from dhm.storage.format.archive import DOCUMENT, Archive, Damaged, Saved, Unusable
+from dhm.storage.format.disk import Location
+from dhm.storage.format.subclasses import Undefined
 
 # For each axis: its length, a collection of the lengths allowed, or None for any.
 Shape = tuple[Any, ...]
@@ -118,3 +124,24 @@ class Entry:
             part = values[end : (end := end + math.prod(own))].copy()
             arrays.append(self.shaped(part.reshape([own[axis] for axis in order]).transpose(back), shape))
         return arrays
+
+
+@contextmanager
+def opened(path: Location) -> Iterator[Entry]:
+    """A file's document. Whatever goes wrong in reading it becomes a `DataError` that names the file."""
+    with open(path, "rb") as file:
+        try:
+            archive = Archive(file)
+            yield Entry(archive.json(DOCUMENT), archive)
+        except Unusable as reason:
+            raise DataError(f"{os.fspath(path)} {reason}") from None
+        except Undefined as reason:
+            raise DataError(f"{os.fspath(path)} cannot be loaded yet. {reason}") from None
+        except Exception as fault:  # zipfile, json, NumPy and pandas each have their own, for what no writer made
+            # A damaged offset shows as a seek to before the start. Other failures are the machine's.
+            if isinstance(fault, MemoryError) or (isinstance(fault, OSError) and fault.errno != errno.EINVAL):
+                raise
+            cause = (str(fault) or type(fault).__name__)[:300].rstrip(".")
+            if "DHM_MEMORY_GB" in str(fault):
+                raise DataError(f"{os.fspath(path)} is too large. {fault}") from None
+            raise DataError(f"{os.fspath(path)} is damaged: {cause}. Restore it from a copy, or fit again.") from fault

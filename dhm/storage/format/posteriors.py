@@ -24,11 +24,18 @@ from dhm.storage.format.states import columns_of, read_states, write_states
 
 def write_posterior(posterior: Posterior) -> dict[str, object]:
     """The document of a saved fit."""
-    history, settings, outcome = posterior.history, posterior.settings, posterior.outcome
+    history = posterior.history
     return {
         "model": describe_model(history.schema.spec.model),
         "schema": write_schema(history.schema),
         "history": write_history(history),
+    } | write_inference(posterior, history.design.engine.name != "sparse")
+
+
+def write_inference(posterior: Posterior, states: bool) -> dict[str, object]:
+    """The part of it that is not the model or the data, with or without the filters' states."""
+    history, settings, outcome = posterior.history, posterior.settings, posterior.outcome
+    return {
         "parameters": write_space(posterior.space, history),
         "settings": write_settings(settings),
         "posterior": {
@@ -48,14 +55,20 @@ def write_posterior(posterior: Posterior) -> dict[str, object]:
             "revised": posterior.revised,
             "learned": posterior.learned,
         },
-        "members": _write_particles(posterior),
+        "members": _write_particles(posterior, states),
     }
 
 
 def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
     """The inverse of `write_posterior`."""
-    schema, saved = read_schema(document["schema"], spec), document["posterior"]
-    history = read_history(document["history"], schema)
+    history = read_history(document["history"], read_schema(document["schema"], spec))
+    # States that another version arranged otherwise are of no use, but the history gives them again.
+    return read_inference(document, history, document["history"]["arrangement"].value == arrangement(history.design))
+
+
+def read_inference(document: Entry, history: History, usable: bool) -> Posterior:
+    """The inverse of `write_inference`. Any states that are not `usable` are left."""
+    saved = document["posterior"]
     space, settings = read_space(document["parameters"], history), read_settings(document["settings"])
     method, mode = saved["method"].text("exact", "map", "laplace", "gibbs"), None
     if own := saved["mode"]:
@@ -76,8 +89,6 @@ def read_posterior(document: Entry, spec: ModelSpec) -> Posterior:
         revised=saved["revised"].integer(),
         learned=saved["learned"].integer() if "learned" in saved else history.periods,
     )
-    # States that another version arranged otherwise are of no use, but the history gives them again.
-    usable = document["history"]["arrangement"].value == arrangement(history.design)
     document.require(usable or (history.dropped is None and sample.paths is None), "has states of another arrangement")
     return replace(posterior, _particles=_read_particles(document["members"], posterior, usable))
 
@@ -154,11 +165,10 @@ def _read_paths(saved: Entry, history: History, points: int) -> Paths:
     return Paths(at, list(map(list, zip(*blocks, strict=True))))
 
 
-def _write_particles(posterior: Posterior) -> dict[str, Saved]:
+def _write_particles(posterior: Posterior, kept: bool) -> dict[str, Saved]:
     # Another thread may be adding particles and states as it forecasts.
     particles = sorted(posterior._particles.copy().items())
-    sparse = posterior.history.design.engine.name == "sparse"
-    states = {point: state for point, particle in particles if (state := particle._state) is not None and not sparse}
+    states = {point: state for point, particle in particles if (state := particle._state) is not None and kept}
     return {
         "points": [point for point, _ in particles],
         "seeds": [particle.seed for _, particle in particles],

@@ -57,12 +57,12 @@ def write_schema(schema: Schema) -> dict[str, object]:
     } | ({"coverage": _write_coverage(schema.coverage)} if schema.coverage.cells.size else {})
 
 
-def read_schema(saved: Entry, spec: ModelSpec) -> Schema:
-    """The inverse of `write_schema`."""
+def read_schema(saved: Entry, spec: ModelSpec, partial: bool = False) -> Schema:
+    """The inverse of `write_schema`. One that is `partial`, of a fit in parts, may have no series."""
     labels = {name: _read_labels(saved["labels"][name]) for name in spec.keys}
     categories = {own["column"].text(*spec.covariates): _read_labels(own) for own in saved["categories"]}
     groupings = zip(saved["groupings"].each(len(spec.groupings)), spec.groupings, strict=True)
-    groups = tuple(_read_groups(own, columns, labels) for own, columns in groupings)
+    groups = tuple(_read_groups(own, columns, labels, partial and not j) for j, (own, columns) in enumerate(groupings))
     derived = [column for column in spec.inputs if isinstance(column, Derived)]
     settled = {c: _read_derived(own, c) for c, own in zip(derived, saved["derived"].each(len(derived)), strict=True)}
     return Schema(
@@ -178,12 +178,14 @@ def _write_groups(columns: tuple[str, ...], groups: Groups) -> dict[str, Saved]:
     return {"columns": list(columns), "members": groups.members, "prefixes": prefixes, "kept": kept}
 
 
-def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Labels]) -> Groups:
+def _read_groups(saved: Entry, columns: tuple[str, ...], labels: dict[str, Labels], optional: bool) -> Groups:
     saved.require(saved["columns"].value == list(columns), "is not of the model's columns")
     if isinstance(columns, Cells):
         return Groups(1, (), np.zeros((columns.grid.size, 1), np.int32))
     counts, pairs = [len(labels[name]) for name in columns], list[Labels]()
     members = saved["members"].indices(None if columns else 1, len(columns), below=np.array(counts, int))
+    if optional and not len(members):
+        return Groups(len(columns))
     for j, own in enumerate(saved["prefixes"].each(max(len(columns) - 1, 0)), 1):
         codes = own.indices(None, 2, below=[len(pairs[-1]) if pairs else counts[0], counts[j]], dtype=np.int64)
         pairs.append(Labels(pd.Index(codes[:, 0] << 32 | codes[:, 1])))

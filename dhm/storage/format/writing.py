@@ -15,6 +15,7 @@ from dhm.storage.format.histories import write_history
 from dhm.storage.format.posteriors import write_posterior, write_settings
 from dhm.storage.format.schemas import write_schema
 from dhm.storage.format.slim import slimmed, thinned
+from dhm.support import DISTRIBUTED
 
 if TYPE_CHECKING:
     from dhm.results.fit import Fit
@@ -51,6 +52,11 @@ def save(fit: Fit, path: Location, *, slim: bool = False) -> None:
     True
     """
     require_path(path)
+    if (save_folder := getattr(fit, "_save_folder", None)) is not None:
+        if slim:
+            raise DISTRIBUTED.error("slim=True", "Save it in full.")
+        save_folder(path)
+        return
     writable(path)
     document = _document(fit, slim or fit.slim)
     with replacing(path) as file:
