@@ -121,7 +121,5 @@ def answered(obs: ObservationSet, system: System, signals: Array, whole: bool) -
     window, P = obs.whole, unstarted(system, obs.n_units[0], 0).P
     own, answers = np.zeros(obs.asked.targets), np.zeros((obs.asked.targets, signals.shape[1] if whole else 2))
     _smooth(obs, system, signals, 1.0, answers, NO_SLOPES, not whole)
-    own_roots(
-        local_of(system), window, window.order, system.V, P, FilterOutput.empty(window.periods, P.shape[1]), own
-    )
+    own_roots(local_of(system), window, window.order, system.V, P, FilterOutput.empty(window.periods, P.shape[1]), own)
     return np.column_stack([own, answers])

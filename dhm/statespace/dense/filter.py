@@ -44,7 +44,7 @@ class Sorted(NamedTuple):
     """Rows in time order, each with the same number of loadings."""
 
     starts: Index  # (periods + 1,)
-    columns: Index  # (n, width)
+    columns: Index  # (n, width), or (n, 0) if each loads on every state in turn
     Z: Array  # (n, width)
     V: Array  # (n,)
 
@@ -83,8 +83,13 @@ def evolve(G: Sparse, t: int, X: Array) -> None:
 @kernel
 def _sandwich(G: Sparse, t: int, P: Array) -> None:
     """P = G P G'."""
-    evolve(G, t, P)
     moving, values = G.starts.size - 1, G.values[t if len(G.values) > 1 else 0]
+    walks = values.size == moving
+    for i in range(moving if walks else 0):
+        walks &= G.starts[i] == i and G.columns[i] == i and values[i] == 1.0
+    if walks:
+        return
+    evolve(G, t, P)
     row = np.empty(moving)
     for i in range(len(P)):
         for j in range(moving):
@@ -97,8 +102,17 @@ def _sandwich(G: Sparse, t: int, P: Array) -> None:
 
 
 @kernel
+def _part(rows: Sorted, first: int, n: int, offset: int, states: int) -> Array:
+    whole = rows.Z[first : first + n]
+    return whole if states == whole.shape[1] else whole[:, offset : offset + states].copy()
+
+
+@kernel
 def gather(rows: Sorted, first: int, offset: int, weight: float, X: Array, result: Array) -> None:
     """result += weight Z X, for the rows from `first` on, and the states that X holds from `offset` on."""
+    if not rows.columns.size:
+        add_product(result, weight, _part(rows, first, len(result), offset, len(X)), False, X, False, workspace())
+        return
     for i in range(len(result)):
         for c in range(rows.Z.shape[1]):
             state = rows.columns[first + i, c] - offset
@@ -109,6 +123,9 @@ def gather(rows: Sorted, first: int, offset: int, weight: float, X: Array, resul
 @kernel
 def scatter(rows: Sorted, first: int, offset: int, weight: float, X: Array, result: Array) -> None:
     """result += weight Z' X, likewise."""
+    if not rows.columns.size:
+        add_product(result, weight, _part(rows, first, len(X), offset, len(result)), True, X, False, workspace())
+        return
     for i in range(len(X)):
         for c in range(rows.Z.shape[1]):
             state = rows.columns[first + i, c] - offset
@@ -135,6 +152,12 @@ def _factor_of(kept: Factors, t: int, n: int) -> Array:
 def _between_rows(rows: Sorted, first: int, U: Array, transient: Array, Q: Array) -> None:
     """Q = the covariance of a period's predictors, given U = Z P. Each row's with all states stays in the cache."""
     (n, size), width = U.shape, rows.Z.shape[1]
+    if not rows.columns.size:
+        carried, work = np.zeros((n, len(transient))), workspace()
+        gather(rows, first, size, 1.0, transient, carried)
+        add_product(Q, 1.0, U, False, _part(rows, first, n, 0, size), True, work)
+        add_product(Q, 1.0, carried, False, _part(rows, first, n, size, len(transient)), True, work)
+        return
     whole, Z, columns = np.empty(size + len(transient)), rows.Z[first:], rows.columns[first:]
     passing = whole[size:]
     for i in range(n):
@@ -247,10 +270,9 @@ def inform(rows: Sorted, kept: Factors, t: int, N: Array, work: Index) -> Array:
         add_product(carried, 1.0, gain, False, N, False, work)
         add_product(D, 1.0, carried, False, gain, True, work)
         # N += Z' D Z - Z' K' N - N K Z, as a half and its transpose.
-        loaded, half = np.zeros((len(N), n)), np.zeros(N.shape)
-        scatter(rows, first, 0, 0.5, D, loaded)
-        scatter(rows, first, 0, 1.0, _turned(loaded), half)
-        scatter(rows, first, 0, -1.0, carried, half)
+        loaded, half = _turned(carried), np.zeros(N.shape)
+        scatter(rows, first, 0, -0.5, D, loaded)
+        scatter(rows, first, 0, -1.0, _turned(loaded), half)
         turned = _turned(half)
         for i in range(len(N)):
             for j in range(len(N)):

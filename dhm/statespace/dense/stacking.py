@@ -52,10 +52,11 @@ def _by_rows(rows: Index, columns: Index, values: Array, size: int) -> Sparse:
 
 
 class Stack:
-    """Moving blocks, then constant ones, then transient ones, each unit by unit."""
+    """Moving blocks, then constant ones, then transient ones, each unit by unit. With `keep`, all count as moving."""
 
-    def __init__(self, system: System, n_units: tuple[int, ...]) -> None:
-        self.system, self.n_units, self.kinds = system, n_units, list(map(_kind, system.blocks))
+    def __init__(self, system: System, n_units: tuple[int, ...], keep: bool = False) -> None:
+        self.system, self.n_units = system, n_units
+        self.kinds = [MOVING if keep else _kind(block) for block in system.blocks]
         self.at, self.ends, end = [slice(0)] * len(n_units), [], 0
         for kind in (MOVING, CONSTANT, TRANSIENT):
             for b in self.of_kind(kind):
@@ -122,7 +123,11 @@ class Stack:
 
     def sorted(self, rows: Rows, starts: Index) -> Sorted:
         """Rows that are already in time order."""
-        return Sorted(starts, *self.loadings(rows), self.system.V[rows.noise])
+        if rows.unit.shape[1]:
+            return Sorted(starts, *self.loadings(rows), self.system.V[rows.noise])
+        order = np.concatenate([np.arange(at.start, at.stop) for at in self.at]).argsort()  # they are `condensed`
+        Z = rows.x if (np.diff(order) == 1).all() else rows.x.take(order, axis=1)
+        return Sorted(starts, np.zeros((len(Z), 0), np.int64), Z, self.system.V[rows.noise])
 
     def matrix(self, rows: Rows, target: Index, targets: int) -> sparse.csr_array:
         """The loadings of sums of rows."""

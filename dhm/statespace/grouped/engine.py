@@ -9,6 +9,9 @@ from scipy import linalg
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import in_parallel, require_memory
+from dhm.statespace.dense.condensed import condensed, condensed_cost
+from dhm.statespace.dense.engine import DenseEngine, Sweep
+from dhm.statespace.dense.stacking import Stack
 from dhm.statespace.grouped.backward import Backward, MomentBuffers
 from dhm.statespace.grouped.filter import Local
 from dhm.statespace.grouped.means import GroupSolver, carry
@@ -25,21 +28,22 @@ from dhm.statespace.system.observations import ObservationSet, Window
 from dhm.statespace.system.path import Root
 from dhm.statespace.system.windows import cheapest_length, window_cost
 
+DEAR_FILTER = 1e9
 Steps = list[tuple[Step, Array | None]]
 
 
 class GroupedEngine(Engine[GroupedState]):
-    """See `Engine`."""
+    """See `Engine`. From the first period, a `Panel` or the dense engine on `condensed` rows may be quicker."""
 
     name, windowed, drops_units = "grouped", True, True
 
     @staticmethod
     def cost(obs: ObservationSet) -> float:
-        return panel.cost if (panel := obs.arranged(_panel)) else obs.priced(_filter_cost)
+        return panel.cost if (panel := obs.arranged(_panel)) else GroupedEngine.filter_cost(obs)
 
     @classmethod
     def filter_cost(cls, obs: ObservationSet) -> float:
-        return obs.priced(_filter_cost)
+        return obs.priced(condensed_cost if obs.arranged(_condensed) else _filter_cost)
 
     @staticmethod
     def solver_cost(obs: ObservationSet) -> float:
@@ -75,13 +79,31 @@ class GroupedEngine(Engine[GroupedState]):
     def filter(self, state: GroupedState, obs: ObservationSet) -> GroupedState:
         if state.means:
             return self._several(state, obs, True)
+        if not len(state.m) and (few := obs.arranged(_condensed)):
+            return self._from_dense(few)
         for step, _ in self._forward(state, obs, obs.windows, True):
             state = step.after
         return replace(state, loglik_terms=state.loglik_terms.plus(obs.spare_terms(self.system.V)))
 
+    def _from_dense(self, obs: ObservationSet) -> GroupedState:
+        """With all of the covariance in the loadings."""
+        stack = Stack(self.system, obs.n_units, keep=True)
+        last = Sweep(stack, DenseEngine(self.system).start(), obs).after
+        root, shapes = (
+            Root(last.P),
+            ((n, len(block.G)) for n, block in zip(obs.n_units, self.system.blocks, strict=True)),
+        )
+        columns = np.hstack([last.m, root.S])
+        own, *shared = (columns[at].reshape(*shape, 1 + root.rank) for at, shape in zip(stack.at, shapes, strict=True))
+        m, L, held = own[:, :, 0].copy(), own[:, :, 1:].copy(), self.start().held
+        P = np.zeros((*m.shape, m.shape[1]))
+        return GroupedState(obs.end, m, P, L, tuple(shared), root.rank, root.rank, held, last.fresh, last.loglik_terms)
+
     def loglik_terms(self, obs: ObservationSet) -> LoglikTerms:
         if panel := obs.arranged(_panel):
             return PanelPosterior(self.system, panel).loglik_terms.plus(obs.spare_terms(self.system.V))
+        if few := obs.arranged(_condensed):
+            return DenseEngine(self.system).loglik_terms(few)
         if self.system.responses > 1:
             return self._several(self.start(), obs, False).loglik_terms
         if obs.layout.timed and rowwise_cost(obs) < self.cost(obs) and (found := rowwise_terms(self.system, obs)):
@@ -110,6 +132,8 @@ class GroupedEngine(Engine[GroupedState]):
         """The log-likelihood and its slopes, as the posterior mean of the slopes of the states' own log density."""
         if self.system.responses > 1:
             return self._gradient_of_several(obs, scale)
+        if not obs.arranged(_panel) and (few := obs.arranged(_condensed)):
+            return DenseEngine(self.system).gradient(few, scale)
         V, spare = self.system.V, slice(obs.spare_count.size)
         whole = PanelPosterior(self.system, panel, True) if (panel := obs.arranged(_panel)) else None
         steps = [] if whole else self._kept_steps(self.start(), obs)
@@ -168,6 +192,8 @@ class GroupedEngine(Engine[GroupedState]):
         panel = obs.arranged(_panel) if kind == "smoothed" else None
         if panel and (found := PanelPosterior(self.system, panel, True).signal_moments(obs.asked.targets)):
             return found
+        if kind == "smoothed" and (few := obs.arranged(_condensed)):
+            return (dense := DenseEngine(self.system)).signal_moments(dense.start(), few, kind)._replace(sums=None)
         summed = _summed(obs.asked)
         sheet = MomentBuffers(np.zeros((obs.asked.targets, 2)), summed, not summed, obs.asked.kriged)
         sums = np.zeros((obs.end - obs.begin, 3))
@@ -179,6 +205,8 @@ class GroupedEngine(Engine[GroupedState]):
 
     def draw(self, state: GroupedState, obs: ObservationSet, n: int, rng: np.random.Generator) -> Array:
         assert obs.asked is not None
+        if few := obs.arranged(_condensed):
+            return (dense := DenseEngine(self.system)).draw(dense.start(), few, n, rng)
         sheet = MomentBuffers(np.zeros((obs.asked.targets, 1 + n)), _summed(obs.asked), False, obs.asked.kriged)
         steps, window = self._kept_steps(state, obs), obs.whole
         for _ in Backward(self.system.V, sheet, rng).over(steps):
@@ -201,6 +229,8 @@ class GroupedEngine(Engine[GroupedState]):
         return Estimates(x[:, :, 0], (x[:, :, 1:] ** 2).sum(axis=2))
 
     def states(self, obs: ObservationSet, block: int, at: slice, kind: str) -> Estimates:
+        if kind == "smoothed" and (few := obs.arranged(_condensed)):
+            return DenseEngine(self.system).states(few, block, at, kind)._replace(sums=None)
         shape = (obs.end - obs.begin, obs.n_units[block], at.stop - at.start)
         if block == 0:
             mean, variance, sums = self.signal_moments(self.start(), _asking_states(obs, shape, at), kind)
@@ -285,7 +315,15 @@ def _filter_cost(obs: ObservationSet) -> float:
 
 def _panel(obs: ObservationSet) -> Panel | None:
     """A filter in windows takes longer than its flops suggest, and the more so on its way back."""
-    return Panel.of(obs, 2 * obs.priced(_filter_cost))
+    return Panel.of(obs, min(2 * obs.priced(_filter_cost), obs.priced(condensed_cost)))
+
+
+def _condensed(obs: ObservationSet) -> ObservationSet | None:
+    """Only where the filter is dear, since the dense engine has kernels of its own to compile."""
+    if obs.begin or (obs.asked and (obs.asked.rows.noise < 0).any()):
+        return None
+    cost = obs.priced(condensed_cost)
+    return condensed(obs) if cost < np.inf and max(cost, DEAR_FILTER) < obs.priced(_filter_cost) else None
 
 
 def _summed(asked: PredictionRows) -> bool:

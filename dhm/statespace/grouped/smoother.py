@@ -222,7 +222,9 @@ def _trace_group(local: Local, window: Window, g: int, V: Array, P: Array, trace
 
 
 @kernel
-def own_roots(local: Local, window: Window, groups: Index, V: Array, P: Array, trace: FilterOutput, total: Array) -> None:
+def own_roots(
+    local: Local, window: Window, groups: Index, V: Array, P: Array, trace: FilterOutput, total: Array
+) -> None:
     """Add to each target the variance that its groups would keep even if the signals were known."""
     p, traced = sizes(local)[0], -1
     mean, root = np.empty(trace.m.shape), np.empty((len(trace.m), p * p + LANES))

@@ -170,7 +170,7 @@ class Eliminated:
 
         for number, node in reversed(list(enumerate(self.tree.nodes, self.cells))):
             (L, U, J), S = self._kept.pop(), self.roots[node.block]
-            mean, C = moments.pop(number, None) or prior(node.size)
+            mean, C = moments.pop(number) if number in moments else prior(node.size)
             if slopes:
                 B = _folded(J, node.own, np.arange(node.size), (len(S), node.size))
                 score, information = B @ mean, _folded(B, np.arange(len(S)), node.own, (len(S), len(S)))
