@@ -48,6 +48,9 @@ class Partial:
 
         return refuse
 
+    def _repr_html_(self) -> str:
+        return card(repr(self), [("showing", "no rows, since they are on the workers. Call to_frame().")])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributedForecast(Partial):
@@ -129,9 +132,6 @@ class DistributedForecast(Partial):
 
     def __repr__(self) -> str:
         return title(self._history, self._h)
-
-    def _repr_html_(self) -> str:
-        return card(repr(self), [("showing", "no rows, since they are on the workers. Call to_frame().")])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,6 +4,7 @@ Everything is a task, and nothing is scattered. So the scheduler can make again 
 """
 
 import pickle
+import re
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from uuid import uuid4
 import dask
 from dask.delayed import Delayed, delayed
 
+from dhm.errors import ModelError, warn
 from dhm.runtime.executors import is_client, packed
 
 # Results are combined this many at a time, in an order that does not depend on which is ready first.
@@ -39,6 +41,17 @@ def current_client() -> Any:
     """The client that Dask would compute on by default, if any."""
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if is_client(owner) else None
+
+
+def relay(warnings: Iterable[Warning]) -> None:
+    """Raise the workers' warnings here, one of each kind."""
+    kinds: dict[str, dict[str, Warning]] = {}
+    for warning in warnings:
+        kinds.setdefault(re.sub(r"[\d,]+", "", str(warning))[:30], {})[str(warning)] = warning
+    for first, *others in (kind.values() for kind in kinds.values()):
+        if others:
+            first.args = (f"{first} That is in one partition, and {len(others):,} more said much the same.",)
+        warn(first)
 
 
 def _itself(value: object) -> object:
@@ -84,10 +97,18 @@ class Partitions:
             values = [make(*values[start : start + FAN_IN]) for start in range(0, len(values), FAN_IN)]
         return values[0]
 
+    def _open_client(self) -> Any:
+        if self.executor.status in ("closing", "closed"):
+            raise ModelError(
+                "The Dask client is closed, and a fit to a Dask DataFrame lives on its workers. "
+                "Save the fit before its client closes, and open it on a new one with dhm.load."
+            )
+        return self.executor
+
     def kept(self) -> "Partitions":
         """The same, computed once and held where they were computed."""
         if is_client(self.executor):
-            return replace(self, values=list(self.executor.persist(self.values)))
+            return replace(self, values=list(self._open_client().persist(self.values)))
         return replace(self, values=list(dask.persist(*self.values, scheduler=self.executor)))
 
     def fetch(self, value: Any) -> Any:
@@ -95,7 +116,7 @@ class Partitions:
         if not is_client(self.executor):
             return value.compute(scheduler=self.executor)
         with _configuring, dask.config.set(_QUIET):
-            future = self.executor.compute(value)
+            future = self._open_client().compute(value)
         return future.result()
 
     def total(self, make: Callable[..., Delayed], combine: Callable[..., object] = added) -> Any:

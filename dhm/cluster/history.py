@@ -9,7 +9,7 @@ import pandas as pd
 
 from dhm.cluster import part
 from dhm.cluster.engine import DistributedEngine, DistributedObservations, Outline
-from dhm.cluster.graph import Partitions, task
+from dhm.cluster.graph import Partitions, relay, task
 from dhm.cluster.part import Agreement, Tally
 from dhm.cluster.routing import routed
 from dhm.cluster.survey import Counted, Survey, merged, survey
@@ -62,6 +62,7 @@ class DistributedHistory(History):
             agreed(found.labelled(self.schema), self.design, found, (self.first, self.last), late == "error")
         )
         parts = self.parts.each(task(part.extended, batch, late), frames).kept()
+        relay(parts.fetch(parts.each(task(part.suspicions), self.parts, frames).reduced()))
         corrected = late == "replace" and batch.earliest <= self.last
         return self.holding(batch, _sized(self.schema.spec, parts, False) if corrected else parts)
 

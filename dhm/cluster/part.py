@@ -12,12 +12,14 @@ import pandas as pd
 
 from dhm.cluster.survey import shared_keys
 from dhm.data.frames import Field
+from dhm.data.hazards import Hazard
 from dhm.data.labels import Groups
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.sizes import Panel, Sizes
 from dhm.design.blocks import Design
 from dhm.design.history import History
+from dhm.online.guards import hazards
 from dhm.runtime.jit import Array
 from dhm.runtime.sequence import Journal
 
@@ -59,6 +61,11 @@ def extended(part: History, frame: pd.DataFrame, batch: Agreement, late: str) ->
         times = batch.times.take(batch.given.get_indexer(given.tolist())[codes])
         history = history.extended(frame.assign(**{spec.time: times.array}), late)[0]
     return History(history.schema, history.design, history.batches, batch.first, batch.last, history.tail)
+
+
+def suspicions(new: History, old: History, frame: pd.DataFrame) -> list[Hazard]:
+    """The `hazards` of the rows that made one history of another, if any came here."""
+    return hazards(old, new) if len(frame) else []
 
 
 class Tally(NamedTuple):

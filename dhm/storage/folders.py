@@ -8,7 +8,8 @@ from dhm.errors import DataError
 from dhm.model import Model
 from dhm.models.ensembles import Auto
 from dhm.results.fit import Fit
-from dhm.runtime.executors import Workers
+from dhm.runtime.executors import Workers, is_client
+from dhm.runtime.machine import require_memory
 from dhm.spec import ModelSpec
 from dhm.storage.format.disk import Location
 from dhm.storage.format.entry import opened
@@ -51,4 +52,7 @@ def load_folder(path: Location, executor: Workers) -> Fit:
         finish = restored_auto(model, manifest, batch) if isinstance(model, Auto) else restored(manifest, batch)
     for name in names:
         name.require("Restore the folder from a copy, or fit again.")
-    return finish(Partitions([], executor or current_client()).given(names), Edition(names[0].edition))
+    if not is_client(executor := executor or current_client()):
+        size, cause = sum(name.size or 0 for name in names), f"Loading all of {os.fspath(path)} into this process"
+        require_memory(size, cause, "Start a Dask client, whose workers will hold the parts.", DataError)
+    return finish(Partitions([], executor).given(names), Edition(names[0].edition))

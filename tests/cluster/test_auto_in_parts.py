@@ -173,3 +173,20 @@ def test_everything_else_is_refused_by_name(fits):
     for message, call in refused.items():
         with pytest.raises(dhm.ModelError, match=message):
             call()
+
+
+def test_results_show_in_a_notebook(fits):
+    forecast = fits[0].forecast(2, FUTURE)
+    assert fits[0]._repr_html_() == fits[1]._repr_html_()
+    for lazy in (forecast, forecast.aggregate(SERIES, periods=2)):
+        assert "in 3 partitions" in lazy._repr_html_()
+
+
+def test_polars_rows_and_plans_are_taken_as_pandas_ones_are(fits):
+    polars = pytest.importorskip("polars")
+    pytest.importorskip("pyarrow")
+    found, expected = (
+        fits[0].update(kind(DATA[DATA.k == 36])).forecast(1, kind(FUTURE)).to_frame().compute()
+        for kind in (polars.from_pandas, pd.DataFrame)
+    )
+    assert_same(found, expected, 0)

@@ -11,6 +11,7 @@ import pytest
 import dhm
 from dhm import cli
 from dhm.ensemble.auto import pooling
+from dhm.runtime import machine
 from dhm.storage.format import folders
 from tests.cluster.chains import FULL, weekly
 from tests.cluster.panels import assert_same, known, learned, sales, split
@@ -175,3 +176,28 @@ def test_what_needs_one_file_refuses_a_folder_and_the_reverse(folder, capsys):
     with pytest.raises(SystemExit):
         cli.main(["forecast", str(folder), "--steps", "1"])
     assert "not support the command line" in capsys.readouterr().err
+
+
+def test_a_url_is_refused_by_name(fit):
+    for call in (fit.save, dhm.load):
+        with pytest.raises(dhm.ModelError, match="is the URL 'memory://fits/sales'"):
+            call("memory://fits/sales")
+
+
+def test_without_a_client_the_parts_together_must_fit_in_memory(folder, monkeypatch):
+    largest = max(part.stat().st_size for part in folder.glob("*/*.dhm"))
+    monkeypatch.setattr(machine, "memory_limit", lambda: largest)
+    with pytest.raises(dhm.DataError, match="Start a Dask client"):
+        dhm.load(folder)
+
+
+def test_a_fit_whose_client_has_closed_says_so_and_spares_its_folder(fit, folder):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "set_as_default": False, "protocol": "tcp"}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.Client(**options, **local) as client:
+        loaded, before = dhm.load(folder, executor=client), editions(folder)
+    for call in (lambda: loaded.forecast(1), lambda: loaded.update(LATER), lambda: loaded.save(folder)):
+        with pytest.raises(dhm.ModelError, match="client is closed"):
+            call()
+    assert editions(folder) == before

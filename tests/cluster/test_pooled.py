@@ -244,3 +244,10 @@ def test_a_shared_side_too_large_is_refused_before_the_work(monkeypatch):
     monkeypatch.setenv("DHM_MEMORY_GB", "0.00001")
     with pytest.raises(dhm.ModelError, match="36 shared signals"):
         known().fit(split(DATA))
+
+
+def test_an_update_warns_of_a_jump_in_time_as_on_one_machine():
+    far = LATER.assign(quarter=pd.PeriodIndex(LATER.quarter) + 40)
+    for rows in (PAST, split(PAST, 2)):
+        with pytest.warns(dhm.DataWarning, match="jumps to 2032Q3"):
+            known().fit(rows).update(far)

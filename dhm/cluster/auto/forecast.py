@@ -15,9 +15,9 @@ from dhm.arguments import ColumnNames, is_number, read_names
 from dhm.cluster.asking import Targets
 from dhm.cluster.auto import asking
 from dhm.cluster.auto.asking import Answered, Drawing
-from dhm.cluster.auto.passes import Learned, relay
+from dhm.cluster.auto.passes import Learned
 from dhm.cluster.forecast import Partial, Totals, blank_description, described, read_levels, title
-from dhm.cluster.graph import Partitions, task
+from dhm.cluster.graph import Partitions, relay, task
 from dhm.cluster.history import DistributedHistory
 from dhm.cluster.routing import lazy_frame, planned_rows
 from dhm.inference.settings import Settings

@@ -5,8 +5,6 @@ The source is read once. The forecaster then passes over the rows twice: without
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from operator import getitem
 from typing import TYPE_CHECKING, Any
@@ -17,7 +15,7 @@ from dask.delayed import Delayed
 
 from dhm.cluster.auto import share
 from dhm.cluster.auto.share import Report
-from dhm.cluster.graph import Partitions, task
+from dhm.cluster.graph import Partitions, relay, task
 from dhm.cluster.history import DistributedHistory, agreed, counted, first_agreed, require_late, surveyed
 from dhm.cluster.part import Agreement, Tally
 from dhm.cluster.routing import lazy_frame
@@ -25,24 +23,12 @@ from dhm.ensemble.auto.indices import SUMS, index_kinds
 from dhm.ensemble.auto.measures import PanelMeasures
 from dhm.ensemble.auto.plan import Plan
 from dhm.ensemble.auto.pooling import bar_for
-from dhm.errors import warn
 from dhm.runtime.executors import Workers
 from dhm.runtime.machine import require_memory
 from dhm.runtime.sequence import Journal
 
 if TYPE_CHECKING:
     from dhm.models.ensembles import Auto
-
-
-def relay(warnings: Iterable[Warning]) -> None:
-    """Raise the workers' warnings here, one of each kind."""
-    kinds: dict[str, dict[str, Warning]] = {}
-    for warning in warnings:
-        kinds.setdefault(re.sub(r"[\d,]+", "", str(warning))[:30], {})[str(warning)] = warning
-    for first, *others in (kind.values() for kind in kinds.values()):
-        if others:
-            first.args = (f"{first} That is in one partition, and {len(others):,} more said much the same.",)
-        warn(first)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,6 @@ from dhm.ensemble.auto.plan import Plan
 from dhm.ensemble.auto.pooling import Exchange, series_hashes
 from dhm.ensemble.combination import frame_of
 from dhm.errors import held_warnings
-from dhm.online.guards import hazards
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import serial_blas
 
@@ -94,7 +93,7 @@ def extended(
     """With more rows read, of which there may be none here."""
     with held_warnings() as warnings:
         history = part.extended(old.history, rows := _with_voters(frame, voters, bar), batch, late)
-    warnings += hazards(old.history, history) if len(rows) else []
+    warnings += part.suspicions(history, old.history, rows)
     new = history.batches.newest if len(rows) else history.batches.newest.take(np.zeros(0, int))
     return replace(Share.of(history, place, bar, old.hashes), forecaster=old.forecaster, new=new, warnings=warnings)
 

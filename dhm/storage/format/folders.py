@@ -1,4 +1,4 @@
-"""A fit that is saved as a folder: a manifest, and a subfolder of parts. docs/cluster.md describes it.
+"""A fit that is saved as a folder: a manifest, and a subfolder of parts. docs/format.md describes it.
 
 Each save writes a new edition, under a name of its own, and changes nothing that the manifest names. Replacing the
 manifest then switches to that edition all at once. So a save that is killed at any point leaves one whole fit.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import TYPE_CHECKING
 
 from dhm.errors import ModelError
@@ -25,6 +26,8 @@ def require_path(path: Location) -> None:
     """Refuse anything but a file's name."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f'path is a {type(path).__name__}. Give the name of a file, such as "sales.dhm".')
+    if isinstance(path, str) and re.match(r"\w{2,}://", path):
+        raise ModelError(f"path is the URL {path!r}, but fits are saved only on a file system. Give a path on one.")
 
 
 def _document(fit: Fit, slim: bool) -> dict[str, object]:
