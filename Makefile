@@ -39,7 +39,7 @@ WITH_REFERENCE := $(if $(REFERENCE),--reference $(REFERENCE))
 bench: .venv-bench/ready .venv/ready
 	for name in paths waits kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
 	.venv-bench/bin/dhm demo -o .venv-bench/demo.png
-	$(BIN)/python -m benchmarks.cluster_traffic
+	for name in cluster_traffic cluster_auto; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
 	$(if $(REFERENCE),$(BENCH).accuracy tourism short --auto $(WITH_REFERENCE))
 	$(BENCH).accuracy $(if $(REFERENCE),earlier earlier_short) colorado $(WITH_REFERENCE)

@@ -8,6 +8,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import dask.dataframe as dd
 import numpy as np
@@ -17,6 +18,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 import dhm
 from benchmarks.harness import run
+from dhm.ensemble.auto import pooling
 
 MONTHS, REGIONS, WORKER_GIGABYTES = 48, 50, 2.5
 MODEL = dhm.models.auto("sales", time="month", series="shop", groups="region")
@@ -89,6 +91,7 @@ def million(options):
     with two_workers() as client, tempfile.TemporaryDirectory() as folder:
         MODEL.fit(shops(2, 1100), executor=client).forecast(1).aggregate()  # compiles
         (meter := Meter()).start()
+        workers = set(client.run(os.getpid).values())
         fit, cost = meter.measure(lambda: MODEL.fit(shops(blocks, size), seed=0, executor=client))
         yield f"fit {blocks * size:,} series × {MONTHS} months, in {blocks} partitions", cost
         cost = meter.measure(lambda: fit.save(folder))[1]
@@ -109,6 +112,7 @@ def million(options):
         totals, cost = meter.measure(lambda: found.aggregate("region").to_frame())
         yield f"{len(totals)} totals of regions", cost
         meter.done.set()
+        yield "workers restarted for passing their limit", len(workers - set(client.run(os.getpid).values()))
 
 
 class AtFirst(SchedulerPlugin):
@@ -190,5 +194,17 @@ def killed_save(options):
     )
 
 
+def voters(options):
+    """What it costs in accuracy that only a sample of the series votes. This needs no cluster."""
+    rows, losses = block(0, 3000 if options.quick else 10_000, 0, MONTHS), []
+    past, later = rows[rows.month < "2023"], rows[rows.month >= "2023"]
+    for count in (pooling.VOTERS, len(rows)):
+        with patch.object(pooling, "VOTERS", count):
+            found = MODEL.fit(past, seed=0).forecast(12).to_frame().merge(later, on=["month", "shop"])
+        covered = found.sales.between(found.lower, found.upper).mean()
+        losses.append(f"{np.abs(np.log(found['median'] / found.sales)).mean():.4f}, covering {covered:.1%}")
+    yield f"mean absolute log error of {rows.shop.nunique():,} series", "{} with voters; {} if all vote".format(*losses)
+
+
 if __name__ == "__main__":
-    run(__doc__, [lost_worker, killed_save, million], ["task", "result"])
+    run(__doc__, [voters, lost_worker, killed_save, million], ["task", "result"])
