@@ -27,19 +27,18 @@ def _value(values: Array, i: int, z: float, floor: float, whole: bool) -> float:
 
 
 @kernel
-def _read(values: Array, floor: Array, whole: Index, z: Array, cell: Index) -> Array:
-    """(rows, n): each row's curve at the n scores of its cell."""
-    found = np.empty((cell.size, z.shape[1]))
+def _read(values: Array, floor: Array, whole: Index, z: Array, cell: Index, found: Array) -> None:
+    """Fill (rows, n) with each row's curve at the n scores of its cell."""
     for i in range(cell.size):
         for d in range(z.shape[1]):
             found[i, d] = _value(values, i, z[cell[i], d], floor[i], whole[i])
-    return found
 
 
 @kernel
-def _integrals(values: Array, floor: Array, whole: Index, y: Array, z: Array, mass: Array, levels: Array) -> Array:
+def _integrals(
+    values: Array, floor: Array, whole: Index, y: Array, z: Array, mass: Array, levels: Array, found: Array
+) -> None:
     """For each row: the mean and the mean square of its draws less y, and twice their mean pinball loss."""
-    found = np.empty((3, y.size))
     for i in range(y.size):
         first = second = loss = 0.0
         for d in range(z.size):
@@ -48,7 +47,6 @@ def _integrals(values: Array, floor: Array, whole: Index, y: Array, z: Array, ma
             second += mass[d] * excess * excess
             loss += mass[d] * excess * ((excess > 0) - levels[d])
         found[0, i], found[1, i], found[2, i] = first, second, 2 * loss
-    return found
 
 
 class Curves:
@@ -59,10 +57,13 @@ class Curves:
 
     def at(self, z: Array, cell: Index) -> Array:
         """(rows, n) values, from normal scores (cells, n) and each row's cell."""
-        return _read(self.values, self.floor, self.whole, owned(z), owned(cell, np.int64))
+        found = np.empty((len(cell), z.shape[1]))
+        _read(self.values, self.floor, self.whole, owned(z), owned(cell, np.int64), found)
+        return found
 
     def _integrated(self, y: Array) -> Array:
-        return _integrals(self.values, self.floor, self.whole, owned(y), _GRID, _MASS, _LEVELS)
+        _integrals(self.values, self.floor, self.whole, owned(y), _GRID, _MASS, _LEVELS, found := np.empty((3, y.size)))
+        return found
 
     def moments(self) -> tuple[Array, Array]:
         first, second, _ = self._integrated(median := self.quantile(0.5))

@@ -25,34 +25,25 @@ USUAL_SHARE, USUAL_NEAR, USUAL_FAR, PRIOR = 0.2, 0.5, 0.3, 3.0
 
 
 @kernel
-def _across(z: Array, spread: Array, groups: Index, widest: int) -> Array:
-    sums = np.zeros((2 + groups.shape[1] * widest, 2, z.shape[1]))
+def _across(z: Array, spread: Array, groups: Index, widest: int, sums: Array) -> None:
     for i in range(z.shape[0]):
         for c in range(z.shape[1]):
             if z[i, c] == z[i, c]:
                 w = spread[i, c]
-                sums[0, 0, c] += (w * z[i, c]) ** 2
+                sums[0, 0, c] += (w * z[i, c]) * (w * z[i, c])
                 sums[0, 1, c] += w * w
                 for j in range(-1, groups.shape[1]):
                     g = 1 if j < 0 else 2 + j * widest + groups[i, j]
                     sums[g, 0, c] += w * z[i, c]
                     sums[g, 1, c] += w
-    return sums
 
 
-@kernel
 def _pairs(sums: Array, groupings: int) -> Array:
     """(2, 1 + groupings): each column's weighted mean product over the pairs in a group, and its count, both summed."""
-    found, widest = np.zeros((2, 1 + groupings)), (len(sums) - 2) // max(groupings, 1)
-    for j in range(1 + groupings):
-        for c in range(sums.shape[2]):
-            products, weights = -sums[0, 0, c], -sums[0, 1, c]
-            for g in range(2 + (j - 1) * widest if j else 1, 2 + j * widest):
-                products, weights = products + sums[g, 0, c] ** 2, weights + sums[g, 1, c] ** 2
-            if weights > 1e-11 * sums[0, 1, c]:
-                found[0, j] += products / weights
-                found[1, j] += 1.0
-    return found
+    starts = [0, *range(1, len(sums) - 1, (len(sums) - 2) // max(groupings, 1) or 1)]
+    products, weights = (np.add.reduceat(sums[1:] ** 2, starts) - sums[0]).swapaxes(0, 1)
+    paired = weights > 1e-11 * sums[0, 1]
+    return np.array([products / np.where(paired, weights, np.inf), paired]).sum(axis=2)
 
 
 def across_sums(z: Array, spread: Array, groups: Index, widest: int) -> Array:
@@ -61,7 +52,9 @@ def across_sums(z: Array, spread: Array, groups: Index, widest: int) -> Array:
     The first row has the sums of the squares of the weighted scores and of the weights, (2, n). The others have the
     plain sums in the panel, and in each group.
     """
-    return _across(owned(z), owned(spread), owned(groups, np.int64), widest)
+    sums = np.zeros((2 + groups.shape[1] * widest, 2, z.shape[1]))
+    _across(owned(z), owned(spread), owned(groups, np.int64), widest, sums)
+    return sums
 
 
 def with_panel(groups: Index) -> Index:
@@ -71,7 +64,7 @@ def with_panel(groups: Index) -> Index:
 
 def standardised(y: Array, quantiles: Array) -> tuple[Array, Array]:
     """Values' bounded normal scores and spreads, from their forecasts' quantiles at `scores.LEVELS`, (..., 3)."""
-    lower, median, upper = np.moveaxis(quantiles, -1, 0)
+    lower, median, upper = (quantiles[..., j] for j in range(3))
     spread = (upper - lower) / WIDTH
     # Each side has its own spread, so that a skew is not taken for a shared error.
     side = np.maximum(np.where(y > median, upper - median, median - lower) * (2 / WIDTH), spread / 4)

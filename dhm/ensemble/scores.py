@@ -34,15 +34,19 @@ def regret(
 
     Series are pooled with those of their kind, or else with the voters.
     """
-    x = np.log(loss + (1e-3 * loss.mean(axis=1, keepdims=True) + 1e-20))
+    x = loss.T.copy()  # NumPy is far quicker over the first axis
+    x += 1e-3 / len(x) * x.sum(axis=0) + 1e-20
+    np.log(x, out=x)
+    x -= x.min(axis=0)
     trust = (count / (count + prior)).astype(x.dtype)
-    x -= x.min(axis=1, keepdims=True)
-    x *= trust[:, None]
-    vote = np.minimum(x[voters], MOST_VOTE * trust[voters, None])
+    vote = np.minimum(x[:, voters], MOST_VOTE)
+    x *= own * trust
     if kinds is None:
-        return own * x + vote.sum(axis=0) * (pooled / (trust[voters].sum() + 0.3))
-    of_kind = kinds == np.arange(kinds.max() + 1)[:, None]
-    return own * x + pooled * (of_kind @ vote / (of_kind @ trust + 0.3)[:, None])[kinds]
+        x += (vote @ trust[voters] * (pooled / (trust[voters].sum() + 0.3)))[:, None]
+    else:
+        of_kind = (kinds[:, None] == np.arange(kinds.max() + 1)) * trust[:, None]
+        x += (vote @ of_kind * (pooled / (of_kind.sum(axis=0) + 0.3)))[:, kinds]
+    return x.T
 
 
 def weights_of(regrets: Array) -> Array:
@@ -60,14 +64,14 @@ class Scores(Learner):
 
     def add(self, y: Array, quantiles: Array) -> None:
         """Values (series, n) and the members' quantiles for them at `LEVELS`, (series, n, members, 3). NaN is none."""
-        error = y[..., None, None] - quantiles
-        loss = np.maximum(error * LEVELS, error * (LEVELS - 1)) @ np.ones(LEVELS.size, np.float32)
-        best = loss.min(axis=-1, keepdims=True)
-        typical = self.typical[:, None, None].astype(best.dtype)
+        error, levels = y - quantiles.transpose(3, 2, 0, 1).copy(), LEVELS[:, None, None, None]
+        loss = (error * levels - np.minimum(error, 0)).sum(axis=0)
+        best = loss.min(axis=0)
+        typical = self.typical[:, None].astype(best.dtype)
         typical = np.where(np.isinf(typical), best, typical + best / 20)
         loss = np.minimum(loss - best, MOST_BEHIND * typical) + np.minimum(best, MOST_SHARED * typical)
-        scored = ~np.isnan(loss[..., 0])
-        self.loss += np.where(scored[..., None], loss, 0.0).sum(axis=1)
+        scored = ~np.isnan(loss[0])
+        self.loss += np.where(scored, loss, 0.0).sum(axis=2).T
         self.count += scored.sum(axis=1)
 
     def discount(self, kept: float) -> None:

@@ -1,5 +1,6 @@
 """The one numba decorator, and the names of the array types that kernels take."""
 
+import gc
 import hashlib
 import re
 from collections.abc import Callable
@@ -96,10 +97,14 @@ class _Compiled(CPUDispatcher):
             config.reload_config()
             # numba compiles its own versions of NumPy's functions on demand, and reads the switch for each.
             disabled, vars(config)["DISABLE_JIT"] = vars(config)["DISABLE_JIT"], False
+            collecting = gc.isenabled()
+            gc.disable()  # a tenth of the time would go on searching the compiler's objects for cycles
             try:
                 return super().compile(sig)
             finally:
                 vars(config)["DISABLE_JIT"] = disabled
+                if collecting:
+                    gc.enable()
 
 
 def kernel(function: Function) -> Function:

@@ -6,13 +6,16 @@ Here sd is the bank's own, and the phase is the place in the shortest season. Ea
 absolute errors. The distribution of u is a histogram over the whole panel, which starts as a Student-t.
 """
 
+import math
+from functools import cache, lru_cache
+
 import numpy as np
 from scipy import special
 
 from dhm.ensemble.auto.banks.schedule import Due, Schedule
 from dhm.ensemble.auto.pooling import Voters
 from dhm.ensemble.learner import Learner
-from dhm.runtime.jit import Array, Index, kernel, owned
+from dhm.runtime.jit import Array, Index, inlined, kernel, owned
 
 BINS, REACH = 200, 5.0
 EDGES = np.sinh(np.linspace(-REACH, REACH, BINS + 1))
@@ -27,6 +30,12 @@ SERIES_POWER, WIDTH = 0.8, 0.95
 EFFECT_ERROR = 0.2
 
 
+@inlined
+def _count(sums: Array, i: int, j: int, size: float) -> None:
+    sums[i, j, 0] += size
+    sums[i, j, 1] += 1
+
+
 @kernel
 def _tally(
     u: Array,
@@ -39,7 +48,8 @@ def _tally(
     voters: int,
 ) -> None:
     """Add errors (series, n), in units of the bank's sd. Factors and sums are by lead, by series and by phase."""
-    for turn, i in enumerate(order):
+    for turn in range(order.size):
+        i = order[turn]
         for d in range(lead.size):
             if u[i, d] == u[i, d]:
                 h, p = lead[d], phase[d]
@@ -47,14 +57,23 @@ def _tally(
                 v = u[i, d] / (by_lead * by_series * by_phase)
                 size = min(abs(v), MOST_SIZE)
                 if turn < voters:
-                    place = np.log(abs(v) + np.sqrt(v * v + 1)) * (1 if v > 0 else -1)
+                    place = math.copysign(math.log(abs(v) + math.sqrt(v * v + 1)), v)
                     histogram[int(min(max((place / REACH + 1) * BINS / 2, 0.0), BINS - 1.0))] += 1
-                for j, (row, column, factor) in enumerate(
-                    ((0, h, by_lead * by_series), (i, 0, by_series), (i, p, by_phase))
-                ):
-                    if j or turn < voters:
-                        sums[j][row, column, 0] += size * factor
-                        sums[j][row, column, 1] += 1
+                    _count(sums[0], 0, h, size * (by_lead * by_series))
+                _count(sums[1], i, 0, size * by_series)
+                _count(sums[2], i, p, size * by_phase)
+
+
+@cache
+def _log_leads(horizon: int) -> Array:
+    """(3, leads): the first three powers of each lead's log."""
+    return np.log(np.arange(1, horizon + 1)) ** np.arange(3)[:, None]
+
+
+@lru_cache(64)
+def _tail_ratios(levels: tuple[float, ...]) -> Array:
+    """The most that each quantile may be, over the outer decile on its side."""
+    return np.maximum(np.abs(special.stdtrit(TAIL_DF, levels)) / special.stdtrit(TAIL_DF, 0.9), 1.0)
 
 
 class Calibration(Learner):
@@ -89,16 +108,20 @@ class Calibration(Learner):
 
     def _factors(self) -> tuple[Array, Array, Array]:
         overlap, H, at = self.schedule.overlap, self.schedule.horizon, self.voters.at
-        (total, count), X = self.lead[0].T, np.column_stack([np.ones(H), np.log(np.arange(1, H + 1))])
-        weighted, sizes = X.T * (count / overlap), np.log((total + 1e-3) / (count + 1e-3) / MEAN_SIZE)
-        by_lead = np.exp(X @ np.linalg.solve(weighted @ X + np.diag(PRIOR_LEAD), weighted @ np.maximum(sizes, -3)))
-        total, count = np.moveaxis(self.series, 2, 0)
+        (total, count), X = self.lead[0].T, _log_leads(H)
+        weighted, sizes = X * (count / overlap), np.maximum(np.log((total + 1e-3) / (count + 1e-3) / MEAN_SIZE), -3)
+        # A line through the log sizes, by ridge regression.
+        (a, b, c), (u, v) = weighted.sum(axis=1).tolist(), (weighted[:2] @ sizes).tolist()
+        a, c = a + PRIOR_LEAD[0], c + PRIOR_LEAD[1]
+        by_lead = np.exp((c * u - b * v + (a * v - b * u) * X[1]) / (a * c - b * b))
+        total, count = self.series.transpose(2, 0, 1)
         usual = (total[at].sum() + MEAN_SIZE) / (count[at].sum() + 1)
         by_series = ((total / usual + H * overlap) / (count + H * overlap)) ** SERIES_POWER
-        (total, count), prior = np.moveaxis(self.phase, 2, 0), PRIOR_PHASE * overlap
-        usual = (total[at].sum() + MEAN_SIZE) / (count[at].sum() + 1)
-        shared = (total[at].sum(axis=0) / usual + prior) / (count[at].sum(axis=0) + prior)
-        own = (total.sum(axis=1, keepdims=True) + usual) / (count.sum(axis=1, keepdims=True) + 1) + 1e-3
+        (total, count), prior = self.phase.transpose(2, 0, 1), PRIOR_PHASE * overlap
+        totals, counts = self.phase[at].sum(axis=0).T
+        usual = (totals.sum() + MEAN_SIZE) / (counts.sum() + 1)
+        shared = (totals / usual + prior) / (counts + prior)
+        own = (np.einsum("ip->i", total)[:, None] + usual) / (np.einsum("ip->i", count)[:, None] + 1) + 1e-3
         return by_lead[None], by_series, (total / own + prior * shared) / (count + prior)
 
     def widths(self, mean: Array, sd: Array, passed: int, slot: int | None, doubt: Array | None = None) -> Array:
@@ -107,16 +130,17 @@ class Calibration(Learner):
         if slot is not None:
             self.means[:, slot], self.sds[:, slot] = mean, sd
             self.by_lead[:], self.by_series[:], self.by_phase[:] = by_lead, by_series, by_phase
+            kept = self.schedule.kept(MEMORY)
             for sums in (*self._sums, self.histogram):
-                sums *= self.schedule.kept(MEMORY)
+                sums *= kept
         sd = sd * by_lead[:, np.minimum(leads, by_lead.size - 1)]
         sd = sd if doubt is None else np.hypot(sd, doubt)
         return WIDTH * sd * by_series * by_phase[:, (passed + leads) % by_phase.shape[1]]
 
     def shape(self, levels: Array) -> Array:
         """The quantiles of u, about its median. A past bias says little about the next, so it is left out."""
-        mass = np.append(0.0, np.cumsum(self.histogram + PRIOR_SHAPE * self.schedule.overlap * START))
-        found = np.interp(np.append(levels, [0.1, 0.9, 0.5]), mass / mass[-1], EDGES)
+        mass, asked = np.zeros(BINS + 1), tuple(levels.tolist())
+        (self.histogram + PRIOR_SHAPE * self.schedule.overlap * START).cumsum(out=mass[1:])
+        found, most = np.interp([*asked, 0.1, 0.9, 0.5], mass / mass[-1], EDGES), _tail_ratios(asked)
         found -= found[-1]
-        most = np.maximum(np.abs(special.stdtrit(TAIL_DF, levels)) / special.stdtrit(TAIL_DF, 0.9), 1.0)
-        return np.clip(found[:-3], found[-3] * most, found[-2] * most)
+        return np.minimum(np.maximum(found[:-3], found[-3] * most), found[-2] * most)

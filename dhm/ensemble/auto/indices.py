@@ -10,6 +10,9 @@ In a large panel the voters' indices come first. Every series is weighed against
 get are the weighted means over all the series. So a small group has one even if none of its series votes.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from dhm.ensemble.auto.pooling import Voters
@@ -28,55 +31,82 @@ DISTANCE, WEIGHT, WEIGHED, RATE, PRESENT = range(SUMS := 5)
 @inlined
 def _weight(size: float, variance: float, typical: float, spread: float) -> float:
     """What finer groups will explain is no outlier, so only the excess over the spread counts."""
-    return 1 / (variance + 0.3 * typical + max(size - 2 * spread, 0.0) ** 2 / 4)
+    excess = max(size - 2 * spread, 0.0)
+    return 1 / (variance + 0.3 * typical + excess * excess / 4)
+
+
+class _Work(NamedTuple):
+    """Room for one period."""
+
+    old: Index  # the series that have a value and a usual departure, with the voters first
+    left: Array  # for each series, what the indices so far leave of its distance from that
+    u: Array  # the indices
+    sums: Array  # (count, 3)
+
+
+@inlined
+def _robust_means(n: np.int64, rows: Index, j: int, variance: Array, typical: float, work: _Work) -> float:
+    """Grouping j's indices, from the first n old series. Returns their weighted mean distance from those."""
+    spread, u, sums = 0.0, work.u, work.sums
+    for round_ in range(ROUNDS if n else 0):
+        sizes = weights = 0.0
+        for at in range(n):
+            i = work.old[at]
+            g, left = rows[i, j], work.left[i]
+            size = abs(left - u[g]) if round_ else 0.0
+            weight = _weight(size, variance[i], typical, spread)
+            sizes, weights = sizes + weight * size, weights + weight
+            sums[g, 0] += weight * left
+            sums[g, 1] += weight
+            sums[g, 2] += 1
+        spread = sizes / weights
+        for g in range(u.size):
+            count = sums[g, 2]
+            if count:
+                u[g] = sums[g, 0] / sums[g, 1] * count / (count + SHRINKAGE * (j > 0))
+                sums[g, 0] = sums[g, 1] = sums[g, 2] = 0.0
+    return spread
 
 
 @kernel
 def _split(
-    Z: Array, rows: Index, own: tuple[Array, Array, Index], order: Index, voters: int, counted: Index, whole: Array
-) -> tuple[Array, Array]:
-    """The voters' indices (count, periods), and departures (series, periods). `rows` is each series' indices.
+    Z: Array,
+    rows: Index,
+    own: tuple[Array, Array, Index],
+    order: Index,
+    voters: int,
+    work: _Work,
+    found: tuple[Array, Array],
+    counted: Index | None,
+    whole: Array,
+) -> None:
+    """Fill in the voters' indices (count, periods), and departures (series, periods). `rows` is each series' indices.
 
     It adds the sums of any `counted` series to `whole`, (periods, count, SUMS).
     """
-    (usual, variance, counts), count = own, whole.shape[1]
-    U, D = np.full((count, Z.shape[1]), np.nan), np.full(Z.shape, np.nan)
-    left, old, u, sums = np.zeros(len(Z)), np.zeros(len(Z), np.int64), np.zeros(count), np.zeros((count, 3))
+    (usual, variance, counts), (old, left, u, _), (U, D) = own, work, found
     for t in range(Z.shape[1]):
-        n = every = 0
-        typical = 0.0
-        for turn, i in enumerate(order):
+        n, every, typical = np.int64(0), 0, 0.0
+        for turn in range(order.size):
+            i = order[turn]
             if Z[i, t] == Z[i, t] and counts[i]:
                 old[every], left[i], every = i, Z[i, t] - usual[i], every + 1
                 if turn < voters:
-                    n, typical = n + 1, typical + np.sqrt(variance[i])
-        typical = (typical / n) ** 2 + 1e-14 if n else 0.01
-        u.fill(0.0)
+                    n, typical = n + 1, typical + math.sqrt(variance[i])
+        typical = (typical / n) * (typical / n) + 1e-14 if n else 0.01
+        for g in range(u.size):
+            u[g] = 0.0
         for j in range(rows.shape[1]):
-            spread = 0.0
-            for round_ in range(ROUNDS):
-                sums.fill(0.0)
-                sizes = weights = 0.0
-                for i in old[:n]:
-                    g = rows[i, j]
-                    size = abs(left[i] - u[g]) if round_ else 0.0
-                    weight = _weight(size, variance[i], typical, spread)
-                    sizes, weights = sizes + weight * size, weights + weight
-                    sums[g, 0], sums[g, 1], sums[g, 2] = (
-                        sums[g, 0] + weight * left[i],
-                        sums[g, 1] + weight,
-                        sums[g, 2] + 1,
-                    )
-                spread = sizes / weights if n else 0.0
-                for g in range(count):
-                    if sums[g, 2]:
-                        u[g] = sums[g, 0] / sums[g, 1] * sums[g, 2] / (sums[g, 2] + SHRINKAGE * (j > 0))
-            if counted.size and j and n:
+            spread = _robust_means(n, rows, j, variance, typical, work)
+            if counted is not None:
                 # The voters' index of a small group is poor, so a series may stand as far from it as from none.
-                spread = np.abs(left[old[:n]]).mean()
-            for i in old[:every]:
+                spread = 0.0 if j else spread
+                for at in range(n if j else 0):
+                    spread += abs(left[old[at]]) / n
+            for at in range(every):
+                i = old[at]
                 g = rows[i, j]
-                if counted.size and counted[i]:
+                if counted is not None and counted[i]:
                     weight = _weight(abs(left[i] - u[g]), variance[i], typical, spread)
                     whole[t, g, DISTANCE] += weight * left[i]
                     whole[t, g, WEIGHT] += weight
@@ -84,19 +114,19 @@ def _split(
                     whole[t, g, RATE] += weight * max(DEPARTURE_RATE, 1 / (counts[i] + 1))
                 left[i] -= u[g]
         for i in range(len(Z)):
-            if Z[i, t] == Z[i, t]:
-                D[i, t] = Z[i, t]
-                for g in rows[i]:
-                    D[i, t], U[g, t] = D[i, t] - u[g], u[g]
-                    if counted.size and counted[i]:
+            departure = Z[i, t]
+            if departure == departure:
+                for j in range(rows.shape[1]):
+                    g = rows[i, j]
+                    departure, U[g, t] = departure - u[g], u[g]
+                    if counted is not None and counted[i]:
                         whole[t, g, PRESENT] += 1
-                counts[i] += 1
-                error, most = D[i, t] - usual[i], np.sqrt(9 * variance[i] + typical) if counts[i] > 2 else np.inf
-                error = min(max(error, -most), most)
-                usual[i] += max(DEPARTURE_RATE, 1 / counts[i]) * error
-                square = typical if counts[i] == 1 else error * error
-                variance[i] += max(VARIANCE_RATE, 1 / counts[i]) * (square - variance[i])
-    return U, D
+                D[i, t], count, before = departure, counts[i] + 1, variance[i]
+                most = math.sqrt(9 * before + typical) if count > 2 else math.inf
+                error = min(max(departure - usual[i], -most), most)
+                usual[i] += max(DEPARTURE_RATE, 1 / count) * error
+                square = typical if count == 1 else error * error
+                counts[i], variance[i] = count, before + max(VARIANCE_RATE, 1 / count) * (square - before)
 
 
 @kernel
@@ -145,8 +175,10 @@ class Indices(Learner):
         rows, own = index_rows(groups), (self.usual, self.variance, self.counts)
         rows = owned(rows[:, [0, *(1 + j for j in self.turns)]], np.int64) if self.turns else rows
         sums = np.zeros((0 if counted is None else Z.shape[1], self.count, SUMS))
-        counted = np.zeros(0, bool) if counted is None else counted
-        return *_split(owned(Z), rows, own, self.voters.order, self.voters.size, counted, sums), sums
+        work = _Work(np.zeros(len(Z), np.int64), np.zeros(len(Z)), np.zeros(self.count), np.zeros((self.count, 3)))
+        found = np.full((self.count, Z.shape[1]), np.nan), np.full(Z.shape, np.nan)
+        _split(owned(Z), rows, own, self.voters.order, self.voters.size, work, found, counted, sums)
+        return *found, sums
 
     def split(
         self, Z: Array, groups: Index, basis: Array | None = None, totals: Array | None = None

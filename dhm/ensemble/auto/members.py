@@ -35,7 +35,9 @@ class Scaling(NamedTuple):
     effect: Callable[[Array], Array | float]
 
 
-LOG = Scaling(lambda y: np.arcsinh(y / KNEE), lambda z: KNEE * np.sinh(np.clip(z, -40, 40)), lambda z: 1.0)
+LOG = Scaling(
+    lambda y: np.arcsinh(y / KNEE), lambda z: KNEE * np.sinh(np.minimum(np.maximum(z, -40), 40)), lambda z: 1.0
+)
 ROOT = Scaling(lambda y: np.copysign(np.sqrt(np.abs(y)), y), lambda z: z * np.abs(z), lambda z: np.abs(z) / 2)
 LINEAR = Scaling(np.positive, np.positive, lambda z: 1.0)
 SCALINGS = {"log": LOG, "root": ROOT, "linear": LINEAR}
@@ -99,11 +101,12 @@ class Own(Learner):
         if scaling is not LINEAR and (young := self.bank.counts < YOUNG).any():
             width[young] = np.minimum(width, YOUNG_WIDTH * scaling.effect(np.maximum(mean, 0.2)))[young]
         shape = self.calibration.shape(levels)
-        excess = np.maximum(shape - self.calibration.shape(np.array([TAIL])), 0.0)
+        tamed = scaling is LOG and levels[-1] > TAIL
+        excess = np.maximum(shape - self.calibration.shape(np.array([TAIL])), 0.0) if tamed else None
 
         def quantiles(at: tuple[Index | slice, ...]) -> Array:
-            z = mean[at][..., None] + width[at][..., None] * shape
-            if scaling is LOG and levels[-1] > TAIL:
+            z = np.moveaxis(mean[at] + np.multiply.outer(shape, width[at]), 0, -1)  # long rows are quicker
+            if excess is not None:
                 # The exponential of a heavy tail would swamp the mean, so there it goes on as a square does.
                 beyond = width[at][..., None] * excess
                 z += 2 * np.log1p(beyond / 2) - beyond

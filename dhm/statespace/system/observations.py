@@ -38,17 +38,15 @@ class Window(NamedTuple):
 
 
 @kernel
-def _counting_sort(order: Index, key: Index, size: int) -> Index:
-    """`order`, stably sorted by a key in range(size)."""
-    starts, result = np.zeros(size + 1, np.int64), np.empty_like(order)
+def _counting_sort(order: Index, key: Index, starts: Index, result: Index) -> None:
+    """Fill in `order`, stably sorted by a key. `starts` is zeros, one more than there are keys."""
     for i in range(key.size):
         starts[key[i] + 1] += 1
-    for k in range(size):
+    for k in range(starts.size - 1):
         starts[k + 1] += starts[k]
     for i in order:
         result[starts[key[i]]] = i
         starts[key[i]] += 1
-    return result
 
 
 def _unsorted(keys: tuple[Index, ...]) -> tuple[Index, ...]:
@@ -65,7 +63,8 @@ def sort_by(*keys: Index) -> Index:
     order = np.arange(keys[0].size)
     for key in reversed(_unsorted(keys)):
         least, most = int(key.min()), int(key.max())
-        order = _counting_sort(order, owned(key - least if least else key, np.int32), most - least + 1)
+        before, order, starts = order, np.empty_like(order), np.zeros(most - least + 2, np.int64)
+        _counting_sort(before, owned(key - least if least else key, np.int32), starts, order)
     return order
 
 

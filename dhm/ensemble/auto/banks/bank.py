@@ -7,6 +7,7 @@ setting and the season of another. For hourly and daily data it also has some na
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dhm.ensemble.auto.banks import recursions
 from dhm.ensemble.auto.banks.gains import BankGains
@@ -77,23 +78,21 @@ class Bank(Learner):
         recursions.filter_means(Z, *state, gains.G, gains.A, gains.Q, gains.robustness, rate)
 
     def _add_to_stack(self, Z: Array, due: Due) -> None:
-        """Weighted as for least absolute errors, with a bound on what one value can do."""
-        some = self.voters.few(MOST_STACKED)
-        mean, sd = self.means[some][:, due.slot, due.lead], self.sds[some][:, due.slot, due.lead]
-        error = (Z[some][:, due.column] - mean) / sd
-        i, d = np.nonzero(~np.isnan(error))
-        error, X = error[i, d], (self.kept[some][i, due.slot[d], due.lead[d]] - mean[i, d, None]) / sd[i, d, None]
-        size = np.maximum(np.abs(error), 0.7) * np.maximum(np.einsum("nk,nk->n", X, X) / X.shape[1], 1)
-        X = np.hstack([X, self.recall.kept[some][i, due.slot[d], due.lead[d]]])
-        weighted = X.T / size
-        self.gram += weighted @ X
-        self.moment += weighted @ error
-        self.stacked += due.slot.size * bool(error.size) / self.schedule.overlap, error.size
+        some = np.arange(len(Z))[self.voters.few(MOST_STACKED)]
+        X = np.empty((some.size * due.slot.size, self.moment.size + 1), np.float32)
+        if n := recursions.stack_rows(Z, self.kept, self.recall.kept, self.means, self.sds, due, some, X):
+            products = X[:n].T @ X[:n]
+            self.gram += products[:-1, :-1]
+            self.moment += products[-1, :-1]
+            self.stacked += due.slot.size / self.schedule.overlap, n
 
     def _stack(self) -> Array:
-        K, (periods, values) = self.moment.size, self.stacked / self.schedule.horizon + 1e-9
-        ridge = (np.trace(self.gram) / K + 1e-9) * (RIDGE + RIDGE_PERIODS / periods + RIDGE_VALUES / values)
-        return np.linalg.solve(self.gram + ridge * np.eye(K), self.moment).astype(np.float32)
+        K, (periods, values) = self.moment.size, (self.stacked / self.schedule.horizon + 1e-9).tolist()
+        if not self.moment.any():
+            return np.zeros(K, np.float32)
+        system = self.gram.copy()
+        system.flat[:: K + 1] += (system.trace() / K + 1e-9) * (RIDGE + RIDGE_PERIODS / periods + RIDGE_VALUES / values)
+        return lapack.dposv(system.T, self.moment, lower=1, overwrite_a=1)[1].astype(np.float32)
 
     def weights(self) -> tuple[Array, Array]:
         """(series, K), for all leads and for the first."""
@@ -109,17 +108,17 @@ class Bank(Learner):
 
     def forecast(self, leads: int, slot: int | None = None) -> tuple[Array, Array]:
         """Means and sds, (series, leads). At an origin, they are also kept in its slot."""
-        (weights, near), (FG, sds, row) = self.weights(), self.gains.ahead(leads, self.counts)
+        (weights, near), (reach, sds, row) = self.weights(), self.gains.ahead(leads, self.counts)
         variance = (1 - LASTING_SHARE) * self.running[:, RECENT] + LASTING_SHARE * self.running[:, LASTING]
         scaled, nearness = weights * np.sqrt(variance), np.exp(-np.arange(leads) / (NEAR * self.schedule.horizon))
-        found, (stack, naive) = np.empty((3, len(weights), leads), np.float32), np.split(self._stack(), [FG.shape[-1]])
-        step = max(1, 2**20 // (leads * stack.size))
+        found, both, K = np.empty((len(weights), leads, 3), np.float32), self._stack(), weights.shape[1]
+        stack, naive, step = both[:K], both[K:], max(1, 2**17 // (leads * K))
         for at in (slice(start, start + step) for start in range(0, len(weights), step)):
-            f = recursions.forecasts(self.m[at], FG)
-            found[:, at] = recursions.mixed(f, weights[at], near[at], nearness, stack, scaled[at], sds, row[at])
+            f = recursions.forecasts(self.m[at], reach)
+            recursions.mixed(f, weights[at], near[at], nearness, stack, scaled[at], sds, row[at], found[at])
             if slot is not None:
                 self.kept[at, slot] = f
-        mean, sd, correction = found[0], np.maximum(found[1], 1e-9), found[2]
+        mean, sd, correction = found.transpose(2, 0, 1).copy()
         if naive.size:
             correction = correction + sd * ((departures := self.recall.departures(mean, sd)) @ naive)
             if slot is not None:
@@ -127,15 +126,17 @@ class Bank(Learner):
         if slot is not None:
             self.means[:, slot], self.sds[:, slot] = np.where(self.counts[:, None] > 1, mean, np.nan), sd
             self._discount()
-        return self.first[:, None] + mean + np.clip(correction, -MOST_CORRECTION * sd, MOST_CORRECTION * sd), sd
+        most = MOST_CORRECTION * sd
+        return self.first[:, None] + mean + np.minimum(np.maximum(correction, -most), most), sd
 
     def parts(self, leads: int, blocks: Index) -> Array:
         """What the states in each of some sets of blocks, (sets, B), add to the means: (sets, series, leads)."""
-        m, FG = self.m * self.weights()[0][:, None, None], self.gains.ahead(leads, self.counts)[0]
+        m, FG = self.m * self.weights()[0][:, None, None], self.gains.ahead(leads, self.counts)[0].each[:leads]
         return np.array([m[:, own].reshape(len(m), -1) @ FG[:, own].reshape(leads, -1).T for own in blocks], float)
 
     def _discount(self) -> None:
-        self.loss *= self.schedule.kept(MEMORY)
-        self.scored *= self.schedule.kept(MEMORY)
+        kept, stacked = self.schedule.kept(MEMORY), self.schedule.kept(STACK_MEMORY, 60)
+        self.loss *= kept
+        self.scored *= kept
         for sums in (self.gram, self.moment, self.stacked):
-            sums *= self.schedule.kept(STACK_MEMORY, 60)
+            sums *= stacked

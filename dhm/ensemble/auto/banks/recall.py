@@ -16,10 +16,14 @@ MOST, WEIGHT = 2.0, 2.5
 
 def _median(values: Array) -> Array:
     """Over the last axis, without the NaNs."""
-    ordered, count = np.sort(values, axis=-1), (values == values).sum(axis=-1, keepdims=True)
-    return np.asarray(
-        np.take_along_axis(ordered, np.concatenate([count - 1, count], axis=-1) // 2, axis=-1).mean(axis=-1)
-    )
+    ordered, n = values.copy(), values.shape[-1]
+    ordered.sort()
+    found = (ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2
+    if (gaps := np.isnan(ordered[..., -1])).any():
+        rows = ordered[gaps]
+        each, count = np.arange(len(rows)), n - np.isnan(rows) @ np.ones(n, np.intp)
+        found[gaps] = (rows[each, (count - 1) // 2] + rows[each, count // 2]) / 2
+    return np.asarray(found)
 
 
 class Recall(Learner):
@@ -37,14 +41,22 @@ class Recall(Learner):
     def departures(self, mean: Array, sd: Array) -> Array:
         """Of the naive forecasts from some means, (series, leads), in their sds: (series, leads, width)."""
         z, leads, back = self.values, np.arange(mean.shape[1]), np.arange(CYCLES)
-        found = [own[:, None] - mean for own in (z[:, -1], _median(z[:, -FEW:]), _median(z[:, -CYCLES:]))]
-        for cycle in self.cycles:
-            same, latest = z[:, (leads % cycle)[:, None] - cycle * (1 + back)], -1 - np.arange(min(cycle, CYCLES))
+        found = np.empty((self.width, *mean.shape), np.float32)
+        found[:3] = np.array([z[:, -1], _median(z[:, -FEW:]), _median(z[:, -CYCLES:])])[..., None] - mean
+        for own, cycle in zip(found[3:].reshape(-1, 6, *mean.shape), self.cycles, strict=True):
+            phase, latest, count = leads % cycle, -1 - np.arange(min(cycle, CYCLES)), min(cycle, leads.size)
+            # The same place in earlier cycles: for each lead's phase, and then for the latest values.
+            same = z.take(np.append(leads[:count] - cycle, latest)[:, None] - cycle * back, axis=1)
             usual, fading = _median(same), np.exp(-3 * (leads + 1) / cycle)
-            excess = np.nan_to_num(_median(z[:, latest] - _median(z[:, latest[:, None] - cycle * back])))[:, None]
-            change = np.nan_to_num(z[:, [-1, -2]] - z[:, [-1 - cycle, -2 - cycle]])
-            found += [own - mean for own in (same[..., 0], _median(same[..., :FEW]), usual, usual + excess)]
-            found += [(same[..., 0] + change[:, :1] - mean) * fading, -np.diff(change) * (leads + 1) * fading]
-        return (WEIGHT * np.clip(np.nan_to_num(np.stack(found, axis=-1) / sd[..., None]), -MOST, MOST)).astype(
-            np.float32
-        )
+            own[:3] = (
+                np.array([same[:, :count, 0], _median(same[:, :count, :FEW]), usual[:, :count]])[..., phase] - mean
+            )
+            change = np.array(
+                [_median(z[:, latest] - usual[:, count:]), *(z[:, t] - z[:, t - cycle] for t in (-1, -2))]
+            )
+            change[np.isnan(change)] = 0.0
+            excess, last, before = change[..., None]
+            own[3], own[4], own[5] = own[2] + excess, (own[0] + last) * fading, (last - before) * ((leads + 1) * fading)
+        found /= sd
+        found[np.isnan(found)] = 0.0
+        return (WEIGHT * np.minimum(np.maximum(found, -MOST, out=found), MOST, out=found)).transpose(1, 2, 0)

@@ -5,8 +5,12 @@ the Kalman filter. An error is cut to `bound` of its sds. If `run` errors in a r
 by the least that was cut off. And a gap adds variance to the level alone, where the filter would change every gain.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from dhm.ensemble.auto.banks.schedule import Due
 from dhm.runtime.jit import Array, Index, kernel
 from dhm.runtime.vectors import SINGLES, filled, if_less, load, root, store, total
 
@@ -14,6 +18,7 @@ from dhm.runtime.vectors import SINGLES, filled, if_less, load, root, store, tot
 # run of cut errors, and that run's length; and its mean absolute one-step error.
 RECENT, LASTING, EXCESS, RUN, ERROR = range(5)
 LASTING_SHARE, LEAST_RATE, MOST_SQUARE = 0.3, 0.004, 6.0
+LEADS = 4  # are forecast together, from one reading of the state
 
 
 @kernel
@@ -76,20 +81,42 @@ def filter_means(
             counts[i], gaps[i] = (n, gaps[i] + 1) if z != z else (n + 1, 0)
 
 
-@kernel
-def forecasts(m: Array, FG: Array) -> Array:
+class Reach(NamedTuple):
+    """F' G^h, for a whole number of `LEADS`."""
+
+    leads: int
+    each: Array  # (leads or more, B, 2, K)
+    same: Index  # (B,): whether all the settings have one G there, as they do for a harmonic
+    common: Array  # (B, 2, leads or more): the first setting's
+
+
+def forecasts(m: Array, reach: Reach) -> Array:
     """F' G^h m, (series, leads, K)."""
-    found = np.empty((len(m), len(FG), m.shape[3]), np.float32)
-    for start in range(0, len(m), 8):
-        for k in range(0, m.shape[3], SINGLES):
-            for h in range(len(FG)):
-                for i in range(start, min(start + 8, len(m))):
-                    first = second = filled(m, 0)
-                    for b in range(m.shape[1]):
-                        first = first + load(FG, (h, b, 0, k)) * load(m, (i, b, 0, k))
-                        second = second + load(FG, (h, b, 1, k)) * load(m, (i, b, 1, k))
-                    store(found, (i, h, k), first + second)
+    _forecasts(m, *reach[1:], found := np.empty((len(m), reach.leads, m.shape[3]), np.float32))
     return found
+
+
+@kernel
+def _forecasts(m: Array, each: Array, same: Index, common: Array, found: Array) -> None:
+    last = found.shape[1] - 1
+    for i in range(len(m)):
+        for k in range(0, m.shape[3], SINGLES):
+            for h in range(0, last + 1, LEADS):
+                f0 = f1 = f2 = f3 = filled(m, 0)
+                for b in range(m.shape[1]):
+                    for j in range(2):
+                        x = load(m, (i, b, j, k))
+                        if same[b]:
+                            f0, f1 = f0 + x * common[b, j, h], f1 + x * common[b, j, h + 1]
+                            f2, f3 = f2 + x * common[b, j, h + 2], f3 + x * common[b, j, h + 3]
+                        else:
+                            f0, f1 = f0 + x * load(each, (h, b, j, k)), f1 + x * load(each, (h + 1, b, j, k))
+                            f2, f3 = f2 + x * load(each, (h + 2, b, j, k)), f3 + x * load(each, (h + 3, b, j, k))
+                # Leads that are only padding are written first, and then written over.
+                store(found, (i, min(h + 3, last), k), f3)
+                store(found, (i, min(h + 2, last), k), f2)
+                store(found, (i, min(h + 1, last), k), f1)
+                store(found, (i, h, k), f0)
 
 
 @kernel
@@ -108,14 +135,47 @@ def add_losses(
 
 
 @kernel
+def stack_rows(Z: Array, kept: Array, naive: Array, means: Array, sds: Array, due: Due, some: Index, X: Array) -> int:
+    """Fill X with the stack's regressors and then its response, for some series. Returns the number of rows.
+
+    Each is weighted as for least absolute errors, with a bound on what one value can do.
+    """
+    K, n = kept.shape[3], 0
+    for at in range(some.size):
+        for d in range(due.slot.size):
+            i, slot, lead = some[at], due.slot[d], due.lead[d]
+            mean, unit, square = means[i, slot, lead], 1 / sds[i, slot, lead], filled(X, 0)
+            error = (Z[i, due.column[d]] - mean) * unit
+            if error == error:
+                for k in range(0, K, SINGLES):
+                    departure = (load(kept, (i, slot, lead, k)) - mean) * unit
+                    square = square + departure * departure
+                weight = 1 / math.sqrt(max(abs(error), 0.7) * max(total(square) / K, 1.0))
+                for k in range(0, K, SINGLES):
+                    store(X, (n, k), (load(kept, (i, slot, lead, k)) - mean) * (unit * weight))
+                for k in range(naive.shape[3]):
+                    X[n, K + k] = naive[i, slot, lead, k] * weight
+                X[n, K + naive.shape[3]], n = error * weight, n + 1
+    return n
+
+
+@kernel
 def mixed(
-    f: Array, weights: Array, near: Array, nearness: Array, stack: Array, scaled: Array, sds: Array, row: Index
-) -> Array:
-    """(3, series, leads): the settings' weighted mean; its sd, with their disagreement; and the stack's correction.
+    f: Array,
+    weights: Array,
+    near: Array,
+    nearness: Array,
+    stack: Array,
+    scaled: Array,
+    sds: Array,
+    row: Index,
+    found: Array,
+) -> None:
+    """Fill (series, leads, 3): the settings' weighted mean; its sd, with their disagreement; the stack's correction.
 
     The mean at a lead is under the weights `near` by that lead's `nearness`. `scaled` is the weights times the scales.
     """
-    found, K = np.empty((3, f.shape[0], f.shape[1]), np.float32), f.shape[2]
+    K = f.shape[2]
     for i in range(f.shape[0]):
         for h in range(f.shape[1]):
             means = sd = square = stacked = filled(f, 0)
@@ -128,9 +188,6 @@ def mixed(
                 square = square + load(weights, (i, k)) * departure * departure
                 sd = sd + load(scaled, (i, k)) * load(sds, (row[i], h, k))
                 stacked = stacked + load(stack, (k,)) * departure
-            found[0, i, h], found[1, i, h], found[2, i, h] = (
-                mean,
-                np.sqrt(total(sd) ** 2 + total(square)),
-                total(stacked),
-            )
-    return found
+            width = total(sd)
+            found[i, h, 0], found[i, h, 2] = mean, total(stacked)
+            found[i, h, 1] = max(math.sqrt(width * width + total(square)), 1e-9)
