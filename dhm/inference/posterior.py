@@ -149,7 +149,7 @@ class Posterior:
     def to_carry(self) -> tuple[Index, Array]:
         """The points that updates step forward, and their weights."""
         sample = self.outcome.sample
-        return sample.representatives(len(sample.x) if self.carried else self.affordable(5e10, 100, 1000))
+        return sample.representatives(len(sample.x) if self.carried else self.affordable(3e10, 100, 1000))
 
     def subsample(self, kind: str, bytes_each: float = 0.0) -> tuple[list[Particle], Array]:
         """As many particles as a result of this kind can afford, chosen to stand for all; and their weights."""
@@ -164,6 +164,8 @@ class Posterior:
         flops = 3e10 if kind == "smoothed" or not engine.windowed else 3e10 / self.history.periods
         count = self.affordable(flops, 24 if kind == "smoothed" else 8, 500, bytes_each) if self.sampled else 1
         chosen, weights = sample.representatives(count) if self.space.size else (np.zeros(1, int), np.ones(1))
+        if chosen.size > (fewer := self.affordable(flops / 4, 24, 500, bytes_each)):
+            chosen, weights = sample.balanced(fewer) or (chosen, weights)
         return [self.particle(i) for i in chosen], weights
 
     def each(self, tasks: list[Task], work: Callable[[Task], Result], label: str) -> Iterator[Result]:

@@ -10,6 +10,9 @@ from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.sampling.convergence import Convergence, normalised
 
+# A sample is narrow if no coordinate has a larger sd. They are mostly logs. Balancing it takes so many points for each.
+NARROW, POINTS_EACH = 0.2, 6
+
 
 def systematic(weights: Array, count: int, offset: float = 0.5) -> Index:
     """`count` positions, in order, each as often as its weight says to within one."""
@@ -51,6 +54,20 @@ class Sample:
         order = np.argsort((self.x / (self.x.std(axis=0) + 1e-100)).sum(axis=1), kind="stable")
         chosen, repeats = np.unique(order[systematic(self.weights[order], count)], return_counts=True)
         return chosen, repeats / count
+
+    def balanced(self, count: int) -> tuple[Index, Array] | None:
+        """`representatives`, with their weights tilted to give the sample's own mean. None unless it is narrow.
+
+        A result is nearly linear in the coordinates of a narrow sample, so these few then have almost none of the error
+        of a sample of their size (Deville and Särndal's calibration).
+        """
+        centred = self.x - self.weights @ self.x
+        if count < POINTS_EACH * centred.shape[1] or (self.weights @ centred**2).max(initial=0) > NARROW**2:
+            return None
+        chosen, weights = self.representatives(count)
+        x = centred[chosen]
+        tilt = 1 - (x - weights @ x) @ np.linalg.lstsq((x - weights @ x).T * weights @ x, weights @ x)[0]
+        return (chosen, weights * tilt) if tilt.min() > 0 else None
 
     def only(self, chosen: Index, weights: Array) -> "Sample":
         """Some of the points, with new weights."""
