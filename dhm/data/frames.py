@@ -44,6 +44,12 @@ def shown(value: object) -> str:
     return repr(str(value)) if isinstance(value, str) else str(value)
 
 
+def integers(values: Any) -> Array | None:
+    """The array of a plain column of integers. For a few rows, pandas' wrappers cost more than any work on it."""
+    plain = isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i"
+    return values.to_numpy() if plain else None
+
+
 def _is_arrow_decimal(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.ArrowDtype) and values.dtype.type is decimal.Decimal
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dhm.data.frames import Field, shown
+from dhm.data.frames import Field, integers, shown
 from dhm.errors import DataWarning, warn
 from dhm.runtime.jit import Index
 
@@ -104,6 +104,11 @@ class Labels:
 
         A number and the text that spells it are one label. It keeps the form that it first had, or else the text's.
         """
+        if len(self) and self.index.dtype.kind == "i" and (numbers := integers(values)) is not None:
+            known = self.index.to_numpy()
+            found = np.minimum(known.searchsorted(numbers), known.size - 1) if numbers.size < 1000 else None
+            if found is not None and (known[found] == numbers).all():
+                return found.astype(np.int32), self
         positions, distinct = pd.factorize(values)
         if isinstance(distinct, pd.CategoricalIndex):
             distinct = distinct.categories[distinct.codes]

@@ -173,6 +173,8 @@ def _runs(screen: Array, alive: Index, unit: float) -> Iterator[_Candidate]:
         far = order[above - (target - ranked[above - 1] < ranked[above] - target)]
         size, kept = side * (far - near), np.flatnonzero(side * (far - near) > 0)
         for j in range(screen.shape[1]):
+            if not kept.size:
+                break
             miss = side * (sums[far[kept], j] - sums[near[kept], j]) - screen[kept, j]
             kept = kept[np.abs(miss) <= _slack(screen[kept, j], size[kept], unit)]
         # Nearly empty series match all the time, and could never give enough evidence.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dhm.data.frames import Field
+from dhm.data.frames import Field, integers
 from dhm.errors import DataError
 from dhm.runtime.jit import Index
 
@@ -41,6 +41,9 @@ def read_times(field: Field, style: str | None = None, order: str | None = None)
     Where text does not show whether the day or the month leads, the `style` of earlier text does. An `order`, "day" or
     "month", is binding.
     """
+    if (numbers := integers(field.values)) is not None:
+        positions, distinct = pd.factorize(numbers.astype(np.int64, copy=False))
+        return Times(distinct, positions, None)
     positions, distinct = pd.factorize(field.values)
     if positions.min(initial=0) < 0:
         raise field.fault(positions < 0, "but every row needs a time. Fill it in, or drop the row.")
