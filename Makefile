@@ -37,10 +37,10 @@ BENCH := .venv-bench/bin/python -m benchmarks
 WITH_REFERENCE := $(if $(REFERENCE),--reference $(REFERENCE))
 
 bench: .venv-bench/ready .venv/ready
-	for name in paths waits kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
+	for name in paths kernels single startup panel scaling posterior; do $(BENCH).$$name || exit; done
 	.venv-bench/bin/dhm demo -o .venv-bench/demo.png
 	for name in cluster_traffic cluster_auto; do $(BIN)/python -m benchmarks.$$name || exit; done
-	for name in automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
+	for name in waits automatic contest planning; do $(BENCH).$$name $(WITH_REFERENCE) || exit; done
 	$(if $(REFERENCE),$(BENCH).accuracy tourism short --auto $(WITH_REFERENCE))
 	$(BENCH).accuracy $(if $(REFERENCE),earlier earlier_short) colorado $(WITH_REFERENCE)
 	for name in responses families parts observations "lattices wikle small colorado table rolling updates" "lattices sweeps" \
@@ -49,7 +49,8 @@ bench: .venv-bench/ready .venv/ready
 
 # The ratios that a slowdown shows in first. They need no peer but statsmodels.
 bench-quick: .venv/ready
-	for name in waits "panel small" "responses four" "kernels series" "scaling cores"; do \
+	for name in "waits growth default" "startup readme" "panel small" "responses four" "kernels series banks" \
+		"scaling cores"; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 .venv-bench/ready: setup.cfg pyproject.toml

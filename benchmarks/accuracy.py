@@ -139,6 +139,6 @@ def colorado(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--reference", type=Path, metavar="DIR", help="the folder that holds tourism.csv.gz")
-    parser.add_argument("--auto", action="store_true", help='also fit by method="auto", which is much slower')
+    parser.add_argument("--auto", action="store_true", help='also fit by method="auto"')
     columns = ["data", "level", "model", "scaled CRPS", "over AutoETS", "80% covers", "95% covers", "time"]
     run(__doc__, [tourism, short, earlier, earlier_short, colorado], columns, parser)

@@ -19,11 +19,13 @@ import dhm
 from benchmarks import harness, single
 from benchmarks.harness import duration, run, statsmodels_model
 from benchmarks.limits import Stopwatch, measured
+from dhm.ensemble.auto.banks import gains, recursions
 from dhm.families import Gaussian
 from dhm.statespace.dense import filter as dense_filter
 from dhm.statespace.grouped import backward, step
 from dhm.statespace.grouped import engine as grouped
 from dhm.statespace.kalman import recursion
+from dhm.statespace.nested import panel as nested
 from dhm.statespace.sparse import engine as meshed
 from dhm.statespace.sparse import stencil
 
@@ -132,14 +134,24 @@ def groups(options):
     for p in (1, 5):
         (model, G), size = panel(p), f"{count:,} groups of {p} state{'s' * (p > 1)} × {T}"
         # Going back, a period takes G' r and G' N G, and a row N K, five operations on vectors and a triangle of N.
-        recursions = filtering(G, cells, n) + cells * evolving(G) + n * (2 * p * p + 10 * p + 2 * p * (p + 1))
+        both_ways = filtering(G, cells, n) + cells * evolving(G) + n * (2 * p * p + 10 * p + 2 * p * (p + 1))
         moving = 2 * np.count_nonzero(G[1:])  # for G times a column, which leaves the level alone
 
-        seconds, _, (_, window, *_) = inside(options, lambda m=model: m.fit(frame).loglik, step, "eliminate")
+        # The columns are the data and the shared level in each period, which is live from that period on. Each way, a
+        # row takes a dot and an update. It is then weighted and added to H.
+        live = seen @ (t + 2) * (8 * p + 4) + count * (t + 2).sum() * 2 * moving
+        seconds = inside(options, lambda m=model: m.fit(frame).loglik, nested, "sweep")[0]
+        yield roofline(options, f"nested sweep, {size}", seconds, filtering(G, cells, n) + live, 20 * cells)
+
+        def last_state(model=model):
+            posterior = model.fit(frame)._posterior
+            return posterior.modal.state(posterior.history)
+
+        seconds, _, (_, window, *_) = inside(options, last_state, step, "eliminate")
         assert window.periods == T, "the counts are for one window"
         # Only the start's and earlier periods' columns are live. A row takes z' X, w' X, and updates of X and H.
         columns = seen @ (p + t + 1) * (6 * p + 2) + count * (p + t).sum() * moving
-        yield roofline(options, f"group filter, {size}", seconds, recursions + columns, ROW_BYTES * n)
+        yield roofline(options, f"group filter, {size}", seconds, both_ways + columns, ROW_BYTES * n)
 
         def levels(model=model):
             return model.fit(frame).states("level[group]")
@@ -148,11 +160,28 @@ def groups(options):
         # update, a question only the dot, and a period G. A row also takes off the signal, and a question is squared.
         columns = (T + 2) * (n * (8 * p + 3) + cells * (4 * p + 2 + 2 * moving))
         seconds, moved = inside(options, levels, backward, "smooth_columns")[0], ROW_BYTES * (n + cells) + 16 * cells
-        yield roofline(options, f"group smoother, {size}", seconds, recursions + columns, moved)
+        yield roofline(options, f"group smoother, {size}", seconds, both_ways + columns, moved)
 
         seconds = inside(options, levels, grouped, "own_roots")[0]
         flops = root_filtering(G, cells, n) + root_smoothing(p, cells) + cells * 2 * p * (p + 1)
         yield roofline(options, f"groups' own variances, {size}", seconds, flops, moved)
+
+
+def banks(options):
+    """In single precision, where the peak is twice as high. So a flop there counts for half."""
+    count, periods = (20, 30) if options.quick else (1000, 120)
+    data, model = harness.walks(count, periods, 0.0)[1], dhm.models.auto("y", time="t", series="group", periods=12)
+    for task, module, name, flops in (
+        # A block takes G m, its part of the error and its update. A setting takes about 45 more for its scale and bound.
+        ("filter", recursions, "filter_means", lambda Z, m, *_: Z.size * m.shape[3] * (11 * m.shape[1] + 45) / 2),
+        ("forecasts", recursions, "_forecasts", lambda m, *rest: m.size * rest[-1].shape[1]),
+        ("gains", gains, "_riccati", lambda G, W, R, RF: (len(RF) - 1) * R.size * 9),
+    ):
+        counted, kernel = [], getattr(module, name)
+        with mock.patch.object(module, name, lambda *a, k=kernel, f=flops, c=counted: (c.append(f(*a)), k(*a))):
+            model.fit(data)
+        seconds = inside(options, lambda: model.fit(data), module, name)[0]
+        yield roofline(options, f"the banks' {task}, {count:,} monthly series × {periods}", seconds, sum(counted), 0)
 
 
 def stations(count, periods):
@@ -229,4 +258,4 @@ def lattice(options):
 
 if __name__ == "__main__":
     columns = ["kernel", "time", "Mflop", "MB", "rate", "limit", "share"]
-    run(__doc__, [machine, series, groups, field, mesh, lattice], columns)
+    run(__doc__, [machine, series, groups, banks, field, mesh, lattice], columns)

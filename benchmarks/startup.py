@@ -1,9 +1,11 @@
 """A new process's first fit, with an empty cache of kernels and then a full one."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from benchmarks.harness import duration, run, timed
 
@@ -38,6 +40,15 @@ def measure(name, quick, **model):
             yield f"{name}: import and a fit by `{method}`", duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
 
 
+def readme(options):
+    """Its first example, from the start of Python to the picture."""
+    code = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        code, cache = f"import os; os.chdir({folder!r})\n{code}", {} if options.quick else {"NUMBA_CACHE_DIR": folder}
+        cold, warm = (process(code, **cache)[0] for _ in range(2))
+    yield "the README's example: first ever run, then the next", duration(cold), duration(warm), f"{cold / warm:.2f}×"
+
+
 def single(options):
     yield from measure("one series", options.quick, groups=1, terms="[dhm.Level()]")
 
@@ -47,4 +58,4 @@ def panel(options):
 
 
 if __name__ == "__main__":
-    run(__doc__, [single, panel], ["task", "dhm", "statsmodels, one series", "speed-up"])
+    run(__doc__, [readme, single, panel], ["task", "dhm", "statsmodels, one series", "speed-up"])

@@ -1,12 +1,14 @@
 """How the wait for `models.panel` grows with the history and the groups, and what its defaults cost over `map`."""
 
+import argparse
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import dhm
-from benchmarks.harness import best, run, timed, versus
+from benchmarks.harness import best, duration, needs_reference, reference, run, timed, versus
 
 
 def shops(series, periods, groups):
@@ -43,15 +45,54 @@ def growth(options):
     yield versus(
         f"a gradient for {series} series in 5 groups: 36 and {36 * more} months", first, gradient(series, 36 * more, 5)
     )
-    yield versus(f"the same at 36 months: 5 and {5 * more} groups", first, gradient(series, 36, 5 * more))
+    few, many = (gradient(4 * series * n, 36, 2 * more * n) for n in (1, more))
+    yield versus(f"the same at 36 months: {2 * more} and {2 * more**2} groups of one size", few, many)
 
 
 def default(options):
-    data = shops(8 if options.quick else 60, 36, 4)
-    quick = best(lambda: MODEL.fit(data, "map", progress=False), 2)[0]
-    seconds, fit = timed(lambda: MODEL.fit(data, seed=1, progress=False))
-    yield versus(f"a fit to {data.shop.nunique()} series × 36: `map` and the default (`{fit.method}`)", quick, seconds)
+    yield _by_default("60 series × 36", MODEL, shops(60, 36, 4))
+
+
+def _by_default(name, model, data):
+    (quick, mode), (seconds, found) = (
+        best(lambda method=method: model.fit(data, method, seed=1, progress=False).forecast(8).to_frame(), 2)
+        for method in ("map", "auto")
+    )
+    np.testing.assert_allclose(found["mean"], mode["mean"], rtol=0.02)
+    return versus(f"{name}, a fit and a forecast: by `map` and by the default", quick, seconds)
+
+
+@needs_reference
+def real(options):
+    data, keys = reference(options, "tourism.csv.gz"), {"series": ["region", "purpose"], "groups": ["state", "purpose"]}
+    model = dhm.models.panel("trips", time="quarter", transform="sqrt", **keys)
+    yield _by_default("tourism", model, data[data.quarter < "2016"])
+    data = reference(options, "panels/carparts.csv.gz")
+    data = data[data.time.isin(np.sort(data.time.unique())[-39:-6])]
+    model = dhm.models.panel("y", time="time", series="series", family=dhm.families.NegativeBinomial())
+    model.fit(data[data.series.isin(data.series.unique()[:40])], "map")
+    seconds = timed(lambda: model.fit(data, "map", progress=False).forecast(6).to_frame())[0]
+    yield "carparts, a negative binomial by `map`, and a forecast", duration(seconds), "", ""
+
+
+def crossed(options):
+    def fitted(count, periods):
+        rng, (t, store, product) = np.random.default_rng(0), np.indices((periods, count, count)).reshape(3, -1)
+        stores, products = (rng.normal(0, sd, (periods, count)).cumsum(axis=0) for sd in (0.1, 0.2))
+        y = stores[t, store] + products[t, product] + rng.normal(size=t.size)
+        data = pd.DataFrame({"t": t, "store": store, "product": product, "y": y})[rng.random(t.size) < 0.9]
+        terms = [dhm.Level(), dhm.Level(by="store"), dhm.Level(by="product")]
+        return timed(
+            lambda: dhm.Model("y", terms, time="t", series=["store", "product"]).fit(data, "map", progress=False)
+        )
+
+    fitted(30, 40)
+    seconds, fit = fitted(count := 30 if options.quick else 200, 100)
+    np.testing.assert_allclose(fit.draws["level[product].sd"], 0.2, rtol=0.1)
+    yield f"{count} stores × {count} products × 100 periods, 10% missing, by `map`", duration(seconds), "", ""
 
 
 if __name__ == "__main__":
-    run(__doc__, [growth, default], ["task", "first", "second", "ratio"])
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--reference", type=Path, help="the folder of reference data, which do not ship")
+    run(__doc__, [growth, default, real, crossed], ["task", "first", "second", "ratio"], parser)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from dhm.statespace.grouped.engine import GroupedEngine
 from dhm.statespace.nested import panel
-from dhm.statespace.nested.panel import Panel, PanelPosterior
+from dhm.statespace.nested.panel import NestedPanel, PanelPosterior
 from dhm.statespace.system.equations import Block, Layout, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
@@ -64,7 +64,7 @@ class PanelCase:
 
 
 def solved(system, obs):
-    return PanelPosterior(system, Panel.of(obs, math.inf), True)
+    return PanelPosterior(system, NestedPanel.of(obs, math.inf), True)
 
 
 @given(seeds, scales)
@@ -127,7 +127,7 @@ def test_groups_that_move_between_shared_units_are_left_to_the_filter():
     case = next(case for case in map(PanelCase, range(50)) if max(case.n_units[1:], default=1) > 1)
     block = int(np.argmax(case.n_units[1:])) + 1
     case.rows.unit[:, block] = case.rows.t % 2
-    assert Panel.of(case.obs, math.inf) is None
+    assert NestedPanel.of(case.obs, math.inf) is None
 
 
 @pytest.mark.parametrize("seed", range(6))

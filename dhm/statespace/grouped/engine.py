@@ -20,7 +20,7 @@ from dhm.statespace.grouped.smoother import Slopes, own_departures, own_roots, o
 from dhm.statespace.grouped.state import GroupedState, grown_means
 from dhm.statespace.grouped.step import Step, shards
 from dhm.statespace.kalman.sqrt_filter import FilterOutput
-from dhm.statespace.nested.panel import Panel, PanelPosterior
+from dhm.statespace.nested.panel import NestedPanel, PanelPosterior
 from dhm.statespace.system.engine import Engine, Estimates
 from dhm.statespace.system.equations import Gradient, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import LoglikTerms, Scale
@@ -33,7 +33,7 @@ Steps = list[tuple[Step, Array | None]]
 
 
 class GroupedEngine(Engine[GroupedState]):
-    """See `Engine`. From the first period, a `Panel` or the dense engine on `condensed` rows may be quicker."""
+    """See `Engine`. From the first period, a `NestedPanel` or the dense engine on `condensed` rows may be quicker."""
 
     name, windowed, drops_units = "grouped", True, True
 
@@ -313,9 +313,9 @@ def _filter_cost(obs: ObservationSet) -> float:
     return window_cost(obs.layout, obs.n_units, obs.rows.t.size, obs.end - obs.begin, obs.priced(_length))[0]
 
 
-def _panel(obs: ObservationSet) -> Panel | None:
+def _panel(obs: ObservationSet) -> NestedPanel | None:
     """A filter in windows takes longer than its flops suggest, and the more so on its way back."""
-    return Panel.of(obs, min(2 * obs.priced(_filter_cost), obs.priced(condensed_cost)))
+    return NestedPanel.of(obs, min(2 * obs.priced(_filter_cost), obs.priced(condensed_cost)))
 
 
 def _condensed(obs: ObservationSet) -> ObservationSet | None:

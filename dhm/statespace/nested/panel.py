@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import in_parallel, memory_limit
 from dhm.runtime.vectors import DOUBLES
-from dhm.statespace.nested.sweeps import LocalStates, Sums, Work, in_tiles, sweep
+from dhm.statespace.nested.sweeps import LocalStates, SweepSums, Work, in_tiles, sweep
 from dhm.statespace.nested.tiles import Seats, Tiles, tiled
 from dhm.statespace.nested.tree import NODE_OVERHEAD, Eliminated, Tree, picked
 from dhm.statespace.system.engine import Estimates
@@ -31,7 +31,7 @@ from dhm.statespace.system.windows import MOST_SHARDS, SHARD_WORK
 MOST_SHRINKAGE = 1e6
 
 
-class Panel(NamedTuple):
+class NestedPanel(NamedTuple):
     """Some observations, ready for any system."""
 
     tiles: Tiles
@@ -40,7 +40,7 @@ class Panel(NamedTuple):
     cost: float  # of one likelihood
 
     @classmethod
-    def of(cls, obs: ObservationSet, budget: float) -> "Panel | None":
+    def of(cls, obs: ObservationSet, budget: float) -> "NestedPanel | None":
         """None unless it suits them, and costs less than the budget."""
         layout, asked, periods = obs.layout, obs.asked, obs.end - obs.begin
         if not layout.exchangeable or obs.begin or obs.wants_row_slopes or not obs.rows.t.size:
@@ -74,7 +74,7 @@ def _trees(_: ObservationSet) -> dict:
 class PanelPosterior:
     """The likelihood under one system. With `keep`, one pass back may follow."""
 
-    def __init__(self, system: System, panel: Panel, keep: bool = False) -> None:
+    def __init__(self, system: System, panel: NestedPanel, keep: bool = False) -> None:
         (self.tiles, tree, self.shards, _), self.system, layout = panel, system, system.layout
         q, m, periods = self.tiles.responses, self.tiles.coordinates, self.tiles.x.shape[2] // self.tiles.layers
         self.local = LocalStates.of(layout.F[0], system.blocks[0], self.tiles.layers)
@@ -87,7 +87,7 @@ class PanelPosterior:
         U, H = np.eye(m, in_tiles(m))[None], np.zeros((self.tiles.cell[-1] + 1, m, m))
         U[0, :, :q] -= self.mean
 
-        def inform(shard: tuple[int, int]) -> Sums:
+        def inform(shard: tuple[int, int]) -> SweepSums:
             cells = self._cells(shard)
             return self._sweep(shard, U, np.ones(1, bool), np.zeros((cells.stop - cells.start, *U.shape[1:])))
 
@@ -108,16 +108,16 @@ class PanelPosterior:
 
     def _sweep(
         self, shard: tuple[int, int], U: Array, lower: Index, H: Array | None = None, answers: Array | None = None
-    ) -> Sums:
+    ) -> SweepSums:
         """For the information, for the answers, or with neither for the slopes."""
         local, V, wanted = self.local, self.system.V, H is None and answers is None
         W, first = (np.zeros((size * wanted, size, DOUBLES)) for size in (len(local.W), local.lasting))
         H, answers = np.zeros((0, 0, 0)) if H is None else H, np.zeros((0, 2)) if answers is None else answers
-        sums = Sums(np.zeros(3), H, W, first, np.zeros(V.size * wanted), answers)
+        sums = SweepSums(np.zeros(3), H, W, first, np.zeros(V.size * wanted), answers)
         sweep(local, self.tiles, *shard, V, U, lower, Work.of(local, self.tiles), sums)
         return sums
 
-    def _smooth(self, cells: list[tuple[Array, Array]], weight: float, answers: Array | None = None) -> list[Sums]:
+    def _smooth(self, cells: list[tuple[Array, Array]], weight: float, answers: Array | None = None) -> list[SweepSums]:
         m = len(self.mean)
         U, lower = np.zeros((len(cells), m, in_tiles(m))), np.ones(len(cells), bool)
         for cell, (mean, C) in enumerate(cells):
@@ -126,7 +126,7 @@ class PanelPosterior:
                 root, lower[cell] = Root(C[1:, 1:]).S, False
             U[cell, :, :1], U[cell, 1:, 1 : 1 + root.shape[1]] = mean - weight * self.mean, root
 
-        def smooth(shard: tuple[int, int]) -> Sums:
+        def smooth(shard: tuple[int, int]) -> SweepSums:
             return self._sweep(shard, U[self._cells(shard)], lower[self._cells(shard)], None, answers)
 
         return list(in_parallel(smooth, self.shards))

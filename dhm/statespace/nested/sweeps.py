@@ -94,7 +94,7 @@ class Work(NamedTuple):
         return cls(period, moves, into, back, row, square, X.reshape(2, p, TILE), E.reshape(n, TILE), vector)
 
 
-class Sums(NamedTuple):
+class SweepSums(NamedTuple):
     """What a sweep adds to. Those that are not wanted are empty."""
 
     totals: Array  # the rows seen, their log determinant, and the questions whose variance lost its digits
@@ -191,7 +191,7 @@ def _gains(local: LocalStates, tiles: Tiles, o: int, V: Array, work: Work) -> tu
 
 
 @inlined
-def _information(local: LocalStates, work: Work, count: int, sums: Sums) -> None:
+def _information(local: LocalStates, work: Work, count: int, sums: SweepSums) -> None:
     """Go back for N, what later rows say of the state. Its share of the slopes is counted for `count` octets."""
     p, back, row, N, vector = local.lasting, work.back, work.row, work.square, work.vector
     for j in range(p):
@@ -219,7 +219,7 @@ def _information(local: LocalStates, work: Work, count: int, sums: Sums) -> None
 
 
 @inlined
-def _pass(local: LocalStates, work: Work, side: int, first: int, weight: float, sums: Sums) -> None:
+def _pass(local: LocalStates, work: Work, side: int, first: int, weight: float, sums: SweepSums) -> None:
     """Take the columns in E through the steps from `first` on, in one direction."""
     p, X, E, last, now = local.lasting, work.X, work.E, len(work.E) - 1, 0
     predicted, tally = blank_tile(), side == BACKWARD and sums.V.size > 0
@@ -250,7 +250,7 @@ def _pass(local: LocalStates, work: Work, side: int, first: int, weight: float, 
 
 
 @inlined
-def _finish(local: LocalStates, tiles: Tiles, o: int, work: Work, sums: Sums) -> None:
+def _finish(local: LocalStates, tiles: Tiles, o: int, work: Work, sums: SweepSums) -> None:
     """Each row's answer, or its share of the slopes, from a tile whose first column is the mean."""
     row, E, vector = work.row, work.E, work.vector
     for i in range(len(E)):
@@ -275,7 +275,15 @@ def _finish(local: LocalStates, tiles: Tiles, o: int, work: Work, sums: Sums) ->
 
 @kernel
 def sweep(
-    local: LocalStates, tiles: Tiles, begin: int, end: int, V: Array, U: Array, lower: Index, work: Work, sums: Sums
+    local: LocalStates,
+    tiles: Tiles,
+    begin: int,
+    end: int,
+    V: Array,
+    U: Array,
+    lower: Index,
+    work: Work,
+    sums: SweepSums,
 ) -> None:
     """Pass some columns U (cells, coordinates, columns) through some octets, as if they were data.
 

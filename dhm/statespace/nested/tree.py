@@ -5,7 +5,7 @@ S e, add up the factors that involve it, and with A the map from its signals int
 
     L L' = I + S' A' J A S,      U = L^-1 S' A' J,      J -= U' U
 
-What is left is a factor in the same sums less that unit. Sums that have become equal are merged, so under nested
+What is left is a factor in the same sums less that unit. SweepSums that have become equal are merged, so under nested
 groupings every matrix is as small as one unit's, and the cost is linear in the units. Going back gives each factor's
 posterior mean and covariance.
 """
