@@ -183,7 +183,7 @@ def kill_a_save(folder, blocks, size):
 
 
 def killed_save(options):
-    blocks, size = (6, 500) if options.quick else (8, 5000)
+    blocks, size = 6, 500
     with two_workers() as client, tempfile.TemporaryDirectory() as folder:
         (fit := MODEL.fit(shops(blocks, size), seed=0, executor=client)).save(folder)
         left = kill_a_save(folder, blocks, size)

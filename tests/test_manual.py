@@ -54,7 +54,7 @@ def test_the_sample_file_is_what_its_script_makes():
 
 
 EXAMPLES = {page.stem: found for page in PAGES if (found := list(EXAMPLE.finditer(text(page))))}
-SLOW = {"arrays-3", "cluster-1", "families-1", "families-6"}
+SLOW = {"arrays-3", "cluster-3", "families-1", "families-6"}
 CYCLES = """
 from dataclasses import dataclass
 
@@ -125,7 +125,7 @@ def rain():
 # What an example takes for granted, beside `dhm`, sales.csv and its page's earlier examples. Each is given an
 # `ExitStack`, for whatever must be closed.
 CONTEXTS = {
-    "cluster-1": on_dask,
+    "cluster-3": on_dask,
     "families-1": lambda _: cases(),
     "families-6": lambda _: rain(),
     "files-1": lambda _: in_files(),
