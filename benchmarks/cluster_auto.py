@@ -14,7 +14,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import psutil
-from distributed import Client, LocalCluster, SchedulerPlugin
+from distributed import Client, Future, LocalCluster, SchedulerPlugin
 
 import dhm
 from benchmarks.harness import run
@@ -53,6 +53,11 @@ def two_workers():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+        # Dask gives a worker only seconds to close, which may be too few to delete gigabytes that it has spilled.
+        client.cancel([Future(key, client) for key in list(client.futures)])
+        deadline = time.monotonic() + 60
+        while any(client.run(lambda dask_worker: len(dask_worker.data)).values()) and time.monotonic() < deadline:
+            time.sleep(0.2)
 
 
 class Meter(threading.Thread):
