@@ -172,7 +172,7 @@ def banks(options):
     count, periods = (20, 30) if options.quick else (1000, 120)
     data, model = harness.walks(count, periods, 0.0)[1], dhm.models.auto("y", time="t", series="group", periods=12)
     for task, module, name, flops in (
-        # A block takes G m, its part of the error and its update. A setting takes about 45 more for its scale and bound.
+        # A block takes G m, its part of the error and its update. A setting takes about 45 more, for its scale.
         ("filter", recursions, "filter_means", lambda Z, m, *_: Z.size * m.shape[3] * (11 * m.shape[1] + 45) / 2),
         ("forecasts", recursions, "_forecasts", lambda m, *rest: m.size * rest[-1].shape[1]),
         ("gains", gains, "_riccati", lambda G, W, R, RF: (len(RF) - 1) * R.size * 9),

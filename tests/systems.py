@@ -1,6 +1,7 @@
 """Random systems, and their oracle: the joint normal of all units in all periods."""
 
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 from dhm.statespace.select import choose_engine
@@ -103,3 +104,18 @@ class Oracle:
 
     def targets(self, asked):
         return np.eye(asked.targets)[:, asked.target] @ self.design(asked.rows)
+
+
+def assert_slopes(gradient, case, scale, free=np.any):
+    """A gradient against differences of the joint normal, in a random direction that moves what is `free` of each W."""
+    system = case.system
+    dW = [random_variance(case.rng, len(block.G)) * free(block.W) for block in system.blocks]
+    dC, dV = [random_variance(case.rng, len(block.G)) for block in system.blocks], case.rng.random(system.V.size)
+
+    def loglik(h):
+        moved = zip(system.blocks, dW, dC, strict=True)
+        blocks = [block._replace(W=block.W + h * W, C0=block.C0 + h * C) for block, W, C in moved]
+        return Oracle(System(system.layout, blocks, system.V + h * dV), case.n_units).loglik(case.rows, scale)
+
+    slope = sum(np.sum(a * b) for a, b in zip([*gradient.W, *gradient.C0, gradient.V], [*dW, *dC, dV], strict=True))
+    assert slope == pytest.approx((loglik(1e-6) - loglik(-1e-6)) / 2e-6, rel=1e-5, abs=1e-5)

@@ -17,8 +17,7 @@ from dhm.statespace.grouped.engine import GroupedEngine
 from dhm.statespace.system.equations import Layout, Rows
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
-from tests.joint import random_variance
-from tests.systems import AHEAD, PERIODS, Case, Oracle
+from tests.systems import AHEAD, PERIODS, Case, Oracle, assert_slopes
 
 seeds, scales = st.integers(0, 2**32 - 1), st.sampled_from([None, Scale(3.0, 5.0)])
 
@@ -41,21 +40,11 @@ def crowded(seed, singular=True):
 @given(seeds, scales)
 def test_likelihood_and_gradient_match_the_joint_normal(seed, scale):
     case, engine, oracle = crowded(seed, singular=False)
-    system = case.system
     with always():
         terms, gradient = engine.gradient(case.obs, scale)
         assert engine.loglik_terms(case.obs).loglik(scale) == pytest.approx(terms.loglik(scale), rel=1e-12)
     assert terms.loglik(scale) == pytest.approx(oracle.loglik(case.rows, scale), rel=1e-9)
-    dW = [random_variance(case.rng, len(block.G)) * block.W.any() for block in system.blocks]
-    dC, dV = [random_variance(case.rng, len(block.G)) for block in system.blocks], case.rng.random(system.V.size)
-
-    def loglik(h):
-        moved = zip(system.blocks, dW, dC, strict=True)
-        blocks = [block._replace(W=block.W + h * W, C0=block.C0 + h * C) for block, W, C in moved]
-        return Oracle(system._replace(blocks=blocks, V=system.V + h * dV), case.n_units).loglik(case.rows, scale)
-
-    slope = sum(np.sum(a * b) for a, b in zip([*gradient.W, *gradient.C0, gradient.V], [*dW, *dC, dV], strict=True))
-    assert slope == pytest.approx((loglik(1e-6) - loglik(-1e-6)) / 2e-6, rel=1e-5, abs=1e-4)
+    assert_slopes(gradient, case, scale)
 
 
 @given(seeds, st.booleans())

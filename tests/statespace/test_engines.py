@@ -12,11 +12,9 @@ from numpy.testing import assert_allclose
 from dhm.statespace.grouped import step
 from dhm.statespace.select import choose_engine, engine_for
 from dhm.statespace.system import observations as obs
-from dhm.statespace.system.equations import System
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
-from tests.joint import random_variance
-from tests.systems import AHEAD, PERIODS, Case, Oracle
+from tests.systems import AHEAD, PERIODS, Case, Oracle, assert_slopes
 
 seeds = st.integers(0, 2**32 - 1)
 lengths = st.sampled_from([1, 2, 3, 100])
@@ -91,16 +89,7 @@ def test_gradient_matches_differences_of_the_joint_normal(seed, length, scale, r
     system = case.system._replace(layout=replace(case.system.layout, engine=choose_engine(single=False)))
     with windows_of(length):
         _, gradient = engine_for(system).gradient(case.obs.collapsed(), scale)
-    dW = [random_variance(case.rng, len(block.G)) * block.W.any() for block in system.blocks]
-    dC, dV = [random_variance(case.rng, len(block.G)) for block in system.blocks], case.rng.random(system.V.size)
-
-    def loglik(h):
-        moved = zip(system.blocks, dW, dC, strict=True)
-        blocks = [block._replace(W=block.W + h * W, C0=block.C0 + h * C) for block, W, C in moved]
-        return Oracle(System(system.layout, blocks, system.V + h * dV), case.n_units).loglik(case.rows, scale)
-
-    slope = sum(np.sum(a * b) for a, b in zip([*gradient.W, *gradient.C0, gradient.V], [*dW, *dC, dV], strict=True))
-    assert slope == pytest.approx((loglik(1e-6) - loglik(-1e-6)) / 2e-6, rel=1e-5, abs=1e-5)
+    assert_slopes(gradient, case, scale)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -15,8 +15,7 @@ from dhm.statespace.nested.panel import NestedPanel, PanelPosterior
 from dhm.statespace.system.equations import Block, Layout, PredictionRows, Rows, System
 from dhm.statespace.system.loglik import Scale
 from dhm.statespace.system.observations import ObservationSet
-from tests.joint import random_variance
-from tests.systems import AHEAD, PERIODS, Case, Oracle
+from tests.systems import AHEAD, PERIODS, Case, Oracle, assert_slopes
 
 seeds, scales = st.integers(0, 2**32 - 1), st.sampled_from([None, Scale(3.0, 5.0)])
 
@@ -109,18 +108,9 @@ def test_a_variance_that_would_lose_its_digits_is_left_to_the_square_root_smooth
 @given(seeds, scales)
 def test_gradient_matches_differences_of_the_joint_normal(seed, scale):
     case = PanelCase(seed, singular=False)
-    system, posterior = case.system, solved(case.system, case.obs)
+    posterior = solved(case.system, case.obs)
     gradient = posterior.gradient(1 / posterior.loglik_terms.revise(scale).estimate if scale else 1.0)
-    dW = [random_variance(case.rng, len(block.G)) * (block.W != 0) for block in system.blocks]
-    dC, dV = [random_variance(case.rng, len(block.G)) for block in system.blocks], case.rng.random(system.V.size)
-
-    def loglik(h):
-        moved = zip(system.blocks, dW, dC, strict=True)
-        blocks = [block._replace(W=block.W + h * W, C0=block.C0 + h * C) for block, W, C in moved]
-        return Oracle(System(system.layout, blocks, system.V + h * dV), case.n_units).loglik(case.rows, scale)
-
-    slope = sum(np.sum(a * b) for a, b in zip([*gradient.W, *gradient.C0, gradient.V], [*dW, *dC, dV], strict=True))
-    assert slope == pytest.approx((loglik(1e-6) - loglik(-1e-6)) / 2e-6, rel=1e-5, abs=1e-5)
+    assert_slopes(gradient, case, scale, free=lambda W: W != 0)
 
 
 def test_groups_that_move_between_shared_units_are_left_to_the_filter():

@@ -15,7 +15,6 @@ from typing import TypeVar
 import numpy as np
 
 from dhm.data.hashing import HASHES
-from dhm.data.labels import Groups
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.design.history import History
@@ -25,7 +24,7 @@ from dhm.ensemble.auto.findings import findings
 from dhm.ensemble.auto.hurdle import SparseLearner
 from dhm.ensemble.auto.measures import PanelMeasures, covariates
 from dhm.ensemble.auto.members import LINEAR, LOG, SCALINGS, TAIL, Own, Pooled, Stretch
-from dhm.ensemble.auto.plan import Plan
+from dhm.ensemble.auto.plan import Plan, some_series
 from dhm.ensemble.auto.pooling import Exchange, Voters, bar_for, series_hashes
 from dhm.ensemble.auto.series import Profiles
 from dhm.ensemble.auto.stockouts import Stockouts, stocked_out
@@ -34,7 +33,6 @@ from dhm.ensemble.learner import Learner
 from dhm.ensemble.scores import LEVELS, Scores, weights_of
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import in_parallel
-from dhm.runtime.sequence import Journal
 from dhm.statespace.system.observations import sort_by
 
 Result = TypeVar("Result")
@@ -371,27 +369,17 @@ def planned(
     """For `count` series, from a history that has their voters. If there is no room for all the settings, they pick."""
     voting = history
     if hashes is not None and (bar := bar_for(count)) is not None:
-        voting = _only(history, np.asarray(Voters.under(bar, hashes).at))
+        voting = some_series(history, np.asarray(Voters.under(bar, hashes).at))
     plan, room = Plan.of(voting, count, measures, periods, horizon)
     if room >= plan.settings.level.size:
         return plan
     return replace(plan, settings=plan.settings.take(_most_used(replace(plan, bar=None), voting, room)))
 
 
-def _only(history: History, series: Index) -> History:
-    """The values of some series, which are numbered in this order and lose their labels."""
-    code, schema = np.full(len(history.schema.groups[0]), -1, np.int32), history.schema
-    code[series] = np.arange(series.size)
-    seen = history.seen.take(code[history.seen.groups[:, 0]] >= 0)
-    seen.groups[:, 0] = code[seen.groups[:, 0]]
-    groups = Groups(1, (), np.zeros((series.size, 1), np.int32)), *schema.groups[1:]
-    return replace(history, schema=replace(schema, groups=groups), batches=Journal([seen]))
-
-
 def _most_used(plan: Plan, history: History, count: int) -> list[int]:
     """The settings that between them take most of the weight, in a sample of the series."""
     series = len(history.schema.groups[0])
-    history = _only(history, np.arange(0, series, -(-series // PILOT)))
+    history = some_series(history, np.arange(0, series, -(-series // PILOT)))
     members = AutoForecaster(plan, history.schema).absorb(history, history.seen).banks.values()
     weights = np.vstack([member.bank.weights()[0] for member in members])
     chosen: list[int] = []

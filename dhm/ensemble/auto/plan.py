@@ -1,11 +1,12 @@
 """What the first fit settles for good: the cycles, the scales, the horizon, the settings and the regressors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dhm.columns import Occasions
+from dhm.data.labels import Groups
 from dhm.data.records import Records
 from dhm.data.schema import Schema
 from dhm.data.time.calendar import Calendar
@@ -20,6 +21,7 @@ from dhm.ensemble.auto.seasons import calendar_cycles, found_cycles
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.lazy import lazy
 from dhm.runtime.machine import require_memory
+from dhm.runtime.sequence import Journal
 from dhm.runtime.vectors import DOUBLES
 
 SETTINGS, ORIGINS = 96, 4
@@ -156,6 +158,16 @@ class Plan:
         own = np.clip(np.nan_to_num(own), -MOST_SDS, MOST_SDS)
         bends = bend(own[:, scales > 0]) - self.lines[0] - self.lines[1] * own[:, scales > 0]
         return np.hstack([own, x[:, scales.size :], bends])
+
+
+def some_series(history: History, series: Index) -> History:
+    """The values of some series, which are numbered in this order and lose their labels."""
+    code, schema = np.full(len(history.schema.groups[0]), -1, np.int32), history.schema
+    code[series] = np.arange(series.size)
+    seen = history.seen.take(code[history.seen.groups[:, 0]] >= 0)
+    seen.groups[:, 0] = code[seen.groups[:, 0]]
+    groups = Groups(1, (), np.zeros((series.size, 1), np.int32)), *schema.groups[1:]
+    return replace(history, schema=replace(schema, groups=groups), batches=Journal([seen]))
 
 
 def _phases(periods: tuple[float, ...]) -> int:
