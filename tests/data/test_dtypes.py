@@ -9,6 +9,7 @@ import pytest
 
 import dhm
 from dhm.data.frames import Field
+from dhm.data.hashing import hashed
 from dhm.data.labels import Labels
 from dhm.errors import DataWarning
 from tests.frames import TERMS, close, known_model
@@ -86,10 +87,7 @@ def test_labels_that_look_alike_are_kept_apart_with_one_warning(labels):
 
 
 def test_equal_labels_go_to_one_partition():
-    pytest.importorskip("dask.dataframe")
-    from dhm.cluster.routing import HOME, _with_home
-
     noon = pd.Timestamp("2024-01-01 12:00", tz="UTC")
     equals = [[7, 7.0, Decimal("7.00"), "7", "7.0"], [True, 1], [(1, "a"), (1.0, "a")], [noon, noon.tz_convert("CET")]]
     for labels in equals:
-        assert len({_with_home(pd.DataFrame({"s": [label]}), ("s",))[HOME][0] for label in labels}) == 1
+        assert len({hashed([pd.Series([label])])[0] for label in labels}) == 1

@@ -278,7 +278,7 @@ FIELDS = {
     ParameterSpace: "history dynamics noise scale likelihood pool breaks",
     ApproximatedValues: "family fed constants typical reference",
     dynamics.PriorScales: "centre start change roughness origin effect",
-    Settings: "method seed progress executor draws warmup chains sized reading",
+    Settings: "method seed progress executor draws warmup chains sized reading frames",
     Outcome: "method mode sample trouble",
     Sample: "x log_weights loglik_terms convergence pareto_k log_evidence chained heavy_tailed paths",
     SingleState: "m C S held fresh loglik_terms",
