@@ -1,5 +1,6 @@
 """`models.auto` on two worker processes over loopback: at scale, and with processes killed. See docs/cluster.md."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -14,7 +15,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import psutil
-from distributed import Client, Future, LocalCluster, SchedulerPlugin
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 import dhm
 from benchmarks.harness import run
@@ -53,11 +54,6 @@ def two_workers():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
-        # Dask gives a worker only seconds to close, which may be too few to delete gigabytes that it has spilled.
-        client.cancel([Future(key, client) for key in list(client.futures)])
-        deadline = time.monotonic() + 60
-        while any(client.run(lambda dask_worker: len(dask_worker.data)).values()) and time.monotonic() < deadline:
-            time.sleep(0.2)
 
 
 class Meter(threading.Thread):
@@ -118,6 +114,12 @@ def million(options):
         yield f"{len(totals)} totals of regions", cost
         meter.done.set()
         yield "workers restarted for passing their limit", len(workers - set(client.run(os.getpid).values()))
+        # Dask gives a worker only seconds to close, which may be too few to delete gigabytes that it has spilled.
+        fit = found = None
+        gc.collect()
+        deadline = time.monotonic() + 60
+        while any(client.run(lambda dask_worker: len(dask_worker.data)).values()) and time.monotonic() < deadline:
+            time.sleep(0.2)
 
 
 class AtFirst(SchedulerPlugin):
