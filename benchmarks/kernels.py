@@ -175,7 +175,7 @@ def banks(options):
         # A block takes G m, its part of the error and its update. A setting takes about 45 more, for its scale.
         ("filter", recursions, "filter_means", lambda Z, m, *_: Z.size * m.shape[3] * (11 * m.shape[1] + 45) / 2),
         ("forecasts", recursions, "_forecasts", lambda m, *rest: m.size * rest[-1].shape[1]),
-        ("gains", gains, "_riccati", lambda G, W, R, RF: (len(RF) - 1) * R.size * 9),
+        ("gains", gains, "_riccati", lambda G, W, R, *rest: len(rest[-1]) * R.size * 9),
     ):
         counted, kernel = [], getattr(module, name)
         with mock.patch.object(module, name, lambda *a, k=kernel, f=flops, c=counted: (c.append(f(*a)), k(*a))):

@@ -25,15 +25,9 @@ def _gains(G: Array, W: Array, C0: Array, steps: int) -> tuple[Array, Array]:
     (B, _, K), every = G.shape, np.arange(len(G))
     A, Q = np.empty((steps, B, 2, K), np.float32), np.empty((steps, K), np.float32)
     for k in range(0, K, DOUBLES):
-        at, R, RF = (
-            slice(k, k + DOUBLES),
-            np.zeros((B * (B + 1) // 2, 4, DOUBLES)),
-            np.zeros((1 + steps, B, 2, DOUBLES)),
-        )
+        at, R, RF = slice(k, k + DOUBLES), np.zeros((B * (B + 1) // 2, 4, DOUBLES)), np.zeros((3, B, 2, DOUBLES))
         R[every * (every + 3) // 2] = C0[:, :, at]
-        _riccati(G[:, :, at].copy(), W[:, :, at].copy(), R, RF)
-        Q[:, at] = variance = 1 + RF[1:, :, 0].sum(axis=1)
-        A[..., at] = RF[1:] / variance[:, None, None]
+        _riccati(G[:, :, at].copy(), W[:, :, at].copy(), R, RF, k, A, Q)
     return A, Q
 
 
@@ -43,17 +37,20 @@ def _block(M: Array, i: int) -> tuple[Any, Any, Any, Any]:
 
 
 @kernel
-def _riccati(G: Array, W: Array, R: Array, RF: Array) -> None:
-    """Fill in R F after each step, for a vector of settings. R is kept by blocks, on and under the diagonal."""
+def _riccati(G: Array, W: Array, R: Array, RF: Array, k: int, A: Array, Q: Array) -> None:
+    """Fill in A and Q for the vector of settings from k on.
+
+    R is kept by blocks, on and under the diagonal. RF has R F for two steps in turn, and then room for Q.
+    """
     q = filled(R, 1)
-    for n in range(1, len(RF)):
-        at, inverse = 0, 1 / q
+    for n in range(len(Q)):
+        new, old, at, inverse = n % 2, 1 - n % 2, 0, 1 / q
         for a in range(len(G)):
             a0, a1, a2, a3 = _block(G, a)
-            u0, u1 = load(RF, (n - 1, a, 0, 0)) * inverse, load(RF, (n - 1, a, 1, 0)) * inverse
+            u0, u1 = load(RF, (old, a, 0, 0)) * inverse, load(RF, (old, a, 1, 0)) * inverse
             first = second = filled(R, 0)
             for b in range(a + 1):
-                v0, v1, (c0, c1, c2, c3) = load(RF, (n - 1, b, 0, 0)), load(RF, (n - 1, b, 1, 0)), _block(R, at)
+                v0, v1, (c0, c1, c2, c3) = load(RF, (old, b, 0, 0)), load(RF, (old, b, 1, 0)), _block(R, at)
                 c0, c1, c2, c3 = c0 - u0 * v0, c1 - u0 * v1, c2 - u1 * v0, c3 - u1 * v1
                 c0, c1, c2, c3 = a0 * c0 + a1 * c2, a0 * c1 + a1 * c3, a2 * c0 + a3 * c2, a2 * c1 + a3 * c3
                 b0, b1, b2, b3 = _block(G, b)
@@ -62,18 +59,23 @@ def _riccati(G: Array, W: Array, R: Array, RF: Array) -> None:
                     c0, c3 = c0 + load(W, (a, 0, 0)), c3 + load(W, (a, 3, 0))
                     c1 = c2 = (c1 + c2) * 0.5
                 else:
-                    store(RF, (n, b, 0, 0), load(RF, (n, b, 0, 0)) + c0)
-                    store(RF, (n, b, 1, 0), load(RF, (n, b, 1, 0)) + c1)
+                    store(RF, (new, b, 0, 0), load(RF, (new, b, 0, 0)) + c0)
+                    store(RF, (new, b, 1, 0), load(RF, (new, b, 1, 0)) + c1)
                 store(R, (at, 0, 0), c0)
                 store(R, (at, 1, 0), c1)
                 store(R, (at, 2, 0), c2)
                 store(R, (at, 3, 0), c3)
                 first, second, at = first + c0, second + c2, at + 1
-            store(RF, (n, a, 0, 0), first)
-            store(RF, (n, a, 1, 0), second)
+            store(RF, (new, a, 0, 0), first)
+            store(RF, (new, a, 1, 0), second)
         q = filled(R, 1)
         for a in range(len(G)):
-            q = q + load(RF, (n, a, 0, 0))
+            q = q + load(RF, (new, a, 0, 0))
+        store(RF, (2, 0, 0, 0), q)
+        for j in range(DOUBLES):
+            Q[n, k + j], unit = RF[2, 0, 0, j], 1 / RF[2, 0, 0, j]
+            for a in range(len(G)):
+                A[n, a, 0, k + j], A[n, a, 1, k + j] = RF[new, a, 0, j] * unit, RF[new, a, 1, j] * unit
 
 
 class BankGains:
