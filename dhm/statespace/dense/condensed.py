@@ -27,7 +27,7 @@ DEPENDENT, DISTINCT = 1e-11, 1e-7
 def condensed_cost(obs: ObservationSet) -> float:
     """The rough arithmetic of the dense filter on the condensed rows. It is infinite where they would not serve."""
     size, rows, layout = sum(obs.sizes), obs.rows, obs.layout
-    if rows.t.size < 2 * size * (obs.end - obs.begin) or rows.y.ndim > 1 or layout.timed or layout.discounted:
+    if rows.t.size <= 2 * size * (obs.end - obs.begin) or rows.y.ndim > 1 or layout.timed or layout.discounted:
         return math.inf
     if obs.begin or obs.wants_row_slopes or obs.logdet or (classes := int(rows.noise.max()) + 1) > size:
         return math.inf

@@ -18,7 +18,7 @@ def window_cost(layout: Layout, n_units: tuple[int, ...], rows: int, periods: in
 
     Longer windows cost more for each row, and shorter ones pay more often to compress what they hand on.
     """
-    p, windows = layout.F[0].shape[1], math.ceil(periods / length)
+    p, windows = layout.F[0].shape[1], max(math.ceil(periods / length), 1)
     local, shared = n_units[0] * p, sum(n * F.shape[1] for n, F in zip(n_units[1:], layout.F[1:], strict=True))
     signals = layout.signal_columns(n_units, length)[-1]
     moving = signals - layout.signal_columns(n_units, 0)[-1]
@@ -34,6 +34,7 @@ def window_cost(layout: Layout, n_units: tuple[int, ...], rows: int, periods: in
 
 def cheapest_length(layout: Layout, n_units: tuple[int, ...], rows: int, periods: int) -> int:
     """Of those that fit in memory, if any does."""
+    periods = max(periods, 1)  # a monitor starts from an empty history
     if not layout.discounted and window_cost(layout, n_units, rows, periods, periods)[0] < 3 * WINDOW_OVERHEAD:
         return periods
     counts = {1} | {math.ceil(periods / 2**power) for power in range(10)}
