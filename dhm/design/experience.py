@@ -88,15 +88,17 @@ class Experience(NamedTuple):
 
     def beyond(self, X: Array) -> Array:
         """The part of each row's features that the data cannot speak for."""
-        sd, unit = self.sd, np.where(self.sd, self.sd, 1.0)
-        sizes, directions = np.linalg.eigh(self.scatter / np.outer(unit, unit) * np.outer(sd > 0, sd > 0))
         apart = np.nan_to_num(X - self.mean)  # a lag that is missing is refused elsewhere
-        apart = np.where(sd > 0, apart, np.sign(apart) * beyond_rounding(np.abs(apart) / 4, self.mean) * 4)
-        along, never = apart / unit @ directions, sizes < RIDGE * self.n
+        # Constant features stay out of the eigenvectors, whose rounding would lend them a little of the others.
+        result, varied = np.sign(apart) * beyond_rounding(np.abs(apart) / 4, self.mean) * 4, self.sd > 0
+        sd = self.sd[varied]
+        sizes, directions = np.linalg.eigh(self.scatter[np.ix_(varied, varied)] / np.outer(sd, sd))
+        along, never = apart[:, varied] / sd @ directions, sizes < RIDGE * self.n
         doubtful = np.where(
-            never, np.abs(along) > 1e-6 * np.abs(directions.T) @ (sd > 0), along**2 > MOST_LEVERAGE * sizes
+            never, np.abs(along) > 1e-6 * np.abs(directions).sum(axis=0), along**2 > MOST_LEVERAGE * sizes
         )
-        return np.asarray((along * doubtful) @ directions.T * unit)
+        result[:, varied] = (along * doubtful) @ directions.T * sd
+        return np.asarray(result)
 
 
 def feature_matrix(schema: Schema, records: Records) -> Array:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose as close
 
 import dhm
+from dhm.design.experience import Experience
 from dhm.families import Gaussian, NegativeBinomial, Poisson
 from dhm.models import panel
 
@@ -286,3 +287,14 @@ def test_a_day_that_only_one_series_skips_is_not_forecast_without_a_word(model):
     fit.forecast(5)
     with pytest.warns(dhm.InferenceWarning, match="2 of the rows, such as shop 2, t 61, .* never had a value"):
         fit.forecast(7)
+
+
+@pytest.mark.parametrize("constant", range(8))
+def test_a_constant_covariate_is_doubted_only_where_it_differs(constant):
+    X = np.random.default_rng(0).normal(size=(50, 8))
+    X[:, constant] = 0.25
+    centred = X - X.mean(axis=0)
+    experience = Experience(50, X.mean(axis=0), centred.T @ centred, ())
+    X[0, constant], expected = 1.25, np.zeros_like(X)
+    expected[0, constant] = 1.0
+    np.testing.assert_array_equal(experience.beyond(X), expected)
