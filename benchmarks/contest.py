@@ -147,6 +147,16 @@ def chronos(pipeline, window):
     return window.future[["series", "time"]].merge(found)[list(map(str, DECILES))].to_numpy().T
 
 
+def classical_seconds(window):
+    """Their CPU for a window, after a trial run. They need every period to have a value."""
+    table = window.past.pivot(index="time", columns="series", values="y").reindex(window.times)
+    past = table.interpolate().rename_axis(index="time").stack().dropna().rename("y").reset_index()
+    classical(window.about, past[past.series == past.series.iloc[0]])
+    start = time.process_time()
+    classical(window.about, past)
+    return time.process_time() - start
+
+
 @needs_reference
 def cpu(options):
     """From the frame to the deciles, in the last window. Compiling and loading the transformer are left out."""
@@ -159,10 +169,12 @@ def cpu(options):
         window.model.fit(window.past[-200:]).predict(window.future[-1:]).quantile(0.5)
         start, ours = time.process_time(), window.forecast().quantile(DECILES)
         middle, theirs = time.process_time(), chronos(pipeline, window)
-        ratios.append((middle - start) / (rest := time.process_time() - middle))
+        own, rest, usual = middle - start, time.process_time() - middle, classical_seconds(window)
+        ratios.append((own / rest, own / usual))
         losses = f"losses {window.losses(ours).mean():.3f} and {window.losses(theirs).mean():.3f}"
-        yield name, f"{middle - start:.2f} s, and Chronos-2 {rest:.1f} s: {ratios[-1]:.3f}; {losses}"
-    yield "all", f"{geometric(ratios):.3f} of Chronos-2's CPU"
+        peers = f"Chronos-2 {rest:.1f} s: {own / rest:.3f}; classical {usual:.1f} s: {own / usual:.3f}"
+        yield name, f"{own:.2f} s; {peers}; {losses}"
+    yield "all", "{:.3f} of Chronos-2's CPU, and {:.3f} of classical".format(*map(geometric, np.transpose(ratios)))
 
 
 if __name__ == "__main__":
