@@ -159,14 +159,16 @@ def classical_seconds(window):
 
 @needs_reference
 def cpu(options):
-    """From the frame to the deciles, in the last window. Compiling and loading the transformer are left out."""
+    """From the frame to the deciles, in the last window. Trial runs do the compiling and the loading."""
     import torch
     from chronos import Chronos2Pipeline
 
     torch.set_num_threads(1)
     pipeline, ratios = Chronos2Pipeline.from_pretrained("amazon/chronos-2"), []
     for name, (window,) in panels(options, [0]):
-        window.model.fit(window.past[-200:]).predict(window.future[-1:]).quantile(0.5)
+        window.forecast().quantile(DECILES)
+        if not ratios:
+            chronos(pipeline, window)
         start, ours = time.process_time(), window.forecast().quantile(DECILES)
         middle, theirs = time.process_time(), chronos(pipeline, window)
         own, rest, usual = middle - start, time.process_time() - middle, classical_seconds(window)
