@@ -40,10 +40,15 @@ def series_frame(history: History) -> pd.DataFrame:
 
 def dormancy(history: History, series: Index) -> str:
     """Some dormant series, in words."""
+    return f"{series.size:,} dormant series, {such_as(history, series)}"
+
+
+def such_as(history: History, series: Index) -> str:
+    """The first of them, and when it stopped."""
     labels = history.schema.group_labels(0, series[:1])
     named = ", ".join(f"{name} {shown(values[0])}" for name, values in labels.items())
     last = history.schema.calendar.name(history.lives.last[series[0]])
-    return f"{series.size:,} dormant series, such as {named}, whose last value was for {last}"
+    return f"such as {named}, whose last value was for {last}"
 
 
 def check_summed(history: History, series: Index, periods: Index) -> None:

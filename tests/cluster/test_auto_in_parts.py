@@ -146,9 +146,10 @@ def test_the_workers_errors_and_warnings_reach_the_caller(fits):
         fit.forecast(4, FUTURE[1:].drop(columns="region"))
     with pytest.warns(dhm.InferenceWarning, match="'price' is far outside its history.* 2 more said"):
         fit.forecast(1, FUTURE.assign(price=300.0))
-    closed = PLAIN.fit(split(PAST[(PAST.k < 12) | (PAST.shop != "s0") | (PAST.item != 4)], 2)).forecast(1)
+    closed = PLAIN.fit(split(PAST[(PAST.k < 12) | (PAST.shop != "s0") | (PAST.item != 4)], 2))
+    assert "warning: 1 dormant series, such as shop 's0', item 4" in repr(closed)
     with pytest.warns(dhm.DataWarning, match="1 dormant series, such as shop 's0', item 4"):
-        closed.aggregate()
+        closed.forecast(1).aggregate()
 
 
 def test_everything_else_is_refused_by_name(fits):

@@ -22,6 +22,7 @@ from dhm.cluster.saving import save_parts
 from dhm.cluster.support import require_separable
 from dhm.ensemble.auto.plan import Plan
 from dhm.inference.settings import Settings
+from dhm.reports.lives import such_as
 from dhm.results.ensemble_fit import member_line, weights_frame, weights_summary
 from dhm.runtime.jit import Array
 from dhm.runtime.lazy import lazy
@@ -107,7 +108,16 @@ class DistributedAutoFit(PartitionedFit):
 
     def _overview(self) -> tuple[list[str], pd.DataFrame]:
         report, (names, findings) = self._learned.report, self._words
-        return [self._title(), member_line(names, report.weights / report.series), *findings], pd.DataFrame()
+        members = member_line(names, report.weights / report.series)
+        return [self._title(), members, *findings, *self._stopped()], pd.DataFrame()
+
+    @lazy
+    def _dormant(self) -> list[tuple[int, str]]:
+        return list(self._history.parts.total(task(_dormant)))
+
+    def _stopped(self) -> list[str]:
+        count = sum(own for own, _ in self._dormant)
+        return [f"warning: {count:,} dormant series, {example}" for _, example in self._dormant[:1]]
 
     def _save_folder(self, path: Location) -> None:
         document = {"settings": write_settings(self._settings), "ensemble": write_plan(self._learned.plan)}
@@ -136,6 +146,12 @@ def _weights(share: Share) -> list[Array]:
 def _words(share: Share, closing: Closing, kinds: list[str]) -> tuple[list[str], list[str]]:
     forecaster = share.learned(closing)
     return forecaster.names, forecaster.findings(share.history, kinds)
+
+
+def _dormant(share: Share) -> list[tuple[int, str]]:
+    history = replace(share.history)  # so that the share does not keep the rows that this gathers
+    series = np.flatnonzero(history.dormant & share.counted)
+    return [(series.size, such_as(history, series))] if series.size else []
 
 
 def _write(share: Share, name: PartName, closing: Closing) -> list[int]:
