@@ -14,6 +14,7 @@ import pandas as pd
 from dhm.errors import ModelError
 from dhm.storage.format.archive import Json
 
+_STORAGES = ("python", "pyarrow")
 _DTYPE = re.compile(
     r"object|bool|boolean|str|string|(u?int|U?Int)(8|16|32|64)|[fF]loat(32|64)|(datetime|timedelta)64\[(s|ms|us|ns)\]"
     r"|period\[[\w-]+\]|(u?int(8|16|32|64)|float|double|bool)\[pyarrow\]"
@@ -51,6 +52,8 @@ def write_dtype(dtype: Any) -> dict[str, Json]:
     """One that has no saved form becomes "inferred": whatever pandas makes of the values."""
     if isinstance(dtype, pd.DatetimeTZDtype):
         return {"name": f"datetime64[{dtype.unit}]", "zone": _write_zone(dtype.tz)}
+    if dtype.name == "string" and dtype.storage in _STORAGES:
+        return {"name": "string", "zone": None, "storage": dtype.storage}
     return {"name": dtype.name if _DTYPE.fullmatch(dtype.name) else "inferred", "zone": None}
 
 
@@ -63,7 +66,8 @@ def read_dtype(saved: dict[str, Any]) -> Any:
     if saved["zone"] is not None:
         return pd.DatetimeTZDtype(np.datetime_data(name)[0], read_zone(saved["zone"]))
     try:
-        dtype = pd.api.types.pandas_dtype(name)
+        stored = name == "string" and saved.get("storage") in _STORAGES
+        dtype = pd.StringDtype(saved["storage"]) if stored else pd.api.types.pandas_dtype(name)
     except ImportError:  # the labels are the same without pyarrow
         return None
     # Before pandas 3, text is held as objects.
