@@ -1,5 +1,6 @@
 """A new process's first fit, with an empty cache of kernels and then a full one."""
 
+import compileall
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import dhm
 from benchmarks.harness import duration, run, timed
 
 FIT = """
@@ -58,4 +60,5 @@ def panel(options):
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(dhm.__file__).parent, quiet=2)  # pip does so, but not for an editable install
     run(__doc__, [readme, single, panel], ["task", "dhm", "statsmodels, one series", "speed-up"])
