@@ -1,6 +1,7 @@
 """Counts, amounts and extremes."""
 
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -210,7 +211,8 @@ def counts(options):
 
     rows = pd.MultiIndex.from_product([range(size)] * 2, names=["t", "group"]).to_frame(index=False)
     data, learned, results = model(0.1, 0.05, 0.5).simulate(rows, seed=1), model(*[HalfNormal(0.5)] * 3), {}
-    learned.fit(data[data.group < 8], "gibbs", seed=0, draws=4, progress=False)  # loads the kernels
+    with warnings.catch_warnings(action="ignore", category=dhm.InferenceWarning):
+        learned.fit(data[data.group < 8], "gibbs", seed=0, draws=4, progress=False)  # only to load the kernels
     for method in ("gibbs", "laplace"):
         seconds, fit = timed(lambda method=method: learned.fit(data, method, seed=1, progress=False))
         results[f"dhm `{method}`"] = (seconds, *fit.summary().loc[NAMES, ["mean", "sd", "ess"]].to_numpy().T)

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import dhm
-from benchmarks.harness import duration, run, timed
+from benchmarks.harness import duration, run, timed, versus
 
 FIT = """
 import dhm, numpy as np, pandas as pd
@@ -39,7 +39,7 @@ def measure(name, quick, **model):
         theirs = min(process(PEER)[0] for _ in range(2))
         for method in ("map", "auto"):
             ours = min(process(FIT.format(method=method, **model), **cache)[0] for _ in range(2))
-            yield f"{name}: import and a fit by `{method}`", duration(ours), duration(theirs), f"{theirs / ours:.2f}×"
+            yield versus(f"{name}: import and a fit by `{method}`, then statsmodels' of one series", ours, theirs)
 
 
 def readme(options):
@@ -48,7 +48,7 @@ def readme(options):
     with tempfile.TemporaryDirectory() as folder:
         code, cache = f"import os; os.chdir({folder!r})\n{code}", {} if options.quick else {"NUMBA_CACHE_DIR": folder}
         cold, warm = (process(code, **cache)[0] for _ in range(2))
-    yield "the README's example: first ever run, then the next", duration(cold), duration(warm), f"{cold / warm:.2f}×"
+    yield versus("the README's example: once compiled, then its first ever run", warm, cold)
 
 
 def single(options):
@@ -61,4 +61,4 @@ def panel(options):
 
 if __name__ == "__main__":
     compileall.compile_dir(Path(dhm.__file__).parent, quiet=2)  # pip does so, but not for an editable install
-    run(__doc__, [readme, single, panel], ["task", "dhm", "statsmodels, one series", "speed-up"])
+    run(__doc__, [readme, single, panel], ["task", "first", "second", "second / first"])
