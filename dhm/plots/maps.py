@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from dhm.errors import ModelError
 from dhm.plots.figures import MOST_PANELS, add_legend, fit_labels, literal, new_panels, stretch_between
-from dhm.reports.places import grid_of, structures, unwrapped
-from dhm.reports.surfaces import MapData
+from dhm.reports.maps.places import grid_of, structures, unwrapped
+from dhm.reports.maps.surfaces import MapData
 from dhm.runtime.jit import Array, Index
 from dhm.space import SPDE
 from dhm.space.grid import Grid

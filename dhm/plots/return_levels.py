@@ -15,7 +15,7 @@ from dhm.errors import DataError, ModelError
 from dhm.families import GPD
 from dhm.plots.figures import COLOURS, DARK, MOST_PANELS, add_legend, fit_labels, literal, new_panels
 from dhm.plots.panels import series_name
-from dhm.reports.places import Surfaces, map_rows, period_of
+from dhm.reports.maps.places import Surfaces, map_rows, period_of
 from dhm.reports.return_levels import exceedance_rates
 
 if TYPE_CHECKING:

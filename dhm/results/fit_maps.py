@@ -10,10 +10,10 @@ import pandas as pd
 from dhm.boundary.calls import Framed
 from dhm.columns import Column
 from dhm.design.history import History
-from dhm.reports.map_request import MapRequest, check_view
-from dhm.reports.places import Coordinates, Surfaces, outline_of, raster_rows
+from dhm.reports.maps.places import Coordinates, Surfaces, outline_of, raster_rows
+from dhm.reports.maps.request import MapRequest, check_view
+from dhm.reports.maps.surfaces import TermNames, of_fit
 from dhm.reports.return_levels import Rate
-from dhm.reports.surfaces import TermNames, of_fit
 from dhm.support import optional
 
 if TYPE_CHECKING:

@@ -28,8 +28,8 @@ from dhm.predict.marginals.distributions import Marginals, Transformed, descript
 from dhm.predict.marginals.select import marginals, simulated
 from dhm.predict.marginals.skewed_sums import SkewedRows
 from dhm.predict.predictive import Predictive
-from dhm.reports.map_request import check_view
-from dhm.reports.places import Coordinates, outline_of
+from dhm.reports.maps.places import Coordinates, outline_of
+from dhm.reports.maps.request import check_view
 from dhm.results.preview import preview
 from dhm.results.sums import MARKS, Sums, summed
 from dhm.runtime.jit import Array, Index
@@ -258,7 +258,7 @@ class Forecast(Framed):
         interval : float
         """
         from dhm.plots import maps
-        from dhm.reports import surfaces
+        from dhm.reports.maps import surfaces
 
         check_view(above, bounds)
         surface = surfaces.of_forecast(self, time, coords, interval, above).within(outline_of(self._spec, within))

@@ -15,7 +15,7 @@ from dhm.errors import DataError, ModelError
 from dhm.predict.marginals.select import marginals
 from dhm.predict.predictive import Predictive
 from dhm.reports.left_out import left_out
-from dhm.reports.places import period_of
+from dhm.reports.maps.places import period_of
 from dhm.runtime.jit import Array
 
 if TYPE_CHECKING:

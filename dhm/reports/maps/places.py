@@ -11,8 +11,8 @@ from dhm.data.frames import Field, has_column, require_frame, shown, suggestion
 from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.predict.future import carried_values
-from dhm.reports.interpolation import read_off
-from dhm.reports.outlines import MapOutline
+from dhm.reports.maps.interpolation import read_off
+from dhm.reports.maps.outlines import MapOutline
 from dhm.runtime.jit import Array, Index
 from dhm.runtime.machine import require_memory
 from dhm.space import SPDE, Grid, Structure

@@ -8,7 +8,7 @@ import pandas as pd
 from dhm.arguments import is_number, tails
 from dhm.columns import Column
 from dhm.errors import ModelError
-from dhm.reports.places import Coordinates, Surfaces
+from dhm.reports.maps.places import Coordinates, Surfaces
 from dhm.reports.return_levels import Rate
 
 

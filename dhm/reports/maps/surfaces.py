@@ -16,12 +16,13 @@ from dhm.design.history import History
 from dhm.errors import DataError, ModelError
 from dhm.predict.marginals.mixture import Mixture
 from dhm.predict.states import states
-from dhm.reports import effects, residuals
-from dhm.reports.map_request import MapRequest
-from dhm.reports.outlines import MapOutline
-from dhm.reports.places import Coordinates, clipped, located, map_rows, outline_of, period_of
+from dhm.reports import effects
+from dhm.reports.maps import residuals
+from dhm.reports.maps.outlines import MapOutline
+from dhm.reports.maps.places import Coordinates, clipped, located, map_rows, outline_of, period_of
+from dhm.reports.maps.request import MapRequest
+from dhm.reports.maps.slopes import Slope
 from dhm.reports.return_levels import levels_of
-from dhm.reports.slopes import Slope
 from dhm.reports.summary import COLUMNS, describe
 from dhm.runtime.jit import Array
 from dhm.terms.base import Term
